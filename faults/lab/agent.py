@@ -1,0 +1,113 @@
+"""Rumorwire agents, alone and as a cluster."""
+
+import http.client
+import json
+import shutil
+import socket
+import subprocess
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from lab.network import Host
+from lab.process import Process, wait_until
+from lab.resp import Redis
+
+GAP_CHANNEL = "__rumorwire__:gap"
+MEMBERS_CHANNEL = "__rumorwire__:members"
+PATIENCE_SECONDS = 60
+
+
+class Agent(Process):
+    """Its client ports are on its host's loopback, so no fault comes between it and its clients."""
+
+    def __init__(self, name: str, host: Host, command: Sequence[str | Path], log: Path) -> None:
+        super().__init__(host, command, log)
+        self.name = name
+        self.log = log
+
+    @cached_property
+    def addresses(self) -> dict[str, str]:
+        """Its `peer`, `resp` and `http` addresses. Waits until it listens."""
+        line = self.output.readline()
+        if not line:
+            raise ChildProcessError(f"{self.name} did not start: {self.log.read_text()[-2000:]}")
+        return dict(json.loads(line))
+
+    def connect(self, port: str) -> socket.socket:
+        address, number = self.addresses[port].rsplit(":", 1)
+        with self.host.entered():
+            return socket.create_connection((address, int(number)), PATIENCE_SECONDS)
+
+    def redis(self) -> Redis:
+        return Redis(self.connect("resp"))
+
+    def get(self, path: str) -> Any:
+        client = http.client.HTTPConnection(self.addresses["http"])
+        with self.connect("http") as client.sock:
+            client.request("GET", path)
+            return json.load(client.getresponse())
+
+    def roster(self) -> dict[str, str]:
+        """The status of each member."""
+        return {member["name"]: member["status"] for member in self.get("/v1/members")}
+
+
+class Cluster(ExitStack):
+    """Starts agents with one key, keeps their logs in `directory`, and kills them at its end."""
+
+    def __init__(self, binary: Path, directory: Path) -> None:
+        super().__init__()
+        self.binary = binary
+        self.directory = directory
+        shutil.rmtree(directory, ignore_errors=True)
+        directory.mkdir(parents=True)
+        self.key_file = directory / "key"
+        self.key_file.write_text(self.new_key())
+
+    def new_key(self) -> str:
+        return subprocess.check_output([self.binary, "keygen"], text=True).strip()
+
+    def start(
+        self, name: str, host: Host, *flags: str, port: int = 0, wrapper: Sequence[str] = ()
+    ) -> Agent:
+        command: list[str | Path] = [*wrapper, self.binary, "agent", "--name", name]
+        command += ["--bind", f"{host.address}:{port}", "--key-file", self.key_file]
+        command += ["--resp", "127.0.0.1:0", "--http", "127.0.0.1:0", *flags]
+        return self.enter_context(Agent(name, host, command, self.directory / f"{name}.log"))
+
+    def form(self, hosts: Sequence[Host], *flags: str) -> list[Agent]:
+        """Starts an agent on each host, with the first as seed, and waits until all know all."""
+        agents = [self.start("n0", hosts[0], *flags)]
+        join = ["--join", agents[0].addresses["peer"], *flags]
+        agents += [self.start(f"n{at}", hosts[at], *join) for at in range(1, len(hosts))]
+        wait_until("all list all", PATIENCE_SECONDS, lambda: wrong_rosters(agents, alive=agents))
+        wait_until("all join", PATIENCE_SECONDS, lambda: not_joined(agents))
+        return agents
+
+    def command(self, agent: Agent, *words: str) -> subprocess.CompletedProcess[str]:
+        """Runs a client command against an agent."""
+        command = [str(self.binary), *words, "--agent", agent.addresses["http"]]
+        with agent.host.entered():
+            return subprocess.run(
+                command, capture_output=True, text=True, timeout=PATIENCE_SECONDS, check=False
+            )
+
+
+def not_joined(agents: Iterable[Agent]) -> list[str]:
+    return [agent.name for agent in agents if not agent.get("/v1/status")["joined"]]
+
+
+def wrong_rosters(
+    agents: Iterable[Agent], alive: Iterable[Agent], failed: Iterable[Agent] = ()
+) -> str | None:
+    """Says what the first agent whose roster is not exactly this has instead."""
+    truth = {agent.name: "alive" for agent in alive} | {agent.name: "failed" for agent in failed}
+    for agent in agents:
+        roster = agent.roster()
+        if roster != truth:
+            wrong = (name for name in truth | roster if roster.get(name) != truth.get(name))
+            return f"{agent.name} lists { {name: roster.get(name) for name in wrong} }"
+    return None
