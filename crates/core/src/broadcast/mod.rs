@@ -1,0 +1,59 @@
+//! Broadcast protocols: each takes batches from their origin to other nodes, with its own promise.
+
+pub mod plumtree;
+
+use std::sync::Arc;
+
+use crate::batch::Batch;
+use crate::{Context, PeerId, Protocol};
+
+/// A protocol that spreads batches. It emits [`Deliver`](crate::Event::Deliver) for each, this
+/// node's own included, and [`Gap`](crate::Event::Gap) where it drops a promise.
+pub trait Broadcast: Protocol {
+    /// Spreads this node's next batch.
+    fn broadcast(&mut self, batch: Arc<Batch>, cx: &mut Context);
+
+    /// Why this node must not publish now, if it must not. Once that may have changed, the
+    /// protocol emits [`Admitting`](crate::Event::Admitting).
+    fn hold(&self) -> Option<Hold> {
+        None
+    }
+
+    /// How many of this node's messages its peers have yet to take. A clean exit waits for them.
+    fn unsent(&self) -> u64 {
+        0
+    }
+
+    /// Whether it has exchanged with some present peer what it needs to before it can deliver.
+    fn is_joined(&self) -> bool {
+        true
+    }
+
+    /// Whether it answers a flagged batch with [`Confirmed`](crate::Event::Confirmed).
+    fn confirms(&self) -> bool {
+        false
+    }
+
+    /// Each active sender, with the neighbour that its batches come from.
+    fn parents(&self) -> Vec<(PeerId, PeerId)> {
+        Vec::new()
+    }
+
+    /// The memory that its retained batches take.
+    fn retained_bytes(&self) -> u64 {
+        0
+    }
+
+    /// Part of a large frame from `peer` has arrived.
+    fn on_piece(&mut self, _peer: PeerId, _cx: &mut Context) {}
+
+    /// The subscribers' [backlog](Context::backlog_bytes) has shrunk.
+    fn on_drained(&mut self, _cx: &mut Context) {}
+}
+
+/// Why a publisher waits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Hold {
+    /// The node that it waits for, which may be this one.
+    pub peer: PeerId,
+}

@@ -1,0 +1,286 @@
+//! Announcements, which are also the acknowledgements that pace the publishers.
+//!
+//! Each node offers each stream a *limit*: its watermark plus a share of its retention. To its
+//! parent it passes the lowest limit among itself and all its other neighbours, so the origin
+//! learns of the slowest node from its own neighbours alone. Lazy neighbours count too: a branch
+//! behind a frozen relay is then still waited for.
+
+use std::time::Duration;
+
+use super::stream::{Edge, Stream};
+use super::{IHave, Plumtree, TICK, Watermark};
+use crate::broadcast::Hold;
+use crate::pace::{PATIENCE, Pace};
+use crate::wire::Message;
+use crate::{Context, Event, PeerId, Time};
+
+/// What a new sender may send before any acknowledgement, beside its first batch.
+pub(super) const FIRST_CREDIT_BYTES: u64 = 32 << 10;
+/// A sender that is silent for this long gives its share of the credit back.
+const ACTIVE: Duration = Duration::from_secs(5);
+/// What a neighbour takes in, at the least, for each time that it reports being busy.
+const PIECE_BYTES: u64 = 64 << 10;
+
+/// How far a stream's origin may run, and who says so.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Limit {
+    pub offset: u64,
+    pub slowest: PeerId,
+}
+
+impl Plumtree {
+    pub(super) fn on_ihave(&mut self, link: usize, have: &IHave, cx: &mut Context) {
+        if have.busy {
+            self.links[link].pace.took(PIECE_BYTES, cx.now);
+        }
+        for mark in &have.marks {
+            // An echo must not wake a retired stream, or it would go round for ever.
+            if have.ask || self.retired.offset(mark.origin) != Some(mark.offset) {
+                self.on_watermark(link, mark, have.ask, cx);
+            }
+        }
+    }
+
+    pub(super) fn on_watermark(
+        &mut self,
+        link: usize,
+        mark: &Watermark,
+        answer: bool,
+        cx: &mut Context,
+    ) {
+        let was_retired = self.retired.offset(mark.origin).is_some();
+        let index = self.stream_of(mark.origin, cx);
+        let edge = &mut self.streams[index].edges[link];
+        self.links[link].pace.took(mark.offset.saturating_sub(edge.have), cx.now);
+        if mark.offset >= edge.have {
+            (edge.have, edge.hops) = (mark.offset, mark.hops);
+        } else if was_retired && self.config.repair {
+            // Out of retirement, a stream takes every neighbour to have all of it.
+            (edge.have, edge.sent) = (mark.offset, edge.sent.min(mark.offset));
+        }
+        let slowest = mark.slowest.unwrap_or(self.links[link].peer);
+        edge.limit = Limit { offset: mark.limit, slowest };
+        edge.stale |= answer || was_retired;
+        self.repair(index, cx);
+        self.optimize(index, cx);
+        if self.acknowledge(index, cx) {
+            self.arm_tick(cx);
+        }
+    }
+
+    /// A stream is about to move. If it was idle, the credit that it had is void.
+    pub(super) fn note_activity(&mut self, index: usize, cx: &Context) {
+        let stream = &mut self.streams[index];
+        if cx.now - std::mem::replace(&mut stream.moved, cx.now) >= ACTIVE {
+            self.senders += 1;
+            let first_limit = stream.have.offset.saturating_add(FIRST_CREDIT_BYTES);
+            for edge in &mut stream.edges {
+                edge.limit.offset = edge.limit.offset.min(first_limit);
+                edge.told_limit = edge.told_limit.min(first_limit);
+            }
+        }
+    }
+
+    /// Sends the acknowledgements that cannot wait for the tick. Returns whether any are left.
+    pub(super) fn acknowledge(&mut self, index: usize, cx: &mut Context) -> bool {
+        let step = self.step_bytes(cx);
+        let mut has_news = false;
+        for link in 0..self.links.len() {
+            let (stream, limit) = (&self.streams[index], self.limit_for(index, link, cx));
+            if limit.offset.saturating_sub(stream.edges[link].told_limit) >= step {
+                let marks = vec![self.tell(index, link, cx)];
+                cx.send(self.links[link].peer, Message::IHave(IHave { marks, ..IHave::default() }));
+            } else {
+                has_news |= is_news(stream, &stream.edges[link], limit, step);
+            }
+        }
+        if self.streams[index].origin == cx.me {
+            self.pace_publishers(index, cx);
+        }
+        has_news
+    }
+
+    /// Tells each neighbour, in one frame, all that has changed.
+    pub(super) fn announce(&mut self, cx: &mut Context) {
+        let is_active = |stream: &&Stream| cx.now - stream.moved < ACTIVE;
+        self.senders = self.streams.iter().filter(is_active).count() as u64;
+        let (step, busy) = (self.step_bytes(cx), std::mem::take(&mut self.busy));
+        for link in 0..self.links.len() {
+            let marks =
+                self.marks_for(link, cx, |stream, edge, limit| is_news(stream, edge, limit, step));
+            if busy || !marks.is_empty() {
+                cx.send(self.links[link].peer, Message::IHave(IHave { marks, ask: false, busy }));
+            }
+        }
+        if let Ok(own) = self.find(cx.me) {
+            self.pace_publishers(own, cx);
+        }
+    }
+
+    /// Repeats what may have been dropped: vectors, and marks to whoever seems to hold things up.
+    pub(super) fn ask_again(&mut self, cx: &mut Context) {
+        let now = cx.now;
+        for link in 0..self.links.len() {
+            if self.links[link].open.is_none() {
+                self.send_open(link, true, false, cx);
+                continue;
+            }
+            let marks = self.marks_for(link, cx, |stream, edge, _| {
+                let is_behind = edge.have < stream.have.offset;
+                let is_in_the_way = edge.limit.offset <= stream.have.offset;
+                (is_behind || is_in_the_way) && now - stream.moved > 5 * TICK
+            });
+            if !marks.is_empty() {
+                let have = IHave { marks, ask: true, busy: false };
+                cx.send(self.links[link].peer, Message::IHave(have));
+            }
+        }
+    }
+
+    fn marks_for(
+        &mut self,
+        link: usize,
+        cx: &Context,
+        wanted: impl Fn(&Stream, &Edge, Limit) -> bool,
+    ) -> Vec<Watermark> {
+        let mut marks = Vec::new();
+        for index in 0..self.streams.len() {
+            let stream = &self.streams[index];
+            if wanted(stream, &stream.edges[link], self.limit_for(index, link, cx)) {
+                marks.push(self.tell(index, link, cx));
+            }
+        }
+        marks
+    }
+
+    /// The mark for a link, which from here on counts as told.
+    pub(super) fn tell(&mut self, index: usize, link: usize, cx: &Context) -> Watermark {
+        let (limit, step) = (self.limit_for(index, link, cx), self.step_bytes(cx));
+        let stream = &mut self.streams[index];
+        let (origin, offset, hops) = (stream.origin, stream.have.offset, stream.hops());
+        let edge = &mut stream.edges[link];
+        (edge.told_have, edge.told_limit, edge.stale) = (offset, limit.offset, false);
+        let is_close = limit.offset < offset.saturating_add(3 * step);
+        let slowest = (is_close && limit.slowest != cx.me).then_some(limit.slowest);
+        Watermark { origin, offset, limit: limit.offset, slowest, hops }
+    }
+
+    /// Notes which neighbours are owed something. Returns whether the tick must go on for them,
+    /// or for anything else that ends with time.
+    pub(super) fn judge_neighbors(&mut self, late: Duration, cx: &Context) -> bool {
+        // A node that was itself stalled has not read its neighbours' acknowledgements.
+        let stalled = late > PATIENCE / 4;
+        let mut unsettled = cx.backlog_bytes() > self.budget_bytes(cx) / 8;
+        for (link, state) in self.links.iter_mut().enumerate() {
+            let (mut owed_bytes, mut in_the_way) = (0u64, false);
+            for stream in &self.streams {
+                let (edge, offset) = (&stream.edges[link], stream.have.offset);
+                owed_bytes = owed_bytes.saturating_add(offset.saturating_sub(edge.have));
+                in_the_way |= edge.have < offset && edge.limit.offset <= offset;
+            }
+            let is_owed = in_the_way || owed_bytes >= FIRST_CREDIT_BYTES;
+            if !is_owed || (stalled && state.counts(cx.now - late)) {
+                state.pace = Pace::AT_EASE;
+            }
+            if is_owed {
+                unsettled |= !state.pace.is_stuck(cx.now);
+                state.pace.owe(cx.now);
+            }
+        }
+        for stream in &mut self.streams {
+            stream.orphaned.take_if(|(_, until)| *until <= cx.now);
+            unsettled |= stream.orphaned.is_some();
+        }
+        unsettled
+    }
+
+    /// A lost neighbour may have spoken for nodes that need a moment to find another parent.
+    pub(super) fn keep_limits_of(&mut self, link: usize, cx: &Context) {
+        if !self.links[link].counts(cx.now) {
+            return;
+        }
+        for stream in self.streams.iter_mut().filter(|stream| cx.now - stream.moved < ACTIVE) {
+            if stream.parent != Some(self.links[link].peer) {
+                let lost = (stream.edges[link].limit, cx.now + PATIENCE);
+                stream.orphaned = Some(stream.orphaned.map_or(lost, |earlier| earlier.min(lost)));
+            }
+        }
+    }
+
+    fn pace_publishers(&mut self, own: usize, cx: &mut Context) {
+        let (stream, now) = (&self.streams[own], cx.now);
+        let edges = || self.links.iter().zip(&stream.edges);
+        let counted = || edges().filter(|(link, _)| link.counts(now));
+        let limit = if cx.settings.skip_slow {
+            // Someone has to keep up, or no one would get anything.
+            let limits = counted().map(|(link, edge)| self.retained_for(link.peer, edge, cx));
+            limits.max().unwrap_or_else(|| self.own_limit(stream, cx))
+        } else {
+            self.subtree_limit(stream, cx)
+        };
+        let hold = (stream.have.offset >= limit.offset).then_some(Hold { peer: limit.slowest });
+        if std::mem::replace(&mut self.hold, hold).is_some() && hold.is_none() {
+            cx.emit(Event::Admitting);
+        }
+
+        // With no neighbour to count on, what was not taken before stays untaken.
+        let slowest = counted().map(|(_, edge)| edge.have).min();
+        let fastest = edges().map(|(_, edge)| edge.have).max();
+        let seq_at = |offset| {
+            let next = stream.log.get(stream.position(offset, Time::LONG_AGO));
+            next.map_or(stream.have.seq, |entry| entry.batch.seq)
+        };
+        self.taken = slowest.or(fastest).map_or(self.taken, seq_at);
+        self.published = stream.have.seq;
+    }
+
+    fn limit_for(&self, index: usize, link: usize, cx: &Context) -> Limit {
+        let stream = &self.streams[index];
+        if stream.parent == Some(self.links[link].peer) {
+            self.subtree_limit(stream, cx)
+        } else {
+            self.own_limit(stream, cx)
+        }
+    }
+
+    fn subtree_limit(&self, stream: &Stream, cx: &Context) -> Limit {
+        let neighbors = self.links.iter().zip(&stream.edges);
+        neighbors
+            .filter(|(link, _)| link.counts(cx.now) && stream.parent != Some(link.peer))
+            .map(|(link, edge)| edge.limit.min(self.retained_for(link.peer, edge, cx)))
+            .chain(stream.orphaned.map(|(limit, _)| limit))
+            .fold(self.own_limit(stream, cx), Limit::min)
+    }
+
+    /// Subscribers' backlog eats into the credit only once it nears half the retention.
+    fn own_limit(&self, stream: &Stream, cx: &Context) -> Limit {
+        let backlog = if cx.settings.skip_slow { 0 } else { cx.backlog_bytes() };
+        let free = (self.budget_bytes(cx) / 2).saturating_sub(backlog);
+        let credit = self.share_bytes(cx).min(free.div_ceil(self.senders.max(1)));
+        Limit { offset: stream.have.offset.saturating_add(credit), slowest: cx.me }
+    }
+
+    /// How far the origin may run before this node's log could no longer serve a neighbour.
+    fn retained_for(&self, peer: PeerId, edge: &Edge, cx: &Context) -> Limit {
+        Limit { offset: edge.have.saturating_add(self.share_bytes(cx)), slowest: peer }
+    }
+
+    /// Each sender's share of what may be in flight. With the half of the retention that a
+    /// backlog may take, that leaves an eighth for batches that overshoot their limit.
+    fn share_bytes(&self, cx: &Context) -> u64 {
+        (self.budget_bytes(cx) / 8 * 3 / self.senders.max(1)).max(1)
+    }
+
+    /// A limit that has risen by this much is passed on at once.
+    fn step_bytes(&self, cx: &Context) -> u64 {
+        self.share_bytes(cx).div_ceil(4)
+    }
+}
+
+/// Whether a neighbour should hear of a stream. A limit that is far off may be a little out of
+/// date, which spares each acknowledgement the whole way up the tree.
+fn is_news(stream: &Stream, edge: &Edge, limit: Limit, step: u64) -> bool {
+    let is_close = edge.told_limit < stream.have.offset.saturating_add(step);
+    let change = limit.offset.abs_diff(edge.told_limit);
+    edge.stale || edge.told_have != stream.have.offset || change >= if is_close { 1 } else { step }
+}

@@ -1,0 +1,108 @@
+//! What Plumtree says, beside `Data` and the bare `Prune`.
+
+use crate::PeerId;
+
+/// Opens a link with the sender's version vector.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Open {
+    /// For how long the sender has been delivering. It has no use for older messages.
+    #[prost(uint64, tag = "1")]
+    pub uptime_us: u64,
+    /// Every stream that it has not retired.
+    #[prost(message, repeated, tag = "2")]
+    pub marks: Vec<Watermark>,
+    /// A checksum of the retired ones.
+    #[prost(fixed64, tag = "3")]
+    pub retired: u64,
+    /// The latest stream that it has forgotten altogether.
+    #[prost(message, optional, tag = "4")]
+    pub forgotten: Option<Floor>,
+    /// Whether it still waits for the receiver's vector.
+    #[prost(bool, tag = "5")]
+    pub ask: bool,
+    /// Whether it answers another `Open`, and so must not be answered.
+    #[prost(bool, tag = "6")]
+    pub reply: bool,
+}
+
+/// Announces the watermarks that have moved. It is also the acknowledgement.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct IHave {
+    /// A delta of the version vector.
+    #[prost(message, repeated, tag = "1")]
+    pub marks: Vec<Watermark>,
+    /// Whether the sender wants the receiver's marks for these streams.
+    #[prost(bool, tag = "2")]
+    pub ask: bool,
+    /// Whether the sender is taking in a large frame, which no watermark shows yet.
+    #[prost(bool, tag = "3")]
+    pub busy: bool,
+}
+
+/// How much of one stream a node has, and how much more it can take.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Watermark {
+    /// The stream.
+    #[prost(fixed64, tag = "1")]
+    pub origin: PeerId,
+    /// It needs nothing before this.
+    #[prost(uint64, tag = "2")]
+    pub offset: u64,
+    /// The origin may run up to here. Told to a parent, this speaks for the whole subtree.
+    #[prost(uint64, tag = "3")]
+    pub limit: u64,
+    /// The node that sets the limit, where it is close and that node is not the sender.
+    #[prost(fixed64, optional, tag = "4")]
+    pub slowest: Option<PeerId>,
+    /// How many links the newest batch had crossed.
+    #[prost(uint32, tag = "5")]
+    pub hops: u32,
+}
+
+/// Asks for a stream, from an offset on and until further notice.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Graft {
+    /// The stream.
+    #[prost(fixed64, tag = "1")]
+    pub origin: PeerId,
+    /// The asker's watermark.
+    #[prost(uint64, tag = "2")]
+    pub offset: u64,
+}
+
+/// Says that the sender has nothing for the receiver before this place in a stream.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Floor {
+    /// The stream.
+    #[prost(fixed64, tag = "1")]
+    pub origin: PeerId,
+    /// Its origin's name, for a gap notice.
+    #[prost(string, tag = "2")]
+    pub name: String,
+    /// The place, in bytes.
+    #[prost(uint64, tag = "3")]
+    pub offset: u64,
+    /// The place, in messages.
+    #[prost(uint64, tag = "4")]
+    pub seq: u64,
+    /// The age of the last message before it.
+    #[prost(uint64, tag = "5")]
+    pub age_us: u64,
+    /// The age of the stream's first message, if known.
+    #[prost(uint64, optional, tag = "6")]
+    pub first_age_us: Option<u64>,
+}
+
+/// Counts the nodes that got a flagged message through the sender, itself included.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Confirm {
+    /// The message's stream.
+    #[prost(fixed64, tag = "1")]
+    pub origin: PeerId,
+    /// Its number.
+    #[prost(uint64, tag = "2")]
+    pub seq: u64,
+    /// How many so far.
+    #[prost(uint64, tag = "3")]
+    pub count: u64,
+}

@@ -1,0 +1,29 @@
+//! Failure detectors: each decides when a member of the roster counts as failed.
+
+pub mod heartbeat;
+pub mod neighbors;
+
+use crate::roster::Ledger;
+use crate::wire::Message;
+use crate::{Context, Loss, PeerId, Timer};
+
+/// A protocol that runs inside the roster, on its channel. [`Timer::Upkeep`] is the roster's.
+pub trait Detector: Send {
+    /// Whether one node's verdict holds for all, rather than each deciding for itself.
+    fn trusts_others(&self) -> bool;
+
+    /// Called once, before anything else.
+    fn start(&mut self, cx: &mut Context);
+
+    /// A message came that is not the roster's own.
+    fn on_message(&mut self, from: PeerId, message: Message, ledger: &mut Ledger, cx: &mut Context);
+
+    /// A timer that it set is due.
+    fn on_timer(&mut self, timer: Timer, ledger: &mut Ledger, cx: &mut Context);
+
+    /// A member's record has changed.
+    fn on_change(&mut self, member: PeerId, ledger: &mut Ledger, cx: &mut Context);
+
+    /// A link broke, or a dial failed.
+    fn on_link_lost(&mut self, _peer: PeerId, _: Loss, _: &mut Ledger, _cx: &mut Context) {}
+}

@@ -1,0 +1,219 @@
+//! One node: its protocols, and the calls that a driver makes.
+
+mod dispatch;
+mod publish;
+
+use std::any::Any;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::broadcast::Broadcast;
+use crate::healing::Healing;
+use crate::keepalive::Keepalive;
+use crate::lane::Lane;
+use crate::membership::Membership;
+use crate::roster::{Members, Profile, Roster};
+use crate::wire::{Frame, Message};
+use crate::{
+    Alarm, Channel, Context, Host, Loss, PeerChange, PeerId, Protocol, Service, Settings, Time,
+};
+
+/// Ages leave out the time on the wire, so a message from just before a node's start can look
+/// younger than the node. What is published this soon after the start, and before the node has
+/// joined, therefore counts as earlier too.
+const START_MARGIN: Duration = Duration::from_millis(50);
+
+/// A whole node, without its I/O.
+pub struct Engine {
+    local: Local,
+    membership: Box<dyn Membership>,
+    roster: Option<Box<Roster>>,
+    keepalive: Keepalive,
+    healing: Healing,
+    lanes: Box<[Lane]>,
+    services: Vec<(Channel, Box<dyn Protocol>)>,
+}
+
+/// What every protocol may know of its node.
+struct Local {
+    id: PeerId,
+    profile: Arc<Profile>,
+    settings: Arc<Settings>,
+    since: Time,
+}
+
+impl Engine {
+    /// A node that has not started. `has_seeds` says whether there is anyone to dial.
+    pub fn new(id: PeerId, profile: Profile, settings: Arc<Settings>, has_seeds: bool) -> Self {
+        let stack = &settings.stack;
+        let lanes = stack.lanes.iter();
+        Self {
+            membership: (stack.membership)(),
+            roster: stack.detector.as_ref().map(|detector| Box::new(Roster::new(detector()))),
+            keepalive: Keepalive::default(),
+            healing: Healing::new(has_seeds),
+            lanes: lanes
+                .map(|plan| Lane {
+                    channel: plan.channel,
+                    broadcast: (plan.broadcast)(),
+                    draft: None,
+                })
+                .collect(),
+            services: Vec::new(),
+            local: Local { id, profile: Arc::new(profile), settings, since: Time::ZERO },
+        }
+    }
+
+    /// Adds a service, before the start.
+    pub fn add<S: Service>(&mut self, service: S) {
+        self.services.push((S::CHANNEL, Box::new(service)));
+    }
+
+    /// Starts every protocol.
+    pub fn start(&mut self, host: &mut dyn Host) {
+        let margin = if self.healing.has_seeds() { START_MARGIN } else { Duration::ZERO };
+        self.local.since = host.now() + margin;
+        self.each(host, |protocol, cx| protocol.start(cx));
+    }
+
+    /// Tells the cluster that this node goes. The driver then sends what is queued, and stops.
+    pub fn leave(&mut self, host: &mut dyn Host) {
+        self.with_roster(host, Roster::leave);
+        self.with_membership(host, |membership, cx| membership.leave(cx));
+    }
+
+    /// A frame has arrived.
+    pub fn on_frame(&mut self, from: PeerId, frame: Frame, host: &mut dyn Host) {
+        let now = host.now();
+        self.keepalive.on_heard(from, now);
+        match frame.message {
+            Some(Message::Beat(())) if !self.neighbors().contains(&from) => {
+                self.with_membership(host, |membership, cx| membership.on_stranger(from, cx));
+            }
+            Some(message) => self.on(Channel(frame.channel), host, |protocol, cx| {
+                protocol.on_message(from, message, cx);
+            }),
+            None => {}
+        }
+        if now < self.local.since && self.is_joined() {
+            self.local.since = now;
+        }
+    }
+
+    /// Part of a large frame has arrived.
+    pub fn on_piece(&mut self, from: PeerId, host: &mut dyn Host) {
+        self.keepalive.on_heard(from, host.now());
+        self.each_lane(host, |lane, cx| lane.broadcast.on_piece(from, cx));
+    }
+
+    /// An alarm is due.
+    pub fn on_alarm(&mut self, alarm: Alarm, host: &mut dyn Host) {
+        self.on(alarm.channel, host, |protocol, cx| protocol.on_timer(alarm.timer, cx));
+    }
+
+    /// A link that had no room has some again.
+    pub fn on_room(&mut self, peer: PeerId, host: &mut dyn Host) {
+        self.each(host, |protocol, cx| protocol.on_room(peer, cx));
+    }
+
+    /// A link broke, or a dial failed.
+    pub fn on_link_lost(&mut self, peer: PeerId, loss: Loss, host: &mut dyn Host) {
+        self.tell(peer, PeerChange::LinkLost(loss), host);
+    }
+
+    /// A seed answered. If it is this node itself, pass that only when there is no other seed.
+    pub fn on_seed(&mut self, seed: PeerId, host: &mut dyn Host) {
+        if self.with_healing(host, |healing, cx| healing.on_seed(seed, cx)) {
+            self.join(seed, host);
+        }
+    }
+
+    /// The process `found` answered at the address of the peer `lost`.
+    pub fn on_found(&mut self, lost: PeerId, found: PeerId, host: &mut dyn Host) {
+        self.healing.forget(lost);
+        self.join(found, host);
+    }
+
+    /// Enters the overlay through `contact`, or merges with the one that it is in.
+    pub fn join(&mut self, contact: PeerId, host: &mut dyn Host) {
+        if contact != self.id() && !self.neighbors().contains(&contact) {
+            self.with_membership(host, |membership, cx| membership.join(contact, cx));
+        }
+    }
+
+    /// Changes this node's address or tags, and tells the cluster.
+    pub fn set_profile(&mut self, profile: Profile, host: &mut dyn Host) {
+        self.local.profile = Arc::new(profile);
+        self.with_roster(host, Roster::announce);
+    }
+
+    /// Calls a service, if it was added.
+    pub fn call<S: Service, T>(
+        &mut self,
+        host: &mut dyn Host,
+        call: impl FnOnce(&mut S, &mut Context) -> T,
+    ) -> Option<T> {
+        let mut result = None;
+        self.on(S::CHANNEL, host, |protocol, cx| {
+            result = (protocol as &mut dyn Any).downcast_mut().map(|service| call(service, cx));
+        });
+        result
+    }
+
+    /// A service, if it was added.
+    pub fn service<S: Service>(&self) -> Option<&S> {
+        self.services.iter().find_map(|(_, service)| (&**service as &dyn Any).downcast_ref())
+    }
+
+    /// This process.
+    pub fn id(&self) -> PeerId {
+        self.local.id
+    }
+
+    /// Its name, address and tags.
+    pub fn profile(&self) -> &Arc<Profile> {
+        &self.local.profile
+    }
+
+    /// Its settings.
+    pub fn settings(&self) -> &Settings {
+        &self.local.settings
+    }
+
+    /// The membership protocol.
+    pub fn membership(&self) -> &dyn Membership {
+        &*self.membership
+    }
+
+    /// The peers that it keeps links to.
+    pub fn neighbors(&self) -> &[PeerId] {
+        self.membership.neighbors()
+    }
+
+    /// Everyone in the cluster, unless the roster is off.
+    pub fn members(&self) -> Option<&Members> {
+        self.roster.as_deref().map(Roster::members)
+    }
+
+    /// The broadcast protocols: the rules' in their order, then the default.
+    pub fn broadcasts(&self) -> impl Iterator<Item = &dyn Broadcast> {
+        self.lanes.iter().map(|lane| &*lane.broadcast)
+    }
+
+    /// Whether it has caught up with a present neighbour, or has no one to join but itself.
+    pub fn is_joined(&self) -> bool {
+        if self.neighbors().is_empty() {
+            self.healing.is_alone()
+        } else {
+            self.broadcasts().last().is_some_and(Broadcast::is_joined) || self.healing.is_alone()
+        }
+    }
+
+    /// Whether some protocol may yet send to `peer`.
+    pub fn knows(&self, peer: PeerId) -> bool {
+        self.membership.knows(peer)
+            || self.healing.knows(peer)
+            || self.broadcasts().any(|broadcast| broadcast.knows(peer))
+            || self.services.iter().any(|(_, service)| service.knows(peer))
+    }
+}

@@ -1,0 +1,58 @@
+//! The way of this node's own messages into the lanes.
+
+use super::Engine;
+use crate::broadcast::Hold;
+use crate::lane::Lane;
+use crate::{Host, MessageId};
+
+impl Engine {
+    /// Adds a message to its lane's batch, or says why the publisher must wait.
+    ///
+    /// The batch goes out when it is full, when `confirm` flags this message, or at the next
+    /// [`flush`](Self::flush). A flag is ignored unless the lane [`confirms`](Self::confirms).
+    pub fn publish(
+        &mut self,
+        topic: &[u8],
+        payload: &[u8],
+        confirm: bool,
+        host: &mut dyn Host,
+    ) -> Result<MessageId, Hold> {
+        let index = self.lane_of(topic);
+        let lane = &mut self.lanes[index];
+        if let Some(hold) = lane.broadcast.hold() {
+            return Err(hold);
+        }
+        let seq = lane.draft.get_or_insert_default().push(topic, payload);
+        let id = MessageId { origin: self.local.id, channel: lane.channel, seq };
+        if confirm || lane.is_full(self.local.settings.retention_bytes) {
+            self.with_lane(index, host, |lane, cx| lane.seal(confirm, cx));
+        }
+        Ok(id)
+    }
+
+    /// Sends every batch that has a message.
+    pub fn flush(&mut self, host: &mut dyn Host) {
+        self.each_lane(host, |lane, cx| lane.seal(false, cx));
+    }
+
+    /// Whether a message waits for [`flush`](Self::flush).
+    pub fn has_draft(&self) -> bool {
+        self.lanes.iter().map(Lane::drafted_bytes).any(|bytes| bytes > 0)
+    }
+
+    /// Whether the protocol of this topic can count the nodes that hold a message.
+    pub fn confirms(&self, topic: &[u8]) -> bool {
+        self.lanes[self.lane_of(topic)].broadcast.confirms()
+    }
+
+    /// The subscribers' backlog has shrunk, which may let publishers go on.
+    pub fn on_drained(&mut self, host: &mut dyn Host) {
+        self.each_lane(host, |lane, cx| lane.broadcast.on_drained(cx));
+    }
+
+    fn lane_of(&self, topic: &[u8]) -> usize {
+        let plans = &self.local.settings.stack.lanes;
+        let rules = plans.iter().filter_map(|plan| plan.pattern.as_ref());
+        rules.take_while(|pattern| !pattern.matches(topic)).count()
+    }
+}

@@ -1,0 +1,61 @@
+//! Neighbours beat, so that a link that dies without a reset is noticed.
+
+use std::time::Duration;
+
+use crate::wire::Message;
+use crate::{Context, Event, PeerChange, PeerId, Protocol, Time, Timer};
+
+/// How often a node beats to each neighbour.
+pub const BEAT_PERIOD: Duration = Duration::from_secs(1);
+/// A neighbour that is not heard for this long is hung up on.
+pub const SILENCE: Duration = Duration::from_secs(3);
+
+#[derive(Default)]
+pub(crate) struct Keepalive {
+    heard: Vec<(PeerId, Time)>,
+    last_beat: Time,
+}
+
+impl Keepalive {
+    pub fn on_heard(&mut self, from: PeerId, now: Time) {
+        if let Some((_, heard)) = self.heard.iter_mut().find(|(peer, _)| *peer == from) {
+            *heard = now;
+        }
+    }
+}
+
+impl Protocol for Keepalive {
+    fn start(&mut self, cx: &mut Context) {
+        if cx.settings.keepalive {
+            self.last_beat = cx.now;
+            let phase = cx.jitter(BEAT_PERIOD * 3 / 4);
+            cx.set_timer(Timer::Cycle, phase);
+        }
+    }
+
+    /// A beat says nothing but that it came.
+    fn on_message(&mut self, _: PeerId, _: Message, _: &mut Context) {}
+
+    fn on_timer(&mut self, _: Timer, cx: &mut Context) {
+        // While this node was stalled it could hear no one, so that time counts against no one.
+        let stall = cx.now - (self.last_beat + BEAT_PERIOD);
+        self.last_beat = cx.now;
+        for (peer, heard) in &mut self.heard {
+            *heard = (*heard + stall).min(cx.now);
+            if cx.now - *heard >= SILENCE {
+                cx.emit(Event::HangUp(*peer));
+            } else {
+                cx.send(*peer, Message::Beat(()));
+            }
+        }
+        cx.set_timer(Timer::Cycle, BEAT_PERIOD);
+    }
+
+    fn on_peer(&mut self, peer: PeerId, change: PeerChange, cx: &mut Context) {
+        match change {
+            PeerChange::NeighborUp if cx.settings.keepalive => self.heard.push((peer, cx.now)),
+            PeerChange::NeighborDown => self.heard.retain(|(known, _)| *known != peer),
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,414 @@
+//! HyParView (Leitão, Pereira and Rodrigues, 2007): a small symmetric active view, repaired from
+//! a larger passive one that shuffles keep fresh.
+//!
+//! A node enters an active view only by a request and its reply, so that both ends agree.
+
+mod census;
+mod messages;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rand::RngExt;
+use rand::seq::IteratorRandom;
+
+pub use census::Census;
+pub use messages::*;
+
+use self::census::Step;
+use super::{Membership, View, sample};
+use crate::catalogue::Factory;
+use crate::params::{Params, SettingsError};
+use crate::wire::Message;
+use crate::{Context, Event, PeerChange, PeerId, Protocol, Time, Timer};
+
+/// In a settled overlay nearly every view is full, so a refill gives up until the next cycle.
+const REFUSALS_PER_REFILL: usize = 3;
+/// How long the view is left to settle after a change, before it is checked.
+const SETTLE: Duration = Duration::from_secs(1);
+/// Longer than a dial may take.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(4);
+const MAX_REQUESTS: usize = 64;
+const MAX_WALK: u32 = 64;
+
+/// HyParView's parameters. The defaults are the paper's, for 10,000 nodes.
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// The size of the active view.
+    pub active: usize,
+    /// The size of the passive view.
+    pub passive: usize,
+    /// The length of a join's or a shuffle's walk.
+    pub arwl: u32,
+    /// The steps left at which a join's walk leaves the joiner in a passive view.
+    pub prwl: u32,
+    /// Active peers in a shuffle.
+    pub ka: usize,
+    /// Passive peers in a shuffle.
+    pub kp: usize,
+    /// The time between shuffles. Each costs a handshake, which sets the default.
+    pub period: Duration,
+}
+
+/// One node's views.
+pub struct HyParView {
+    config: Arc<Config>,
+    active: Vec<PeerId>,
+    passive: Vec<PeerId>,
+    requests: Vec<Request>,
+    /// Who refused during this refill.
+    refused: Vec<PeerId>,
+    /// What the last shuffle offered: the first to make room for its reply.
+    offered: Vec<PeerId>,
+    settling: bool,
+    has_shuffled: bool,
+    has_left: bool,
+}
+
+struct Request {
+    peer: PeerId,
+    high_priority: bool,
+    sent: Time,
+}
+
+impl Config {
+    /// Reads the parameters.
+    pub fn from_params(params: &mut Params) -> Result<Self, SettingsError> {
+        Ok(Self {
+            active: params.number("active", 2..=64)?.unwrap_or(5),
+            passive: params.number("passive", 1..=1024)?.unwrap_or(30),
+            arwl: params.number("arwl", 1..=MAX_WALK)?.unwrap_or(6),
+            prwl: params.number("prwl", 0..=MAX_WALK)?.unwrap_or(3),
+            ka: params.number("ka", 0..=64)?.unwrap_or(3),
+            kp: params.number("kp", 0..=64)?.unwrap_or(4),
+            period: params.duration("period")?.unwrap_or(Duration::from_secs(30)),
+        })
+    }
+}
+
+pub(crate) fn factory(params: &mut Params) -> Result<Factory<dyn Membership>, SettingsError> {
+    let config = Arc::new(Config::from_params(params)?);
+    Ok(Arc::new(move || Box::new(HyParView::new(config.clone()))))
+}
+
+impl HyParView {
+    /// A node with empty views.
+    pub fn new(config: Arc<Config>) -> Self {
+        Self {
+            active: Vec::with_capacity(config.active),
+            passive: Vec::new(),
+            requests: Vec::new(),
+            refused: Vec::new(),
+            offered: Vec::new(),
+            settling: false,
+            has_shuffled: false,
+            has_left: false,
+            config,
+        }
+    }
+
+    /// The peers held in reserve.
+    pub fn passive(&self) -> &[PeerId] {
+        &self.passive
+    }
+
+    fn on_join(&mut self, joiner: PeerId, cx: &mut Context) {
+        self.on_neighbor(joiner, true, cx);
+        for &peer in self.active.iter().filter(|&&peer| peer != joiner) {
+            cx.send(peer, Message::ForwardJoin(ForwardJoin { joiner, ttl: self.config.arwl }));
+        }
+    }
+
+    fn on_forward_join(&mut self, from: PeerId, walk: ForwardJoin, cx: &mut Context) {
+        let ForwardJoin { joiner, ttl } = walk;
+        let onward = self.active.iter().filter(|&&peer| peer != from && peer != joiner);
+        match onward.choose(cx.rng()) {
+            Some(&next) if ttl > 0 => {
+                if ttl == self.config.prwl {
+                    self.add_passive(joiner, &mut Vec::new(), cx);
+                }
+                let ttl = ttl.min(MAX_WALK) - 1;
+                cx.send(next, Message::ForwardJoin(ForwardJoin { joiner, ttl }));
+            }
+            _ => self.ask(joiner, true, cx),
+        }
+    }
+
+    fn on_neighbor(&mut self, from: PeerId, high_priority: bool, cx: &mut Context) {
+        let accepted = high_priority || !self.is_full() || self.active.contains(&from);
+        cx.send(from, Message::NeighborReply(NeighborReply { accepted }));
+        if accepted {
+            self.add_active(from, cx);
+        }
+    }
+
+    fn on_neighbor_reply(&mut self, from: PeerId, accepted: bool, cx: &mut Context) {
+        let request = self.take_request(from);
+        if !accepted {
+            self.remove_active(from, cx);
+            self.refused.extend(request.map(|request| request.peer));
+        } else if request.is_some_and(|request| request.high_priority || !self.is_full()) {
+            self.add_active(from, cx);
+        } else {
+            self.on_stranger(from, cx);
+        }
+        self.refill(cx);
+    }
+
+    fn on_disconnect(&mut self, from: PeerId, leaving: bool, cx: &mut Context) {
+        let was_active = self.remove_active(from, cx);
+        if leaving {
+            self.take_request(from);
+            self.passive.retain(|&peer| peer != from);
+        } else if was_active {
+            self.add_passive(from, &mut Vec::new(), cx);
+            // It has just shown that its view is full.
+            self.refused.push(from);
+        }
+        self.refill(cx);
+    }
+
+    fn shuffle(&mut self, cx: &mut Context) {
+        let Some(&first) = self.active.iter().choose(cx.rng()) else { return };
+        let mut peers = sample(&self.active, self.config.ka, cx.me, cx.rng());
+        self.offered = sample(&self.passive, self.config.kp, cx.me, cx.rng());
+        peers.extend(&self.offered);
+        self.has_shuffled = true;
+        cx.send(first, Message::Shuffle(Shuffle { origin: cx.me, ttl: self.config.arwl, peers }));
+    }
+
+    fn on_shuffle(&mut self, from: PeerId, mut shuffle: Shuffle, cx: &mut Context) {
+        shuffle.ttl = shuffle.ttl.min(MAX_WALK).saturating_sub(1);
+        let onward = self.active.iter().filter(|&&peer| peer != from && peer != shuffle.origin);
+        if let Some(&next) = onward.choose(cx.rng()).filter(|_| shuffle.ttl > 0) {
+            return cx.send(next, Message::Shuffle(shuffle));
+        }
+        let mut reply = sample(&self.passive, shuffle.peers.len() + 1, shuffle.origin, cx.rng());
+        cx.send(shuffle.origin, Message::ShuffleReply(ShuffleReply { peers: reply.clone() }));
+        shuffle.peers.push(shuffle.origin);
+        self.merge(&shuffle.peers, &mut reply, cx);
+    }
+
+    fn on_census(&mut self, mut census: Census, cx: &mut Context) {
+        match census.step(cx.me, &self.active) {
+            Step::PassTo(next) if self.active.contains(&next) => {
+                cx.send(next, Message::Census(Box::new(census)));
+            }
+            Step::Island => {
+                let ashore = self.passive.iter().filter(|peer| !census.seen.contains(peer));
+                if let Some(&peer) = ashore.choose(cx.rng()) {
+                    self.ask(peer, true, cx);
+                }
+            }
+            // Whoever lost the link that the token needs will start a census of its own.
+            Step::PassTo(_) | Step::Mainland => {}
+        }
+    }
+
+    /// Asks passive peers for the free slots. Those that refuse stay passive.
+    fn refill(&mut self, cx: &mut Context) {
+        while self.active.len() + self.requests.len() < self.config.active {
+            let isolated = self.active.is_empty() && !self.requests.iter().any(|r| r.high_priority);
+            if !isolated && self.refused.len() > REFUSALS_PER_REFILL {
+                return;
+            }
+            let untried = self.passive.iter().filter(|&&peer| {
+                !self.has_asked(peer) && (isolated || !self.refused.contains(&peer))
+            });
+            let Some(&candidate) = untried.choose(cx.rng()) else { return };
+            self.ask(candidate, isolated, cx);
+        }
+    }
+
+    fn ask(&mut self, peer: PeerId, high_priority: bool, cx: &mut Context) {
+        self.request(peer, high_priority, Message::Neighbor(Neighbor { high_priority }), cx);
+    }
+
+    fn request(&mut self, peer: PeerId, high_priority: bool, message: Message, cx: &mut Context) {
+        let needless = peer == cx.me || self.active.contains(&peer);
+        let pending = |r: &Request| r.peer == peer && r.high_priority >= high_priority;
+        if needless || self.requests.iter().any(pending) || self.requests.len() >= MAX_REQUESTS {
+            return;
+        }
+        self.requests.push(Request { peer, high_priority, sent: cx.now });
+        cx.send(peer, message);
+        self.settle(cx);
+    }
+
+    fn add_active(&mut self, peer: PeerId, cx: &mut Context) {
+        self.requests.retain(|request| request.peer != peer);
+        if self.active.contains(&peer) {
+            return;
+        }
+        self.passive.retain(|&passive| passive != peer);
+        if self.is_full() {
+            let evicted = self.active[cx.rng().random_range(..self.active.len())];
+            cx.send(evicted, Message::Disconnect(Disconnect { leaving: false }));
+            self.remove_active(evicted, cx);
+            self.add_passive(evicted, &mut Vec::new(), cx);
+        }
+        self.active.push(peer);
+        cx.emit(Event::Peer(peer, PeerChange::NeighborUp));
+    }
+
+    fn remove_active(&mut self, peer: PeerId, cx: &mut Context) -> bool {
+        let Some(index) = self.active.iter().position(|&it| it == peer) else { return false };
+        self.active.swap_remove(index);
+        self.refused.clear();
+        cx.emit(Event::Peer(peer, PeerChange::NeighborDown));
+        self.settle(cx);
+        true
+    }
+
+    fn merge(&mut self, peers: &[PeerId], spare: &mut Vec<PeerId>, cx: &mut Context) {
+        for &peer in peers.iter().rev().take(self.config.passive) {
+            self.add_passive(peer, spare, cx);
+        }
+    }
+
+    /// In a full view the peer replaces one of the `spare` ones, or else a random one.
+    fn add_passive(&mut self, peer: PeerId, spare: &mut Vec<PeerId>, cx: &mut Context) {
+        if peer == cx.me || self.active.contains(&peer) || self.passive.contains(&peer) {
+            return;
+        }
+        if self.passive.len() < self.config.passive {
+            return self.passive.push(peer);
+        }
+        let index = std::iter::from_fn(|| spare.pop())
+            .find_map(|spare| self.passive.iter().position(|&it| it == spare))
+            .unwrap_or_else(|| cx.rng().random_range(..self.passive.len()));
+        self.passive[index] = peer;
+    }
+
+    fn settle(&mut self, cx: &mut Context) {
+        if !std::mem::replace(&mut self.settling, true) {
+            cx.set_timer(Timer::Retry, SETTLE);
+        }
+    }
+
+    fn on_settled(&mut self, cx: &mut Context) {
+        self.settling = false;
+        self.requests.retain(|request| cx.now - request.sent < REPLY_TIMEOUT);
+        self.refill(cx);
+        if !self.requests.is_empty() {
+            self.settle(cx);
+        }
+        // A joiner should not wait a whole period for its reserve.
+        if !self.has_shuffled {
+            self.shuffle(cx);
+        }
+        self.on_census(Census::default(), cx);
+    }
+
+    fn take_request(&mut self, peer: PeerId) -> Option<Request> {
+        let index = self.requests.iter().position(|request| request.peer == peer)?;
+        Some(self.requests.remove(index))
+    }
+
+    fn has_asked(&self, peer: PeerId) -> bool {
+        self.requests.iter().any(|request| request.peer == peer)
+    }
+
+    fn is_full(&self) -> bool {
+        self.active.len() >= self.config.active
+    }
+}
+
+impl View for HyParView {
+    fn neighbors(&self) -> &[PeerId] {
+        &self.active
+    }
+}
+
+impl Membership for HyParView {
+    fn join(&mut self, contact: PeerId, cx: &mut Context) {
+        if self.has_left {
+            return;
+        }
+        // One set of walks fills a view. A node that has one only needs a bridge.
+        if self.active.is_empty() && !self.requests.iter().any(|request| request.high_priority) {
+            self.request(contact, true, Message::Join(()), cx);
+        } else {
+            self.ask(contact, true, cx);
+        }
+    }
+
+    fn leave(&mut self, cx: &mut Context) {
+        self.has_left = true;
+        for peer in std::mem::take(&mut self.active) {
+            cx.send(peer, Message::Disconnect(Disconnect { leaving: true }));
+            cx.emit(Event::Peer(peer, PeerChange::NeighborDown));
+        }
+    }
+
+    fn on_stranger(&mut self, peer: PeerId, cx: &mut Context) {
+        if !self.active.contains(&peer) && !self.has_asked(peer) {
+            cx.send(peer, Message::Disconnect(Disconnect { leaving: self.has_left }));
+        }
+    }
+}
+
+impl Protocol for HyParView {
+    fn start(&mut self, cx: &mut Context) {
+        let phase = cx.jitter(self.config.period);
+        cx.set_timer(Timer::Cycle, phase);
+    }
+
+    fn on_message(&mut self, from: PeerId, message: Message, cx: &mut Context) {
+        if self.has_left {
+            return;
+        }
+        match message {
+            Message::Join(()) => self.on_join(from, cx),
+            Message::ForwardJoin(walk) => self.on_forward_join(from, walk, cx),
+            Message::Neighbor(request) => self.on_neighbor(from, request.high_priority, cx),
+            Message::NeighborReply(reply) => self.on_neighbor_reply(from, reply.accepted, cx),
+            Message::Disconnect(notice) => self.on_disconnect(from, notice.leaving, cx),
+            Message::Shuffle(shuffle) => self.on_shuffle(from, shuffle, cx),
+            Message::ShuffleReply(reply) => {
+                let mut offered = std::mem::take(&mut self.offered);
+                self.merge(&reply.peers, &mut offered, cx);
+            }
+            Message::Census(census) => self.on_census(*census, cx),
+            _ => {}
+        }
+    }
+
+    fn on_timer(&mut self, timer: Timer, cx: &mut Context) {
+        match timer {
+            _ if self.has_left => {}
+            Timer::Cycle => {
+                self.shuffle(cx);
+                self.refused.clear();
+                self.refill(cx);
+                cx.set_timer(Timer::Cycle, self.config.period);
+            }
+            _ => self.on_settled(cx),
+        }
+    }
+
+    fn on_peer(&mut self, peer: PeerId, change: PeerChange, cx: &mut Context) {
+        match change {
+            _ if self.has_left => {}
+            PeerChange::LinkLost(_) | PeerChange::Left => {
+                if self.has_asked(peer) {
+                    self.requests.retain(|request| request.peer != peer);
+                    self.settle(cx);
+                }
+                self.passive.retain(|&passive| passive != peer);
+                self.remove_active(peer, cx);
+                self.refill(cx);
+            }
+            PeerChange::Failed => self.passive.retain(|&passive| passive != peer),
+            PeerChange::Alive if self.passive.len() < self.config.passive => {
+                self.add_passive(peer, &mut Vec::new(), cx);
+                self.settle(cx);
+            }
+            _ => {}
+        }
+    }
+
+    fn knows(&self, peer: PeerId) -> bool {
+        self.active.contains(&peer) || self.passive.contains(&peer) || self.has_asked(peer)
+    }
+}

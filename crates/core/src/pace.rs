@@ -1,0 +1,72 @@
+//! Tells a slow taker, for whom publishers wait, from a stuck one, who holds no one back.
+
+use std::time::Duration;
+
+use crate::Time;
+
+/// Whoever is owed something must take 64 KiB in this time.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(2);
+const BYTES_PER_PATIENCE: u64 = 64 << 10;
+/// TCP hands a trickling reader its bytes in rare bursts. A debt keeps one burst from passing
+/// for recovery.
+const DEEPEST_DEBT: Duration = Duration::from_secs(10);
+
+/// A deadline that each byte taken pushes out.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Pace {
+    deadline: Time,
+}
+
+impl Pace {
+    /// Nothing is owed.
+    pub const AT_EASE: Self = Self { deadline: Time::NEVER };
+
+    /// Starts the clock, unless it runs.
+    pub fn owe(&mut self, now: Time) {
+        self.deadline = self.deadline.min(now + PATIENCE);
+    }
+
+    pub fn took(&mut self, bytes: u64, now: Time) {
+        if self.deadline != Time::NEVER {
+            let micros = bytes.saturating_mul(crate::micros(PATIENCE)) / BYTES_PER_PATIENCE;
+            let earned = self.deadline.max(now - DEEPEST_DEBT) + Duration::from_micros(micros);
+            self.deadline = earned.min(now + PATIENCE);
+        }
+    }
+
+    pub fn is_stuck(&self, now: Time) -> bool {
+        now > self.deadline
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn is_stuck_after_a_minute_at(bytes_per_second: u64) -> bool {
+        let (mut pace, mut now) = (Pace::AT_EASE, Time::ZERO);
+        pace.owe(now);
+        for _ in 0..60 {
+            now = now + Duration::from_secs(1);
+            pace.took(bytes_per_second, now);
+        }
+        pace.is_stuck(now)
+    }
+
+    #[test]
+    fn the_line_is_at_64_kib_in_two_seconds() {
+        assert!(!is_stuck_after_a_minute_at(32 << 10));
+        assert!(is_stuck_after_a_minute_at(30 << 10));
+    }
+
+    #[test]
+    fn one_burst_does_not_end_a_long_stall() {
+        let mut pace = Pace::AT_EASE;
+        pace.owe(Time::ZERO);
+        let now = Time::ZERO + Duration::from_secs(25);
+        pace.took(128 << 10, now);
+        assert!(pace.is_stuck(now));
+        pace.took(256 << 10, now);
+        assert!(!pace.is_stuck(now));
+    }
+}

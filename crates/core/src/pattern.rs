@@ -1,0 +1,151 @@
+//! Topic patterns, by Redis's glob rules.
+
+use bytes::Bytes;
+
+/// A set of topics: one exactly, or those that a glob matches.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Pattern {
+    text: Bytes,
+    is_glob: bool,
+}
+
+impl Pattern {
+    /// `*` is any run of bytes, `?` any byte, `[a-c]` and `[^a-c]` a class, and `\` an escape.
+    pub fn glob(text: impl AsRef<[u8]>) -> Self {
+        Self { text: Bytes::copy_from_slice(text.as_ref()), is_glob: true }
+    }
+
+    /// This topic alone, whatever bytes it holds.
+    pub fn exact(topic: impl AsRef<[u8]>) -> Self {
+        Self { text: Bytes::copy_from_slice(topic.as_ref()), is_glob: false }
+    }
+
+    /// The pattern as it was given.
+    pub fn text(&self) -> &Bytes {
+        &self.text
+    }
+
+    /// Whether it was given as a glob.
+    pub fn is_glob(&self) -> bool {
+        self.is_glob
+    }
+
+    /// Whether it matches only its own text, so that an index can find it.
+    pub fn is_literal(&self) -> bool {
+        !self.is_glob || !self.text.iter().any(|byte| b"*?[\\".contains(byte))
+    }
+
+    /// Whether `topic` is in the set.
+    pub fn matches(&self, topic: &[u8]) -> bool {
+        if self.is_glob { glob_matches(&self.text, topic) } else { self.text == topic }
+    }
+}
+
+/// Only the last star is ever tried again, so the time is at worst the product of the lengths.
+fn glob_matches(mut glob: &[u8], mut text: &[u8]) -> bool {
+    let mut retry: Option<(&[u8], &[u8])> = None;
+    loop {
+        match (glob, text) {
+            ([b'*'], _) | ([], []) => return true,
+            ([b'*', rest @ ..], _) => {
+                glob = rest;
+                retry = Some((glob, text));
+            }
+            _ => match (text.first().and_then(|&byte| consume(glob, byte)), retry) {
+                (Some(rest), _) => (glob, text) = (rest, &text[1..]),
+                (None, Some((after_star, [_, later @ ..]))) => {
+                    (glob, text) = (after_star, later);
+                    retry = Some((glob, text));
+                }
+                (None, _) => return false,
+            },
+        }
+    }
+}
+
+/// The rest of the glob, if its first item matches `byte`.
+fn consume(glob: &[u8], byte: u8) -> Option<&[u8]> {
+    let (matched, rest) = match glob {
+        [] => return None,
+        [b'?', rest @ ..] => (true, rest),
+        [b'[', b'^', class @ ..] => {
+            let (matched, rest) = in_class(class, byte);
+            (!matched, rest)
+        }
+        [b'[', class @ ..] => in_class(class, byte),
+        [b'\\', literal, rest @ ..] | [literal, rest @ ..] => (*literal == byte, rest),
+    };
+    matched.then_some(rest)
+}
+
+/// A class that is never closed runs to the end of the glob.
+fn in_class(mut class: &[u8], byte: u8) -> (bool, &[u8]) {
+    let mut matched = false;
+    loop {
+        let (low, high, rest) = match class {
+            [b'\\', literal, rest @ ..] => (literal, literal, rest),
+            [] => return (matched, class),
+            [b']', rest @ ..] => return (matched, rest),
+            [one, b'-', other, rest @ ..] => (one.min(other), one.max(other), rest),
+            [literal, rest @ ..] => (literal, literal, rest),
+        };
+        matched |= (*low..=*high).contains(&byte);
+        class = rest;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn by_trying_everything(glob: &[u8], text: &[u8]) -> bool {
+        match (glob, text) {
+            ([b'*', rest @ ..], _) => {
+                (0..=text.len()).any(|skip| by_trying_everything(rest, &text[skip..]))
+            }
+            (_, []) => glob.is_empty(),
+            (_, [byte, later @ ..]) => {
+                consume(glob, *byte).is_some_and(|rest| by_trying_everything(rest, later))
+            }
+        }
+    }
+
+    #[test]
+    fn globs_follow_the_rules_of_redis() {
+        for (glob, topic, expected) in [
+            ("orders.*", "orders.new", true),
+            ("orders.*", "order.new", false),
+            ("a?c", "abc", true),
+            ("a?c", "ac", false),
+            ("[a-c]x", "bx", true),
+            ("[c-a]x", "bx", true),
+            ("[^a-c]x", "bx", false),
+            ("[\\]]", "]", true),
+            ("[]", "a", false),
+            ("[ab", "b", true),
+            ("\\*", "*", true),
+            ("\\*", "a", false),
+            ("a\\", "a\\", true),
+            ("*a*b", "xaxab", true),
+        ] {
+            assert_eq!(Pattern::glob(glob).matches(topic.as_bytes()), expected, "{glob} {topic}");
+        }
+        assert!(!Pattern::exact("a*").matches(b"ab"));
+    }
+
+    #[test]
+    fn many_stars_do_not_explode() {
+        let glob = Pattern::glob("*a".repeat(200) + "b");
+        assert!(!glob.matches(&[b'a'; 1000]));
+    }
+
+    proptest! {
+        #[test]
+        fn one_retry_is_as_good_as_all(glob in r"[ab*?\[\]^\\-]{0,10}", text in "[ab-]{0,8}") {
+            let (glob, text) = (glob.as_bytes(), text.as_bytes());
+            prop_assert_eq!(glob_matches(glob, text), by_trying_everything(glob, text));
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! Keeps the table of members in step with the neighbours' tables.
+//!
+//! News is flooded, since it is rare and must not wait for a tree to heal. Digests repair what a
+//! flood missed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Members, Record, Status};
+use crate::wire::{Message, Shared};
+use crate::{Context, Event, PeerChange, PeerId};
+
+/// The most processes in a roster. The gone make room first.
+pub const MAX_MEMBERS: usize = 65_536;
+/// How long a failed or departed member stays listed.
+pub const REMEMBERED: Duration = Duration::from_secs(3600);
+const RECORDS_PER_FRAME: usize = 64;
+
+/// Some members' records.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Records {
+    /// The records.
+    #[prost(message, repeated, tag = "1")]
+    pub records: Vec<Record>,
+    /// Whether they are news from this moment, and not from a table that may be stale.
+    #[prost(bool, tag = "2")]
+    pub fresh: bool,
+}
+
+/// A checksum for each bucket of a table. The receiver sends back the buckets that differ.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Digest {
+    /// The checksums.
+    #[prost(fixed32, repeated, tag = "1")]
+    pub buckets: Vec<u32>,
+}
+
+/// The members, as a failure detector reads and changes them.
+#[derive(Default)]
+pub struct Ledger {
+    pub(super) members: Members,
+    /// Whether others' suspicions and verdicts count here.
+    pub(super) trusts_others: bool,
+    /// The processes whose records changed, for the roster to act on.
+    pub(super) changed: Vec<PeerId>,
+}
+
+impl Ledger {
+    /// The table.
+    pub fn members(&self) -> &Members {
+        &self.members
+    }
+
+    /// Gives a member a graver status, and tells the cluster.
+    pub fn declare(&mut self, id: PeerId, status: Status, cx: &mut Context) {
+        if let Some(record) = self.members.get(id) {
+            self.merge(cx.me, vec![record.with_status(status)], true, cx);
+        }
+    }
+
+    /// Changes a member's status on this node alone.
+    pub fn presume(&mut self, id: PeerId, status: Status, cx: &mut Context) {
+        if let Some(record) = self.members.get(id).filter(|it| it.status() != Status::Left) {
+            self.write(record.with_status(status), cx);
+        }
+    }
+
+    /// Takes what is news among `records`, and passes it on.
+    pub fn merge(&mut self, from: PeerId, records: Vec<Record>, fresh: bool, cx: &mut Context) {
+        let news = records.into_iter().filter_map(|record| self.take(record, fresh, cx));
+        let records: Vec<Record> = news.collect();
+        if !records.is_empty() {
+            cx.flood(from, &Message::Records(Records { records, fresh }));
+        }
+    }
+
+    /// Raises this node's version past `version`, and tells the cluster.
+    pub(super) fn assert(&mut self, status: Status, version: u64, cx: &mut Context) {
+        let own = self.members.get(cx.me);
+        if own.is_some_and(|own| own.status() == Status::Left) {
+            return;
+        }
+        let record = Record {
+            id: cx.me,
+            version: own.map_or(0, |own| own.version).max(version).saturating_add(1),
+            status: status.into(),
+            profile: Shared(Arc::new(cx.profile.clone())),
+            age_us: 0,
+        };
+        self.write(record.clone(), cx);
+        cx.flood(cx.me, &Message::Records(Records { records: vec![record], fresh: true }));
+    }
+
+    pub(super) fn send_digest(&self, to: PeerId, cx: &mut Context) {
+        cx.send(to, Message::RosterDigest(Digest { buckets: self.members.digest().to_vec() }));
+    }
+
+    pub(super) fn on_digest(&self, from: PeerId, digest: &Digest, cx: &mut Context) {
+        let own = self.members.digest();
+        if digest.buckets == own {
+            return;
+        }
+        let differing = self.members.in_buckets(|at| digest.buckets.get(at) != Some(&own[at]));
+        let records: Vec<Record> = differing
+            .map(|(record, since)| {
+                let age_us = if record.is_live() { 0 } else { cx.age_us(*since) };
+                Record { age_us, ..record.clone() }
+            })
+            .collect();
+        for records in records.chunks(RECORDS_PER_FRAME) {
+            cx.send(from, Message::Records(Records { records: records.to_vec(), fresh: false }));
+        }
+    }
+
+    pub(super) fn forget_the_long_gone(&mut self, cx: &mut Context) {
+        while let Some((since, id)) = self.members.longest_gone()
+            && cx.now - since >= REMEMBERED
+        {
+            self.members.remove(id);
+        }
+    }
+
+    /// Returns the record as it was taken, if it was news.
+    fn take(&mut self, mut record: Record, fresh: bool, cx: &mut Context) -> Option<Record> {
+        if let Some(known) = self.members.get(record.id) {
+            // The other side of a healed split holds everyone here failed. They get to answer.
+            if !fresh && record.status() == Status::Failed && known.is_live() {
+                record = record.with_status(Status::Suspect);
+            }
+            if !record.supersedes(known) {
+                return None;
+            }
+            if record.id == cx.me {
+                self.assert(Status::Alive, record.version, cx);
+                return None;
+            }
+            if !self.trusts_others && matches!(record.status(), Status::Suspect | Status::Failed) {
+                return None;
+            }
+        } else if !self.admits(&record) {
+            return None;
+        }
+        record.profile.is_within_limits().then(|| {
+            self.write(record.clone(), cx);
+            record
+        })
+    }
+
+    fn admits(&mut self, newcomer: &Record) -> bool {
+        if !newcomer.is_live() {
+            // Close to its end, it may be one that this node has just forgotten.
+            let is_recent = Duration::from_micros(newcomer.age_us) < REMEMBERED * 9 / 10;
+            return is_recent && self.members.len() < MAX_MEMBERS;
+        }
+        if self.members.len() >= MAX_MEMBERS {
+            return self
+                .members
+                .longest_gone()
+                .and_then(|(_, id)| self.members.remove(id))
+                .is_some();
+        }
+        true
+    }
+
+    fn write(&mut self, record: Record, cx: &mut Context) {
+        let (id, status) = (record.id, record.status());
+        let change = match (self.members.get(id).map(Record::status), status) {
+            (None | Some(Status::Failed | Status::Left), Status::Alive | Status::Suspect) => {
+                Some(PeerChange::Alive)
+            }
+            (Some(Status::Alive | Status::Suspect), Status::Failed) => Some(PeerChange::Failed),
+            (Some(before), Status::Left) if before != Status::Left => Some(PeerChange::Left),
+            _ => None,
+        };
+        cx.emit(Event::Member(record.profile.name.clone()));
+        if let Some(change) = change.filter(|_| id != cx.me) {
+            cx.emit(Event::Peer(id, change));
+        }
+        let since = cx.born(record.age_us);
+        self.members.insert(record, since);
+        self.changed.push(id);
+    }
+}

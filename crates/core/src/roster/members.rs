@@ -1,0 +1,116 @@
+//! The table of members, with the checksums by which two nodes compare theirs.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{Record, Status};
+use crate::{PeerId, Time, hash_bytes, mix};
+
+/// A digest's length. A difference costs the records of one bucket.
+pub(super) const BUCKETS: usize = 32;
+
+/// Every process that this node knows of, itself included.
+#[derive(Default)]
+pub struct Members {
+    /// Each with the time since which it has had its status.
+    records: BTreeMap<PeerId, (Record, Time)>,
+    by_name: BTreeSet<(u64, PeerId)>,
+    /// The failed and the left, oldest first.
+    gone: BTreeSet<(Time, PeerId)>,
+    digest: [u32; BUCKETS],
+}
+
+impl Members {
+    /// A process's record.
+    pub fn get(&self, id: PeerId) -> Option<&Record> {
+        self.records.get(&id).map(|(record, _)| record)
+    }
+
+    /// Every record, by id. A name that was restarted may have several.
+    pub fn iter(&self) -> impl Iterator<Item = &Record> {
+        self.records.values().map(|(record, _)| record)
+    }
+
+    /// The processes that are alive or only suspect, by id.
+    pub fn live(&self) -> impl Iterator<Item = &Record> {
+        self.iter().filter(|record| record.is_live())
+    }
+
+    /// The process that stands for a name: a live one if there is any, and the latest of those.
+    pub fn named(&self, name: &str) -> Option<&Record> {
+        let rank = |record: &&Record| {
+            (record.status().min(Status::Failed), Reverse(record.profile.started_unix_ms))
+        };
+        self.namesakes(name).min_by_key(rank)
+    }
+
+    /// One record for each name, by id.
+    pub fn listing(&self) -> impl Iterator<Item = &Record> {
+        self.iter().filter(|it| self.named(&it.profile.name).is_some_and(|best| best.id == it.id))
+    }
+
+    /// How many records there are.
+    pub fn len(&self) -> usize {
+        self.records.len()
+    }
+
+    /// Whether there are none, as before the start.
+    pub fn is_empty(&self) -> bool {
+        self.records.is_empty()
+    }
+
+    /// The other processes in the order of their ids, round the ring from `id`.
+    pub fn after(&self, id: PeerId) -> impl Iterator<Item = &Record> {
+        let ring = self.records.range(id..).chain(self.records.range(..id));
+        ring.map(|(_, (record, _))| record).filter(move |record| record.id != id)
+    }
+
+    pub(super) fn namesakes(&self, name: &str) -> impl Iterator<Item = &Record> {
+        let hash = hash_bytes(name.as_bytes());
+        let ids = self.by_name.range((hash, 0)..=(hash, PeerId::MAX));
+        ids.filter_map(|&(_, id)| self.get(id)).filter(move |record| record.profile.name == name)
+    }
+
+    pub(super) fn digest(&self) -> &[u32; BUCKETS] {
+        &self.digest
+    }
+
+    pub(super) fn in_buckets(
+        &self,
+        wanted: impl Fn(usize) -> bool,
+    ) -> impl Iterator<Item = &(Record, Time)> {
+        self.records.values().filter(move |(record, _)| wanted(bucket(record.id)))
+    }
+
+    /// The process that has been gone the longest, and since when.
+    pub(super) fn longest_gone(&self) -> Option<(Time, PeerId)> {
+        self.gone.first().copied()
+    }
+
+    pub(super) fn insert(&mut self, record: Record, since: Time) {
+        self.remove(record.id);
+        self.toggle(&record);
+        self.by_name.insert((hash_bytes(record.profile.name.as_bytes()), record.id));
+        if !record.is_live() {
+            self.gone.insert((since, record.id));
+        }
+        self.records.insert(record.id, (record, since));
+    }
+
+    pub(super) fn remove(&mut self, id: PeerId) -> Option<Record> {
+        let (record, since) = self.records.remove(&id)?;
+        self.toggle(&record);
+        self.by_name.remove(&(hash_bytes(record.profile.name.as_bytes()), id));
+        self.gone.remove(&(since, id));
+        Some(record)
+    }
+
+    fn toggle(&mut self, record: &Record) {
+        let state = mix(record.version) ^ record.status() as u64;
+        self.digest[bucket(record.id)] ^= mix(record.id ^ state) as u32;
+    }
+}
+
+fn bucket(id: PeerId) -> usize {
+    (mix(id) % BUCKETS as u64) as usize
+}

@@ -1,0 +1,143 @@
+//! The roster: every member, with its name, address, tags and status.
+//!
+//! Records are keyed by process, not by name, so nothing that is said of an old process can
+//! outrank its successor. Versions and refutation follow Das, Gupta and Motivala's SWIM.
+
+mod ledger;
+mod members;
+mod record;
+
+use std::time::Duration;
+
+use rand::seq::IndexedRandom;
+
+pub use ledger::{Digest, Ledger, MAX_MEMBERS, REMEMBERED, Records};
+pub use members::Members;
+pub use record::{MAX_NAME_BYTES, MAX_TAG_BYTES, Profile, Record, Status};
+
+use crate::detector::Detector;
+use crate::wire::Message;
+use crate::{Context, Event, PeerChange, PeerId, Protocol, Time, Timer};
+
+/// How often a node compares its table with a neighbour's.
+const REPAIR_PERIOD: Duration = Duration::from_secs(5);
+
+/// Passes between two live processes of one name. The one with the lower id compares their
+/// uptimes, so that they cannot disagree about which is the younger.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Claim {
+    /// The sender's uptime.
+    #[prost(uint64, tag = "1")]
+    pub uptime_us: u64,
+    /// Whether the sender has found itself the older.
+    #[prost(bool, tag = "2")]
+    pub is_verdict: bool,
+    /// The name.
+    #[prost(string, tag = "3")]
+    pub name: String,
+}
+
+pub(crate) struct Roster {
+    ledger: Ledger,
+    detector: Box<dyn Detector>,
+    started: Time,
+}
+
+impl Roster {
+    pub fn new(detector: Box<dyn Detector>) -> Self {
+        let ledger = Ledger { trusts_others: detector.trusts_others(), ..Ledger::default() };
+        Self { ledger, detector, started: Time::ZERO }
+    }
+
+    pub fn members(&self) -> &Members {
+        self.ledger.members()
+    }
+
+    /// Spreads this node's present profile.
+    pub fn announce(&mut self, cx: &mut Context) {
+        self.ledger.assert(Status::Alive, 0, cx);
+    }
+
+    pub fn leave(&mut self, cx: &mut Context) {
+        self.ledger.assert(Status::Left, 0, cx);
+    }
+
+    /// If the namesake is a dead predecessor, the dial fails and the detector takes over.
+    fn claim(&self, namesake: PeerId, is_verdict: bool, cx: &mut Context) {
+        let (uptime_us, name) = (cx.age_us(self.started), cx.profile.name.clone());
+        cx.send(namesake, Message::Claim(Claim { uptime_us, is_verdict, name }));
+    }
+
+    fn on_claim(&self, from: PeerId, claim: &Claim, cx: &mut Context) {
+        let has_left = self.members().get(cx.me).is_some_and(|own| !own.is_live());
+        if has_left || claim.name != cx.profile.name {
+            return;
+        }
+        let decides = cx.me < from;
+        if claim.is_verdict || (decides && cx.born(claim.uptime_us) < self.started) {
+            cx.emit(Event::NameTaken(from));
+        } else {
+            self.claim(from, decides, cx);
+        }
+    }
+
+    fn upkeep(&mut self, cx: &mut Context) {
+        self.ledger.forget_the_long_gone(cx);
+        if let Some(&neighbor) = cx.neighbors().choose(cx.rng()) {
+            self.ledger.send_digest(neighbor, cx);
+        }
+        for namesake in self.members().namesakes(&cx.profile.name).filter(|it| it.is_live()) {
+            self.claim(namesake.id, false, cx);
+        }
+        cx.set_timer(Timer::Upkeep, REPAIR_PERIOD);
+    }
+
+    fn act_on_changes(&mut self, cx: &mut Context) {
+        while let Some(id) = self.ledger.changed.pop() {
+            let is_namesake = |it: &Record| it.is_live() && it.profile.name == cx.profile.name;
+            if self.members().get(id).is_some_and(is_namesake) {
+                self.claim(id, false, cx);
+            }
+            self.detector.on_change(id, &mut self.ledger, cx);
+        }
+    }
+}
+
+impl Protocol for Roster {
+    fn start(&mut self, cx: &mut Context) {
+        self.started = cx.now;
+        self.announce(cx);
+        self.detector.start(cx);
+        let phase = cx.jitter(REPAIR_PERIOD);
+        cx.set_timer(Timer::Upkeep, phase);
+    }
+
+    fn on_message(&mut self, from: PeerId, message: Message, cx: &mut Context) {
+        match message {
+            Message::Records(news) => self.ledger.merge(from, news.records, news.fresh, cx),
+            Message::RosterDigest(digest) => self.ledger.on_digest(from, &digest, cx),
+            Message::Claim(claim) => self.on_claim(from, &claim, cx),
+            other => self.detector.on_message(from, other, &mut self.ledger, cx),
+        }
+        self.act_on_changes(cx);
+    }
+
+    fn on_timer(&mut self, timer: Timer, cx: &mut Context) {
+        match timer {
+            Timer::Upkeep => self.upkeep(cx),
+            other => self.detector.on_timer(other, &mut self.ledger, cx),
+        }
+        self.act_on_changes(cx);
+    }
+
+    fn on_peer(&mut self, peer: PeerId, change: PeerChange, cx: &mut Context) {
+        match change {
+            PeerChange::NeighborUp => self.ledger.send_digest(peer, cx),
+            PeerChange::LinkLost(loss) => {
+                self.detector.on_link_lost(peer, loss, &mut self.ledger, cx);
+                self.act_on_changes(cx);
+            }
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! What the cluster knows of one process.
+
+use std::collections::BTreeMap;
+
+use crate::PeerId;
+use crate::wire::Shared;
+
+/// The longest name or zone.
+pub const MAX_NAME_BYTES: usize = 255;
+/// The most bytes that a node's tags may take, keys and values together.
+pub const MAX_TAG_BYTES: usize = 4096;
+
+/// What a node says about itself.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Profile {
+    /// Unique among live members.
+    #[prost(string, tag = "1")]
+    pub name: String,
+    /// The address that peers dial.
+    #[prost(string, tag = "2")]
+    pub addr: String,
+    /// Empty if it has none.
+    #[prost(string, tag = "3")]
+    pub zone: String,
+    /// Its tags.
+    #[prost(btree_map = "string, string", tag = "4")]
+    pub tags: BTreeMap<String, String>,
+    /// By its own clock. It only decides which of two processes of one name is listed.
+    #[prost(uint64, tag = "5")]
+    pub started_unix_ms: u64,
+}
+
+/// A process's entry in the roster. The higher version wins, and then the graver status.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Record {
+    /// The process.
+    #[prost(fixed64, tag = "1")]
+    pub id: PeerId,
+    /// Only the process itself raises it: to change its profile, or to refute a suspicion.
+    #[prost(uint64, tag = "2")]
+    pub version: u64,
+    /// Its standing.
+    #[prost(enumeration = "Status", tag = "3")]
+    pub status: i32,
+    /// Its name, address and tags.
+    #[prost(message, required, tag = "4")]
+    pub profile: Shared<Profile>,
+    /// On the wire, how long it has been failed or left, so that all forget it together.
+    #[prost(uint64, tag = "5")]
+    pub age_us: u64,
+}
+
+/// A member's standing, from best to gravest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, prost::Enumeration)]
+pub enum Status {
+    /// No one has reason to doubt it.
+    Alive = 0,
+    /// It is being checked, and may refute.
+    Suspect = 1,
+    /// It did not answer.
+    Failed = 2,
+    /// It said goodbye.
+    Left = 3,
+}
+
+impl Profile {
+    /// The bytes that count against [`MAX_TAG_BYTES`].
+    pub fn tag_bytes(&self) -> usize {
+        self.tags.iter().map(|(key, value)| key.len() + value.len()).sum()
+    }
+
+    pub(super) fn is_within_limits(&self) -> bool {
+        self.name.len().max(self.zone.len()) <= MAX_NAME_BYTES
+            && self.addr.len() <= 2 * MAX_NAME_BYTES
+            && self.tag_bytes() <= MAX_TAG_BYTES
+    }
+}
+
+impl Record {
+    /// Whether it is alive or only suspect.
+    pub fn is_live(&self) -> bool {
+        self.status() <= Status::Suspect
+    }
+
+    /// The same record with another status.
+    pub fn with_status(&self, status: Status) -> Self {
+        Self { status: status.into(), age_us: 0, ..self.clone() }
+    }
+
+    pub(super) fn supersedes(&self, other: &Self) -> bool {
+        (self.version, self.status()) > (other.version, other.status())
+    }
+}

@@ -1,0 +1,36 @@
+//! What all protocols of a node share. Simulated nodes share one copy.
+
+use std::time::Duration;
+
+use crate::catalogue::Stack;
+
+/// The largest payload that the protocol carries, whatever a node's own limit.
+pub const MESSAGE_CEILING_BYTES: usize = 64 << 20;
+
+/// A node's settings.
+#[derive(Clone)]
+pub struct Settings {
+    /// The protocols to run.
+    pub stack: Stack,
+    /// How much memory retained messages may take.
+    pub retention_bytes: u64,
+    /// How long a message is retained.
+    pub retention_time: Duration,
+    /// Whether slow nodes and subscribers fall behind, rather than slow the publishers.
+    pub skip_slow: bool,
+    /// Whether neighbours beat. Only a simulation in which no link falls silent can do without.
+    pub keepalive: bool,
+}
+
+impl Settings {
+    /// The defaults, with the given protocols.
+    pub fn new(stack: Stack) -> Self {
+        Self {
+            stack,
+            retention_bytes: 64 << 20,
+            retention_time: Duration::from_secs(600),
+            skip_slow: false,
+            keepalive: true,
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! Everything that peers say to each other, encoded as Protocol Buffers.
+//!
+//! A tag is never reused or renumbered. A node skips the fields and the kinds of message that it
+//! does not know, so releases can add both.
+
+mod shared;
+
+pub use shared::Shared;
+
+use crate::batch::Batch;
+use crate::broadcast::plumtree;
+use crate::detector::{heartbeat, neighbors};
+use crate::membership::hyparview;
+use crate::{PeerId, keyring, roster, survey};
+
+/// The bytes that the transport puts before each frame.
+pub const HEADER_BYTES: usize = 4;
+
+/// One message, and the protocol that it is for.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Frame {
+    /// A [`Channel`](crate::Channel).
+    #[prost(uint32, tag = "1")]
+    pub channel: u32,
+    /// `None` is a kind from a later release. Every tag of [`Message`] must be listed here.
+    #[prost(
+        oneof = "Message",
+        tags = "2, 3, 4, 16, 17, 18, 19, 20, 24, 25, 26, 27, 28, 29, 30, 31, \
+                32, 33, 34, 35, 36, 37, 38, 39, 40, 41, 42"
+    )]
+    pub message: Option<Message>,
+}
+
+/// Every kind of message. Its content is documented where it is defined.
+#[allow(missing_docs)]
+#[derive(Clone, PartialEq, prost::Oneof)]
+pub enum Message {
+    // Tags below 16 take one byte, and go to the frequent kinds.
+    #[prost(message, tag = "2")]
+    Data(Data),
+    #[prost(message, tag = "3")]
+    Beat(()),
+    #[prost(message, tag = "4")]
+    IHave(plumtree::IHave),
+
+    #[prost(message, tag = "16")]
+    Open(Box<plumtree::Open>),
+    #[prost(message, tag = "17")]
+    Graft(plumtree::Graft),
+    #[prost(fixed64, tag = "18")]
+    Prune(PeerId),
+    #[prost(message, tag = "19")]
+    Floor(Box<plumtree::Floor>),
+    #[prost(message, tag = "20")]
+    Confirm(plumtree::Confirm),
+
+    #[prost(message, tag = "24")]
+    Join(()),
+    #[prost(message, tag = "25")]
+    ForwardJoin(hyparview::ForwardJoin),
+    #[prost(message, tag = "26")]
+    Neighbor(hyparview::Neighbor),
+    #[prost(message, tag = "27")]
+    NeighborReply(hyparview::NeighborReply),
+    #[prost(message, tag = "28")]
+    Disconnect(hyparview::Disconnect),
+    #[prost(message, tag = "29")]
+    Shuffle(hyparview::Shuffle),
+    #[prost(message, tag = "30")]
+    ShuffleReply(hyparview::ShuffleReply),
+    #[prost(message, tag = "31")]
+    Census(Box<hyparview::Census>),
+
+    #[prost(message, tag = "32")]
+    Records(roster::Records),
+    #[prost(message, tag = "33")]
+    RosterDigest(roster::Digest),
+    #[prost(message, tag = "34")]
+    Claim(roster::Claim),
+    #[prost(message, tag = "35")]
+    Probe(neighbors::Probe),
+    #[prost(message, tag = "36")]
+    ProbeReply(roster::Record),
+    #[prost(message, tag = "37")]
+    Check(roster::Record),
+    #[prost(message, tag = "38")]
+    Witness(neighbors::Witness),
+    #[prost(message, tag = "39")]
+    Heartbeats(heartbeat::Heartbeats),
+
+    #[prost(message, tag = "40")]
+    Ring(keyring::Ring),
+    #[prost(message, tag = "41")]
+    Question(survey::Question),
+    #[prost(message, tag = "42")]
+    Answer(Box<survey::Answer>),
+    // Tags 48 to 63 are the store's, and 64 to 127 those of the other protocols.
+}
+
+/// A batch on its way over one link.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Data {
+    /// How long ago it was published, not counting its time on the wire.
+    #[prost(uint64, tag = "1")]
+    pub age_us: u64,
+    /// How many links it has crossed, this one included.
+    #[prost(uint32, tag = "2")]
+    pub hops: u32,
+    /// The messages.
+    #[prost(message, required, tag = "3")]
+    pub batch: Shared<Batch>,
+}
+
+impl Message {
+    /// The users' messages that it carries.
+    pub fn batch(&self) -> Option<&Batch> {
+        match self {
+            Self::Data(data) => Some(&data.batch),
+            _ => None,
+        }
+    }
+
+    /// Whether it queues with the payloads, which all other messages overtake.
+    pub fn is_bulk(&self) -> bool {
+        // A floor marks a place among the batches, so it must stay behind them.
+        self.batch().is_some() || matches!(self, Self::Floor(_))
+    }
+
+    /// The peers that it names. The driver sends their names and addresses ahead of it.
+    pub fn mentions(&self) -> Vec<PeerId> {
+        match self {
+            Self::IHave(have) => have.marks.iter().filter_map(|mark| mark.slowest).collect(),
+            Self::ForwardJoin(walk) => vec![walk.joiner],
+            Self::Shuffle(shuffle) => [&shuffle.peers[..], &[shuffle.origin]].concat(),
+            Self::ShuffleReply(reply) => reply.peers.clone(),
+            _ => Vec::new(),
+        }
+    }
+}
+
+impl Frame {
+    /// The bytes that it takes on a link, before encryption.
+    pub fn wire_bytes(&self) -> usize {
+        HEADER_BYTES + prost::Message::encoded_len(self)
+    }
+}
