@@ -89,6 +89,8 @@ pub enum Timer {
     Upkeep,
     /// Pass counts up the tree.
     Report,
+    /// Move on the stored entries whose time has come.
+    Sweep,
 }
 
 /// A timer, and whose it is. The driver hands it back when it is due.

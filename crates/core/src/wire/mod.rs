@@ -11,7 +11,7 @@ use crate::batch::Batch;
 use crate::broadcast::plumtree;
 use crate::detector::{heartbeat, neighbors};
 use crate::membership::hyparview;
-use crate::{PeerId, keyring, roster, survey};
+use crate::{PeerId, keyring, replica, roster, survey};
 
 /// The bytes that the transport puts before each frame.
 pub const HEADER_BYTES: usize = 4;
@@ -26,7 +26,7 @@ pub struct Frame {
     #[prost(
         oneof = "Message",
         tags = "2, 3, 4, 16, 17, 18, 19, 20, 24, 25, 26, 27, 28, 29, 30, 31, \
-                32, 33, 34, 35, 36, 37, 38, 39, 40, 41, 42"
+                32, 33, 34, 35, 36, 37, 38, 39, 40, 41, 42, 48"
     )]
     pub message: Option<Message>,
 }
@@ -94,6 +94,9 @@ pub enum Message {
     Question(survey::Question),
     #[prost(message, tag = "42")]
     Answer(Box<survey::Answer>),
+
+    #[prost(message, tag = "48")]
+    Exchange(Box<replica::Exchange>),
     // Tags 48 to 63 are the store's, and 64 to 127 those of the other protocols.
 }
 
@@ -123,7 +126,9 @@ impl Message {
     /// Whether it queues with the payloads, which all other messages overtake.
     pub fn is_bulk(&self) -> bool {
         // A floor marks a place among the batches, so it must stay behind them.
-        self.batch().is_some() || matches!(self, Self::Floor(_))
+        self.batch().is_some()
+            || matches!(self, Self::Floor(_))
+            || matches!(self, Self::Exchange(exchange) if exchange.is_bulk())
     }
 
     /// The peers that it names. The driver sends their names and addresses ahead of it.

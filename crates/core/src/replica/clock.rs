@@ -1,0 +1,60 @@
+//! A hybrid logical clock (Kulkarni, Demirbas, Madappa, Avva and Leone, 2014).
+//!
+//! It reads the wall clock, unless it has seen a later time: then it runs on from that one at the
+//! pace of the monotonic clock. So the whole cluster follows its foremost clock, and writes keep
+//! their order in real time even while that clock is wrong.
+
+use std::time::Duration;
+
+use crate::{Context, Time, micros};
+
+/// The most that a time may lead the wall clock: some 146,000 years. The limit moves on as time
+/// passes and stays far from overflow, so every time that is accepted has a successor.
+const MAX_LEAD_US: u64 = 1 << 62;
+const MAX_WALL_US: u64 = 1 << 61;
+
+/// Clocks that differ by more than this are worth an operator's attention.
+pub(super) const TOLERANCE: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub(super) struct Clock {
+    /// The latest time given or seen, and when.
+    last: u64,
+    at: Time,
+}
+
+impl Clock {
+    /// A clock that starts beyond `last`, a time from before a restart.
+    pub fn resume(last: u64, now: Time) -> Self {
+        Self { last: last.min(MAX_LEAD_US + MAX_WALL_US), at: now }
+    }
+
+    pub fn read(&self, cx: &Context) -> u64 {
+        wall_us(cx).max(self.last.saturating_add(micros(cx.now - self.at)))
+    }
+
+    /// A time later than all that were given or seen.
+    pub fn tick(&mut self, cx: &Context) -> u64 {
+        *self = Self { last: self.read(cx).max(self.last + 1), at: cx.now };
+        self.last
+    }
+
+    /// Takes in a peer's time. Returns how far that moved the clock, or `None` if it is absurd.
+    pub fn observe(&mut self, time: u64, cx: &Context) -> Option<Duration> {
+        let Some(lead_us) = time.checked_sub(self.read(cx)) else { return Some(Duration::ZERO) };
+        (time <= wall_us(cx) + MAX_LEAD_US).then(|| {
+            *self = Self { last: time, at: cx.now };
+            Duration::from_micros(lead_us)
+        })
+    }
+}
+
+fn wall_us(cx: &Context) -> u64 {
+    micros(cx.wall_clock()).min(MAX_WALL_US)
+}
+
+/// A span for a log line, in whole seconds if it has any.
+pub(super) fn rounded(span: Duration) -> humantime::FormattedDuration {
+    let seconds = span.saturating_add(Duration::from_millis(500)).as_secs();
+    humantime::format_duration(if seconds > 0 { Duration::from_secs(seconds) } else { span })
+}

@@ -1,0 +1,220 @@
+//! What replicas say to each other, beside their broadcast.
+
+use bytes::Bytes;
+
+/// One version of one key: a value, or a death certificate.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Record {
+    /// The key.
+    #[prost(bytes = "bytes", tag = "1")]
+    pub key: Bytes,
+    /// The time of its stamp.
+    #[prost(fixed64, tag = "2")]
+    pub time: u64,
+    /// The process that stamped it.
+    #[prost(fixed64, tag = "3")]
+    pub node: u64,
+    /// `None` makes it a death certificate.
+    #[prost(bytes = "bytes", optional, tag = "4")]
+    pub value: Option<Bytes>,
+    /// The time left to a value that expires.
+    #[prost(uint64, optional, tag = "5")]
+    pub ttl_us: Option<u64>,
+    /// The time since a certificate was last activated.
+    #[prost(uint64, tag = "6")]
+    pub age_us: u64,
+}
+
+/// Names a version of a key without its bytes.
+#[derive(Clone, Copy, PartialEq, prost::Message)]
+pub struct Version {
+    /// The key's place in the tree.
+    #[prost(fixed64, tag = "1")]
+    pub hash: u64,
+    /// The time of its stamp.
+    #[prost(fixed64, tag = "2")]
+    pub time: u64,
+    /// The process that stamped it.
+    #[prost(fixed64, tag = "3")]
+    pub node: u64,
+}
+
+/// How long a store has been live. Replicas keep the highest figures that they hear.
+#[derive(Clone, Copy, PartialEq, prost::Message)]
+pub struct History {
+    /// The clock at the store's founding, which tells it from other stores. 0 before that.
+    #[prost(fixed64, tag = "1")]
+    pub founded: u64,
+    /// For how long some replica has run.
+    #[prost(uint64, tag = "2")]
+    pub running_us: u64,
+    /// For how long some replica has run in touch with another.
+    #[prost(uint64, tag = "3")]
+    pub together_us: u64,
+}
+
+/// One step of anti-entropy, with what the receiver must know of the sender to trust it.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Exchange {
+    /// The sender's hybrid clock.
+    #[prost(fixed64, tag = "1")]
+    pub clock: u64,
+    /// The history of the sender's store.
+    #[prost(message, required, tag = "2")]
+    pub history: History,
+    /// Whether the sender serves reads.
+    #[prost(bool, tag = "3")]
+    pub ready: bool,
+    /// If it does not: how long ago it last knew of a replica that does.
+    #[prost(uint64, optional, tag = "4")]
+    pub ready_age_us: Option<u64>,
+    /// `None` is a step from a later release.
+    #[prost(oneof = "Step", tags = "8, 9, 10, 11, 12, 13, 14")]
+    pub step: Option<Step>,
+}
+
+/// What an exchange is about.
+#[derive(Clone, PartialEq, prost::Oneof)]
+pub enum Step {
+    /// Opens a round.
+    #[prost(message, tag = "8")]
+    Digest(Digest),
+    /// Asks for a piece of the difference.
+    #[prost(message, tag = "9")]
+    Pull(Pull),
+    /// Answers a pull.
+    #[prost(message, tag = "10")]
+    Piece(Piece),
+    /// Asks a holder to take the sender's dormant certificates.
+    #[prost(message, tag = "11")]
+    Offer(Offer),
+    /// The holder has all that was offered.
+    #[prost(message, tag = "12")]
+    Held(Offer),
+    /// Asks a holder whether these old values were deleted.
+    #[prost(message, tag = "13")]
+    Referral(Records),
+    /// The holder's own versions of the referred keys.
+    #[prost(message, tag = "14")]
+    Ruling(Records),
+}
+
+/// The checksum of a whole store. Between equal stores it is the whole round.
+#[derive(Clone, Copy, PartialEq, prost::Message)]
+pub struct Digest {
+    /// The root of the sender's tree.
+    #[prost(fixed64, tag = "1")]
+    pub checksum: u64,
+    /// If the stores differ, the receiver is to take what it lacks.
+    #[prost(bool, tag = "2")]
+    pub push: bool,
+    /// If the stores differ, the sender wants what it lacks.
+    #[prost(bool, tag = "3")]
+    pub pull: bool,
+    /// A hash of the sender's zone, or 0.
+    #[prost(fixed64, tag = "4")]
+    pub zone: u64,
+    /// The sender's tombstone time, which should be everyone's.
+    #[prost(uint64, tag = "5")]
+    pub tombstone_us: u64,
+}
+
+/// The questions of a replica that is catching up. Its peer keeps no state between them.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Pull {
+    /// Comes back in the answer.
+    #[prost(uint64, tag = "1")]
+    pub serial: u64,
+    /// Whether it is about the tree of dormant certificates.
+    #[prost(bool, tag = "2")]
+    pub dormant: bool,
+    /// Asks for the versions of the latest updates.
+    #[prost(bool, tag = "3")]
+    pub recent: bool,
+    /// Asks for the checksums of each one's children.
+    #[prost(message, repeated, tag = "4")]
+    pub branches: Vec<Branch>,
+    /// Asks for the records in each.
+    #[prost(message, repeated, tag = "5")]
+    pub spans: Vec<Span>,
+}
+
+/// All hashes that share their first `depth` hexadecimal digits with `first`.
+#[derive(Clone, Copy, PartialEq, prost::Message)]
+pub struct Branch {
+    /// The lowest of them.
+    #[prost(fixed64, tag = "1")]
+    pub first: u64,
+    /// 0 is the root.
+    #[prost(uint32, tag = "2")]
+    pub depth: u32,
+}
+
+/// A range of hashes, and what the asker already has in it.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Span {
+    /// The lowest hash.
+    #[prost(fixed64, tag = "1")]
+    pub first: u64,
+    /// The highest hash.
+    #[prost(fixed64, tag = "2")]
+    pub last: u64,
+    /// Versions that need not be sent, nor any older than them.
+    #[prost(message, repeated, tag = "3")]
+    pub have: Vec<Version>,
+}
+
+/// As much of the answer to a pull as fits in one frame.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Piece {
+    /// The pull's.
+    #[prost(uint64, tag = "1")]
+    pub serial: u64,
+    /// The root of the sender's tree.
+    #[prost(fixed64, tag = "2")]
+    pub checksum: u64,
+    /// The latest updates, if they were asked for.
+    #[prost(message, repeated, tag = "3")]
+    pub recent: Vec<Version>,
+    /// Sixteen checksums for each branch.
+    #[prost(fixed64, repeated, tag = "4")]
+    pub sums: Vec<u64>,
+    /// How many of the spans are answered in full.
+    #[prost(uint32, tag = "5")]
+    pub spans_done: u32,
+    /// Where the answer to the next span stops short.
+    #[prost(fixed64, tag = "6")]
+    pub resume_at: u64,
+    /// What the asker lacks in the spans.
+    #[prost(message, repeated, tag = "7")]
+    pub records: Vec<Record>,
+}
+
+/// One shard of the sender's dormant certificates.
+#[derive(Clone, Copy, PartialEq, prost::Message)]
+pub struct Offer {
+    /// The first hexadecimal digit of their hashes.
+    #[prost(uint32, tag = "1")]
+    pub shard: u32,
+    /// Their checksum.
+    #[prost(fixed64, tag = "2")]
+    pub checksum: u64,
+    /// Tells the answer from that to an earlier offer.
+    #[prost(uint64, tag = "3")]
+    pub serial: u64,
+}
+
+/// Some records.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Records {
+    /// In no order.
+    #[prost(message, repeated, tag = "1")]
+    pub records: Vec<Record>,
+}
+
+impl Exchange {
+    /// Whether it may be large, and so must not delay beats and probes.
+    pub fn is_bulk(&self) -> bool {
+        !matches!(self.step, None | Some(Step::Digest(_) | Step::Offer(_) | Step::Held(_)))
+    }
+}

@@ -1,0 +1,77 @@
+//! Whom to open a round with.
+//!
+//! Partners are neighbours, as their links are open anyway. With a zone, most rounds stay in it.
+//! The rest go to neighbours outside it, and since the overlay is connected, so are the zones.
+
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+
+use crate::{Context, PeerChange, PeerId, hash_bytes};
+
+/// One round in this many leaves the zone.
+const CROSSING_ODDS: u32 = 14;
+/// Few neighbours may share the zone, so this many of its other members are partners too.
+const KEPT: usize = 2;
+/// Each of those costs a dial, so one is replaced only this often.
+const KEPT_ROUNDS: u32 = 256;
+
+#[derive(Default)]
+pub(super) struct Partners {
+    /// The neighbours that are known to share this node's zone.
+    near: Vec<PeerId>,
+    kept: Vec<PeerId>,
+}
+
+impl Partners {
+    pub fn choose(&mut self, cx: &mut Context) -> Option<PeerId> {
+        self.refill(cx);
+        let mut near = [&self.near[..], &self.kept].concat();
+        near.sort_unstable();
+        near.dedup();
+        let far = || cx.neighbors().iter().copied().filter(|peer| !near.contains(peer));
+        let far: Vec<PeerId> = far().collect();
+        let cross = near.is_empty() || (!far.is_empty() && cx.rng().random_ratio(1, CROSSING_ODDS));
+        if cross { far } else { near }.choose(cx.rng()).copied()
+    }
+
+    pub fn note_zone(&mut self, peer: PeerId, zone: u64, cx: &Context) {
+        let shared = zone != 0 && zone == own_zone(cx);
+        if shared && cx.neighbors().contains(&peer) && !self.near.contains(&peer) {
+            self.near.push(peer);
+        }
+    }
+
+    pub fn on_peer(&mut self, peer: PeerId, change: PeerChange) {
+        match change {
+            PeerChange::NeighborDown => self.near.retain(|&near| near != peer),
+            PeerChange::LinkLost(_) | PeerChange::Failed | PeerChange::Left => {
+                self.kept.retain(|&kept| kept != peer);
+            }
+            PeerChange::NeighborUp | PeerChange::Alive => {}
+        }
+    }
+
+    pub fn knows(&self, peer: PeerId) -> bool {
+        self.kept.contains(&peer)
+    }
+
+    fn refill(&mut self, cx: &mut Context) {
+        let Some(members) = cx.members.filter(|_| !cx.profile.zone.is_empty()) else { return };
+        if self.kept.len() == KEPT && cx.rng().random_ratio(1, KEPT_ROUNDS) {
+            self.kept.remove(0);
+        }
+        if self.kept.len() < KEPT {
+            let candidates: Vec<PeerId> = (members.live())
+                .filter(|member| member.profile.zone == cx.profile.zone)
+                .map(|member| member.id)
+                .filter(|peer| *peer != cx.me && !self.kept.contains(peer))
+                .collect();
+            self.kept.extend(candidates.sample(cx.rng(), KEPT - self.kept.len()));
+        }
+    }
+}
+
+/// This node's zone as digests carry it: 0 for none.
+pub(super) fn own_zone(cx: &Context) -> u64 {
+    if cx.profile.zone.is_empty() { 0 } else { hash_bytes(cx.profile.zone.as_bytes()).max(1) }
+}
