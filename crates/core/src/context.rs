@@ -104,6 +104,11 @@ impl<'a> Context<'a> {
         self.view.map_or(&[], View::neighbors)
     }
 
+    /// The membership's own [view](View::peers), which may be larger and one-way.
+    pub fn peers(&self) -> &'a [PeerId] {
+        self.view.map_or(&[], View::peers)
+    }
+
     /// Up to `count` different peers to gossip with, at random and never `except`.
     pub fn sample(&mut self, count: usize, except: PeerId) -> Vec<PeerId> {
         self.view.map_or_else(Vec::new, |view| view.sample(count, except, self.host.rng()))

@@ -17,10 +17,12 @@ pub mod params;
 pub mod pattern;
 pub mod replica;
 pub mod roster;
+pub mod search;
 pub mod survey;
 pub mod wire;
 
 mod context;
+mod cycle;
 mod engine;
 mod event;
 mod hash;
@@ -29,6 +31,7 @@ mod keepalive;
 mod lane;
 mod pace;
 mod protocol;
+mod ranges;
 mod settings;
 mod time;
 
@@ -39,6 +42,7 @@ pub use hash::{hash_bytes, mix};
 pub use keepalive::{BEAT_PERIOD, SILENCE};
 pub use lane::MessageId;
 pub use protocol::{Alarm, Channel, Protocol, Service, Timer};
+pub use ranges::Ranges;
 pub use settings::{MESSAGE_CEILING_BYTES, Settings};
 pub use time::{Time, micros};
 

@@ -1,8 +1,27 @@
 //! Broadcast protocols: each takes batches from their origin to other nodes, with its own promise.
 
+pub mod all_ack;
+pub mod anti_entropy;
+pub mod best_effort;
+pub mod chain;
+pub mod eager_reliable;
+pub mod epidemic;
+pub mod flood;
+pub mod gossip;
+pub mod group;
+pub mod lazy_reliable;
+pub mod majority_ack;
 pub mod plumtree;
+pub mod rumor;
+
+mod archive;
+mod gate;
+mod held;
+mod seen;
 
 use std::sync::Arc;
+
+pub use held::Lost;
 
 use crate::batch::Batch;
 use crate::{Context, PeerId, Protocol};
@@ -27,6 +46,11 @@ pub trait Broadcast: Protocol {
     /// Whether it has exchanged with some present peer what it needs to before it can deliver.
     fn is_joined(&self) -> bool {
         true
+    }
+
+    /// Whether it has yet to pass something on by itself, even if nothing more arrives.
+    fn is_spreading(&self) -> bool {
+        false
     }
 
     /// Whether it answers a flagged batch with [`Confirmed`](crate::Event::Confirmed).

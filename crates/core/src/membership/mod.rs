@@ -1,8 +1,17 @@
 //! Membership protocols: each gives a node a few peers to talk to.
 
+pub mod cyclon;
+pub mod full;
 pub mod hyparview;
+pub mod scamp;
+pub mod shape;
+pub mod symmetric;
+
+mod census;
 
 use rand::seq::IndexedRandom;
+
+pub use census::Census;
 
 use crate::{Context, PeerId, Protocol, Rng};
 
@@ -12,6 +21,12 @@ pub trait View {
     /// [`NeighborUp`](crate::PeerChange::NeighborUp) or
     /// [`NeighborDown`](crate::PeerChange::NeighborDown).
     fn neighbors(&self) -> &[PeerId];
+
+    /// The peers that it gossips with, which need not know it. Where they differ from the
+    /// neighbours, those are a [`symmetric`] view on top of them.
+    fn peers(&self) -> &[PeerId] {
+        self.neighbors()
+    }
 
     /// Up to `count` different peers to gossip with, at random and never `except`.
     fn sample(&self, count: usize, except: PeerId, rng: &mut Rng) -> Vec<PeerId> {

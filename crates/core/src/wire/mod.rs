@@ -8,10 +8,10 @@ mod shared;
 pub use shared::Shared;
 
 use crate::batch::Batch;
-use crate::broadcast::plumtree;
+use crate::broadcast::{Lost, epidemic, gossip, group, plumtree, rumor};
 use crate::detector::{heartbeat, neighbors};
-use crate::membership::hyparview;
-use crate::{PeerId, keyring, replica, roster, survey};
+use crate::membership::{cyclon, hyparview, scamp, symmetric};
+use crate::{PeerId, keyring, replica, roster, search, survey};
 
 /// The bytes that the transport puts before each frame.
 pub const HEADER_BYTES: usize = 4;
@@ -26,7 +26,9 @@ pub struct Frame {
     #[prost(
         oneof = "Message",
         tags = "2, 3, 4, 16, 17, 18, 19, 20, 24, 25, 26, 27, 28, 29, 30, 31, \
-                32, 33, 34, 35, 36, 37, 38, 39, 40, 41, 42, 48"
+                32, 33, 34, 35, 36, 37, 38, 39, 40, 41, 42, 48, \
+                64, 65, 66, 67, 68, 69, 70, 71, 72, 73, 76, 77, 78, 79, 80, 81, 82, 83, 84, 85, \
+                86, 87, 88, 89, 96, 97, 98, 99, 100, 104, 105"
     )]
     pub message: Option<Message>,
 }
@@ -98,6 +100,78 @@ pub enum Message {
     #[prost(message, tag = "48")]
     Exchange(Box<replica::Exchange>),
     // Tags 48 to 63 are the store's, and 64 to 127 those of the other protocols.
+    #[prost(message, tag = "64")]
+    Swap(Box<cyclon::Entries>),
+    #[prost(message, tag = "65")]
+    SwapReply(Box<cyclon::Entries>),
+    #[prost(message, tag = "66")]
+    Introduce(cyclon::Introduce),
+    #[prost(message, tag = "67")]
+    Traded(Box<cyclon::Entries>),
+
+    #[prost(message, tag = "68")]
+    Subscribe(scamp::Subscribe),
+    #[prost(message, tag = "69")]
+    Forward(scamp::Forward),
+    #[prost(message, tag = "70")]
+    Welcome(()),
+    #[prost(message, tag = "71")]
+    Kept(()),
+    #[prost(message, tag = "72")]
+    Unsubscribe(scamp::Unsubscribe),
+    #[prost(message, tag = "73")]
+    Pulse(()),
+
+    /// Asks for a symmetric link, urgently or not.
+    #[prost(bool, tag = "76")]
+    Link(bool),
+    /// Asks for one in place of a link that the receiver has taken over.
+    #[prost(message, tag = "77")]
+    Relink(()),
+    #[prost(message, tag = "78")]
+    Linked(()),
+    #[prost(message, tag = "79")]
+    Unlink(symmetric::Unlink),
+
+    #[prost(message, tag = "80")]
+    Poll(Box<epidemic::Digest>),
+    #[prost(message, tag = "81")]
+    Offer(Box<gossip::Ids>),
+    #[prost(message, tag = "82")]
+    Want(Box<gossip::Ids>),
+    /// Asks for a digest, and whether it must be a whole one.
+    #[prost(bool, tag = "83")]
+    Invite(bool),
+    #[prost(message, tag = "84")]
+    Digest(Box<epidemic::Digest>),
+    #[prost(message, tag = "85")]
+    Repair(Data),
+    #[prost(message, tag = "86")]
+    Lost(Box<Lost>),
+    #[prost(message, tag = "87")]
+    Pull(()),
+    #[prost(message, tag = "88")]
+    Feedback(rumor::Feedback),
+    #[prost(message, tag = "89")]
+    Mail(Data),
+
+    #[prost(message, tag = "96")]
+    Packet(Box<group::Packet>),
+    #[prost(message, tag = "97")]
+    Receipt(group::Receipt),
+    #[prost(message, tag = "98")]
+    Holdings(Box<group::Holdings>),
+    /// The sender has declared the receiver crashed, by its verdict of this number.
+    #[prost(uint32, tag = "99")]
+    ShutOut(u32),
+    /// The sender has taken that verdict, and is a new incarnation.
+    #[prost(uint32, tag = "100")]
+    Rejoin(u32),
+
+    #[prost(message, tag = "104")]
+    Walk(Box<search::Walk>),
+    #[prost(message, tag = "105")]
+    Found(Box<search::Found>),
 }
 
 /// A batch on its way over one link.
@@ -118,7 +192,8 @@ impl Message {
     /// The users' messages that it carries.
     pub fn batch(&self) -> Option<&Batch> {
         match self {
-            Self::Data(data) => Some(&data.batch),
+            Self::Data(data) | Self::Repair(data) | Self::Mail(data) => Some(&data.batch),
+            Self::Packet(packet) => packet.data.as_ref().map(|data| &*data.batch),
             _ => None,
         }
     }
@@ -127,7 +202,7 @@ impl Message {
     pub fn is_bulk(&self) -> bool {
         // A floor marks a place among the batches, so it must stay behind them.
         self.batch().is_some()
-            || matches!(self, Self::Floor(_))
+            || matches!(self, Self::Floor(_) | Self::Packet(_))
             || matches!(self, Self::Exchange(exchange) if exchange.is_bulk())
     }
 
@@ -138,6 +213,13 @@ impl Message {
             Self::ForwardJoin(walk) => vec![walk.joiner],
             Self::Shuffle(shuffle) => [&shuffle.peers[..], &[shuffle.origin]].concat(),
             Self::ShuffleReply(reply) => reply.peers.clone(),
+            Self::Swap(it) | Self::SwapReply(it) | Self::Traded(it) => it.peers.clone(),
+            Self::Introduce(walk) => vec![walk.joiner],
+            Self::Subscribe(subscribe) => vec![subscribe.subscriber],
+            Self::Forward(copy) => vec![copy.subscriber],
+            Self::Unsubscribe(notice) => notice.instead.into_iter().collect(),
+            Self::Unlink(notice) => notice.instead.into_iter().collect(),
+            Self::Walk(walk) => vec![walk.seeker],
             _ => Vec::new(),
         }
     }

@@ -1,0 +1,29 @@
+//! All-ack uniform reliable broadcast: a batch is delivered once every correct member has it.
+//!
+//! It outlives any number of crashes, as long as the detector is right about them.
+
+use std::sync::Arc;
+
+use super::Broadcast;
+use super::group;
+use super::group::uniform::{Quorum, Uniform};
+use crate::catalogue::Factory;
+use crate::params::{Params, SettingsError};
+
+pub(crate) fn factory(
+    _: &mut Params,
+    names: &Arc<[String]>,
+) -> Result<Factory<dyn Broadcast>, SettingsError> {
+    Ok(group::factory(Uniform::new(AllAck), names))
+}
+
+#[derive(Clone)]
+struct AllAck;
+
+impl Quorum for AllAck {
+    const IS_FAIL_STOP: bool = true;
+
+    fn can_deliver(&self, acks: &[bool]) -> bool {
+        acks.iter().all(|&has| has)
+    }
+}

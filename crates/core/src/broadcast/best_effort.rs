@@ -1,0 +1,33 @@
+//! Best-effort broadcast, or direct mail: the origin sends to everyone, and no one relays.
+//!
+//! All get a batch if its origin lives. If that crashes halfway, only some do.
+
+use std::sync::Arc;
+
+use super::Broadcast;
+use super::group::{self, Algorithm, Group, Seat};
+use super::held::Held;
+use crate::Context;
+use crate::catalogue::Factory;
+use crate::params::{Params, SettingsError};
+
+pub(crate) fn factory(
+    _: &mut Params,
+    names: &Arc<[String]>,
+) -> Result<Factory<dyn Broadcast>, SettingsError> {
+    Ok(group::factory(BestEffort, names))
+}
+
+#[derive(Clone)]
+struct BestEffort;
+
+impl Algorithm for BestEffort {
+    fn on_broadcast(&mut self, held: Held, group: &mut Group, cx: &mut Context) {
+        held.deliver(cx);
+        group.send_to_all(&held, &[], cx);
+    }
+
+    fn on_receive(&mut self, _: Seat, held: Held, _: &mut Group, cx: &mut Context) {
+        held.deliver(cx);
+    }
+}

@@ -1,0 +1,33 @@
+//! Eager reliable broadcast: everyone relays each batch once, to everyone.
+//!
+//! So whatever a correct member delivers, all correct members do, and no detector is needed.
+
+use std::sync::Arc;
+
+use super::Broadcast;
+use super::group::{self, Algorithm, Group, Seat};
+use super::held::Held;
+use crate::Context;
+use crate::catalogue::Factory;
+use crate::params::{Params, SettingsError};
+
+pub(crate) fn factory(
+    _: &mut Params,
+    names: &Arc<[String]>,
+) -> Result<Factory<dyn Broadcast>, SettingsError> {
+    Ok(group::factory(EagerReliable, names))
+}
+
+#[derive(Clone)]
+struct EagerReliable;
+
+impl Algorithm for EagerReliable {
+    fn on_broadcast(&mut self, held: Held, group: &mut Group, cx: &mut Context) {
+        self.on_receive(group.me, held, group, cx);
+    }
+
+    fn on_receive(&mut self, _: Seat, held: Held, group: &mut Group, cx: &mut Context) {
+        held.deliver(cx);
+        group.send_to_all(&held, &[], cx);
+    }
+}

@@ -1,0 +1,242 @@
+//! What the protocols for overlays share: each is an [`Epidemic`] that runs on a [`Site`].
+
+mod digest;
+mod outbox;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rand::RngExt;
+
+pub(super) use digest::Known;
+pub use digest::{Digest, Have};
+use outbox::Outbox;
+
+use super::archive::Archive;
+use super::gate::{Gate, PATIENCE};
+use super::held::Held;
+use super::seen::Seen;
+use super::{Broadcast, Hold};
+use crate::batch::Batch;
+use crate::catalogue::Factory;
+use crate::cycle::Cycle;
+use crate::wire::{Data, Message};
+use crate::{Context, PeerChange, PeerId, Protocol, Timer};
+
+/// How many peers beyond those that it needs a node looks at, to find some in its own zone.
+const CANDIDATES: usize = 8;
+
+/// A protocol that spreads batches from peer to peer, over links that may lose them.
+pub(super) trait Epidemic: Clone + Send + Sync + 'static {
+    /// Its cycles, if it works in cycles.
+    fn pace(&self) -> Option<Pace> {
+        None
+    }
+
+    /// Whether it promises every message to every node.
+    fn is_promising(&self) -> bool {
+        false
+    }
+
+    /// This node has published a batch, and has delivered it to itself.
+    fn on_publish(&mut self, held: Held, site: &mut Site, cx: &mut Context);
+
+    fn on_message(&mut self, from: PeerId, message: Message, site: &mut Site, cx: &mut Context);
+
+    fn on_cycle(&mut self, _site: &mut Site, _cx: &mut Context) {}
+
+    /// Its [`Timer::Retry`] is due.
+    fn on_retry(&mut self, _site: &mut Site, _cx: &mut Context) {}
+
+    /// See [`Broadcast::is_spreading`].
+    fn is_spreading(&self) -> bool {
+        false
+    }
+}
+
+/// How a protocol that works in cycles moves.
+#[derive(Clone, Copy)]
+pub(super) struct Pace {
+    pub cycle: Cycle,
+    /// How many cycles a batch should stay in every archive, so that it reaches all.
+    pub lifetime: u32,
+}
+
+/// One node's part in an epidemic.
+pub(super) struct Site {
+    pub seen: Seen,
+    pub archive: Archive,
+    pub outbox: Outbox,
+}
+
+impl Site {
+    /// Delivers a batch and returns it, if it is new.
+    pub fn receive(&mut self, data: Data, cx: &mut Context) -> Option<Held> {
+        let held = Held::received(data, cx);
+        self.seen.insert(&held, cx).then_some(held).inspect(|held| held.deliver(cx))
+    }
+
+    /// Sends a batch as plain data.
+    pub fn send(&mut self, to: PeerId, held: &Held, cx: &mut Context) {
+        self.outbox.send(to, held, Message::Data, cx);
+    }
+}
+
+/// Up to `count` random peers, never `except`. In a zone, three picks in four stay within it, as
+/// far as the sample and the roster allow: near partners are cheap, and a few far ones are enough.
+pub(super) fn partners(count: usize, except: PeerId, cx: &mut Context) -> Vec<PeerId> {
+    let zone = &cx.profile.zone;
+    let Some(members) = cx.members.filter(|_| !zone.is_empty()) else {
+        return cx.sample(count, except);
+    };
+    let is_near =
+        |&peer: &PeerId| members.get(peer).is_some_and(|member| member.profile.zone == *zone);
+    let mut candidates = cx.sample(count + CANDIDATES, except);
+    let picks = (0..count.min(candidates.len())).map(|_| {
+        let near = candidates.iter().position(is_near).filter(|_| cx.rng().random_ratio(3, 4));
+        let any = cx.rng().random_range(..candidates.len());
+        candidates.remove(near.unwrap_or(any))
+    });
+    picks.collect()
+}
+
+/// Gives each new node a copy of `epidemic`, on a site of its own.
+pub(super) fn factory(epidemic: impl Epidemic) -> Factory<dyn Broadcast> {
+    Arc::new(move || {
+        let site = Site {
+            seen: Seen::new(epidemic.is_promising()),
+            archive: Archive::default(),
+            outbox: Outbox::default(),
+        };
+        Box::new(Runner { epidemic: epidemic.clone(), site, publisher: None })
+    })
+}
+
+struct Runner<E> {
+    epidemic: E,
+    site: Site,
+    /// Boxed at the first message, since most simulated nodes never publish.
+    publisher: Option<Box<Publisher>>,
+}
+
+#[derive(Default)]
+struct Publisher {
+    gate: Gate,
+    is_timer_set: bool,
+    /// The number after its last message.
+    published: u64,
+    /// What it has published and the cycles so far have not paid for.
+    spent_bytes: u64,
+    /// What each cycle pays for.
+    allowance_bytes: u64,
+}
+
+impl<E: Epidemic> Runner<E> {
+    /// No one acknowledges anything, so publishers keep to a rate instead: that at which all of
+    /// them together fill half an archive in a batch's lifetime.
+    fn allowance_bytes(&self, cx: &Context) -> u64 {
+        let Some(Pace { cycle, lifetime }) = self.epidemic.pace() else { return u64::MAX };
+        let lately = cx.now - cycle.period * lifetime;
+        let others = self.site.seen.streams().filter(|(id, it)| *id != cx.me && it.heard >= lately);
+        let shares = 2 * u64::from(lifetime) * (others.count() as u64 + 1);
+        (cx.settings.retention_bytes / shares).max(1)
+    }
+
+    fn update_gate(&mut self, cx: &mut Context) {
+        let Some(publisher) = &mut self.publisher else { return };
+        let overspent = (publisher.spent_bytes >= publisher.allowance_bytes).then_some(cx.me);
+        let slow = self.site.outbox.slow_peer(cx.now).filter(|_| !cx.settings.skip_slow);
+        publisher.gate.set(slow.or(overspent), cx);
+        if slow.is_some() && !std::mem::replace(&mut publisher.is_timer_set, true) {
+            cx.set_timer(Timer::Upkeep, PATIENCE / 4);
+        }
+    }
+
+    fn on_cycle(&mut self, period: Duration, cx: &mut Context) {
+        self.site.archive.trim(cx);
+        self.epidemic.on_cycle(&mut self.site, cx);
+        let allowance_bytes = self.publisher.is_some().then(|| self.allowance_bytes(cx));
+        if let Some((publisher, allowance_bytes)) = self.publisher.as_mut().zip(allowance_bytes) {
+            publisher.allowance_bytes = allowance_bytes;
+            publisher.spent_bytes = publisher.spent_bytes.saturating_sub(allowance_bytes);
+        }
+        cx.set_timer(Timer::Cycle, period);
+    }
+}
+
+impl<E: Epidemic> Protocol for Runner<E> {
+    fn start(&mut self, cx: &mut Context) {
+        if let Some(pace) = self.epidemic.pace() {
+            pace.cycle.start(cx);
+        }
+    }
+
+    fn on_message(&mut self, from: PeerId, message: Message, cx: &mut Context) {
+        self.epidemic.on_message(from, message, &mut self.site, cx);
+        self.update_gate(cx);
+    }
+
+    fn on_timer(&mut self, timer: Timer, cx: &mut Context) {
+        match (timer, self.epidemic.pace(), &mut self.publisher) {
+            (Timer::Cycle, Some(pace), _) => self.on_cycle(pace.cycle.period, cx),
+            (Timer::Upkeep, _, Some(publisher)) => publisher.is_timer_set = false,
+            _ => self.epidemic.on_retry(&mut self.site, cx),
+        }
+        self.update_gate(cx);
+    }
+
+    fn on_peer(&mut self, peer: PeerId, change: PeerChange, cx: &mut Context) {
+        if let PeerChange::LinkLost(_) = change {
+            self.site.outbox.forget(peer);
+            self.update_gate(cx);
+        }
+    }
+
+    fn on_room(&mut self, peer: PeerId, cx: &mut Context) {
+        self.site.outbox.flush(peer, cx);
+        self.update_gate(cx);
+    }
+
+    fn knows(&self, peer: PeerId) -> bool {
+        self.site.outbox.is_waiting_for(peer)
+    }
+}
+
+impl<E: Epidemic> Broadcast for Runner<E> {
+    fn broadcast(&mut self, batch: Arc<Batch>, cx: &mut Context) {
+        if self.publisher.is_none() {
+            let allowance_bytes = self.allowance_bytes(cx);
+            self.publisher = Some(Box::new(Publisher { allowance_bytes, ..Publisher::default() }));
+        }
+        if let Some(publisher) = &mut self.publisher {
+            publisher.published = batch.end().seq;
+            publisher.spent_bytes += batch.cost();
+        }
+        let held = Held::own(batch, cx);
+        self.site.seen.insert(&held, cx);
+        held.deliver(cx);
+        self.epidemic.on_publish(held, &mut self.site, cx);
+        self.update_gate(cx);
+    }
+
+    fn hold(&self) -> Option<Hold> {
+        self.publisher.as_ref().and_then(|publisher| publisher.gate.hold())
+    }
+
+    fn unsent(&self) -> u64 {
+        let published = self.publisher.as_ref().map_or(0, |publisher| publisher.published);
+        published.saturating_sub(self.site.outbox.handed_over())
+    }
+
+    fn is_spreading(&self) -> bool {
+        !self.site.outbox.is_empty() || self.epidemic.is_spreading()
+    }
+
+    fn retained_bytes(&self) -> u64 {
+        self.site.archive.bytes().max(self.site.outbox.bytes())
+    }
+
+    fn on_drained(&mut self, cx: &mut Context) {
+        self.update_gate(cx);
+    }
+}

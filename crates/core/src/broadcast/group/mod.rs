@@ -1,0 +1,256 @@
+//! What the protocols for fixed groups share: each is an [`Algorithm`] that runs on a [`Group`].
+//!
+//! The algorithms follow Cachin, Guerraoui and Rodrigues, *Introduction to Reliable and Secure
+//! Distributed Programming*, chapter 3.
+
+mod crashes;
+mod link;
+mod messages;
+mod seats;
+pub(super) mod uniform;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(super) use link::Item;
+pub use messages::*;
+pub(super) use seats::{Group, Seat};
+
+use super::gate::{Gate, is_behind};
+use super::held::{Dropped, Held};
+use super::{Broadcast, Hold};
+use crate::batch::Batch;
+use crate::catalogue::Factory;
+use crate::wire::Message;
+use crate::{Context, PeerChange, PeerId, Protocol, Time, Timer};
+
+const TICK: Duration = Duration::from_millis(100);
+
+/// A broadcast among the members of a group, over perfect links.
+pub(super) trait Algorithm: Clone + Send + Sync + 'static {
+    /// Whether it believes the failure detector, and so must shut out whom that declares crashed.
+    fn is_fail_stop(&self) -> bool {
+        false
+    }
+
+    /// This node has published a batch.
+    fn on_broadcast(&mut self, held: Held, group: &mut Group, cx: &mut Context);
+
+    /// A batch has come for the first time.
+    fn on_receive(&mut self, from: Seat, held: Held, group: &mut Group, cx: &mut Context);
+
+    /// A batch has come again.
+    fn on_duplicate(&mut self, _from: Seat, _held: &Held, _group: &Group, _cx: &mut Context) {}
+
+    /// A member had these batches, and had to drop them. If this node `lacks` any, its
+    /// subscribers have been told.
+    fn on_dropped(
+        &mut self,
+        _from: Seat,
+        _: Dropped,
+        _lacks: bool,
+        _: &mut Group,
+        _: &mut Context,
+    ) {
+    }
+
+    /// Acknowledgements have come.
+    fn on_holdings(&mut self, _rows: &[Holding], _group: &Group) {}
+
+    /// A member is declared crashed. It had this process, unless it never showed up.
+    fn on_crash(&mut self, _: Seat, _process: Option<PeerId>, _: &mut Group, _: &mut Context) {}
+
+    /// A crashed member is back, as a new incarnation.
+    fn on_rejoin(&mut self, _: Seat, _group: &mut Group, _cx: &mut Context) {}
+
+    /// Called ten times a second.
+    fn on_tick(&mut self, _group: &mut Group, _cx: &mut Context) {}
+
+    /// The member that this node's publishers must wait for, apart from those with full links.
+    fn awaited(&self, _group: &Group, _cx: &Context) -> Option<Seat> {
+        None
+    }
+
+    /// The memory that its own batches take.
+    fn retained_bytes(&self) -> u64 {
+        0
+    }
+}
+
+/// Gives each new node a copy of `algorithm`, for the members with these sorted names.
+pub(super) fn factory(algorithm: impl Algorithm, names: &Arc<[String]>) -> Factory<dyn Broadcast> {
+    let names = names.clone();
+    Arc::new(move || {
+        Box::new(Runner {
+            algorithm: algorithm.clone(),
+            group: Group::new(names.clone()),
+            gate: Gate::default(),
+            ticks: 0,
+            now: Time::ZERO,
+            rejoined: Time::LONG_AGO,
+            was_behind: false,
+        })
+    })
+}
+
+struct Runner<A> {
+    algorithm: A,
+    group: Group,
+    gate: Gate,
+    ticks: u64,
+    /// The time of the last call.
+    now: Time,
+    /// When this node last learned that it had been shut out.
+    rejoined: Time,
+    /// Whether members may have been told to pause.
+    was_behind: bool,
+}
+
+impl<A: Algorithm> Runner<A> {
+    fn on_packet(&mut self, seat: Seat, from: PeerId, packet: Packet, cx: &mut Context) {
+        let Self { algorithm, group, .. } = self;
+        if !group.members[seat].link.on_packet(from, &packet, cx) {
+            return;
+        }
+        for lost in packet.lost {
+            let dropped = Dropped::received(lost, cx);
+            let lacks = group.seen.give_up(&dropped, cx);
+            algorithm.on_dropped(seat, dropped, lacks, group, cx);
+        }
+        if let Some(data) = packet.data {
+            let held = Held::received(data, cx);
+            if held.batch.origin == from {
+                // The link has skipped nothing, so anything earlier went to this node's predecessor.
+                group.seen.add(from, 0..held.batch.seq, cx);
+            }
+            if group.seen.insert(&held, cx) {
+                algorithm.on_receive(seat, held, group, cx);
+            } else {
+                algorithm.on_duplicate(seat, &held, group, cx);
+            }
+        }
+        algorithm.on_holdings(&packet.holdings, group);
+    }
+
+    fn on_holdings(&mut self, seat: Seat, holdings: &Holdings, cx: &mut Context) {
+        self.algorithm.on_holdings(&holdings.rows, &self.group);
+        if holdings.reply {
+            let rows = holdings.rows.iter().map(|row| self.group.holding(row.origin, cx));
+            self.group.tell(seat, rows.collect(), false, cx);
+        }
+    }
+
+    /// Ends every call: tells publishers and paused members whether they may go on.
+    fn settle(&mut self, cx: &mut Context) {
+        self.now = cx.now;
+        let is_behind = is_behind(cx);
+        if std::mem::replace(&mut self.was_behind, is_behind) && !is_behind {
+            for member in &self.group.members {
+                member.present().inspect(|&process| member.link.acknowledge(process, None, cx));
+            }
+        }
+        if self.group.published_bytes > 0 {
+            let slow = self.group.slow_seat(cx).filter(|_| !cx.settings.skip_slow);
+            let awaited = slow.or_else(|| self.algorithm.awaited(&self.group, cx));
+            let process = awaited.map(|seat| self.group.members[seat].process.unwrap_or(cx.me));
+            self.gate.set(process, cx);
+        }
+    }
+}
+
+impl<A: Algorithm> Protocol for Runner<A> {
+    fn start(&mut self, cx: &mut Context) {
+        // A node outside its group was refused with its settings.
+        self.group.me = self.group.seat_named(&cx.profile.name).unwrap_or(0);
+        self.group.members[self.group.me].process = Some(cx.me);
+        self.group.seats.insert(cx.me, self.group.me);
+        cx.set_timer(Timer::Upkeep, TICK);
+    }
+
+    fn on_message(&mut self, from: PeerId, message: Message, cx: &mut Context) {
+        // A process that the roster has yet to list will send its packets again.
+        let Some(&seat) = self.group.seats.get(&from) else { return };
+        match message {
+            Message::ShutOut(verdict) => self.on_shut_out(seat, from, verdict, cx),
+            Message::Rejoin(verdict) => self.on_rejoin(seat, from, verdict, cx),
+            _ if !self.group.is_correct(seat) => {}
+            Message::Packet(packet) => self.on_packet(seat, from, *packet, cx),
+            Message::Receipt(it) => self.group.members[seat].link.on_receipt(from, &it, cx),
+            Message::Holdings(holdings) => self.on_holdings(seat, &holdings, cx),
+            _ => {}
+        }
+        self.settle(cx);
+    }
+
+    fn on_timer(&mut self, _: Timer, cx: &mut Context) {
+        self.ticks += 1;
+        for member in &mut self.group.members {
+            member.link.expire(cx);
+            if let Some(process) = member.present() {
+                member.link.probe(process, cx);
+            }
+        }
+        self.review_members(cx);
+        self.algorithm.on_tick(&mut self.group, cx);
+        self.settle(cx);
+        cx.set_timer(Timer::Upkeep, TICK);
+    }
+
+    fn on_peer(&mut self, peer: PeerId, change: PeerChange, cx: &mut Context) {
+        match (change, self.group.seats.get(&peer)) {
+            (PeerChange::LinkLost(_), Some(&seat)) => self.group.members[seat].link.on_lost(),
+            (PeerChange::Failed, _) if !self.algorithm.is_fail_stop() => {}
+            (PeerChange::Failed | PeerChange::Left, Some(&seat)) => self.declare_crashed(seat, cx),
+            _ => {}
+        }
+        if matches!(change, PeerChange::Alive | PeerChange::Failed | PeerChange::Left) {
+            self.follow_roster(peer, cx);
+        }
+        self.settle(cx);
+    }
+
+    fn on_room(&mut self, peer: PeerId, cx: &mut Context) {
+        if let Some(seat) = self.group.seat_of(peer) {
+            self.group.members[seat].link.flush(peer, cx);
+        }
+    }
+
+    fn knows(&self, peer: PeerId) -> bool {
+        self.group.seats.contains_key(&peer)
+    }
+}
+
+impl<A: Algorithm> Broadcast for Runner<A> {
+    fn broadcast(&mut self, batch: Arc<Batch>, cx: &mut Context) {
+        self.group.published_bytes = batch.end().offset;
+        let held = Held::own(batch, cx);
+        self.group.seen.insert(&held, cx);
+        self.algorithm.on_broadcast(held, &mut self.group, cx);
+        self.settle(cx);
+    }
+
+    fn hold(&self) -> Option<Hold> {
+        self.gate.hold()
+    }
+
+    /// What the slowest member that answers still lacks, or if none answers, what no one has.
+    fn unsent(&self) -> u64 {
+        let lacking = self.group.responsive(self.now).map(|(_, link)| link.own_messages()).max();
+        let everyone = self.group.others().map(|seat| self.group.members[seat].link.own_messages());
+        lacking.or(everyone.min()).unwrap_or(0)
+    }
+
+    fn is_spreading(&self) -> bool {
+        self.group.responsive(self.now).any(|(_, link)| link.bytes() > 0)
+    }
+
+    /// The links share their batches, so the longest queue stands for all.
+    fn retained_bytes(&self) -> u64 {
+        let queued = self.group.members.iter().map(|member| member.link.bytes()).max();
+        queued.unwrap_or(0) + self.algorithm.retained_bytes()
+    }
+
+    fn on_drained(&mut self, cx: &mut Context) {
+        self.settle(cx);
+    }
+}

@@ -1,0 +1,238 @@
+//! A small symmetric view on top of a membership whose own view is one-way, large or restless.
+//!
+//! Plumtree, and with it the roster and the store, needs a few neighbours that stay and that know
+//! each other as such. This picks them from the sample, and keeps them while they live. Gossip
+//! goes on using the membership underneath.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rand::seq::IndexedRandom;
+
+use super::{Membership, View, sample};
+use crate::catalogue::Factory;
+use crate::wire::Message;
+use crate::{Context, Event, PeerChange, PeerId, Protocol, Rng, Time, Timer};
+
+/// A node with fewer links asks for more. Random graphs of this degree are all but surely connected.
+const ENOUGH: usize = 4;
+/// A node with this many refuses more, or makes room for a node that has no other way in.
+const FULL: usize = 8;
+/// Only a node that inherits links gets past [`FULL`], and none gets past this.
+const MOST: usize = 2 * FULL;
+const MAX_REQUESTS: usize = 64;
+const UPKEEP: Duration = Duration::from_millis(500);
+/// Longer than a dial may take.
+const REPLY_TIMEOUT: Duration = Duration::from_secs(4);
+
+/// Refuses a link, or ends one.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Unlink {
+    /// The node that took the receiver's place. Linking to it keeps the overlay in one piece.
+    #[prost(fixed64, optional, tag = "1")]
+    pub instead: Option<PeerId>,
+}
+
+/// Puts a symmetric view on top of each membership that `sampler` makes.
+pub(crate) fn over(sampler: Factory<dyn Membership>) -> Factory<dyn Membership> {
+    Arc::new(move || {
+        let (sampler, links) = (sampler(), Links::default());
+        Box::new(Symmetric { sampler, links, requests: Vec::new(), has_left: false })
+    })
+}
+
+/// Neighbours, each change of which is told to the other protocols.
+#[derive(Default)]
+pub(super) struct Links(Vec<PeerId>);
+
+impl Links {
+    pub fn peers(&self) -> &[PeerId] {
+        &self.0
+    }
+
+    pub fn contains(&self, peer: PeerId) -> bool {
+        self.0.contains(&peer)
+    }
+
+    /// Grants a request.
+    pub fn accept(&mut self, peer: PeerId, cx: &mut Context) {
+        cx.send(peer, Message::Linked(()));
+        self.add(peer, cx);
+    }
+
+    pub fn add(&mut self, peer: PeerId, cx: &mut Context) {
+        if !self.contains(peer) {
+            self.0.push(peer);
+            cx.emit(Event::Peer(peer, PeerChange::NeighborUp));
+        }
+    }
+
+    pub fn remove(&mut self, peer: PeerId, cx: &mut Context) -> bool {
+        let Some(index) = self.0.iter().position(|&linked| linked == peer) else { return false };
+        self.0.swap_remove(index);
+        cx.emit(Event::Peer(peer, PeerChange::NeighborDown));
+        true
+    }
+}
+
+struct Symmetric {
+    sampler: Box<dyn Membership>,
+    links: Links,
+    requests: Vec<(PeerId, Time)>,
+    has_left: bool,
+}
+
+impl Symmetric {
+    /// An urgent request is never refused. A full node splices the newcomer into one of its links.
+    fn on_link(&mut self, from: PeerId, urgent: bool, cx: &mut Context) {
+        if self.links.peers().len() >= FULL && !self.links.contains(from) {
+            let Some(&evicted) = self.links.peers().choose(cx.rng()).filter(|_| urgent) else {
+                return cx.send(from, Message::Unlink(Unlink::default()));
+            };
+            cx.send(evicted, Message::Unlink(Unlink { instead: Some(from) }));
+            self.links.remove(evicted, cx);
+        }
+        self.links.accept(from, cx);
+    }
+
+    fn on_linked(&mut self, from: PeerId, cx: &mut Context) {
+        if self.take_request(from) && self.links.peers().len() < MOST {
+            self.links.add(from, cx);
+        } else {
+            self.on_stranger(from, cx);
+        }
+    }
+
+    fn on_unlink(&mut self, from: PeerId, instead: Option<PeerId>, cx: &mut Context) {
+        self.take_request(from);
+        if self.links.remove(from, cx) {
+            match instead {
+                Some(heir) => self.ask(heir, Message::Relink(()), cx),
+                None => self.refill(cx),
+            }
+        }
+    }
+
+    fn refill(&mut self, cx: &mut Context) {
+        let has = |it: &Self| it.links.peers().len() + it.requests.len();
+        if has(self) >= ENOUGH {
+            return;
+        }
+        for peer in self.sampler.sample(2 * ENOUGH, cx.me, cx.rng()) {
+            if has(self) < ENOUGH {
+                self.ask(peer, Message::Link(has(self) == 0), cx);
+            }
+        }
+    }
+
+    fn ask(&mut self, peer: PeerId, request: Message, cx: &mut Context) {
+        let is_needless = peer == cx.me || self.links.contains(peer) || self.has_asked(peer);
+        if !is_needless && self.requests.len() < MAX_REQUESTS {
+            self.requests.push((peer, cx.now));
+            cx.send(peer, request);
+        }
+    }
+
+    fn on_upkeep(&mut self, cx: &mut Context) {
+        self.requests.retain(|&(_, asked)| cx.now - asked < REPLY_TIMEOUT);
+        self.refill(cx);
+        if self.sampler.neighbors().is_empty()
+            && let Some(&contact) = self.links.peers().choose(cx.rng())
+        {
+            self.sampler.join(contact, cx);
+        }
+        cx.set_timer(Timer::Upkeep, UPKEEP);
+    }
+
+    fn take_request(&mut self, peer: PeerId) -> bool {
+        let had_asked = self.has_asked(peer);
+        self.requests.retain(|&(asked, _)| asked != peer);
+        had_asked
+    }
+
+    fn has_asked(&self, peer: PeerId) -> bool {
+        self.requests.iter().any(|&(asked, _)| asked == peer)
+    }
+}
+
+impl View for Symmetric {
+    fn neighbors(&self) -> &[PeerId] {
+        self.links.peers()
+    }
+
+    /// A joiner has a link before it has a view.
+    fn peers(&self) -> &[PeerId] {
+        Some(self.sampler.neighbors()).filter(|it| !it.is_empty()).unwrap_or(self.links.peers())
+    }
+
+    fn sample(&self, count: usize, except: PeerId, rng: &mut Rng) -> Vec<PeerId> {
+        match self.sampler.neighbors() {
+            [] => sample(self.links.peers(), count, except, rng),
+            _ => self.sampler.sample(count, except, rng),
+        }
+    }
+}
+
+impl Membership for Symmetric {
+    fn join(&mut self, contact: PeerId, cx: &mut Context) {
+        if !self.has_left {
+            self.sampler.join(contact, cx);
+            self.take_request(contact);
+            self.ask(contact, Message::Link(true), cx);
+        }
+    }
+
+    fn leave(&mut self, cx: &mut Context) {
+        self.has_left = true;
+        self.sampler.leave(cx);
+        while let Some(&peer) = self.links.peers().last() {
+            cx.send(peer, Message::Unlink(Unlink::default()));
+            self.links.remove(peer, cx);
+        }
+    }
+
+    fn on_stranger(&mut self, peer: PeerId, cx: &mut Context) {
+        if !self.links.contains(peer) && !self.has_asked(peer) {
+            cx.send(peer, Message::Unlink(Unlink::default()));
+        }
+    }
+}
+
+impl Protocol for Symmetric {
+    fn start(&mut self, cx: &mut Context) {
+        self.sampler.start(cx);
+        let phase = cx.jitter(UPKEEP);
+        cx.set_timer(Timer::Upkeep, phase);
+    }
+
+    fn on_message(&mut self, from: PeerId, message: Message, cx: &mut Context) {
+        match message {
+            _ if self.has_left => {}
+            Message::Link(urgent) => self.on_link(from, urgent, cx),
+            Message::Relink(()) if self.links.peers().len() < MOST => self.links.accept(from, cx),
+            Message::Relink(()) => self.on_link(from, false, cx),
+            Message::Linked(()) => self.on_linked(from, cx),
+            Message::Unlink(Unlink { instead }) => self.on_unlink(from, instead, cx),
+            other => self.sampler.on_message(from, other, cx),
+        }
+    }
+
+    fn on_timer(&mut self, timer: Timer, cx: &mut Context) {
+        match timer {
+            _ if self.has_left => {}
+            Timer::Upkeep => self.on_upkeep(cx),
+            other => self.sampler.on_timer(other, cx),
+        }
+    }
+
+    fn on_peer(&mut self, peer: PeerId, change: PeerChange, cx: &mut Context) {
+        self.sampler.on_peer(peer, change, cx);
+        if !self.has_left && matches!(change, PeerChange::LinkLost(_) | PeerChange::Left) {
+            self.on_unlink(peer, None, cx);
+        }
+    }
+
+    fn knows(&self, peer: PeerId) -> bool {
+        self.links.contains(peer) || self.has_asked(peer) || self.sampler.knows(peer)
+    }
+}

@@ -1,0 +1,157 @@
+//! Looks for a node with a given tag, by random walks with a time to live. It needs no roster.
+//!
+//! A few walkers leave at once, as Lv, Cao, Cohen, Li and Shenker advise. While none has
+//! reported, new ones follow that live twice as long, so a common tag costs little.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use crate::membership::sample;
+use crate::roster::Profile;
+use crate::wire::Message;
+use crate::{Channel, Context, Event, PeerId, Protocol, Service, Time, Timer};
+
+/// The most searches that a node has open.
+pub const MAX_SEARCHES: usize = 256;
+
+const WALKERS: usize = 4;
+const FIRST_TTL: u32 = 16;
+const MAX_TTL: u32 = 1024;
+const ROUND: Duration = Duration::from_millis(500);
+
+/// One walker.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Walk {
+    /// The node that is looking.
+    #[prost(fixed64, tag = "1")]
+    pub seeker: PeerId,
+    /// Its number for the search.
+    #[prost(uint64, tag = "2")]
+    pub search: u64,
+    /// The tag's key.
+    #[prost(string, tag = "3")]
+    pub key: String,
+    /// The tag's value.
+    #[prost(string, tag = "4")]
+    pub value: String,
+    /// The steps that are left.
+    #[prost(uint32, tag = "5")]
+    pub ttl: u32,
+}
+
+/// Tells the seeker that the sender has the tag.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Found {
+    /// The seeker's number for the search.
+    #[prost(uint64, tag = "1")]
+    pub search: u64,
+    /// The sender's name, address and tags.
+    #[prost(message, required, tag = "2")]
+    pub profile: Profile,
+}
+
+/// A node's own searches. It passes on the walkers of others without remembering them.
+#[derive(Default)]
+pub struct Search {
+    open: BTreeMap<u64, Open>,
+    started: u64,
+    is_timer_set: bool,
+}
+
+struct Open {
+    walk: Walk,
+    deadline: Time,
+    found: Option<Profile>,
+}
+
+impl Search {
+    /// Starts a search and returns its number, unless too many are open. Once a node has answered,
+    /// [`Event::Changed`] follows. The search is forgotten when its time is up.
+    pub fn start(
+        &mut self,
+        key: &str,
+        value: &str,
+        within: Duration,
+        cx: &mut Context,
+    ) -> Option<u64> {
+        if self.open.len() >= MAX_SEARCHES {
+            return None;
+        }
+        self.started += 1;
+        let (search, key, value) = (self.started, key.into(), value.into());
+        let walk = Walk { seeker: cx.me, search, key, value, ttl: FIRST_TTL };
+        let found = walk.ends_at(cx.profile).then(|| cx.profile.clone());
+        let mut open = Open { walk, deadline: cx.now + within, found };
+        open.send_walkers(cx);
+        self.open.insert(search, open);
+        self.set_timer(cx);
+        Some(search)
+    }
+
+    /// Ends a search if a node has answered it, and returns that node.
+    pub fn take_found(&mut self, search: u64) -> Option<Profile> {
+        self.open.get(&search)?.found.as_ref()?;
+        self.open.remove(&search)?.found
+    }
+
+    fn set_timer(&mut self, cx: &mut Context) {
+        if !self.open.is_empty() && !std::mem::replace(&mut self.is_timer_set, true) {
+            cx.set_timer(Timer::Retry, ROUND);
+        }
+    }
+}
+
+impl Open {
+    fn send_walkers(&mut self, cx: &mut Context) {
+        if self.found.is_none() {
+            for peer in sample(cx.neighbors(), WALKERS, cx.me, cx.rng()) {
+                cx.send(peer, Message::Walk(Box::new(self.walk.clone())));
+            }
+            self.walk.ttl = (self.walk.ttl * 2).min(MAX_TTL);
+        }
+    }
+}
+
+impl Walk {
+    fn ends_at(&self, profile: &Profile) -> bool {
+        profile.tags.get(&self.key) == Some(&self.value)
+    }
+
+    /// A walker turns back only at a dead end.
+    fn step(mut self: Box<Self>, from: PeerId, cx: &mut Context) {
+        if self.ends_at(cx.profile) {
+            let found = Found { search: self.search, profile: cx.profile.clone() };
+            cx.send(self.seeker, Message::Found(Box::new(found)));
+        } else if self.ttl > 1 {
+            self.ttl = self.ttl.min(MAX_TTL) - 1;
+            let next = sample(cx.neighbors(), 1, from, cx.rng()).pop().unwrap_or(from);
+            cx.send(next, Message::Walk(self));
+        }
+    }
+}
+
+impl Protocol for Search {
+    fn on_message(&mut self, from: PeerId, message: Message, cx: &mut Context) {
+        match message {
+            Message::Walk(walk) => walk.step(from, cx),
+            Message::Found(found) => {
+                if let Some(open) = self.open.get_mut(&found.search) {
+                    open.found.get_or_insert(found.profile);
+                    cx.emit(Event::Changed);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn on_timer(&mut self, _: Timer, cx: &mut Context) {
+        self.open.retain(|_, open| cx.now < open.deadline);
+        self.open.values_mut().for_each(|open| open.send_walkers(cx));
+        self.is_timer_set = false;
+        self.set_timer(cx);
+    }
+}
+
+impl Service for Search {
+    const CHANNEL: Channel = Channel::SEARCH;
+}
