@@ -1,0 +1,173 @@
+//! What can befall nodes and the paths between them.
+
+use std::time::Duration;
+
+use rumorwire_core::{Channel, Engine, micros};
+
+use super::Cluster;
+use crate::NodeId;
+use crate::observe::Life;
+use crate::world::{Due, State};
+
+/// A clean exit waits this long for the node's messages to be taken.
+const LEAVE_WAIT_US: u64 = 5_000_000;
+const LEAVE_POLL_US: u64 = 10_000;
+/// How long the last frames of a process have to get out.
+const LINGER_US: u64 = 2_000_000;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Exit {
+    /// Its links close behind their frames.
+    Orderly,
+    /// Its links are reset.
+    Abrupt,
+    /// Its peers hear nothing.
+    Silent,
+}
+
+impl Cluster {
+    /// Kills the process. Its links are reset, and dials to it are refused.
+    pub fn kill(&mut self, node: NodeId) {
+        self.end(node, Exit::Abrupt);
+    }
+
+    /// Switches the machine off. Nothing is reset, and nothing answers.
+    pub fn vanish(&mut self, node: NodeId) {
+        self.end(node, Exit::Silent);
+    }
+
+    /// Lets the process send so many more frames on `channel`, which do arrive, and kills it at
+    /// the end of the call that sends the last (with 0, of its next call). That call's later
+    /// frames are lost, but its deliveries count.
+    pub fn crash_after_sends(&mut self, node: NodeId, channel: Channel, frames: usize) {
+        self.world.sends_left.insert(node, (channel, frames));
+    }
+
+    /// Begins a clean exit, which first waits up to 5 s for its messages to be taken.
+    pub fn leave(&mut self, node: NodeId) {
+        self.publishers.remove(&node);
+        self.with(node, Engine::flush);
+        let leave = Due::Leave { deadline_us: self.world.now_us() + LEAVE_WAIT_US };
+        self.step(self.process(node), leave);
+    }
+
+    /// Starts a new process with the same name and address. One that is still alive is killed.
+    pub fn restart(&mut self, node: NodeId) {
+        self.kill(node);
+        self.boot(node, super::process_id(self.process(node), node));
+        self.world.retry_parked(Some(node));
+    }
+
+    /// Stops the process as SIGSTOP does. Its timers wait, and frames pile up unread.
+    pub fn freeze(&mut self, node: NodeId) {
+        if self.is_alive(node) {
+            self.world.machines[node].state = State::Frozen;
+            self.tell_observers(node, Life::Impaired(true));
+        }
+    }
+
+    /// Lets a frozen process go on.
+    pub fn thaw(&mut self, node: NodeId) {
+        if self.is_frozen(node) {
+            self.world.machines[node].state = State::Running;
+            self.tell_observers(node, Life::Impaired(false));
+            self.world.retry_parked(Some(node));
+        }
+    }
+
+    /// Drops all packets between these nodes and all others, without a reset. Each call makes one
+    /// more side.
+    pub fn partition(&mut self, nodes: impl IntoIterator<Item = NodeId>) {
+        let side = self.world.paths.new_side();
+        for node in nodes {
+            self.world.paths.set_side(node, side);
+            self.tell_observers(node, Life::Impaired(true));
+        }
+    }
+
+    /// Puts these nodes back on the side of those that were never split off.
+    pub fn reunite(&mut self, nodes: impl IntoIterator<Item = NodeId>) {
+        for node in nodes {
+            self.world.paths.set_side(node, 0);
+            self.tell_observers(node, Life::Impaired(false));
+        }
+        self.world.retry_parked(None);
+    }
+
+    /// Drops the packets from one node to another. Frames still come the other way over a link
+    /// that is open, but neither can dial the other.
+    pub fn block(&mut self, from: NodeId, to: NodeId) {
+        self.world.paths.blocked.insert((from, to));
+    }
+
+    /// Drops the packets between two nodes.
+    pub fn block_pair(&mut self, a: NodeId, b: NodeId) {
+        self.block(a, b);
+        self.block(b, a);
+    }
+
+    /// Ends all partitions and blocks.
+    pub fn heal(&mut self) {
+        self.world.paths.heal();
+        self.world.retry_parked(None);
+    }
+
+    /// Resets the link between two nodes, if there is one. Frames on their way are lost.
+    pub fn reset_link(&mut self, a: NodeId, b: NodeId) {
+        for (node, other) in [(a, b), (b, a)] {
+            let peer = self.process(other);
+            if self.world.forget(node, peer).is_some() {
+                self.world.schedule(0, self.process(node), Due::Replaced(peer));
+            }
+        }
+    }
+
+    /// Adds a delay to the frames that one node sends to another from now on.
+    pub fn delay(&mut self, from: NodeId, to: NodeId, extra: Duration) {
+        self.world.paths.delays_us.insert((from, to), micros(extra));
+    }
+
+    /// Gives one node a [bandwidth](crate::Network::bandwidth) of its own.
+    pub fn limit_bandwidth(&mut self, node: NodeId, bytes_per_second: u64) {
+        self.world.paths.bandwidths.insert(node, bytes_per_second);
+    }
+
+    /// Sets the machine's wall clock this far ahead of the true time, or behind if negative.
+    pub fn skew_clock(&mut self, node: NodeId, ahead_ms: i64) {
+        self.world.machines[node].skew_ms = ahead_ms;
+    }
+
+    pub(super) fn try_to_leave(&mut self, node: NodeId, deadline_us: u64) {
+        let has_unsent = self.engine(node).broadcasts().any(|broadcast| broadcast.unsent() > 0);
+        if has_unsent && self.world.now_us() < deadline_us {
+            self.world.schedule(LEAVE_POLL_US, self.process(node), Due::Leave { deadline_us });
+        } else {
+            self.with(node, Engine::leave);
+            self.end(node, Exit::Orderly);
+        }
+    }
+
+    pub(super) fn end(&mut self, node: NodeId, exit: Exit) {
+        if self.engines[node].take().is_none() {
+            return;
+        }
+        self.publishers.remove(&node);
+        self.world.sends_left.remove(&node);
+        for peer in self.world.linked_peers(node) {
+            match exit {
+                Exit::Silent => drop(self.world.forget(node, peer)),
+                _ => self.world.close(node, peer, exit == Exit::Orderly),
+            }
+        }
+        self.world.machines[node].state = match exit {
+            Exit::Orderly => {
+                self.world.schedule(LINGER_US, self.process(node), Due::Closed);
+                State::Closing
+            }
+            Exit::Abrupt => State::Stopped,
+            Exit::Silent => State::Vanished,
+        };
+        self.world.retry_parked(Some(node));
+        self.tell_observers(node, Life::Stopped);
+    }
+}

@@ -1,0 +1,144 @@
+//! Publishers.
+
+use std::time::Duration;
+
+use rumorwire_core::broadcast::Hold;
+use rumorwire_core::{MessageId, micros};
+
+use super::Cluster;
+use crate::queue::TICK_US;
+use crate::world::Due;
+use crate::{NodeId, node_of};
+
+/// A publisher that nothing holds back writes this much in a tick.
+const BURST_BYTES: usize = 64 << 10;
+
+/// A run of messages from one publisher. Each payload starts with its number, as far as it fits.
+#[derive(Clone, Debug)]
+pub struct Load {
+    /// Their topic.
+    pub topic: String,
+    /// How many there are.
+    pub count: u64,
+    /// The size of each.
+    pub payload_bytes: usize,
+    /// The pause after each. With none, they go as fast as flow control lets them.
+    pub interval: Duration,
+}
+
+/// How far a publisher has come with its load.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Progress {
+    /// The messages that its node has taken.
+    pub published: u64,
+    /// The node that it waits for, if it is held back.
+    pub waiting_for: Option<NodeId>,
+}
+
+pub(super) struct Publisher {
+    load: Load,
+    progress: Progress,
+    /// When its next turn is. Turns that were set for an earlier load come at other times.
+    turn_us: u64,
+}
+
+impl Load {
+    /// One message every `interval`.
+    pub fn paced(count: u64, payload_bytes: usize, interval: Duration) -> Self {
+        Self { topic: "load".into(), count, payload_bytes, interval }
+    }
+
+    /// As fast as flow control lets them go.
+    pub fn flat_out(count: u64, payload_bytes: usize) -> Self {
+        Self::paced(count, payload_bytes, Duration::ZERO)
+    }
+}
+
+impl Cluster {
+    /// Publishes one message and sends it at once, unless the node must wait.
+    pub fn publish(
+        &mut self,
+        node: NodeId,
+        topic: &[u8],
+        payload: &[u8],
+    ) -> Result<MessageId, Hold> {
+        self.with(node, |engine, host| {
+            let id = engine.publish(topic, payload, false, host)?;
+            engine.flush(host);
+            Ok(id)
+        })
+    }
+
+    /// Has a node publish this load from now on, in place of any other, waiting when it must.
+    pub fn start_load(&mut self, node: NodeId, load: Load) {
+        self.publishers.insert(node, Publisher { load, progress: Progress::default(), turn_us: 0 });
+        self.set_turn(node, 0);
+    }
+
+    /// Ends a node's load where it is.
+    pub fn stop_load(&mut self, node: NodeId) {
+        if let Some(publisher) = self.publishers.get_mut(&node) {
+            publisher.load.count = publisher.progress.published;
+            publisher.progress.waiting_for = None;
+        }
+    }
+
+    /// How far a live node has come with its load.
+    pub fn progress(&self, node: NodeId) -> Progress {
+        self.publishers.get(&node).map(|publisher| publisher.progress).unwrap_or_default()
+    }
+
+    /// Whether every live node has published all of its load.
+    pub fn is_load_done(&self) -> bool {
+        self.publishers.values().all(|it| it.progress.published == it.load.count)
+    }
+
+    /// Whether any payload is on its way over a link.
+    pub fn is_carrying_payloads(&self) -> bool {
+        self.world.bulk_due_us > self.world.now_us()
+    }
+
+    pub(super) fn wake_publisher(&mut self, node: NodeId) {
+        if self.progress(node).waiting_for.is_some() {
+            self.set_turn(node, 0);
+        }
+    }
+
+    pub(super) fn run_publisher(&mut self, node: NodeId) {
+        let now_us = self.world.now_us();
+        let publisher = self.publishers.get(&node).filter(|it| it.turn_us <= now_us);
+        let Some(Publisher { load, progress, .. }) = publisher else { return };
+        let (load, first) = (load.clone(), progress.published);
+        let burst =
+            if load.interval.is_zero() { BURST_BYTES / (load.payload_bytes + 8) } else { 1 };
+        let (numbers, now) = (first..load.count.min(first + burst.max(1) as u64), self.now());
+        self.world.observers.iter_mut().for_each(|it| it.on_offer(now, node, numbers.clone()));
+        let mut payload = vec![0; load.payload_bytes];
+        let progress = self.with(node, |engine, host| {
+            let mut progress = Progress { published: first, waiting_for: None };
+            for number in numbers {
+                payload.iter_mut().zip(number.to_le_bytes()).for_each(|(to, byte)| *to = byte);
+                if let Err(hold) = engine.publish(load.topic.as_bytes(), &payload, false, host) {
+                    progress.waiting_for = Some(node_of(hold.peer));
+                    break;
+                }
+                progress.published += 1;
+            }
+            engine.flush(host);
+            progress
+        });
+        let Some(publisher) = self.publishers.get_mut(&node) else { return };
+        (publisher.progress, publisher.turn_us) = (progress, u64::MAX);
+        // The flush may have lifted the hold, so one who made progress always asks again.
+        if progress.published > first && progress.published < load.count {
+            self.set_turn(node, micros(load.interval).max(TICK_US));
+        }
+    }
+
+    fn set_turn(&mut self, node: NodeId, after_us: u64) {
+        if let Some(publisher) = self.publishers.get_mut(&node) {
+            publisher.turn_us = self.world.now_us().saturating_add(after_us);
+            self.world.schedule(after_us, self.world.machines[node].process, Due::Publish);
+        }
+    }
+}

@@ -1,0 +1,371 @@
+//! A cluster of real engines, and the ways to drive it and to look at it.
+
+mod faults;
+mod load;
+mod step;
+
+use std::any::Any;
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rumorwire_core::roster::Profile;
+use rumorwire_core::{Engine, Host, PeerId, Rng, Settings, Time, micros, mix};
+
+use self::load::Publisher;
+pub use self::load::{Load, Progress};
+use crate::observe::{Histories, History, Life, Observer, Traffic};
+use crate::world::{Machine, NodeHost, State, World};
+use crate::{MAX_NODES, Network, NodeId, Violation, millis, promises, secs};
+
+/// Nodes on a modelled network. Calls that name a node panic if it does not exist, and those that
+/// need its engine panic if it is not alive.
+pub struct Cluster {
+    seed: u64,
+    settings: Arc<Settings>,
+    world: World,
+    engines: Vec<Option<Engine>>,
+    /// Only those that differ from the default.
+    specs: BTreeMap<NodeId, NodeSpec>,
+    publishers: BTreeMap<NodeId, Publisher>,
+    on_boot: Option<Box<BootHook>>,
+    steps: u64,
+}
+
+type BootHook = dyn FnMut(NodeId, &mut Engine);
+
+/// How a node is started, the first time and at every restart.
+#[derive(Clone, Default)]
+pub struct NodeSpec {
+    /// Its name, if not `n` and its number.
+    pub name: Option<String>,
+    /// The machines that it dials to join.
+    pub seeds: Vec<NodeId>,
+    /// Its zone, which is named `z` and this number.
+    pub zone: Option<u16>,
+    /// Its tags.
+    pub tags: BTreeMap<String, String>,
+    /// Its settings, if not the cluster's.
+    pub settings: Option<Arc<Settings>>,
+}
+
+impl NodeSpec {
+    /// A node that joins through this one.
+    pub fn joining(seed: NodeId) -> Self {
+        Self { seeds: vec![seed], ..Self::default() }
+    }
+}
+
+impl Cluster {
+    /// An empty cluster that keeps [histories](Self::history) and counts [traffic](Self::traffic).
+    pub fn new(seed: u64, settings: Settings) -> Self {
+        let mut cluster = Self::unobserved(seed, settings);
+        cluster.observe(Histories::default());
+        cluster.observe(Traffic::default());
+        cluster
+    }
+
+    /// An empty cluster that records nothing, for large and long runs.
+    pub fn unobserved(seed: u64, settings: Settings) -> Self {
+        Self {
+            seed,
+            settings: Arc::new(settings),
+            world: World::new(seed),
+            engines: Vec::new(),
+            specs: BTreeMap::new(),
+            publishers: BTreeMap::new(),
+            on_boot: None,
+            steps: 0,
+        }
+    }
+
+    /// The network, to read or to change.
+    pub fn network(&mut self) -> &mut Network {
+        &mut self.world.network
+    }
+
+    /// Has `hook` see each new engine before it starts, to [add](Engine::add) services.
+    pub fn on_boot(&mut self, hook: impl FnMut(NodeId, &mut Engine) + 'static) {
+        self.on_boot = Some(Box::new(hook));
+    }
+
+    /// The ids that the first processes of the next `count` machines will have.
+    pub fn next_processes(&self, count: usize) -> Vec<PeerId> {
+        (self.len()..self.len() + count).map(|node| process_id(self.seed, node)).collect()
+    }
+
+    /// Changes the settings of the processes that start from now on.
+    pub fn set_settings(&mut self, settings: Settings) {
+        self.settings = Arc::new(settings);
+    }
+
+    /// Adds a machine, and starts a process on it.
+    pub fn add(&mut self, mut spec: NodeSpec) -> NodeId {
+        let node = self.len();
+        assert!(node < MAX_NODES, "a cluster has at most {MAX_NODES} machines");
+        self.world.machines.push(Machine::default());
+        self.engines.push(None);
+        if let Some(zone) = spec.zone.take() {
+            self.world.paths.set_zone(node, zone);
+        }
+        let NodeSpec { name, seeds, tags, settings, .. } = &spec;
+        if name.is_some() || !seeds.is_empty() || !tags.is_empty() || settings.is_some() {
+            self.specs.insert(node, spec);
+        }
+        self.boot(node, process_id(self.seed, node));
+        node
+    }
+
+    /// Adds nodes one by one with node 0 as their seed, and gives the overlay a second to settle.
+    pub fn grow(&mut self, count: usize) -> Range<NodeId> {
+        self.grow_with(count, |_| NodeSpec::joining(0))
+    }
+
+    /// As [`grow`](Self::grow), with each node as `spec` says.
+    pub fn grow_with(&mut self, count: usize, spec: impl Fn(NodeId) -> NodeSpec) -> Range<NodeId> {
+        let nodes = self.len()..self.len() + count;
+        for node in nodes.clone() {
+            self.add(spec(node));
+            self.wait_for("a new node to join", secs(60), |it| it.engine(node).is_joined());
+        }
+        self.run_for(secs(1));
+        nodes
+    }
+
+    /// Changes how a node starts next. New seeds count at once, if it started with any.
+    pub fn spec(&mut self, node: NodeId) -> &mut NodeSpec {
+        self.specs.entry(node).or_default()
+    }
+
+    /// Calls a node's engine, as its driver would.
+    pub fn with<T>(
+        &mut self,
+        node: NodeId,
+        call: impl FnOnce(&mut Engine, &mut dyn Host) -> T,
+    ) -> T {
+        let engine = self.engines[node].as_mut().unwrap_or_else(|| panic!("n{node} is not alive"));
+        let result = call(engine, &mut NodeHost::new(&mut self.world, node, 0));
+        self.after_call(node);
+        result
+    }
+
+    /// Lets time pass.
+    pub fn run_for(&mut self, duration: Duration) {
+        let until_us = self.world.now_us().saturating_add(micros(duration));
+        while let Some((process, due)) = self.world.next(until_us) {
+            self.steps += 1;
+            self.step(process, due);
+        }
+    }
+
+    /// Lets time pass until `condition` holds, for at most `within`, and says whether it does.
+    /// It is tried every millisecond, and less often as the wait grows: by a fiftieth of it.
+    #[must_use]
+    pub fn run_until(
+        &mut self,
+        mut condition: impl FnMut(&Self) -> bool,
+        within: Duration,
+    ) -> bool {
+        let mut waited = Duration::ZERO;
+        while !condition(self) {
+            if waited >= within {
+                return false;
+            }
+            let pause = millis(1).max(millis(waited.as_millis() as u64 / 50)).min(within - waited);
+            self.run_for(pause);
+            waited += pause;
+        }
+        true
+    }
+
+    /// As [`run_until`](Self::run_until), but returns how long it took, and panics with the seed
+    /// if time runs out.
+    #[track_caller]
+    pub fn wait_for(
+        &mut self,
+        what: &str,
+        within: Duration,
+        condition: impl FnMut(&Self) -> bool,
+    ) -> Duration {
+        let start = self.now();
+        let is_met = self.run_until(condition, within);
+        assert!(is_met, "seed {}: waited {within:?} in vain for {what}", self.seed);
+        self.now() - start
+    }
+
+    /// The seed of this run.
+    pub fn seed(&self) -> u64 {
+        self.seed
+    }
+
+    /// The run's random source.
+    pub fn rng(&mut self) -> &mut Rng {
+        &mut self.world.rng
+    }
+
+    /// The simulated time, which starts at [`Time::ZERO`].
+    pub fn now(&self) -> Time {
+        self.world.now()
+    }
+
+    /// How many frames, alarms and other events were handled so far.
+    pub fn steps(&self) -> u64 {
+        self.steps
+    }
+
+    /// How many machines there are, whatever their state.
+    pub fn len(&self) -> usize {
+        self.engines.len()
+    }
+
+    /// Whether there is no machine yet.
+    pub fn is_empty(&self) -> bool {
+        self.engines.is_empty()
+    }
+
+    /// Whether a process exists on this machine, be it frozen or cut off.
+    pub fn is_alive(&self, node: NodeId) -> bool {
+        self.engines[node].is_some()
+    }
+
+    /// Whether this very process still exists.
+    pub fn is_process_alive(&self, process: PeerId) -> bool {
+        let node = crate::node_of(process);
+        self.process(node) == process && self.is_alive(node)
+    }
+
+    /// Whether its process is frozen.
+    pub fn is_frozen(&self, node: NodeId) -> bool {
+        self.world.machines[node].state == State::Frozen
+    }
+
+    /// The nodes that are [alive](Self::is_alive).
+    pub fn alive(&self) -> impl Iterator<Item = NodeId> {
+        (0..self.len()).filter(|&node| self.is_alive(node))
+    }
+
+    /// The id of the process that runs on this machine, or ran last.
+    pub fn process(&self, node: NodeId) -> PeerId {
+        self.world.machines[node].process
+    }
+
+    /// A node's zone.
+    pub fn zone(&self, node: NodeId) -> Option<u16> {
+        self.world.paths.zone(node)
+    }
+
+    /// A node's engine.
+    #[track_caller]
+    pub fn engine(&self, node: NodeId) -> &Engine {
+        self.engines[node].as_ref().unwrap_or_else(|| panic!("n{node} is not alive"))
+    }
+
+    /// The machines of a node's neighbours.
+    pub fn neighbors(&self, node: NodeId) -> Vec<NodeId> {
+        self.engine(node).neighbors().iter().map(|&peer| crate::node_of(peer)).collect()
+    }
+
+    /// Adds an observer, in place of any of its type. It sees what happens from now on.
+    pub fn observe<O: Observer>(&mut self, observer: O) {
+        self.take_observer::<O>();
+        self.world.observers.push(Box::new(observer));
+    }
+
+    /// The observer of this type. Panics if there is none.
+    #[track_caller]
+    pub fn observer<O: Observer>(&self) -> &O {
+        let mut observers = self.world.observers.iter();
+        let found = observers.find_map(|observer| (&**observer as &dyn Any).downcast_ref());
+        found.unwrap_or_else(|| panic!("no {} observes this cluster", std::any::type_name::<O>()))
+    }
+
+    /// Removes the observer of this type.
+    pub fn take_observer<O: Observer>(&mut self) -> Option<O> {
+        let observers = &mut self.world.observers;
+        let index = observers.iter().position(|observer| (&**observer as &dyn Any).is::<O>())?;
+        (observers.remove(index) as Box<dyn Any>).downcast().ok().map(|observer| *observer)
+    }
+
+    /// What happened to the process that runs on this machine, or ran last.
+    pub fn history(&self, node: NodeId) -> &History {
+        self.observer::<Histories>().latest(node)
+    }
+
+    /// The history of every process, dead ones too, in the order of their starts.
+    pub fn histories(&self) -> &[History] {
+        self.observer::<Histories>().all()
+    }
+
+    /// What was sent since the start, or since the last [reset](Self::reset_traffic).
+    pub fn traffic(&self) -> &Traffic {
+        self.observer()
+    }
+
+    /// Counts traffic from zero.
+    pub fn reset_traffic(&mut self) {
+        self.observe(Traffic::default());
+    }
+
+    /// Where the default protocol has broken a promise that must hold at every moment: once, in
+    /// order, nothing invented, no hole without a true gap notice.
+    pub fn unsafe_deliveries(&self) -> Vec<Violation> {
+        promises::check(self.histories(), false)
+    }
+
+    /// The same, and also what a live node still lacks of what another live node has delivered.
+    pub fn broken_promises(&self) -> Vec<Violation> {
+        promises::check(self.histories(), true)
+    }
+
+    /// Runs until every live node has all that it is owed. Panics with the seed and the broken
+    /// promises if there are any after `within`.
+    #[track_caller]
+    pub fn settle(&mut self, within: Duration) {
+        let deadline = self.now() + within;
+        let mut pause = millis(50);
+        while self.now() < deadline && !(self.is_load_done() && self.broken_promises().is_empty()) {
+            self.run_for(pause.min(deadline - self.now()));
+            pause += pause / 2;
+        }
+        let broken = self.broken_promises();
+        let first: Vec<String> = broken.iter().take(8).map(Violation::to_string).collect();
+        assert!(broken.is_empty(), "seed {}: {} in all: {first:#?}", self.seed, broken.len());
+        assert!(self.is_load_done(), "seed {}: a publisher still waits", self.seed);
+    }
+
+    fn boot(&mut self, node: NodeId, process: PeerId) {
+        let machine = &mut self.world.machines[node];
+        (machine.process, machine.state, machine.has_joined) = (process, State::Running, false);
+
+        let default = NodeSpec::default();
+        let spec = self.specs.get(&node).unwrap_or(&default);
+        let [_, b, c, d] = (node as u32).to_be_bytes();
+        let profile = Profile {
+            name: spec.name.clone().unwrap_or_else(|| format!("n{node}")),
+            addr: format!("10.{b}.{c}.{d}:7460"),
+            zone: self.world.paths.zone(node).map_or(String::new(), |zone| format!("z{zone}")),
+            tags: spec.tags.clone(),
+            started_unix_ms: NodeHost::new(&mut self.world, node, 0).wall_clock().as_millis()
+                as u64,
+        };
+        let settings = spec.settings.as_ref().unwrap_or(&self.settings).clone();
+        let mut engine = Engine::new(process, profile, settings, !spec.seeds.is_empty());
+        if let Some(hook) = &mut self.on_boot {
+            hook(node, &mut engine);
+        }
+        self.engines[node] = Some(engine);
+        self.tell_observers(node, Life::Started(process));
+        self.with(node, Engine::start);
+    }
+
+    fn tell_observers(&mut self, node: NodeId, life: Life) {
+        let now = self.now();
+        self.world.observers.iter_mut().for_each(|observer| observer.on_life(now, node, life));
+    }
+}
+
+/// An id that looks random, but for its end.
+fn process_id(salt: u64, node: NodeId) -> PeerId {
+    mix(mix(salt) ^ node as u64) & !(MAX_NODES as u64 - 1) | node as u64
+}

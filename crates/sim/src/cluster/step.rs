@@ -1,0 +1,136 @@
+//! The driver: turns what is due into calls of an engine, and does what the engine asks.
+
+use rand::seq::IndexedRandom;
+use rumorwire_core::{Event, Loss, PeerId};
+
+use super::Cluster;
+use super::faults::Exit;
+use crate::observe::Life;
+use crate::world::{Content, Due, State};
+use crate::{NodeId, node_of};
+
+/// How many of its seeds a node dials at a time.
+const SEEDS_PER_ROUND: usize = 3;
+
+impl Cluster {
+    pub(super) fn step(&mut self, process: PeerId, due: Due) {
+        let node = node_of(process);
+        match due {
+            Due::Packet { from, .. } if self.world.must_park(node, node_of(from)) => {
+                self.world.park(process, node_of(from), due);
+            }
+            Due::Packet { from, connection, content } => {
+                self.receive(process, from, connection, content);
+            }
+            Due::Release { from } => {
+                for (process, due) in self.world.release(node, from) {
+                    self.step(process, due);
+                }
+            }
+            Due::GiveUp { from, since_us } => self.world.give_up(node, from, since_us),
+            _ if self.process(node) != process => {}
+            Due::Closed => self.world.machines[node].state = State::Stopped,
+            _ if self.world.must_park(node, node) => self.world.park(process, node, due),
+            _ if self.world.runs(process) => self.step_locally(node, due),
+            _ => {}
+        }
+    }
+
+    pub(super) fn after_call(&mut self, node: NodeId) {
+        if !self.world.machines[node].has_joined && self.engine(node).is_joined() {
+            self.world.machines[node].has_joined = true;
+            self.tell_observers(node, Life::Joined);
+        }
+        if self.world.machines[node].needs_sweep() {
+            let engines = &self.engines;
+            self.world.sweep(node, |node, peer| {
+                engines[node].as_ref().is_some_and(|engine| engine.neighbors().contains(&peer))
+            });
+        }
+        let mut must_stop = matches!(self.world.sends_left.get(&node), Some((_, 0)));
+        let mut requests = std::mem::take(&mut self.world.requests);
+        for request in requests.drain(..) {
+            match request {
+                Event::DialSeeds => self.dial_seeds(node),
+                Event::Redial(lost) => self.world.call(node, lost, false, false),
+                Event::HangUp(peer) => self.world.close(node, peer, false),
+                Event::Admitting => self.wake_publisher(node),
+                Event::NameTaken(_) => must_stop = true,
+                _ => {}
+            }
+        }
+        self.world.requests = requests;
+        if must_stop {
+            self.end(node, Exit::Orderly);
+        }
+    }
+
+    fn receive(&mut self, process: PeerId, from: PeerId, connection: u32, content: Content) {
+        let node = node_of(process);
+        let machine = &self.world.machines[node];
+        if machine.process != process || !machine.is_on(from, connection) {
+            if matches!(content, Content::Frame(_)) && machine.state != State::Closing {
+                self.world.reset(process, from, connection, 0);
+            }
+            return;
+        }
+        match content {
+            Content::Frame(frame) => {
+                let now = self.now();
+                for observer in &mut self.world.observers {
+                    observer.on_arrival(now, node_of(from), node, &frame);
+                }
+                self.with(node, |engine, host| engine.on_frame(from, *frame, host));
+            }
+            Content::Piece => self.with(node, |engine, host| engine.on_piece(from, host)),
+            Content::Reset => self.lose(node, from, Loss::Broken),
+        }
+    }
+
+    fn step_locally(&mut self, node: NodeId, due: Due) {
+        match due {
+            Due::Alarm(alarm) => self.with(node, |engine, host| engine.on_alarm(alarm, host)),
+            Due::Room(peer) if self.world.has_room_again(node, peer) => {
+                self.with(node, |engine, host| engine.on_room(peer, host));
+            }
+            Due::Dial { peer, connection } if self.world.machines[node].is_on(peer, connection) => {
+                self.world.try_dial(node, peer, connection, true);
+            }
+            Due::Down { peer, connection, loss }
+                if self.world.machines[node].is_on(peer, connection) =>
+            {
+                self.lose(node, peer, loss);
+            }
+            Due::Replaced(peer) => {
+                self.with(node, |engine, host| engine.on_link_lost(peer, Loss::Broken, host));
+            }
+            Due::Call { address, is_seed, is_retry } => {
+                self.world.call(node, address, is_seed, is_retry);
+            }
+            Due::Answer { is_seed: true, found, .. } => {
+                self.with(node, |engine, host| engine.on_seed(found, host));
+            }
+            Due::Answer { address, found, .. } => {
+                self.with(node, |engine, host| engine.on_found(address, found, host));
+            }
+            Due::Publish => self.run_publisher(node),
+            Due::Leave { deadline_us } => self.try_to_leave(node, deadline_us),
+            _ => {}
+        }
+    }
+
+    fn lose(&mut self, node: NodeId, peer: PeerId, loss: Loss) {
+        self.world.forget(node, peer);
+        self.with(node, |engine, host| engine.on_link_lost(peer, loss, host));
+    }
+
+    fn dial_seeds(&mut self, node: NodeId) {
+        let mut seeds = self.specs.get(&node).map(|spec| spec.seeds.clone()).unwrap_or_default();
+        if seeds.iter().any(|&seed| seed != node) {
+            seeds.retain(|&seed| seed != node);
+        }
+        for &seed in seeds.sample(&mut self.world.rng, SEEDS_PER_ROUND) {
+            self.world.call(node, seed as PeerId, true, false);
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! Runs Rumorwire's production core on a modelled network, in simulated time, by seed.
+//!
+//! **This crate is internal**: anything in it may change in any release. Use `rumorwire sim`.
+//!
+//! A [`Cluster`] holds the nodes, the links between them and the faults that befall both. The
+//! same seed and the same calls always give the same run.
+//!
+//! ```
+//! use rumorwire_sim::{Cluster, default_settings, secs};
+//!
+//! let mut cluster = Cluster::new(7, default_settings());
+//! cluster.grow(8);
+//! cluster.kill(3);
+//! cluster.publish(0, b"news", b"hello").unwrap();
+//! cluster.run_for(secs(5));
+//! assert_eq!(cluster.history(7).payloads(), [b"hello"]);
+//! assert_eq!(cluster.broken_promises(), []);
+//! ```
+
+pub mod observe;
+
+mod cluster;
+mod network;
+mod overlay;
+mod promises;
+mod queue;
+mod world;
+
+use std::time::Duration;
+
+use rumorwire_core::catalogue::Choices;
+use rumorwire_core::{PeerId, Settings};
+
+pub use cluster::{Cluster, Load, NodeSpec, Progress};
+pub use network::Network;
+pub use overlay::{Degree, Overlay};
+pub use promises::{Property, Violation};
+
+/// A machine, by the order in which it was added. It is also its address, and outlives restarts.
+pub type NodeId = usize;
+
+/// The most machines that a cluster can have.
+pub const MAX_NODES: usize = 1 << 24;
+
+/// The machine that a process runs or ran on. Process ids end in it, which saves a table.
+pub fn node_of(process: PeerId) -> NodeId {
+    process as usize % MAX_NODES
+}
+
+/// The settings of an agent that was given no flags.
+pub fn default_settings() -> Settings {
+    settings(&Choices::default())
+}
+
+/// The default settings with these protocols. Panics if they cannot work.
+pub fn settings(choices: &Choices) -> Settings {
+    let (stack, ()) = choices.build(|_| Ok(())).unwrap_or_else(|error| panic!("{error}"));
+    Settings::new(stack)
+}
+
+/// So many milliseconds.
+pub const fn millis(count: u64) -> Duration {
+    Duration::from_millis(count)
+}
+
+/// So many seconds.
+pub const fn secs(count: u64) -> Duration {
+    Duration::from_secs(count)
+}

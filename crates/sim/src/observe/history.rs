@@ -1,0 +1,155 @@
+//! What each process was told by its protocols.
+
+use std::sync::Arc;
+
+use rumorwire_core::batch::Batch;
+use rumorwire_core::{Channel, Event, Gap, PeerChange, PeerId, Time};
+
+use super::{Life, Observer};
+use crate::NodeId;
+
+/// The history of every process. It must observe a cluster from its first node on.
+#[derive(Default)]
+pub struct Histories {
+    all: Vec<History>,
+    /// Each machine's latest, as an index into `all`.
+    latest: Vec<usize>,
+}
+
+/// The life of one process.
+#[derive(Clone, Debug)]
+pub struct History {
+    /// Its machine.
+    pub node: NodeId,
+    /// Its id.
+    pub process: PeerId,
+    /// When it started.
+    pub started: Time,
+    /// When it first counted itself as joined.
+    pub joined: Option<Time>,
+    /// When it ended.
+    pub stopped: Option<Time>,
+    /// How many messages it delivered to subscribers.
+    pub delivered: u64,
+    /// How many batches came that it already had.
+    pub duplicates: u64,
+    /// Its events, but for duplicates and wake-ups.
+    pub entries: Vec<Entry>,
+}
+
+/// One event in a history.
+#[derive(Clone, Debug)]
+pub struct Entry {
+    /// When.
+    pub at: Time,
+    /// The protocol that emitted it.
+    pub channel: Channel,
+    /// What.
+    pub event: Event,
+}
+
+/// A batch that was delivered to subscribers.
+#[derive(Clone, Copy, Debug)]
+pub struct Delivery<'a> {
+    /// When.
+    pub at: Time,
+    /// Its lane.
+    pub channel: Channel,
+    /// The messages.
+    pub batch: &'a Arc<Batch>,
+    /// How many links they crossed.
+    pub hops: u32,
+}
+
+impl Histories {
+    /// Those of all processes, in the order of their starts.
+    pub fn all(&self) -> &[History] {
+        &self.all
+    }
+
+    /// That of the process that runs on this machine, or ran last.
+    pub fn latest(&self, node: NodeId) -> &History {
+        &self.all[self.latest[node]]
+    }
+}
+
+impl History {
+    /// What it delivered to subscribers, in order, its own messages included.
+    pub fn deliveries(&self) -> impl Iterator<Item = Delivery<'_>> {
+        self.entries.iter().filter_map(|&Entry { at, channel, ref event }| match *event {
+            Event::Deliver { ref batch, hops } if channel.carries_topics() => {
+                Some(Delivery { at, channel, batch, hops })
+            }
+            _ => None,
+        })
+    }
+
+    /// The payloads of those messages.
+    pub fn payloads(&self) -> Vec<&[u8]> {
+        self.deliveries().flat_map(|it| it.batch.messages()).map(|(_, payload)| payload).collect()
+    }
+
+    /// The gap notices that its subscribers got.
+    pub fn gaps(&self) -> Vec<&Gap> {
+        let entries = self.entries.iter().filter(|entry| entry.channel.carries_topics());
+        let gaps = entries.filter_map(|entry| match &entry.event {
+            Event::Gap(gap) => Some(gap),
+            _ => None,
+        });
+        gaps.collect()
+    }
+
+    /// The peers that this change happened to, each time with when.
+    pub fn peers(&self, wanted: PeerChange) -> impl Iterator<Item = (Time, PeerId)> {
+        self.entries.iter().filter_map(move |entry| match entry.event {
+            Event::Peer(peer, change) if change == wanted => Some((entry.at, peer)),
+            _ => None,
+        })
+    }
+
+    /// What it had to say to an operator.
+    pub fn warnings(&self) -> Vec<&str> {
+        let warnings = self.entries.iter().filter_map(|entry| match &entry.event {
+            Event::Warning(text) => Some(text.as_str()),
+            _ => None,
+        });
+        warnings.collect()
+    }
+}
+
+impl Observer for Histories {
+    fn on_life(&mut self, at: Time, node: NodeId, life: Life) {
+        match life {
+            Life::Started(process) => {
+                self.latest.resize(self.latest.len().max(node + 1), 0);
+                self.latest[node] = self.all.len();
+                self.all.push(History {
+                    node,
+                    process,
+                    started: at,
+                    joined: None,
+                    stopped: None,
+                    delivered: 0,
+                    duplicates: 0,
+                    entries: Vec::new(),
+                });
+            }
+            Life::Joined => self.all[self.latest[node]].joined = Some(at),
+            Life::Stopped => self.all[self.latest[node]].stopped = Some(at),
+            Life::Impaired(_) => {}
+        }
+    }
+
+    fn on_event(&mut self, at: Time, node: NodeId, channel: Channel, event: &Event) {
+        let history = &mut self.all[self.latest[node]];
+        match event {
+            Event::Duplicate => return history.duplicates += 1,
+            Event::Admitting | Event::Changed => return,
+            Event::Deliver { batch, .. } if channel.carries_topics() => {
+                history.delivered += u64::from(batch.count);
+            }
+            _ => {}
+        }
+        history.entries.push(Entry { at, channel, event: event.clone() });
+    }
+}

@@ -1,0 +1,115 @@
+//! Counters of what was sent.
+
+use std::collections::BTreeMap;
+use std::iter::Sum;
+use std::mem::{Discriminant, discriminant};
+use std::ops::AddAssign;
+
+use rumorwire_core::Channel;
+use rumorwire_core::wire::Message;
+
+use super::{Observer, Sent};
+use crate::NodeId;
+
+/// Frames and bytes, by channel and kind, by sender, and by pair of zones.
+#[derive(Default)]
+pub struct Traffic {
+    kinds: Vec<Kind>,
+    nodes: Vec<Count>,
+    zones: BTreeMap<(Channel, u16, u16), Count>,
+}
+
+/// An amount of traffic.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Count {
+    /// All frames.
+    pub frames: u64,
+    /// Their bytes, as encoded and before encryption.
+    pub bytes: u64,
+    /// The users' messages in them.
+    pub payloads: u64,
+}
+
+struct Kind {
+    channel: Channel,
+    variant: Discriminant<Message>,
+    name: String,
+    count: Count,
+}
+
+/// The name of a message's variant, such as `Graft`.
+pub fn kind_of(message: &Message) -> String {
+    format!("{message:?}").chars().take_while(char::is_ascii_alphanumeric).collect()
+}
+
+impl Traffic {
+    /// Everything.
+    pub fn total(&self) -> Count {
+        self.kinds.iter().map(|kind| kind.count).sum()
+    }
+
+    /// The messages of this [kind](kind_of), on any channel.
+    pub fn of_kind(&self, name: &str) -> Count {
+        self.kinds.iter().filter(|kind| kind.name == name).map(|kind| kind.count).sum()
+    }
+
+    /// What went over one channel.
+    pub fn on_channel(&self, channel: Channel) -> Count {
+        self.kinds.iter().filter(|kind| kind.channel == channel).map(|kind| kind.count).sum()
+    }
+
+    /// What one node sent.
+    pub fn from_node(&self, node: NodeId) -> Count {
+        self.nodes.get(node).copied().unwrap_or_default()
+    }
+
+    /// What went over one channel from one zone to another, or within one.
+    pub fn between_zones(&self, channel: Channel, from: u16, to: u16) -> Count {
+        self.zones.get(&(channel, from, to)).copied().unwrap_or_default()
+    }
+
+    /// What went over one channel from any zone to another.
+    pub fn across_zones(&self, channel: Channel) -> Count {
+        let across = self.zones.iter().filter(|((on, from, to), _)| *on == channel && from != to);
+        across.map(|(_, count)| *count).sum()
+    }
+
+    /// Each channel and kind that was seen.
+    pub fn by_kind(&self) -> BTreeMap<(Channel, &str), Count> {
+        self.kinds.iter().map(|kind| ((kind.channel, &*kind.name), kind.count)).collect()
+    }
+}
+
+impl Observer for Traffic {
+    fn on_send(&mut self, sent: &Sent) {
+        let Some(message) = &sent.frame.message else { return };
+        let payloads = message.batch().map_or(0, |batch| batch.count.into());
+        let count = Count { frames: 1, bytes: sent.bytes as u64, payloads };
+        let (channel, variant) = (Channel(sent.frame.channel), discriminant(message));
+        match self.kinds.iter_mut().find(|it| it.variant == variant && it.channel == channel) {
+            Some(kind) => kind.count += count,
+            None => self.kinds.push(Kind { channel, variant, name: kind_of(message), count }),
+        }
+        self.nodes.resize(self.nodes.len().max(sent.from + 1), Count::default());
+        self.nodes[sent.from] += count;
+        if let (Some(from), Some(to)) = sent.zones {
+            *self.zones.entry((channel, from, to)).or_default() += count;
+        }
+    }
+}
+
+impl AddAssign for Count {
+    fn add_assign(&mut self, other: Self) {
+        self.frames += other.frames;
+        self.bytes += other.bytes;
+        self.payloads += other.payloads;
+    }
+}
+
+impl Sum for Count {
+    fn sum<I: Iterator<Item = Self>>(counts: I) -> Self {
+        let mut total = Self::default();
+        counts.for_each(|count| total += count);
+        total
+    }
+}

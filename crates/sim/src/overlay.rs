@@ -1,0 +1,219 @@
+//! The graph that the views of the live nodes form.
+
+use rand::SeedableRng;
+use rand::seq::SliceRandom;
+use rumorwire_core::Rng;
+use serde::Serialize;
+
+use crate::{Cluster, NodeId, node_of};
+
+/// Paths and clustering are each sampled until about this many edges per node were walked.
+const STEPS_PER_NODE: usize = 40;
+/// Or this many in all, so that small overlays are measured exactly.
+const LEAST_STEPS: usize = 1_000_000;
+const UNSEEN: u32 = u32::MAX;
+
+/// What an overlay looks like. Paths and clustering take each edge as going both ways.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Overlay {
+    /// Whether every live node has a path to every other.
+    pub connected: bool,
+    /// Whether each live node is in the views of the live nodes in its own.
+    pub symmetric: bool,
+    /// The mean share of a node's pairs of neighbours that are neighbours too.
+    pub clustering: f64,
+    /// The mean length of the shortest path, among the pairs that have one.
+    pub avg_path: f64,
+    /// In how many live views a live node is.
+    pub in_degree: Degree,
+    /// The entries of live views that name a dead process.
+    pub dead_links: u64,
+    /// For each machine, a number that it shares with those that it has a path to.
+    #[serde(skip)]
+    pub components: Vec<u32>,
+}
+
+/// The least, mean and greatest of a count.
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+#[allow(missing_docs)]
+pub struct Degree {
+    pub min: u64,
+    pub mean: f64,
+    pub max: u64,
+}
+
+/// Each node's neighbours, in one array.
+struct Graph {
+    starts: Vec<usize>,
+    edges: Vec<u32>,
+}
+
+impl Overlay {
+    /// Measures a cluster's overlay as it is now.
+    pub fn of(cluster: &Cluster) -> Self {
+        let mut alive: Vec<NodeId> = cluster.alive().collect();
+        let knows_all =
+            |&node: &NodeId| cluster.engine(node).neighbors().len() + 1 >= cluster.len();
+        // Small ones are walked like any other, since a full-sized view may hold dead processes.
+        if cluster.len() > 1000 && alive.iter().all(knows_all) {
+            return Self::complete(alive.len() as u64, cluster.len());
+        }
+
+        let (mut arcs, mut in_degrees, mut dead_links) = (Vec::new(), vec![0; cluster.len()], 0);
+        for &node in &alive {
+            for &peer in cluster.engine(node).neighbors() {
+                if cluster.is_process_alive(peer) {
+                    in_degrees[node_of(peer)] += 1;
+                    arcs.push((node.min(node_of(peer)) as u32, node.max(node_of(peer)) as u32));
+                } else {
+                    dead_links += 1;
+                }
+            }
+        }
+        arcs.sort_unstable();
+        let symmetric = arcs.chunk_by(PartialEq::eq).all(|same| same.len() > 1);
+        arcs.dedup();
+        let graph = Graph::new(cluster.len(), &arcs);
+
+        let components = graph.components();
+        let degrees = || alive.iter().map(|&node| in_degrees[node]);
+        let in_degree = Degree {
+            min: degrees().min().unwrap_or(0),
+            mean: ratio(degrees().sum(), alive.len() as u64),
+            max: degrees().max().unwrap_or(0),
+        };
+        alive.shuffle(&mut Rng::seed_from_u64(cluster.seed()));
+        let steps = LEAST_STEPS.max(alive.len() * STEPS_PER_NODE);
+        Self {
+            connected: alive.iter().all(|&node| components[node] == components[alive[0]]),
+            symmetric,
+            clustering: graph.clustering(&alive, steps),
+            avg_path: graph.mean_path(&alive, steps),
+            in_degree,
+            dead_links,
+            components,
+        }
+    }
+
+    /// Whether it is connected and symmetric, and names no dead process.
+    pub fn is_sound(&self) -> bool {
+        self.connected && self.symmetric && self.dead_links == 0
+    }
+
+    /// Everyone knows everyone, which is too many edges to walk.
+    fn complete(alive: u64, machines: usize) -> Self {
+        let others = alive.saturating_sub(1);
+        Self {
+            connected: true,
+            symmetric: true,
+            clustering: f64::from(alive > 2),
+            avg_path: f64::from(alive > 1),
+            in_degree: Degree { min: others, mean: others as f64, max: others },
+            dead_links: alive * (machines as u64 - alive),
+            components: vec![0; machines],
+        }
+    }
+}
+
+impl Graph {
+    fn new(nodes: usize, pairs: &[(u32, u32)]) -> Self {
+        let both_ways = || pairs.iter().flat_map(|&(a, b)| [(a as usize, b), (b as usize, a)]);
+        let mut starts = vec![0; nodes + 1];
+        both_ways().for_each(|(from, _)| starts[from] += 1);
+        (0..nodes).for_each(|node| starts[node + 1] += starts[node]);
+        // Each node's part is filled from its end, which leaves its entry at its start.
+        let mut edges = vec![0; 2 * pairs.len()];
+        for (from, to) in both_ways() {
+            starts[from] -= 1;
+            edges[starts[from]] = to;
+        }
+        Self { starts, edges }
+    }
+
+    fn len(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    fn neighbors(&self, node: NodeId) -> impl ExactSizeIterator<Item = NodeId> {
+        self.edges[self.starts[node]..self.starts[node + 1]].iter().map(|&node| node as NodeId)
+    }
+
+    /// Fills in the distances of the unseen nodes that `source` reaches, and returns those nodes.
+    fn search(&self, source: NodeId, distances: &mut [u32]) -> Vec<NodeId> {
+        distances[source] = 0;
+        let (mut reached, mut next) = (vec![source], 0);
+        while let Some(&node) = reached.get(next) {
+            next += 1;
+            for neighbor in self.neighbors(node) {
+                if distances[neighbor] == UNSEEN {
+                    distances[neighbor] = distances[node] + 1;
+                    reached.push(neighbor);
+                }
+            }
+        }
+        reached
+    }
+
+    fn components(&self) -> Vec<u32> {
+        let mut components = vec![UNSEEN; self.len()];
+        for source in 0..self.len() {
+            if components[source] == UNSEEN {
+                for node in self.search(source, &mut components) {
+                    components[node] = source as u32;
+                }
+            }
+        }
+        components
+    }
+
+    fn mean_path(&self, sources: &[NodeId], steps: usize) -> f64 {
+        let (mut hops, mut pairs) = (0, 0);
+        let mut distances = vec![UNSEEN; self.len()];
+        for &source in sources.iter().take((steps / (self.edges.len() + 1)).max(8)) {
+            let reached = self.search(source, &mut distances);
+            pairs += reached.len() as u64 - 1;
+            for node in reached {
+                hops += u64::from(std::mem::replace(&mut distances[node], UNSEEN));
+            }
+        }
+        ratio(hops, pairs)
+    }
+
+    fn clustering(&self, sample: &[NodeId], mut steps: usize) -> f64 {
+        let (mut sum, mut count) = (0.0, 0u32);
+        let mut next_to = vec![NodeId::MAX; self.len()];
+        for &node in sample {
+            let degree = self.neighbors(node).len() as u64;
+            if degree > 1 {
+                self.neighbors(node).for_each(|neighbor| next_to[neighbor] = node);
+                let second = self.neighbors(node).flat_map(|neighbor| self.neighbors(neighbor));
+                let closed = second.inspect(|_| steps = steps.saturating_sub(1));
+                let closed = closed.filter(|&second| next_to[second] == node).count();
+                sum += ratio(closed as u64, degree * (degree - 1));
+            }
+            count += 1;
+            if steps == 0 {
+                break;
+            }
+        }
+        sum / f64::from(count.max(1))
+    }
+}
+
+/// `part` over `whole`, or 0 of nothing.
+pub(crate) fn ratio(part: u64, whole: u64) -> f64 {
+    part as f64 / whole.max(1) as f64
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_triangle_with_a_tail_and_a_stray_pair_is_measured_exactly() {
+        let graph = Graph::new(6, &[(0, 1), (0, 2), (1, 2), (2, 3), (4, 5)]);
+        assert_eq!(graph.components(), [0, 0, 0, 0, 4, 4]);
+        assert_eq!(graph.clustering(&[0, 1, 2, 3], 1000), (1.0 + 1.0 + 1.0 / 3.0) / 4.0);
+        assert_eq!(graph.mean_path(&[0, 1, 2, 3], 1000), 16.0 / 12.0);
+    }
+}

@@ -1,0 +1,187 @@
+//! Holds histories against the promises of the default protocol.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+
+use rumorwire_core::batch::Batch;
+use rumorwire_core::{Channel, Event, Gap, PeerId, Time};
+
+use crate::observe::History;
+use crate::{NodeId, node_of};
+
+/// Something that a protocol can promise.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Property {
+    /// What is delivered was published, with these bytes.
+    NoCreation,
+    /// A message is delivered once, and never after a later one of its publisher.
+    OnceInOrder,
+    /// Nothing is delivered from before the process started.
+    NoReplay,
+    /// Where messages are skipped, a gap notice stands.
+    NoSilentLoss,
+    /// A gap notice stands only for messages that are lost, and counts them right.
+    TrueGaps,
+    /// What one live node delivers, every live node delivers in the end.
+    Agreement,
+}
+
+/// A broken promise.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Violation {
+    /// Which.
+    pub property: Property,
+    /// Where.
+    pub node: NodeId,
+    /// How.
+    pub detail: String,
+}
+
+impl fmt::Display for Violation {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{:?} at n{}: {}", self.property, self.node, self.detail)
+    }
+}
+
+/// One publisher's batches in their order, each with when it was published.
+#[derive(Default)]
+struct Stream<'a> {
+    batches: Vec<(Time, &'a Arc<Batch>)>,
+    /// The end of what the live nodes have delivered between them.
+    survived: u64,
+}
+
+/// Where one process stands in one stream.
+#[derive(Clone, Copy, Default)]
+struct Place {
+    /// The end of its last delivery, if there was one.
+    next: Option<u64>,
+    /// What the gap notices since then add up to.
+    missed: u64,
+    /// Whether one of them had no count.
+    is_vague: bool,
+}
+
+struct Reader<'a> {
+    history: &'a History,
+    streams: &'a BTreeMap<PeerId, Stream<'a>>,
+    places: BTreeMap<PeerId, Place>,
+    violations: &'a mut Vec<Violation>,
+}
+
+/// The violations on the default channel. Agreement is checked only `at_rest`.
+pub fn check(histories: &[History], at_rest: bool) -> Vec<Violation> {
+    let mut streams: BTreeMap<PeerId, Stream> = BTreeMap::new();
+    for history in histories {
+        for delivery in history.deliveries().filter(|it| it.channel == Channel::DEFAULT) {
+            let stream = streams.entry(delivery.batch.origin).or_default();
+            if delivery.batch.origin == history.process {
+                stream.batches.push((delivery.at, delivery.batch));
+            }
+            if history.stopped.is_none() {
+                stream.survived = stream.survived.max(delivery.batch.end().seq);
+            }
+        }
+    }
+    let mut violations = Vec::new();
+    for history in histories {
+        let places = streams.keys().map(|&origin| (origin, Place::default())).collect();
+        Reader { history, streams: &streams, places, violations: &mut violations }.read(at_rest);
+    }
+    violations
+}
+
+impl Stream<'_> {
+    /// The number of the first message that was published after this time.
+    fn first_after(&self, time: Time) -> u64 {
+        let earlier = self.batches.partition_point(|(published, _)| *published <= time);
+        self.batches[..earlier].last().map_or(0, |(_, batch)| batch.end().seq)
+    }
+}
+
+impl Reader<'_> {
+    fn read(mut self, at_rest: bool) {
+        for entry in self.history.entries.iter().filter(|it| it.channel == Channel::DEFAULT) {
+            match &entry.event {
+                Event::Deliver { batch, .. } => self.on_batch(batch),
+                Event::Gap(gap) => self.on_gap(gap),
+                _ => {}
+            }
+        }
+        for (&origin, stream) in self.streams {
+            let place = self.places[&origin];
+            let published = stream.first_after(Time::NEVER);
+            if place.missed > published.saturating_sub(place.next.unwrap_or(0)) {
+                self.report(Property::TrueGaps, origin, "has fewer messages than were missed");
+            }
+            let owed = stream.survived.saturating_sub(self.owed_from(origin));
+            if at_rest && self.history.stopped.is_none() && owed > place.missed && !place.is_vague {
+                let detail = format!("has {} more, up to {}", owed - place.missed, stream.survived);
+                self.report(Property::Agreement, origin, &detail);
+            }
+        }
+    }
+
+    fn on_batch(&mut self, batch: &Arc<Batch>) {
+        let (origin, seq) = (batch.origin, batch.seq);
+        let batches = &self.streams[&origin].batches;
+        let found = batches.binary_search_by_key(&seq, |(_, original)| original.seq).ok();
+        let is_same = |original: &Arc<Batch>| Arc::ptr_eq(original, batch) || original == batch;
+        match found.map(|index| batches[index]).filter(|(_, original)| is_same(original)) {
+            None => self.report(Property::NoCreation, origin, &format!("never published {seq}")),
+            Some((published, _)) if published < self.history.started => {
+                let early = self.history.started - published;
+                let detail = format!("published {seq} {early:?} before this node started");
+                self.report(Property::NoReplay, origin, &detail);
+            }
+            Some(_) => {}
+        }
+
+        let place = self.places[&origin];
+        if let Some(next) = place.next.filter(|&next| seq < next) {
+            let detail = format!("had {seq} delivered after {}", next - 1);
+            return self.report(Property::OnceInOrder, origin, &detail);
+        }
+        let (lost, skipped) =
+            (seq.saturating_sub(self.owed_from(origin)), self.skipped(origin, seq));
+        if lost > place.missed && !place.is_vague {
+            let detail = format!("lost {lost} before {seq}, with notice of {}", place.missed);
+            self.report(Property::NoSilentLoss, origin, &detail);
+        } else if place.missed > skipped {
+            let detail = format!("lost {skipped} before {seq}, with notice of {}", place.missed);
+            self.report(Property::TrueGaps, origin, &detail);
+        }
+        self.places.insert(origin, Place { next: Some(batch.end().seq), ..Place::default() });
+    }
+
+    fn on_gap(&mut self, gap: &Gap) {
+        let Some((origin, _)) = gap.origin else {
+            return self.places.values_mut().for_each(|place| place.is_vague = true);
+        };
+        match (self.places.get_mut(&origin), gap.missed) {
+            (None, _) => self.report(Property::TrueGaps, origin, "never published"),
+            (Some(_), Some(0)) => self.report(Property::TrueGaps, origin, "has a gap of nothing"),
+            (Some(place), Some(missed)) => place.missed += missed,
+            (Some(place), None) => place.is_vague = true,
+        }
+    }
+
+    /// The first message of this stream that the process is owed and has not delivered.
+    fn owed_from(&self, origin: PeerId) -> u64 {
+        let joined = self.history.joined.unwrap_or(Time::NEVER);
+        self.places[&origin].next.unwrap_or_else(|| self.streams[&origin].first_after(joined))
+    }
+
+    /// How many messages of its lifetime a process passes over if it delivers `seq` next.
+    fn skipped(&self, origin: PeerId, seq: u64) -> u64 {
+        let before_start = self.history.started - std::time::Duration::from_micros(1);
+        let first = || self.streams[&origin].first_after(before_start);
+        seq.saturating_sub(self.places[&origin].next.unwrap_or_else(first))
+    }
+
+    fn report(&mut self, property: Property, origin: PeerId, detail: &str) {
+        let detail = format!("the stream of n{} ({origin:x}) {detail}", node_of(origin));
+        self.violations.push(Violation { property, node: self.history.node, detail });
+    }
+}

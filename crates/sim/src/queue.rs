@@ -1,0 +1,126 @@
+//! The event queue: a timing wheel, so that an event costs the same in any size of cluster.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+/// The simulator's resolution. Everything happens at a multiple of it.
+pub const TICK: Duration = Duration::from_micros(TICK_US);
+pub const TICK_US: u64 = 100;
+
+const LAP_TICKS: u64 = 4096;
+
+/// Gives out items by their time, and those of one tick in the order that they came.
+pub struct Queue<T> {
+    tick: u64,
+    /// The present lap, tick by tick.
+    slots: Vec<VecDeque<T>>,
+    /// One bit for each slot that holds something.
+    filled: [u64; LAP_TICKS as usize / 64],
+    /// Later laps, each item with its slot.
+    laps: BTreeMap<u64, Vec<(u16, T)>>,
+    /// Emptied buffers. Were they left in their slots, each would grow to the busiest tick's size.
+    spare: Vec<VecDeque<T>>,
+}
+
+impl<T> Queue<T> {
+    pub fn new() -> Self {
+        Self {
+            tick: 0,
+            slots: (0..LAP_TICKS).map(|_| VecDeque::new()).collect(),
+            filled: [0; _],
+            laps: BTreeMap::new(),
+            spare: Vec::new(),
+        }
+    }
+
+    pub fn now_us(&self) -> u64 {
+        self.tick * TICK_US
+    }
+
+    /// Queues `item` for the first tick that is neither before `at_us` nor in the past.
+    pub fn push(&mut self, at_us: u64, item: T) {
+        let tick = at_us.div_ceil(TICK_US).max(self.tick);
+        let (lap, slot) = (tick / LAP_TICKS, (tick % LAP_TICKS) as u16);
+        if lap == self.tick / LAP_TICKS {
+            self.fill(slot.into(), item);
+        } else {
+            self.laps.entry(lap).or_default().push((slot, item));
+        }
+    }
+
+    /// Moves on to the next item that is due by `until_us`, or else to that time.
+    pub fn pop(&mut self, until_us: u64) -> Option<T> {
+        let until = (until_us / TICK_US).max(self.tick);
+        loop {
+            let slot = (self.tick % LAP_TICKS) as usize;
+            if let Some(item) = self.slots[slot].pop_front() {
+                return Some(item);
+            }
+            if self.slots[slot].capacity() > 0 {
+                self.spare.push(std::mem::take(&mut self.slots[slot]));
+                self.filled[slot / 64] &= !(1 << (slot % 64));
+            }
+            if self.tick == until {
+                return None;
+            }
+            self.advance(self.next_tick().min(until));
+        }
+    }
+
+    fn fill(&mut self, slot: usize, item: T) {
+        if self.slots[slot].capacity() == 0 {
+            self.slots[slot] = self.spare.pop().unwrap_or_default();
+            self.filled[slot / 64] |= 1 << (slot % 64);
+        }
+        self.slots[slot].push_back(item);
+    }
+
+    /// The next filled slot of this lap, or else the start of the next lap that has items.
+    fn next_tick(&self) -> u64 {
+        let slot = self.tick % LAP_TICKS;
+        let mut words = (slot / 64..).zip(&self.filled[slot as usize / 64..]);
+        match words.find(|(_, bits)| **bits != 0) {
+            Some((word, bits)) => self.tick - slot + word * 64 + u64::from(bits.trailing_zeros()),
+            None => self.laps.keys().next().map_or(u64::MAX, |lap| lap * LAP_TICKS),
+        }
+    }
+
+    fn advance(&mut self, tick: u64) {
+        let is_new_lap = tick / LAP_TICKS != self.tick / LAP_TICKS;
+        self.tick = tick;
+        if is_new_lap {
+            for (slot, item) in self.laps.remove(&(tick / LAP_TICKS)).unwrap_or_default() {
+                self.fill(slot.into(), item);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use rand::{RngExt, SeedableRng};
+    use rumorwire_core::Rng;
+
+    use super::*;
+
+    #[test]
+    fn items_come_out_by_time_and_then_by_arrival() {
+        let mut rng = Rng::seed_from_u64(1);
+        let (mut queue, mut model) = (Queue::new(), BTreeSet::new());
+        for item in 0..50_000 {
+            let reach = 10u64.pow(rng.random_range(1..8));
+            let at_us = queue.now_us() + rng.random_range(0..reach);
+            queue.push(at_us, item);
+            model.insert((at_us.next_multiple_of(TICK_US), item));
+
+            let until_us = queue.now_us() + rng.random_range(0..reach / 10) / TICK_US * TICK_US;
+            while let Some(item) = queue.pop(until_us) {
+                assert_eq!(model.pop_first(), Some((queue.now_us(), item)));
+            }
+            assert_eq!(queue.now_us(), until_us);
+            assert!(model.first().is_none_or(|&(at_us, _)| at_us > until_us));
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! The world as one engine sees it during one call.
+
+use std::time::Duration;
+
+use rumorwire_core::wire::Frame;
+use rumorwire_core::{Alarm, Channel, Event, Host, PeerId, Rng, Time, Timer, micros};
+
+use super::{Due, World};
+use crate::{NodeId, node_of};
+
+/// What a correct wall clock shows when a run starts: the first moment of 2030.
+const EPOCH: Duration = Duration::from_secs(1_893_456_000);
+
+pub struct NodeHost<'a> {
+    world: &'a mut World,
+    node: NodeId,
+    now: Time,
+    backlog_bytes: u64,
+}
+
+impl<'a> NodeHost<'a> {
+    pub fn new(world: &'a mut World, node: NodeId, backlog_bytes: u64) -> Self {
+        Self { now: world.now(), world, node, backlog_bytes }
+    }
+}
+
+impl Host for NodeHost<'_> {
+    fn now(&self) -> Time {
+        self.now
+    }
+
+    fn wall_clock(&self) -> Duration {
+        let correct = EPOCH + (self.now - Time::ZERO);
+        let skew_ms = self.world.machines[self.node].skew_ms;
+        let skew = Duration::from_millis(skew_ms.unsigned_abs());
+        if skew_ms < 0 { correct.saturating_sub(skew) } else { correct + skew }
+    }
+
+    fn rng(&mut self) -> &mut Rng {
+        &mut self.world.rng
+    }
+
+    fn send(&mut self, to: PeerId, frame: Frame) {
+        match self.world.sends_left.get_mut(&self.node) {
+            Some((_, 0)) => return,
+            Some((channel, left)) if channel.0 == frame.channel => *left -= 1,
+            _ => {}
+        }
+        self.world.send(self.node, to, frame);
+    }
+
+    fn has_room(&mut self, peer: PeerId) -> bool {
+        self.world.has_room(self.node, peer)
+    }
+
+    fn round_trip(&self, peer: PeerId) -> Duration {
+        let mean_jitter_both_ways = self.world.network.jitter;
+        Duration::from_micros(self.world.round_trip_us(self.node, node_of(peer)))
+            + mean_jitter_both_ways
+    }
+
+    fn backlog_bytes(&self) -> u64 {
+        self.backlog_bytes
+    }
+
+    fn set_alarm(&mut self, at: Time, alarm: Alarm) {
+        let mut at_us = micros(at - Time::ZERO);
+        if let (Some(cycle), Timer::Cycle) = (self.world.network.lockstep, alarm.timer) {
+            let cycle_us = micros(cycle);
+            let nearest = at_us.saturating_add(cycle_us / 2) / cycle_us;
+            at_us = nearest.max(self.world.now_us() / cycle_us + 1) * cycle_us;
+        }
+        self.world.queue.push(at_us, (self.world.machines[self.node].process, Due::Alarm(alarm)));
+    }
+
+    fn emit(&mut self, channel: Channel, event: Event) {
+        for observer in &mut self.world.observers {
+            observer.on_event(self.now, self.node, channel, &event);
+        }
+        if !matches!(event, Event::Duplicate | Event::Peer(..)) {
+            self.world.requests.push(event);
+        }
+    }
+}

@@ -1,0 +1,226 @@
+//! Links that behave as TCP connections do. Each of the two machines holds its own end.
+
+use rand::RngExt;
+use rumorwire_core::wire::{Frame, Message};
+use rumorwire_core::{Loss, PeerId};
+
+use super::{Content, Due, Machine, World};
+use crate::observe::Sent;
+use crate::{NodeId, node_of};
+
+/// A link has no room while this much waits to leave.
+const UNSENT_BYTES: u64 = 128 << 10;
+/// Nor once this much has left and is not being read.
+const UNREAD_BYTES: usize = 512 << 10;
+/// Nor while so many frames wait for its dial.
+const UNDIALED_FRAMES: usize = 16;
+/// The receiver hears of a large frame each time this much of it has come.
+const PIECE_BYTES: usize = 64 << 10;
+/// A link between nodes that are not neighbours may be closed once it has been idle this long.
+const IDLE_US: u64 = 2_000_000;
+
+#[derive(Clone, Copy)]
+pub struct Link {
+    pub peer: PeerId,
+    pub connection: u32,
+    pub is_open: bool,
+    /// When its last bulk frame will have left.
+    pub free_us: u64,
+    /// When its last control frame arrives. Nothing later arrives sooner.
+    pub control_due_us: u64,
+    /// When its last frame arrives. No later bulk frame arrives sooner.
+    pub bulk_due_us: u64,
+}
+
+impl Machine {
+    pub(super) fn find(&self, peer: PeerId) -> Result<usize, usize> {
+        self.links.binary_search_by_key(&peer, |link| link.peer)
+    }
+
+    pub(super) fn link(&self, peer: PeerId) -> Option<&Link> {
+        self.find(peer).ok().map(|index| &self.links[index])
+    }
+
+    pub fn is_on(&self, peer: PeerId, connection: u32) -> bool {
+        self.link(peer).is_some_and(|link| link.connection == connection)
+    }
+
+    pub fn needs_sweep(&self) -> bool {
+        self.links.len() > self.sweep_at.max(7) as usize
+    }
+}
+
+impl World {
+    pub fn send(&mut self, node: NodeId, peer: PeerId, frame: Frame) {
+        if !self.observers.is_empty() {
+            let to = node_of(peer);
+            let sent = Sent {
+                at: self.now(),
+                from: node,
+                to,
+                zones: (self.paths.zone(node), self.paths.zone(to)),
+                frame: &frame,
+                bytes: frame.wire_bytes(),
+            };
+            let mut passes = true;
+            for observer in &mut self.observers {
+                observer.on_send(&sent);
+                passes &= observer.lets_pass(&sent);
+            }
+            if !passes {
+                return;
+            }
+        }
+        if self.network.drop > 0.0 && self.rng.random_bool(self.network.drop) {
+            return;
+        }
+        let index = self.machines[node].find(peer).unwrap_or_else(|index| {
+            self.dial(node, peer, index);
+            index
+        });
+        let link = &self.machines[node].links[index];
+        if link.is_open {
+            self.transmit(node, index, frame);
+        } else {
+            self.dialing.entry(link.connection).or_default().push(frame);
+        }
+    }
+
+    pub fn has_room(&mut self, node: NodeId, peer: PeerId) -> bool {
+        let rate = self.rate(node, node_of(peer));
+        if rate.is_none() && self.parked.is_empty() && self.dialing.is_empty() {
+            return true;
+        }
+        let Some(&link) = self.machines[node].link(peer) else { return true };
+        let unsent_us = link.free_us.saturating_sub(self.now_us());
+        let wait_us = rate.map_or(0, |rate| unsent_us.saturating_sub(lasts_us(UNSENT_BYTES, rate)));
+        let unread = self.parked.get(&(node_of(peer), node)).map_or(0, |parked| parked.bytes);
+        let undialed = self.dialing.get(&link.connection).map_or(0, Vec::len);
+        if wait_us == 0 && unread < UNREAD_BYTES && undialed < UNDIALED_FRAMES {
+            return true;
+        }
+        if self.cramped.insert((node, peer)) && wait_us > 0 {
+            self.schedule(wait_us, self.machines[node].process, Due::Room(peer));
+        }
+        false
+    }
+
+    /// Whether `node` waits for room on this link, and has it now.
+    pub fn has_room_again(&mut self, node: NodeId, peer: PeerId) -> bool {
+        self.cramped.remove(&(node, peer)) && self.has_room(node, peer)
+    }
+
+    /// Drops this end of a link. The other end learns of it after the frames on their way if
+    /// `is_orderly`, and else ahead of those that are delayed.
+    pub fn close(&mut self, node: NodeId, peer: PeerId, is_orderly: bool) {
+        let Some(link) = self.forget(node, peer).filter(|link| link.is_open) else { return };
+        let after_us = if is_orderly { link.bulk_due_us.saturating_sub(self.now_us()) } else { 0 };
+        self.reset(self.machines[node].process, peer, link.connection, after_us);
+    }
+
+    /// Drops this end of a link, and tells no one.
+    pub fn forget(&mut self, node: NodeId, peer: PeerId) -> Option<Link> {
+        let machine = &mut self.machines[node];
+        let link = machine.links.remove(machine.find(peer).ok()?);
+        self.dialing.remove(&link.connection);
+        self.cramped.remove(&(node, peer));
+        Some(link)
+    }
+
+    pub fn linked_peers(&self, node: NodeId) -> Vec<PeerId> {
+        self.machines[node].links.iter().map(|link| link.peer).collect()
+    }
+
+    /// Tells `to` that a connection is no more, no sooner than `after_us`.
+    pub fn reset(&mut self, from: PeerId, to: PeerId, connection: u32, after_us: u64) {
+        let after_us = after_us.max(self.latency_us(node_of(from), node_of(to)));
+        self.schedule(after_us, to, Due::Packet { from, connection, content: Content::Reset });
+    }
+
+    /// Closes idle links, by agreement of both ends and so with no notice to either engine.
+    pub fn sweep(&mut self, node: NodeId, is_neighbor: impl Fn(NodeId, PeerId) -> bool) {
+        let (me, now_us) = (self.machines[node].process, self.now_us());
+        let is_idle = |link: &Link| link.is_open && link.bulk_due_us + IDLE_US < now_us;
+        for index in (0..self.machines[node].links.len()).rev() {
+            let link = self.machines[node].links[index];
+            let other = node_of(link.peer);
+            if is_idle(&link)
+                && !is_neighbor(node, link.peer)
+                && !self.parked.contains_key(&(node, other))
+                && !self.parked.contains_key(&(other, node))
+                && (self.machines[other].link(me))
+                    .is_some_and(|end| end.connection == link.connection && is_idle(end))
+                && !is_neighbor(other, me)
+            {
+                self.forget(node, link.peer);
+                self.forget(other, me);
+            }
+        }
+        let machine = &mut self.machines[node];
+        machine.sweep_at = machine.links.len() as u32 * 3 / 2;
+    }
+
+    pub(super) fn transmit(&mut self, node: NodeId, index: usize, frame: Frame) {
+        let mut link = self.machines[node].links[index];
+        let (from, to, connection) = (self.machines[node].process, link.peer, link.connection);
+        let is_bulk = frame.message.as_ref().is_some_and(Message::is_bulk);
+        let rate = self.rate(node, node_of(to));
+        let bytes = if rate.is_some() || self.network.loss > 0.0 { frame.wire_bytes() } else { 0 };
+
+        let latency_us = self.latency_us(node, node_of(to));
+        let (mut first_us, mut last_us) = (self.now_us(), self.now_us());
+        if let Some(rate) = rate {
+            let uplink_free_us = self.use_uplink(node, bytes);
+            if is_bulk {
+                first_us = first_us.max(link.free_us);
+                last_us = uplink_free_us.max(first_us + lasts_us(bytes as u64, rate));
+                link.free_us = last_us;
+            }
+        }
+        let (delay_us, survives) = self.network.hazards(bytes, 2 * latency_us, &mut self.rng);
+        let behind_us = if is_bulk { link.bulk_due_us } else { link.control_due_us };
+        let due_us = (last_us + latency_us + delay_us).max(behind_us);
+        link.bulk_due_us = link.bulk_due_us.max(due_us);
+        if is_bulk {
+            self.bulk_due_us = self.bulk_due_us.max(due_us);
+        }
+        if !is_bulk || !survives {
+            link.control_due_us = due_us;
+        }
+        self.machines[node].links[index] = link;
+
+        let packet = |content| (to, Due::Packet { from, connection, content });
+        let pieces = bytes.div_ceil(PIECE_BYTES) as u64;
+        for piece in 1..pieces {
+            let left_us = first_us + (last_us - first_us) * piece / pieces;
+            self.queue.push(left_us + latency_us, packet(Content::Piece));
+        }
+        if survives {
+            self.queue.push(due_us, packet(Content::Frame(Box::new(frame))));
+        } else {
+            self.queue.push(due_us, packet(Content::Reset));
+            self.queue.push(due_us, (from, Due::Down { peer: to, connection, loss: Loss::Broken }));
+        }
+    }
+
+    /// Queues bytes on a node's uplink, and says when they will have left.
+    fn use_uplink(&mut self, node: NodeId, bytes: usize) -> u64 {
+        let takes_us = self.bandwidth(node).map_or(0, |rate| lasts_us(bytes as u64, rate));
+        let now_us = self.now_us();
+        let free_us = &mut self.machines[node].uplink_free_us;
+        *free_us = now_us.max(*free_us) + takes_us;
+        *free_us
+    }
+
+    fn bandwidth(&self, node: NodeId) -> Option<u64> {
+        self.paths.bandwidths.get(&node).copied().or(self.network.bandwidth)
+    }
+
+    fn rate(&self, from: NodeId, to: NodeId) -> Option<u64> {
+        self.bandwidth(from).into_iter().chain(self.bandwidth(to)).min()
+    }
+}
+
+fn lasts_us(bytes: u64, bytes_per_second: u64) -> u64 {
+    bytes * 1_000_000 / bytes_per_second.max(1)
+}

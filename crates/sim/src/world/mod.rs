@@ -1,0 +1,180 @@
+//! Everything outside the engines: machines, the links between them, and what is due when.
+
+mod dial;
+mod host;
+mod link;
+mod paths;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use rand::SeedableRng;
+use rumorwire_core::wire::Frame;
+use rumorwire_core::{Alarm, Channel, Event, Loss, PeerId, Rng, Time};
+
+pub use self::host::NodeHost;
+use self::link::Link;
+use self::paths::Parked;
+pub use self::paths::Paths;
+use crate::observe::Observer;
+use crate::queue::Queue;
+use crate::{Network, NodeId, node_of};
+
+pub struct World {
+    pub rng: Rng,
+    pub network: Network,
+    pub paths: Paths,
+    pub machines: Vec<Machine>,
+    pub observers: Vec<Box<dyn Observer>>,
+    /// What the engine that is being called has asked of its driver.
+    pub requests: Vec<Event>,
+    /// How many frames on which channel may yet leave each node that is about to crash.
+    pub sends_left: BTreeMap<NodeId, (Channel, usize)>,
+    /// When the last bulk frame that was sent arrives.
+    pub bulk_due_us: u64,
+    queue: Queue<(PeerId, Due)>,
+    /// What cannot reach a node yet, by that node and the one that it comes from.
+    parked: BTreeMap<(NodeId, NodeId), Parked>,
+    /// The frames that wait for a dial, by connection.
+    dialing: BTreeMap<u32, Vec<Frame>>,
+    /// Who was told that the link to whom has no room.
+    cramped: BTreeSet<(NodeId, PeerId)>,
+    connections: u32,
+}
+
+#[derive(Default)]
+pub struct Machine {
+    /// The process that runs here, or ran last.
+    pub process: PeerId,
+    pub state: State,
+    pub has_joined: bool,
+    pub skew_ms: i64,
+    /// Sorted by peer.
+    links: Vec<Link>,
+    /// How many links it takes before idle ones are looked for.
+    sweep_at: u32,
+    /// When everything that it was given to send will have left.
+    uplink_free_us: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum State {
+    #[default]
+    Running,
+    Frozen,
+    /// The machine is off, and answers nothing.
+    Vanished,
+    /// The process is gone, and the machine says so.
+    Stopped,
+    /// The process is gone, but its last frames are still on their way.
+    Closing,
+}
+
+/// Something that is due to happen to a process.
+pub enum Due {
+    /// Something comes over the network.
+    Packet {
+        from: PeerId,
+        connection: u32,
+        content: Content,
+    },
+    Alarm(Alarm),
+    /// A link may have room again.
+    Room(PeerId),
+    /// A dial that got no answer is tried once more.
+    Dial {
+        peer: PeerId,
+        connection: u32,
+    },
+    /// This end gives up on a connection.
+    Down {
+        peer: PeerId,
+        connection: u32,
+        loss: Loss,
+    },
+    /// The peer opened a new link, so the old one was dead.
+    Replaced(PeerId),
+    /// A seed, or the address of a lost peer, is dialed.
+    Call {
+        address: PeerId,
+        is_seed: bool,
+        is_retry: bool,
+    },
+    /// A process answered there.
+    Answer {
+        address: PeerId,
+        is_seed: bool,
+        found: PeerId,
+    },
+    /// What was parked may pass now.
+    Release {
+        from: NodeId,
+    },
+    /// What was parked at this time is no longer sent again.
+    GiveUp {
+        from: NodeId,
+        since_us: u64,
+    },
+    /// A closing process has sent its last.
+    Closed,
+    /// The publisher's next turn.
+    Publish,
+    /// A clean exit goes ahead if its messages are out, or at this time.
+    Leave {
+        deadline_us: u64,
+    },
+}
+
+pub enum Content {
+    Frame(Box<Frame>),
+    /// Part of a large frame.
+    Piece,
+    Reset,
+}
+
+impl World {
+    pub fn new(seed: u64) -> Self {
+        Self {
+            rng: Rng::seed_from_u64(seed),
+            network: Network::default(),
+            paths: Paths::new(seed),
+            machines: Vec::new(),
+            observers: Vec::new(),
+            requests: Vec::new(),
+            sends_left: BTreeMap::new(),
+            bulk_due_us: 0,
+            queue: Queue::new(),
+            parked: BTreeMap::new(),
+            dialing: BTreeMap::new(),
+            cramped: BTreeSet::new(),
+            connections: 0,
+        }
+    }
+
+    pub fn now_us(&self) -> u64 {
+        self.queue.now_us()
+    }
+
+    pub fn now(&self) -> Time {
+        time(self.now_us())
+    }
+
+    pub fn schedule(&mut self, after_us: u64, process: PeerId, due: Due) {
+        self.queue.push(self.now_us().saturating_add(after_us), (process, due));
+    }
+
+    /// Moves on to the next thing that is due by `until_us`, or else to that time.
+    pub fn next(&mut self, until_us: u64) -> Option<(PeerId, Due)> {
+        self.queue.pop(until_us)
+    }
+
+    /// Whether this very process is running now.
+    pub fn runs(&self, process: PeerId) -> bool {
+        let machine = &self.machines[node_of(process)];
+        machine.process == process && machine.state == State::Running
+    }
+}
+
+fn time(at_us: u64) -> Time {
+    Time::ZERO + Duration::from_micros(at_us)
+}

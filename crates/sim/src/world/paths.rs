@@ -1,0 +1,158 @@
+//! Which packets get through and how fast, and what becomes of those that do not.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use rand::RngExt;
+use rumorwire_core::{Loss, PeerId, mix};
+
+use super::{Content, Due, State, World};
+use crate::{NodeId, node_of};
+
+/// The transport gives up on a link whose packets go unacknowledged for this long.
+const UNACKNOWLEDGED_US: u64 = 10_000_000;
+
+/// What sets some nodes, or pairs of them, apart from the network at large.
+#[derive(Default)]
+pub struct Paths {
+    seed: u64,
+    /// Each node's zone, as far as the last that has one.
+    zones: Vec<Option<u16>>,
+    /// Each node's side of the partitions, as far as the last that was split off.
+    sides: Vec<u32>,
+    splits: u32,
+    /// Pairs of sender and receiver.
+    pub blocked: BTreeSet<(NodeId, NodeId)>,
+    pub delays_us: BTreeMap<(NodeId, NodeId), u64>,
+    pub bandwidths: BTreeMap<NodeId, u64>,
+}
+
+/// What a frozen process has not read, or TCP keeps sending over a path that is down.
+pub struct Parked {
+    pub bytes: usize,
+    since_us: u64,
+    items: Vec<(PeerId, Due)>,
+}
+
+impl Paths {
+    pub fn new(seed: u64) -> Self {
+        Self { seed: mix(seed), ..Self::default() }
+    }
+
+    pub fn zone(&self, node: NodeId) -> Option<u16> {
+        self.zones.get(node).copied().flatten()
+    }
+
+    pub fn set_zone(&mut self, node: NodeId, zone: u16) {
+        *grown_to(&mut self.zones, node) = Some(zone);
+    }
+
+    pub fn new_side(&mut self) -> u32 {
+        self.splits += 1;
+        self.splits
+    }
+
+    pub fn set_side(&mut self, node: NodeId, side: u32) {
+        *grown_to(&mut self.sides, node) = side;
+    }
+
+    pub fn heal(&mut self) {
+        self.sides.clear();
+        self.blocked.clear();
+    }
+
+    pub fn blocks(&self, from: NodeId, to: NodeId) -> bool {
+        let side = |node| self.sides.get(node).copied().unwrap_or(0);
+        side(from) != side(to) || self.blocked.contains(&(from, to))
+    }
+}
+
+impl World {
+    pub fn latency_us(&self, from: NodeId, to: NodeId) -> u64 {
+        let paths = &self.paths;
+        let pair = mix(paths.seed ^ ((from.min(to) as u64) << 32 | from.max(to) as u64));
+        self.network.latency_us(pair, paths.zone(from) != paths.zone(to))
+            + paths.delays_us.get(&(from, to)).unwrap_or(&0)
+    }
+
+    pub fn round_trip_us(&self, a: NodeId, b: NodeId) -> u64 {
+        if self.paths.delays_us.is_empty() {
+            2 * self.latency_us(a, b)
+        } else {
+            self.latency_us(a, b) + self.latency_us(b, a)
+        }
+    }
+
+    /// Whether what comes from `from`, which may be the node itself, has to wait.
+    pub fn must_park(&self, node: NodeId, from: NodeId) -> bool {
+        self.machines[node].state == State::Frozen
+            || self.is_down(from, node)
+            || self.parked.contains_key(&(node, from))
+    }
+
+    pub fn park(&mut self, process: PeerId, from: NodeId, due: Due) {
+        let (node, since_us) = (node_of(process), self.now_us());
+        if !self.parked.contains_key(&(node, from)) {
+            self.schedule(UNACKNOWLEDGED_US, process, Due::GiveUp { from, since_us });
+        }
+        let parked = self.parked.entry((node, from));
+        let parked = parked.or_insert(Parked { bytes: 0, since_us, items: Vec::new() });
+        if let Due::Packet { content: Content::Frame(frame), .. } = &due {
+            parked.bytes += frame.wire_bytes();
+        }
+        parked.items.push((process, due));
+    }
+
+    /// Has what is parked for `node`, or for anyone, tried again.
+    pub fn retry_parked(&mut self, node: Option<NodeId>) {
+        let keys = node.map_or((0, 0)..(NodeId::MAX, 0), |node| (node, 0)..(node + 1, 0));
+        let waits: Vec<_> = self.parked.range(keys).map(|(key, it)| (*key, it.since_us)).collect();
+        for ((to, from), since_us) in waits {
+            // A thawed process turns to its timers and sockets in any order. TCP doubles its
+            // pauses, so its next try is at most as far off as it has waited.
+            let waited_us = (self.now_us() - since_us).min(UNACKNOWLEDGED_US);
+            let after_us = self.rng.random_range(0..=if node.is_some() { 1000 } else { waited_us });
+            self.schedule(after_us, self.machines[to].process, Due::Release { from });
+        }
+    }
+
+    /// What was parked, if it can pass now.
+    pub fn release(&mut self, node: NodeId, from: NodeId) -> Vec<(PeerId, Due)> {
+        if self.machines[node].state == State::Frozen || self.is_down(from, node) {
+            return Vec::new();
+        }
+        self.offer_room(from, self.machines[node].process);
+        self.parked.remove(&(node, from)).map_or_else(Vec::new, |parked| parked.items)
+    }
+
+    /// Breaks the connections whose packets have been parked since then, if their path is down.
+    pub fn give_up(&mut self, node: NodeId, from: NodeId, since_us: u64) {
+        if self.parked.get(&(node, from)).is_none_or(|parked| parked.since_us != since_us) {
+            return;
+        }
+        if !self.is_down(from, node) {
+            let process = self.machines[node].process;
+            return self.schedule(UNACKNOWLEDGED_US, process, Due::GiveUp { from, since_us });
+        }
+        for (peer, due) in self.parked.remove(&(node, from)).into_iter().flat_map(|it| it.items) {
+            if let Due::Packet { from, connection, .. } = due {
+                self.schedule(0, from, Due::Down { peer, connection, loss: Loss::Broken });
+                // Later frames of this connection must not arrive after a hole.
+                if self.machines[node].is_on(from, connection) {
+                    let index = self.machines[node].find(from).unwrap_or_default();
+                    self.machines[node].links[index].connection = !connection;
+                }
+            }
+        }
+    }
+
+    fn is_down(&self, from: NodeId, to: NodeId) -> bool {
+        from != to && (self.machines[to].state == State::Vanished || self.paths.blocks(from, to))
+    }
+}
+
+fn grown_to<T: Clone + Default>(items: &mut Vec<T>, index: usize) -> &mut T {
+    if items.len() <= index {
+        items.resize(index + 1, T::default());
+    }
+    &mut items[index]
+}

@@ -1,0 +1,9 @@
+//! The protocols under faults and load, and the simulator itself. Every failure names its seed.
+
+mod harness;
+mod hyparview;
+mod links;
+mod load;
+mod plumtree;
+mod support;
+mod traps;

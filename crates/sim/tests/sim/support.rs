@@ -1,0 +1,70 @@
+//! What the tests share.
+
+use rumorwire_core::Settings;
+use rumorwire_core::catalogue::Choices;
+use rumorwire_sim::{Cluster, NodeId, Overlay, node_of, secs, settings};
+
+pub const KIB: u64 = 1 << 10;
+pub const MIB: u64 = 1 << 20;
+
+/// The default protocols with the roster off, and these parameters.
+pub fn overlay_only(set: &[(&str, &str)]) -> Settings {
+    let mut choices = Choices { roster: false, ..Choices::default() };
+    choices.default.set.extend(set.iter().map(|&(key, value)| (key.into(), value.into())));
+    settings(&choices)
+}
+
+/// The default protocols with the roster off, and this retention.
+pub fn retaining(retention_bytes: u64) -> Settings {
+    Settings { retention_bytes, ..overlay_only(&[]) }
+}
+
+/// So many nodes in one sound overlay.
+pub fn grown(seed: u64, settings: Settings, nodes: usize) -> Cluster {
+    println!("seed {seed}");
+    let mut cluster = Cluster::new(seed, settings);
+    cluster.grow(nodes);
+    wait_for_sound_overlay(&mut cluster);
+    cluster
+}
+
+#[track_caller]
+pub fn wait_for_sound_overlay(cluster: &mut Cluster) {
+    cluster.wait_for("a sound overlay", secs(90), |it| Overlay::of(it).is_sound());
+}
+
+/// The memory that a node's log takes.
+pub fn retained(cluster: &Cluster, node: NodeId) -> u64 {
+    cluster.engine(node).broadcasts().map(|broadcast| broadcast.retained_bytes()).sum()
+}
+
+/// The neighbour that a node gets a sender's messages from.
+pub fn parent(cluster: &Cluster, node: NodeId, sender: NodeId) -> Option<NodeId> {
+    let parents = cluster.engine(node).broadcasts().last()?.parents();
+    parents.into_iter().find(|&(origin, _)| node_of(origin) == sender).map(|it| node_of(it.1))
+}
+
+/// The relay that is furthest from the sender.
+pub fn deepest_relay(cluster: &Cluster, sender: NodeId) -> NodeId {
+    let hops = |node| cluster.history(node).deliveries().last().map(|delivery| delivery.hops);
+    let leaf = cluster.alive().max_by_key(|&node| hops(node)).unwrap();
+    parent(cluster, leaf, sender).filter(|&relay| relay != sender).expect("a tree with a relay")
+}
+
+/// Asserts that each of these nodes delivered so many messages, and had no gap.
+#[track_caller]
+pub fn assert_all_have(cluster: &Cluster, nodes: impl IntoIterator<Item = NodeId>, count: u64) {
+    for node in nodes {
+        let (history, seed) = (cluster.history(node), cluster.seed());
+        assert_eq!((history.delivered, history.gaps()), (count, vec![]), "seed {seed}, n{node}");
+    }
+}
+
+/// Asserts that a node had gaps, and that they and its deliveries add up to `count`.
+#[track_caller]
+pub fn assert_gaps_add_up(cluster: &Cluster, node: NodeId, count: u64) {
+    let (history, seed) = (cluster.history(node), cluster.seed());
+    let missed: Option<u64> = history.gaps().iter().map(|gap| gap.missed).sum();
+    assert!(history.delivered < count, "seed {seed}: n{node} lost nothing");
+    assert_eq!(missed, Some(count - history.delivered), "seed {seed}, n{node}");
+}
