@@ -18,6 +18,7 @@
 //! ```
 
 pub mod observe;
+pub mod properties;
 
 mod cluster;
 mod network;
