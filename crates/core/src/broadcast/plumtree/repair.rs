@@ -131,7 +131,9 @@ impl Plumtree {
             if edge.pruned || edge.floor_beyond(offset).is_some() {
                 continue;
             }
-            expected |= edge.have > offset || stream.parent == Some(link.peer);
+            // On a shared tree any eager link may bring a stream, even one that is new here.
+            let may_bring = self.config.shared_tree || stream.parent == Some(link.peer);
+            expected |= edge.have > offset || may_bring;
             // A link that carries other streams or a large frame will get to this batch.
             if edge.have > offset && link.last_payload - since < 10 * TICK + self.patience {
                 since = since.max(link.last_payload);

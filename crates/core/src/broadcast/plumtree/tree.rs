@@ -135,6 +135,12 @@ impl Plumtree {
         edge.sent = graft.offset;
         // Without repair, the edge keeps to what came after the link opened.
         edge.have = if self.config.repair { graft.offset } else { edge.have.max(graft.offset) };
+        if edge.have > graft.offset {
+            let stream = &self.streams[index];
+            let floor =
+                stream.floor_at(stream.position(stream.edges[link].have, Time::LONG_AGO), cx);
+            cx.send(self.links[link].peer, Message::Floor(Box::new(floor)));
+        }
         while self.push(index, link, cx) {}
     }
 

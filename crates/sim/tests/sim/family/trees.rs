@@ -1,0 +1,72 @@
+//! Plumtree's other forms: one shared tree, its optimization, and no repair.
+
+use super::*;
+
+fn overlay(params: &str) -> Cluster {
+    let mut cluster = empty(1, 300, &format!("hyparview plumtree {params}"));
+    cluster.network().latency = millis(2)..=millis(2);
+    cluster.grow(300);
+    cluster.run_for(secs(5));
+    cluster
+}
+
+/// Each of these nodes publishes in turn. Returns the mean payloads and last hop of a message.
+fn spread(cluster: &mut Cluster, senders: impl IntoIterator<Item = NodeId>) -> (f64, f64) {
+    cluster.reset_traffic();
+    let (mut messages, mut hops) = (0.0, 0.0);
+    for sender in senders {
+        let before = cluster.history(sender).delivered;
+        publish(cluster, sender);
+        await_all(cluster, before + 1);
+        cluster.run_for(millis(500));
+        let last_hops = cluster.histories().iter().filter_map(|life| life.deliveries().last());
+        hops += f64::from(last_hops.map(|delivery| delivery.hops).max().unwrap());
+        messages += 1.0;
+    }
+    (payloads(cluster) as f64 / messages, hops / messages)
+}
+
+#[test]
+fn a_shared_tree_serves_a_new_sender_without_a_flood_but_over_longer_paths() {
+    let [shared, own] = ["trees=shared", "trees=per-sender"].map(|params| {
+        let mut cluster = overlay(params);
+        spread(&mut cluster, [0, 0]);
+        spread(&mut cluster, 100..110)
+    });
+    assert_near("payloads on the shared tree", shared.0, 299.0, 0.05);
+    assert!(own.0 > 2.0 * shared.0 && own.1 < shared.1, "{own:?} against {shared:?}");
+}
+
+#[test]
+fn the_optimization_shortens_a_shared_tree_for_a_sender_far_from_its_root() {
+    let [plain, optimized] = ["trees=shared", "trees=shared optimize=3"].map(|params| {
+        let mut cluster = overlay(params);
+        // An announcement must be able to overtake the payload, as it does over long paths.
+        cluster.network().latency = millis(40)..=millis(40);
+        spread(&mut cluster, [0, 0]);
+        spread(&mut cluster, [250; 10]);
+        spread(&mut cluster, [250; 2])
+    });
+    assert!(optimized.1 + 2.0 <= plain.1, "{optimized:?} against {plain:?}");
+    assert_near("payloads on the optimized tree", optimized.0, 299.0, 0.1);
+}
+
+#[test]
+fn without_repair_the_tree_heals_but_a_node_that_was_cut_off_does_not_catch_up() {
+    for (params, caught_up) in [("repair=on", 3), ("repair=off", 2)] {
+        let mut cluster = agents(1, 12, &format!("hyparview plumtree {params}"));
+        publish(&mut cluster, 0);
+        await_all(&mut cluster, 1);
+        cluster.partition([5]);
+        cluster.kill(6);
+        cluster.run_for(secs(20));
+        publish(&mut cluster, 0);
+        cluster.run_for(secs(10));
+        cluster.heal();
+        await_roster(&mut cluster);
+        publish(&mut cluster, 0);
+        cluster.run_for(secs(10));
+        assert_eq!(cluster.history(5).delivered, caught_up, "{params}");
+        assert!(cluster.alive().all(|node| node == 5 || cluster.history(node).delivered == 3));
+    }
+}
