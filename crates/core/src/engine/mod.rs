@@ -113,6 +113,10 @@ impl Engine {
 
     /// A link that had no room has some again.
     pub fn on_room(&mut self, peer: PeerId, host: &mut dyn Host) {
+        // Whoever is asked first may take all the room, so lanes and services must take turns.
+        if !self.services.is_empty() && rand::RngExt::random(host.rng()) {
+            self.each_lane(host, |lane, cx| lane.broadcast.on_room(peer, cx));
+        }
         self.each(host, |protocol, cx| protocol.on_room(peer, cx));
     }
 
