@@ -19,6 +19,7 @@
 
 pub mod observe;
 pub mod properties;
+pub mod store;
 
 mod cluster;
 mod network;

@@ -65,9 +65,9 @@ pub struct Exchange {
     /// Whether the sender serves reads.
     #[prost(bool, tag = "3")]
     pub ready: bool,
-    /// If it does not: how long ago it last knew of a replica that does.
-    #[prost(uint64, optional, tag = "4")]
-    pub ready_age_us: Option<u64>,
+    /// If it does not: for how much longer it expects to hear of a replica that does.
+    #[prost(uint64, tag = "4")]
+    pub hope_us: u64,
     /// `None` is a step from a later release.
     #[prost(oneof = "Step", tags = "8, 9, 10, 11, 12, 13, 14")]
     pub step: Option<Step>,

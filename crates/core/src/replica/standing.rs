@@ -15,8 +15,10 @@ use crate::{Context, Event, PeerId, Time, Timer, micros};
 const PROBE_PERIOD: Duration = Duration::from_millis(200);
 /// Nodes that start together are all empty. They found the store after this long in touch...
 const FOUNDING_WAIT: Duration = Duration::from_millis(700);
-/// ...unless one of them has known of a ready replica within this time.
-const READY_MEMORY: Duration = Duration::from_secs(10);
+/// ...unless one of them has heard from a ready replica within this time...
+const READY_MEMORY: Duration = Duration::from_secs(30);
+/// ...or within this time had a neighbour that had yet to say what it is.
+const DOUBT_MEMORY: Duration = Duration::from_millis(600);
 
 #[derive(Default)]
 pub(super) struct Standing {
@@ -29,7 +31,10 @@ pub(super) struct Standing {
     /// Whether this process has had all that some ready replica had.
     caught_up: bool,
     in_touch_since: Option<Time>,
-    knew_of_ready: Option<Time>,
+    /// Until then a ready replica may exist, so this one must not found the store.
+    hope_until: Time,
+    /// While it is not ready: the neighbours that it has heard from.
+    heard: Vec<PeerId>,
     probing: bool,
     setting_aside: Option<Purge>,
 }
@@ -83,10 +88,10 @@ impl Replica {
     /// Sends a step, with this replica's standing.
     pub(super) fn send(&mut self, to: PeerId, step: Step, cx: &mut Context) {
         self.count_time(cx.now);
-        let Standing { history, ready, knew_of_ready, .. } = self.standing;
-        let ready_age_us = knew_of_ready.filter(|_| !ready).map(|known| cx.age_us(known));
+        let Standing { history, ready, hope_until, .. } = self.standing;
+        let hope_us = if ready { 0 } else { micros(hope_until - cx.now) };
         let clock = self.clock.tick(cx);
-        let exchange = Exchange { clock, history, ready, ready_age_us, step: Some(step) };
+        let exchange = Exchange { clock, history, ready, hope_us, step: Some(step) };
         cx.send(to, Message::Exchange(Box::new(exchange)));
     }
 
@@ -109,8 +114,15 @@ impl Replica {
             standing.parted = None;
             standing.in_touch_since.get_or_insert(cx.now);
         }
-        let ready_age_us = if exchange.ready { Some(0) } else { exchange.ready_age_us };
-        standing.knew_of_ready = standing.knew_of_ready.max(ready_age_us.map(|age| cx.born(age)));
+        if !standing.ready {
+            if cx.neighbors().contains(&peer) && !standing.heard.contains(&peer) {
+                standing.heard.push(peer);
+            }
+            // Less its time on the wire, or an echo would keep the hope alive.
+            let hope = Duration::from_micros(exchange.hope_us).saturating_sub(cx.round_trip(peer));
+            let hope = if exchange.ready { READY_MEMORY } else { hope.min(READY_MEMORY) };
+            self.hope_for(hope, cx);
+        }
         true
     }
 
@@ -159,12 +171,24 @@ impl Replica {
         if self.is_ready() || self.standing.is_setting_aside() {
             return;
         }
-        let Standing { in_touch_since, knew_of_ready, .. } = self.standing;
-        if in_touch_since.is_some_and(|since| cx.now - since >= FOUNDING_WAIT)
-            && knew_of_ready.is_none_or(|known| cx.now - known >= READY_MEMORY)
-        {
+        let standing = &mut self.standing;
+        standing.heard.retain(|peer| cx.neighbors().contains(peer));
+        if standing.heard.len() < cx.neighbors().len() {
+            standing.hope_until = standing.hope_until.max(cx.now + DOUBT_MEMORY);
+        }
+        let has_waited = standing.in_touch_since.is_some_and(|it| cx.now - it >= FOUNDING_WAIT);
+        if has_waited && standing.hope_until <= cx.now {
             self.become_ready(cx);
         } else {
+            self.greet_neighbors(cx);
+        }
+    }
+
+    /// News that a ready replica may exist is passed on at once, as others may be about to found.
+    fn hope_for(&mut self, hope: Duration, cx: &mut Context) {
+        let left = self.standing.hope_until - cx.now;
+        self.standing.hope_until = cx.now + hope.max(left);
+        if left < PROBE_PERIOD && hope > left + PROBE_PERIOD {
             self.greet_neighbors(cx);
         }
     }
@@ -215,7 +239,7 @@ impl Replica {
         self.standing.setting_aside = Some(Purge { before, next_hash: 0, count: 0, history });
         self.standing.ready = false;
         self.standing.caught_up = false;
-        self.standing.knew_of_ready = Some(cx.now);
+        self.standing.hope_until = cx.now + READY_MEMORY;
         self.pulls.abandon(|_| true);
         self.parked.clear();
         self.table.watchers.lag_all();

@@ -6,5 +6,6 @@ mod hyparview;
 mod links;
 mod load;
 mod plumtree;
+mod store;
 mod support;
 mod traps;

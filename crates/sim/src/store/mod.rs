@@ -1,0 +1,199 @@
+//! The replicated store on a simulated cluster: its driver, its disks, and a checker.
+
+pub mod costs;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use rand::RngExt;
+use rumorwire_core::replica::{Config, Entry, Full, Replica, Restorer, Staged, Write};
+use rumorwire_core::{Context, Engine, Host, PeerChange, Protocol};
+
+use crate::{Cluster, NodeId, millis};
+
+/// How many keys [`Stores::write_at_random`] writes to: few, so that writes collide.
+const RANDOM_KEYS: u32 = 48;
+
+/// Runs a replica on each node of a cluster, and remembers what they should come to hold.
+pub struct Stores {
+    config: Config,
+    /// `None` if the nodes keep the store in memory only.
+    disks: Option<BTreeMap<NodeId, Disk>>,
+    /// The acknowledged write with the latest stamp, for each key.
+    winners: BTreeMap<Vec<u8>, Arc<Entry>>,
+}
+
+/// A node's data directory.
+#[derive(Clone, Debug, Default)]
+pub struct Disk {
+    /// The rows, by key.
+    pub rows: BTreeMap<Vec<u8>, Vec<u8>>,
+    /// The keys that were set aside.
+    pub aside: Vec<Vec<u8>>,
+    state: Vec<u8>,
+}
+
+impl Stores {
+    /// Replicas with disks, which outlast restarts.
+    pub fn new(config: Config) -> Self {
+        Self { config, disks: Some(BTreeMap::new()), winners: BTreeMap::new() }
+    }
+
+    /// Replicas that restart empty.
+    pub fn in_memory(config: Config) -> Self {
+        Self { disks: None, ..Self::new(config) }
+    }
+
+    /// Does the driver's work: gives each new process its replica, and brings the disks up to
+    /// date. Call it after nodes are added or restarted, and before they are stopped.
+    pub fn tend(&mut self, cluster: &mut Cluster) {
+        let running = cluster.alive().filter(|&node| !cluster.is_frozen(node));
+        for node in running.collect::<Vec<_>>() {
+            let mut disk = self.disks.as_mut().map(|disks| disks.entry(node).or_default());
+            cluster.with(node, |engine, host| {
+                if engine.service::<Replica>().is_none() {
+                    start(self.config, disk.as_deref(), engine, host);
+                }
+                if engine.is_joined() && engine.neighbors().is_empty() {
+                    engine.call(host, Replica::found);
+                }
+                if let Some(disk) = &mut disk {
+                    engine.call(host, |replica, cx| disk.save(replica, &Staged::default(), cx));
+                }
+            });
+        }
+    }
+
+    /// Writes at a node, as a client would.
+    pub fn write(
+        &mut self,
+        cluster: &mut Cluster,
+        node: NodeId,
+        write: Write,
+    ) -> Result<bool, Full> {
+        let disk = self.disks.as_mut().map(|disks| disks.entry(node).or_default());
+        call(cluster, node, |replica, cx| {
+            let mut staged = Staged::default();
+            let answer = replica.stage(write, &mut staged, cx)?;
+            if let Some(disk) = disk {
+                disk.save(replica, &staged, cx);
+            }
+            for entry in staged.into_entries() {
+                if self.winners.get(entry.key()).is_none_or(|it| it.stamp() < entry.stamp()) {
+                    self.winners.insert(entry.key().to_vec(), entry.clone());
+                }
+                replica.commit(entry, cx);
+            }
+            replica.flush(cx);
+            Ok(answer)
+        })
+    }
+
+    /// Sets, deletes or expires one of a few keys at a node. Expiries lie within ten seconds.
+    pub fn write_at_random(&mut self, cluster: &mut Cluster, node: NodeId) {
+        let rng = cluster.rng();
+        let key = format!("key{}", rng.random_range(0..RANDOM_KEYS)).into_bytes();
+        let value = rng.random::<u64>().to_be_bytes();
+        let ttl = Some(millis(rng.random_range(1..10_000)));
+        let write = match rng.random_range(0..10) {
+            0..5 => Write::set(&key, &value, None),
+            5 => Write::set(&key, &value, ttl),
+            6 => Write::expire(&key, ttl.filter(|_| rng.random())),
+            _ => Write::delete(&key),
+        };
+        // A write that is refused for lack of room promises nothing.
+        let _ = self.write(cluster, node, write);
+    }
+
+    /// A node's disk. Panics if it has none.
+    pub fn disk(&self, node: NodeId) -> &Disk {
+        &self.disks.as_ref().expect("replicas with disks")[&node]
+    }
+
+    /// Where live replicas differ from each other, or from the latest acknowledged writes.
+    ///
+    /// It comes to be empty once faults end, if every node that wrote is back with its disk and
+    /// no one was away for longer than the dormant time.
+    pub fn disagreements(&self, cluster: &Cluster) -> Vec<String> {
+        let now = cluster.now();
+        let winners = self.winners.values().filter(|entry| entry.is_visible(now));
+        let winners: BTreeMap<&[u8], &[u8]> = winners.map(|it| (it.key(), it.value())).collect();
+        let mut found = Vec::new();
+        for node in cluster.alive() {
+            let held = replica(cluster, node);
+            let mut note =
+                |key: &[u8], what| found.push(format!("n{node}: `{}` {what}", key.escape_ascii()));
+            for (&key, &value) in &winners {
+                match held.get(key, now) {
+                    None => note(key, "is lost"),
+                    Some(entry) if entry.value() != value => note(key, "has an older value"),
+                    Some(_) => {}
+                }
+            }
+            for entry in held.list(b"", None, now).filter(|it| !winners.contains_key(it.key())) {
+                note(entry.key(), "is back after it was deleted or expired");
+            }
+            if !held.is_ready() {
+                found.push(format!("n{node}: the store is still loading"));
+            }
+        }
+        if !are_equal(cluster) {
+            found.push("the replicas' checksums differ".into());
+        }
+        found
+    }
+}
+
+/// A node's replica. Panics if it has none.
+#[track_caller]
+pub fn replica(cluster: &Cluster, node: NodeId) -> &Replica {
+    cluster.engine(node).service().expect("a node that was tended")
+}
+
+/// Calls a node's replica. Panics if it has none.
+pub fn call<T>(
+    cluster: &mut Cluster,
+    node: NodeId,
+    call: impl FnOnce(&mut Replica, &mut Context) -> T,
+) -> T {
+    cluster.with(node, |engine, host| engine.call(host, call)).expect("a node that was tended")
+}
+
+/// Whether all live replicas have the same checksum.
+pub fn are_equal(cluster: &Cluster) -> bool {
+    let mut checksums = cluster.alive().map(|node| replica(cluster, node).checksum());
+    checksums.next().is_none_or(|first| checksums.all(|other| other == first))
+}
+
+impl Disk {
+    fn save(&mut self, replica: &mut Replica, staged: &Staged, cx: &mut Context) {
+        let mut unsaved = replica.take_unsaved(cx);
+        self.aside.extend(unsaved.aside().iter().map(|entry| entry.key().to_vec()));
+        self.state = unsaved.state();
+        for (key, row) in unsaved.rows(staged) {
+            match row {
+                Some(row) => self.rows.insert(key.to_vec(), row),
+                None => self.rows.remove(key),
+            };
+        }
+    }
+
+    fn restore(&self, config: Config, host: &dyn Host) -> Replica {
+        let restorer = Restorer::new(config, &self.state, host.wall_clock(), host.now());
+        let mut restorer = restorer.expect("a state that a replica wrote");
+        for (key, row) in &self.rows {
+            restorer.load(key, row).expect("a row that a replica wrote");
+        }
+        restorer.finish()
+    }
+}
+
+fn start(config: Config, disk: Option<&Disk>, engine: &mut Engine, host: &mut dyn Host) {
+    engine.add(disk.map_or_else(|| Replica::new(config), |disk| disk.restore(config, host)));
+    engine.call(host, |replica: &mut Replica, cx| {
+        replica.start(cx);
+        for &neighbor in cx.neighbors() {
+            replica.on_peer(neighbor, PeerChange::NeighborUp, cx);
+        }
+    });
+}
