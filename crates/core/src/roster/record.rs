@@ -69,7 +69,8 @@ impl Profile {
         self.tags.iter().map(|(key, value)| key.len() + value.len()).sum()
     }
 
-    pub(super) fn is_within_limits(&self) -> bool {
+    /// Whether it is small enough to be taken from a peer.
+    pub fn is_within_limits(&self) -> bool {
         self.name.len().max(self.zone.len()) <= MAX_NAME_BYTES
             && self.addr.len() <= 2 * MAX_NAME_BYTES
             && self.tag_bytes() <= MAX_TAG_BYTES

@@ -5,6 +5,10 @@
 
 mod shared;
 
+use bytes::Bytes;
+use prost::Message as _;
+use prost::encoding::{WireType, encode_key, encode_varint, uint32, uint64};
+
 pub use shared::Shared;
 
 use crate::batch::Batch;
@@ -228,6 +232,34 @@ impl Message {
 impl Frame {
     /// The bytes that it takes on a link, before encryption.
     pub fn wire_bytes(&self) -> usize {
-        HEADER_BYTES + prost::Message::encoded_len(self)
+        HEADER_BYTES + self.encoded_len()
+    }
+
+    /// Appends the frame's encoding to `head`, except for a batch's block, which ends it. That is
+    /// returned instead, so that it need not be copied.
+    pub fn encode_split(&self, head: &mut Vec<u8>) -> Bytes {
+        let Some(Message::Data(data)) = &self.message else {
+            self.encode_raw(head);
+            return Bytes::new();
+        };
+        let nest = |tag: u32, length: usize, head: &mut Vec<u8>| {
+            encode_key(tag, WireType::LengthDelimited, head);
+            encode_varint(length as u64, head);
+        };
+        Self { channel: self.channel, message: None }.encode_raw(head);
+        nest(2, data.encoded_len(), head);
+        if data.age_us != 0 {
+            uint64::encode(1, &data.age_us, head);
+        }
+        if data.hops != 0 {
+            uint32::encode(2, &data.hops, head);
+        }
+        nest(3, data.batch.encoded_len(), head);
+        Batch { block: Bytes::new(), name: data.batch.name.clone(), ..*data.batch }
+            .encode_raw(head);
+        if !data.batch.block.is_empty() {
+            nest(15, data.batch.block.len(), head);
+        }
+        data.batch.block.clone()
     }
 }

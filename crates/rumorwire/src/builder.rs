@@ -1,0 +1,211 @@
+//! A node's settings.
+
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use rumorwire_core::catalogue::{BroadcastChoice, Choices};
+
+use crate::{ClusterKey, Node, Result};
+
+/// Settings for a [`Node`]. They are checked by [`start`](Self::start).
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Builder {
+    pub(crate) name: Option<String>,
+    pub(crate) bind: SocketAddr,
+    pub(crate) advertise: Option<String>,
+    pub(crate) seeds: Vec<String>,
+    pub(crate) keys: Vec<ClusterKey>,
+    pub(crate) tags: BTreeMap<String, String>,
+    pub(crate) zone: String,
+    pub(crate) retention_bytes: u64,
+    pub(crate) retention_time: Duration,
+    pub(crate) max_message: usize,
+    pub(crate) on_slow_node: OnSlowNode,
+    pub(crate) choices: Choices,
+}
+
+/// What happens when a node or a subscriber is slower than the publishers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum OnSlowNode {
+    /// Publishers wait for it, unless it is stuck.
+    #[default]
+    Wait,
+    /// It falls behind and gets gap notices. This node's publishers keep to the pace of its
+    /// fastest neighbour, and its subscribers hold no one back.
+    Skip,
+}
+
+/// Another protocol for some topics. All nodes should have the same rules.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct TopicRule {
+    pattern: String,
+    choice: BroadcastChoice,
+}
+
+impl Default for Builder {
+    fn default() -> Self {
+        Self {
+            name: None,
+            bind: (Ipv4Addr::LOCALHOST, 0).into(),
+            advertise: None,
+            seeds: Vec::new(),
+            keys: Vec::new(),
+            tags: BTreeMap::new(),
+            zone: String::new(),
+            retention_bytes: 64 << 20,
+            retention_time: Duration::from_secs(600),
+            max_message: 4 << 20,
+            on_slow_node: OnSlowNode::Wait,
+            choices: Choices::default(),
+        }
+    }
+}
+
+impl Builder {
+    /// A name that is unique in the cluster, and the same after a restart. By default, the host's
+    /// name and the port.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.name = Some(name.into());
+        self
+    }
+
+    /// Where to listen for peers. By default, a free port on 127.0.0.1. Anything but loopback
+    /// needs a [`key`](Self::key).
+    pub fn bind(mut self, addr: SocketAddr) -> Self {
+        self.bind = addr;
+        self
+    }
+
+    /// The `HOST[:PORT]` that peers dial, where that is not the bound address. A node that is
+    /// bound to all addresses takes the local address of its first peer connection by default.
+    pub fn advertise(mut self, addr: impl ToString) -> Self {
+        self.advertise = Some(addr.to_string());
+        self
+    }
+
+    /// Adds a `HOST[:PORT]` through which to join; the default port is 7460. A name may have many
+    /// addresses, is resolved again at each try, and may include this node.
+    pub fn join(mut self, seed: impl ToString) -> Self {
+        self.seeds.push(seed.to_string());
+        self
+    }
+
+    /// Adds a key to trust. The first is the one in use.
+    pub fn key(mut self, key: ClusterKey) -> Self {
+        if !self.keys.contains(&key) {
+            self.keys.push(key);
+        }
+        self
+    }
+
+    /// Adds a tag, which the roster shows.
+    pub fn tag(mut self, key: impl Into<String>, value: impl Into<String>) -> Self {
+        self.tags.insert(key.into(), value.into());
+        self
+    }
+
+    /// The node's zone. Anti-entropy prefers partners in the same one.
+    pub fn zone(mut self, zone: impl Into<String>) -> Self {
+        self.zone = zone.into();
+        self
+    }
+
+    /// The memory for messages kept for catching up: 64 MiB by default, and at least four times
+    /// [`max_message`](Self::max_message).
+    pub fn retention_bytes(mut self, bytes: u64) -> Self {
+        self.retention_bytes = bytes;
+        self
+    }
+
+    /// How long a message is kept for catching up: 10 minutes by default.
+    pub fn retention_time(mut self, time: Duration) -> Self {
+        self.retention_time = time;
+        self
+    }
+
+    /// The largest payload or value that this node takes from its user: 4 MiB by default, and at
+    /// most 64 MiB. It still relays the larger ones of other nodes.
+    pub fn max_message(mut self, bytes: usize) -> Self {
+        self.max_message = bytes;
+        self
+    }
+
+    /// Whether publishers wait for the slow, as they do by default.
+    pub fn on_slow_node(mut self, policy: OnSlowNode) -> Self {
+        self.on_slow_node = policy;
+        self
+    }
+
+    /// The membership protocol: `hyparview` by default.
+    pub fn membership(mut self, name: impl Into<String>) -> Self {
+        self.choices.membership = name.into();
+        self
+    }
+
+    /// The broadcast protocol of the topics that no [rule](Self::topic) matches: `plumtree` by
+    /// default.
+    pub fn protocol(mut self, name: impl Into<String>) -> Self {
+        self.choices.default.protocol = name.into();
+        self
+    }
+
+    /// The failure detector: `neighbors` by default, or `heartbeat`.
+    pub fn detector(mut self, name: impl Into<String>) -> Self {
+        self.choices.detector = name.into();
+        self
+    }
+
+    /// Whether to know every member, as by default. Without, a node knows only its partial view,
+    /// which suits very large overlays.
+    pub fn roster(mut self, on: bool) -> Self {
+        self.choices.roster = on;
+        self
+    }
+
+    /// The names of the fixed set of nodes, for the protocols that need one.
+    pub fn group(mut self, names: impl IntoIterator<Item: Into<String>>) -> Self {
+        self.choices.default.group = names.into_iter().map(Into::into).collect();
+        self
+    }
+
+    /// Sets a parameter of the membership, the protocol, the detector or the store.
+    pub fn set(mut self, key: impl Into<String>, value: impl ToString) -> Self {
+        self.choices.default.set.insert(key.into(), value.to_string());
+        self
+    }
+
+    /// Adds a rule. The first that matches a topic wins.
+    pub fn topic(mut self, rule: TopicRule) -> Self {
+        self.choices.rules.push((rule.pattern, rule.choice));
+        self
+    }
+
+    /// Checks the settings, opens the peer port and starts the node on the present runtime.
+    /// It joins in the background: see [`Node::joined`].
+    pub async fn start(self) -> Result<Node> {
+        crate::driver::start(self).await.map(Node::new)
+    }
+}
+
+impl TopicRule {
+    /// Sends the topics that match the glob `pattern` by `protocol`.
+    pub fn new(pattern: impl Into<String>, protocol: impl Into<String>) -> Self {
+        Self { pattern: pattern.into(), choice: BroadcastChoice::named(protocol) }
+    }
+
+    /// The names of the fixed set of nodes, for the protocols that need one.
+    pub fn group(mut self, names: impl IntoIterator<Item: Into<String>>) -> Self {
+        self.choice.group = names.into_iter().map(Into::into).collect();
+        self
+    }
+
+    /// Sets a parameter of the protocol.
+    pub fn set(mut self, key: impl Into<String>, value: impl ToString) -> Self {
+        self.choice.set.insert(key.into(), value.to_string());
+        self
+    }
+}

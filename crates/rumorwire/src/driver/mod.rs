@@ -1,0 +1,130 @@
+//! Runs the engine on tokio.
+//!
+//! All of a node's state is under one mutex. Link tasks, publishers and subscribers call the
+//! engine directly, so a message crosses no channel. No one awaits or does I/O under the lock.
+
+mod clock;
+mod directory;
+mod io;
+mod links;
+mod shutdown;
+mod start;
+mod state;
+
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::task::Waker;
+
+use rumorwire_core::Time;
+use tokio::runtime::Handle;
+use tokio::sync::Notify;
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::Instant;
+
+pub(crate) use directory::Contact;
+pub(crate) use links::{LinkId, Outgoing};
+pub(crate) use shutdown::End;
+pub(crate) use start::start;
+pub(crate) use state::State;
+
+use crate::Result;
+
+/// What a node's handles and tasks share.
+pub(crate) struct Shared {
+    pub config: Config,
+    /// Wakes those who wait [`until`](Self::until) the state is some way.
+    changed: Notify,
+    /// Wakes the publishers that were held back.
+    pub admitting: Notify,
+    state: Mutex<State>,
+    tasks: Mutex<Option<JoinSet<()>>>,
+    runtime: Handle,
+    /// [`Time::ZERO`].
+    epoch: Instant,
+}
+
+/// What never changes while a node runs.
+pub(crate) struct Config {
+    pub name: String,
+    pub local_addr: SocketAddr,
+    /// Whether the address to advertise is to be learned from a connection.
+    pub learns_addr: bool,
+    pub seeds: Vec<String>,
+    pub max_message: usize,
+    /// Each topic rule's pattern and protocol, for peers to compare with theirs.
+    pub protocols: Vec<(String, String)>,
+}
+
+impl Shared {
+    /// Runs `call` on the state, and then carries out whatever the engine asked for.
+    pub fn with<T>(&self, call: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
+        state.io.now = Time::ZERO + self.epoch.elapsed();
+        let result = call(&mut state);
+        let news = state.settle();
+        let wakers = std::mem::take(&mut state.io.wakers);
+        drop(state);
+
+        wakers.into_iter().for_each(Waker::wake);
+        if news.changed {
+            self.changed.notify_waiters();
+        }
+        if news.admitting {
+            self.admitting.notify_waiters();
+        }
+        result
+    }
+
+    /// As [`with`](Self::with), for what a user may do only until the node begins to stop.
+    pub fn while_running<T>(&self, call: impl FnOnce(&mut State) -> T) -> Result<T> {
+        self.with(
+            |state| if state.is_running() { Ok(call(state)) } else { Err(state.stopped_error()) },
+        )
+    }
+
+    /// Waits until `check` finds what it looks for, or the node has stopped.
+    pub async fn until<T>(&self, mut check: impl FnMut(&mut State) -> Option<T>) -> Result<T> {
+        loop {
+            let changed = self.changed.notified();
+            let outcome = self.with(|state| {
+                if state.has_ended() {
+                    Some(Err(state.stopped_error()))
+                } else {
+                    check(state).map(Ok)
+                }
+            });
+            match outcome {
+                Some(outcome) => return outcome,
+                None => changed.await,
+            }
+        }
+    }
+
+    /// Runs `undo` when the result is dropped, so that a cancelled future leaves nothing behind.
+    pub fn on_drop(&self, undo: impl FnOnce(&mut State)) -> impl Drop {
+        struct Guard<'a, F: FnOnce(&mut State)>(&'a Shared, Option<F>);
+        impl<F: FnOnce(&mut State)> Drop for Guard<'_, F> {
+            fn drop(&mut self) {
+                if let Some(undo) = self.1.take() {
+                    self.0.with(undo);
+                }
+            }
+        }
+        Guard(self, Some(undo))
+    }
+
+    /// Starts a task that ends with the node. After that it starts nothing.
+    pub fn spawn<F>(self: &Arc<Self>, task: impl FnOnce(Arc<Self>) -> F) -> Option<AbortHandle>
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let mut tasks = self.tasks.lock().unwrap_or_else(PoisonError::into_inner);
+        let tasks = tasks.as_mut()?;
+        while tasks.try_join_next().is_some() {}
+        Some(tasks.spawn_on(task(self.clone()), &self.runtime))
+    }
+
+    fn take_tasks(&self) -> Option<JoinSet<()>> {
+        self.tasks.lock().unwrap_or_else(PoisonError::into_inner).take()
+    }
+}

@@ -1,0 +1,140 @@
+//! The ways in which a node stops.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rumorwire_core::PeerId;
+use rumorwire_core::roster::Status;
+use tokio::time::timeout;
+
+use super::{Shared, State};
+use crate::Error;
+
+/// How long the neighbours have to take this node's messages.
+const DRAIN_TIME: Duration = Duration::from_secs(5);
+/// How long they then have to read its goodbye.
+const GOODBYE_TIME: Duration = Duration::from_secs(1);
+
+pub(super) enum Phase {
+    Running,
+    /// It takes nothing more from its user, and waits for its neighbours.
+    Draining,
+    /// It has said goodbye, and takes nothing more from its peers.
+    Leaving(End),
+    Ended(End),
+}
+
+/// Why a node stopped.
+#[derive(Clone)]
+pub(crate) enum End {
+    Left { unsent: u64 },
+    NameTaken { addr: String },
+    Dropped,
+}
+
+impl Shared {
+    /// Stops in a task of its own, so that it goes on if the caller's future is dropped.
+    pub fn begin_shutdown(self: &Arc<Self>) {
+        let drain = |state: &mut State| {
+            state.flush();
+            state.enter(Phase::Draining);
+        };
+        if self.while_running(drain).is_ok() {
+            self.runtime.spawn(self.clone().drain());
+        }
+    }
+
+    /// Waits until the node has stopped, and its port is free.
+    pub async fn ended(&self) -> End {
+        _ = self.until(|_| None::<()>).await;
+        self.with(|state| state.end().cloned().unwrap_or(End::Dropped))
+    }
+
+    /// Stops at once, unless a shutdown is under way.
+    pub fn abort(&self) {
+        if self.while_running(|state| state.enter(Phase::Ended(End::Dropped))).is_ok() {
+            drop(self.take_tasks());
+        }
+    }
+
+    async fn drain(self: Arc<Self>) {
+        _ = timeout(DRAIN_TIME, self.until(|state| (state.unsent() == 0).then_some(()))).await;
+        self.with(|state| state.leave(End::Left { unsent: state.unsent() }));
+    }
+
+    async fn finish(self: Arc<Self>, end: End) {
+        let closed = self.until(|state| (!state.io.links.any_up()).then_some(()));
+        _ = timeout(GOODBYE_TIME, closed).await;
+        if let Some(mut tasks) = self.take_tasks() {
+            tasks.shutdown().await;
+        }
+        self.with(|state| state.enter(Phase::Ended(end)));
+    }
+}
+
+impl State {
+    /// Whether it takes calls from its user.
+    pub fn is_running(&self) -> bool {
+        matches!(self.phase, Phase::Running)
+    }
+
+    /// Whether it takes part in the cluster.
+    pub fn is_member(&self) -> bool {
+        self.end().is_none()
+    }
+
+    pub fn has_ended(&self) -> bool {
+        matches!(self.phase, Phase::Ended(_))
+    }
+
+    /// What a call gets that comes too late.
+    pub fn stopped_error(&self) -> Error {
+        match self.end() {
+            Some(End::NameTaken { addr }) => {
+                Error::NameTaken { name: self.engine.profile().name.clone(), addr: addr.clone() }
+            }
+            _ => Error::Stopped,
+        }
+    }
+
+    pub(super) fn on_name_taken(&mut self, by: PeerId) {
+        let addr = self.profile_of(by).map(|profile| profile.addr.clone()).unwrap_or_default();
+        self.leave(End::NameTaken { addr });
+    }
+
+    /// This node's messages that its neighbours lack. There are none if no one is left to tell.
+    fn unsent(&self) -> u64 {
+        let engine = &self.engine;
+        let others = || {
+            let listing = engine.members().into_iter().flat_map(|members| members.listing());
+            listing.filter(|member| member.id != engine.id())
+        };
+        let has_audience = match others().next() {
+            Some(_) => others().any(|member| member.status() != Status::Left),
+            None => !engine.is_joined() || !engine.neighbors().is_empty(),
+        };
+        if has_audience { engine.broadcasts().map(|it| it.unsent()).sum() } else { 0 }
+    }
+
+    fn leave(&mut self, end: End) {
+        let Some(shared) = self.shared.upgrade().filter(|_| self.is_member()) else { return };
+        self.engine.leave(&mut self.io);
+        self.close_links(true);
+        self.enter(Phase::Leaving(end.clone()));
+        shared.runtime.spawn(shared.clone().finish(end));
+    }
+
+    fn enter(&mut self, phase: Phase) {
+        self.phase = phase;
+        (self.news.changed, self.news.admitting) = (true, true);
+        self.io.wakers.extend(self.io.readers.drain().map(|(_, waker)| waker));
+        self.io.wakers.extend(self.member_watchers.wakers());
+    }
+
+    fn end(&self) -> Option<&End> {
+        match &self.phase {
+            Phase::Running | Phase::Draining => None,
+            Phase::Leaving(end) | Phase::Ended(end) => Some(end),
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! What can go wrong.
+
+use std::io;
+use std::net::SocketAddr;
+
+/// The result of this crate's calls.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a call failed. Its text names the cause.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The builder's settings cannot work.
+    #[error("{0}")]
+    Settings(String),
+    /// A cluster key is malformed.
+    #[error("{0}")]
+    Key(String),
+    /// The peer port could not be opened.
+    #[error("cannot listen for peers on {addr}: {source}")]
+    #[non_exhaustive]
+    Bind {
+        /// The address asked for.
+        addr: SocketAddr,
+        /// What the system said.
+        source: io::Error,
+    },
+    /// Something is over its limit. Nothing was changed.
+    #[error("the {what} has {size} bytes, over the limit of {limit}")]
+    #[non_exhaustive]
+    TooLarge {
+        /// What it is.
+        what: &'static str,
+        /// Its bytes.
+        size: usize,
+        /// The most allowed.
+        limit: usize,
+    },
+    /// The call makes no sense for this node or cluster as it is. Nothing was changed.
+    #[error("{0}")]
+    Refused(String),
+    /// The node stopped, because an older live node has its name.
+    #[error("the name `{name}` is taken by the live node at {addr}")]
+    #[non_exhaustive]
+    NameTaken {
+        /// The name.
+        name: String,
+        /// The older node's address.
+        addr: String,
+    },
+    /// The node stopped before its neighbours had all its messages.
+    #[error("stopped with {messages} published messages that the neighbours may not have")]
+    #[non_exhaustive]
+    Unsent {
+        /// How many.
+        messages: u64,
+    },
+    /// The node has stopped.
+    #[error("the node has stopped")]
+    Stopped,
+}
+
+impl Error {
+    pub(crate) fn check_size(what: &'static str, size: usize, limit: usize) -> Result<()> {
+        if size > limit { Err(Self::TooLarge { what, size, limit }) } else { Ok(()) }
+    }
+}

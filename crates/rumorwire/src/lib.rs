@@ -1,0 +1,59 @@
+//! Cluster messaging without a broker.
+//!
+//! Each process runs a [`Node`]. A message published on one reaches every node, once and in its
+//! publisher's order, or that node's subscribers are told what they missed. Nodes also know who
+//! is alive, and share a small key-value store. All traffic is under mutual TLS, from one
+//! [`ClusterKey`].
+//!
+//! ```
+//! use rumorwire::{ClusterKey, Event, Node};
+//!
+//! # #[tokio::main]
+//! # async fn main() -> rumorwire::Result<()> {
+//! let key = ClusterKey::generate();
+//! let seed = Node::builder().key(key.clone()).start().await?;
+//! let node = Node::builder().key(key).join(seed.local_addr()).start().await?;
+//!
+//! let mut events = node.subscribe("orders.*").await?;
+//! node.joined().await?;
+//! seed.publish("orders.new", "two lamps").await?;
+//!
+//! match events.next().await {
+//!     Some(Event::Message(message)) => assert_eq!(message.payload(), b"two lamps"),
+//!     other => panic!("expected the order, got {other:?}"),
+//! }
+//! node.shutdown().await?;
+//! # seed.shutdown().await
+//! # }
+//! ```
+//!
+//! A node needs a tokio runtime with its I/O and time drivers, and logs through `tracing`.
+
+mod builder;
+mod driver;
+mod error;
+mod key;
+mod keys;
+mod members;
+mod message;
+mod node;
+mod overlay;
+mod pattern;
+mod publish;
+mod status;
+mod subscription;
+mod transport;
+
+pub use builder::{Builder, OnSlowNode, TopicRule};
+pub use bytes::Bytes;
+pub use error::{Error, Result};
+pub use key::ClusterKey;
+pub use keys::{KeyReport, KeyUse, Keys};
+pub use members::{Member, MemberChanges, MemberStatus};
+pub use message::{Event, Gap, Message, MessageId, Position};
+pub use node::Node;
+pub use overlay::OverlayNode;
+pub use pattern::Pattern;
+pub use publish::Confirmation;
+pub use status::{Counters, Status};
+pub use subscription::{Subscription, SubscriptionBuilder};

@@ -1,0 +1,88 @@
+//! The handle, and the node's life from joining to stopping.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use crate::driver::{End, Shared};
+use crate::{Builder, Error, Result};
+
+/// One member of a cluster. It is a cheap handle: clones share the node.
+///
+/// End it with [`shutdown`](Self::shutdown). If instead the last handle and subscription are
+/// dropped, it stops at once, and the cluster sees a crash.
+#[derive(Clone)]
+pub struct Node {
+    pub(crate) shared: Arc<Shared>,
+    _running: Arc<Running>,
+}
+
+/// Held by users' handles and not by the node's own tasks, so that those end with the handles.
+struct Running(Arc<Shared>);
+
+impl Node {
+    /// Settings for a new node, all at their defaults.
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+
+    pub(crate) fn new(shared: Arc<Shared>) -> Self {
+        Self { _running: Arc::new(Running(shared.clone())), shared }
+    }
+
+    /// Its name.
+    pub fn name(&self) -> &str {
+        &self.shared.config.name
+    }
+
+    /// The address on which it listens for peers.
+    pub fn local_addr(&self) -> SocketAddr {
+        self.shared.config.local_addr
+    }
+
+    /// The largest payload that it publishes.
+    pub fn max_message(&self) -> usize {
+        self.shared.config.max_message
+    }
+
+    /// Waits until the node is linked to its cluster, or finds that it has no one to join but
+    /// itself. It then delivers every message that is published from here on.
+    ///
+    /// The node keeps trying its seeds for ever, so put a timeout around this if you need one.
+    pub async fn joined(&self) -> Result<()> {
+        self.shared.until(|state| state.engine.is_joined().then_some(())).await
+    }
+
+    /// Leaves the cluster and stops.
+    ///
+    /// It first waits up to 5 s for the neighbours to hold this node's messages, and reports
+    /// those that they do not as [`Error::Unsent`].
+    pub async fn shutdown(&self) -> Result<()> {
+        self.shared.begin_shutdown();
+        match self.shared.ended().await {
+            End::Left { unsent: 0 } | End::NameTaken { .. } | End::Dropped => Ok(()),
+            End::Left { unsent } => Err(Error::Unsent { messages: unsent }),
+        }
+    }
+
+    /// Waits until the node has stopped: by [`shutdown`](Self::shutdown), or because it had to,
+    /// which is [`Error::NameTaken`].
+    pub async fn stopped(&self) -> Result<()> {
+        match self.shared.ended().await {
+            End::NameTaken { .. } => Err(self.shared.with(|state| state.stopped_error())),
+            End::Left { .. } | End::Dropped => Ok(()),
+        }
+    }
+}
+
+impl fmt::Debug for Node {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("Node").field("name", &self.name()).finish_non_exhaustive()
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.0.abort();
+    }
+}

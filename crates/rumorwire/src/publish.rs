@@ -1,0 +1,110 @@
+//! Publishing, with and without confirmation.
+
+use std::time::Duration;
+
+use rumorwire_core::roster::Members;
+
+use crate::driver::{Shared, State};
+use crate::{Error, MessageId, Node, Result};
+
+/// The longest topic or pattern.
+pub(crate) const MAX_TOPIC_BYTES: usize = 4096;
+
+/// How far a message had spread when [`Node::publish_confirmed`] returned.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Confirmation {
+    /// The message.
+    pub id: MessageId,
+    /// How many members are known to have it, this node included. More may.
+    pub confirmed: usize,
+    /// How many were alive or suspect when it was published. `None` with the roster off.
+    pub members: Option<usize>,
+}
+
+impl Confirmation {
+    /// Whether all members have it. With the roster off, that is never known.
+    pub fn is_complete(&self) -> bool {
+        self.members.is_some_and(|members| self.confirmed >= members)
+    }
+}
+
+impl Node {
+    /// Publishes a message to every node, this one included.
+    ///
+    /// It returns when this node has the message, and waits only while the publisher outruns the
+    /// cluster. If the future is dropped before then, nothing is published.
+    pub async fn publish(
+        &self,
+        topic: impl AsRef<[u8]>,
+        payload: impl AsRef<[u8]>,
+    ) -> Result<MessageId> {
+        self.admit(topic.as_ref(), payload.as_ref(), false, |_, id| MessageId(id)).await
+    }
+
+    /// Publishes a message, and waits until all members have it or the time is up.
+    ///
+    /// Running out of time is no error: see [`Confirmation::is_complete`]. With the roster off it
+    /// always takes the whole time. The time starts once the message is published.
+    pub async fn publish_confirmed(
+        &self,
+        topic: impl AsRef<[u8]>,
+        payload: impl AsRef<[u8]>,
+        within: Duration,
+    ) -> Result<Confirmation> {
+        let (topic, payload) = (topic.as_ref(), payload.as_ref());
+        if !self.shared.with(|state| state.engine.confirms(topic)) {
+            let reason = "only topics under the plumtree protocol can be confirmed";
+            return Err(Error::Refused(reason.into()));
+        }
+        let begin = |state: &mut State, id| {
+            state.io.confirmations.insert(id, 1);
+            let live_names =
+                |members: &Members| members.listing().filter(|it| it.is_live()).count();
+            (id, state.engine.members().map(live_names))
+        };
+        let (id, members) = self.admit(topic, payload, true, begin).await?;
+        let _end = self.shared.on_drop(|state| _ = state.io.confirmations.remove(&id));
+
+        let so_far = |state: &mut State| {
+            let count = state.io.confirmations.get(&id).copied().unwrap_or(1);
+            Confirmation { id: MessageId(id), confirmed: count as usize, members }
+        };
+        let complete = self.shared.until(|state| Some(so_far(state)).filter(|it| it.is_complete()));
+        tokio::time::timeout(within, complete)
+            .await
+            .unwrap_or_else(|_| Ok(self.shared.with(so_far)))
+    }
+
+    /// Waits until the message's lane takes it. `then` runs under the same lock.
+    async fn admit<T>(
+        &self,
+        topic: &[u8],
+        payload: &[u8],
+        confirm: bool,
+        then: impl Fn(&mut State, rumorwire_core::MessageId) -> T,
+    ) -> Result<T> {
+        Error::check_size("topic", topic.len(), MAX_TOPIC_BYTES)?;
+        Error::check_size("message", payload.len(), self.max_message())?;
+        // A publisher that never has to wait must still let the node's own tasks run.
+        tokio::task::coop::consume_budget().await;
+        let shared: &Shared = &self.shared;
+        let attempt = || {
+            shared.while_running(|state| {
+                state.publish(topic, payload, confirm).map(|id| then(state, id))
+            })
+        };
+        if let Some(admitted) = attempt()? {
+            return Ok(admitted);
+        }
+        shared.with(|state| state.io.waiting.publishers += 1);
+        let _end = shared.on_drop(|state| state.io.waiting.publishers -= 1);
+        loop {
+            let admitting = shared.admitting.notified();
+            if let Some(admitted) = attempt()? {
+                return Ok(admitted);
+            }
+            admitting.await;
+        }
+    }
+}
