@@ -1,0 +1,63 @@
+//! The Rumorwire library with its default settings and a cluster key. `job=store` measures the
+//! store instead of the broadcast.
+
+use std::{
+    net::{IpAddr, Ipv4Addr},
+    time::Duration,
+};
+
+use anyhow::Result;
+use harness::{Load, Publisher, Tally};
+use rumorwire::{ClusterKey, Event, MemberStatus, Node, Pattern, Subscription};
+
+const TOPIC: &str = "bench";
+
+fn main() -> Result<()> {
+    harness::broadcast::measure(start_broadcast)
+}
+
+struct Sender(Node);
+
+impl Publisher for Sender {
+    async fn publish(&mut self, payload: &[u8]) -> Result<()> {
+        self.0.publish(TOPIC, payload).await?;
+        Ok(())
+    }
+}
+
+async fn start_broadcast(load: &Load, tallies: Vec<Tally>) -> Result<Vec<Sender>> {
+    let nodes = start_cluster(load).await?;
+    for (node, tally) in nodes.iter().zip(tallies) {
+        tokio::spawn(receive(node.subscribe(Pattern::exact(TOPIC)).await?, tally));
+    }
+    Ok(nodes.into_iter().map(Sender).collect())
+}
+
+/// What a gap notice stands for shows up as lost.
+async fn receive(mut events: Subscription, mut tally: Tally) {
+    while let Some(event) = events.next().await {
+        if let Event::Message(message) = event {
+            tally.record(message.payload());
+        }
+    }
+}
+
+async fn start_cluster(load: &Load) -> Result<Vec<Node>> {
+    let host = load.setting("host")?.unwrap_or(IpAddr::from(Ipv4Addr::LOCALHOST));
+    let via = load.setting("via")?.unwrap_or(host);
+    let builder = Node::builder().key(ClusterKey::generate()).bind((host, 0).into()).advertise(via);
+    let mut nodes = vec![builder.clone().start().await?];
+    let builder = builder.join(format!("{via}:{}", nodes[0].local_addr().port()));
+    for _ in 1..load.nodes {
+        let node = builder.clone().start().await?;
+        node.joined().await?;
+        nodes.push(node);
+    }
+    let alive = |node: &Node| {
+        node.members().iter().filter(|member| member.status == MemberStatus::Alive).count()
+    };
+    while nodes.iter().any(|node| alive(node) < load.nodes) {
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    Ok(nodes)
+}
