@@ -1,0 +1,101 @@
+//! Who listens to what on this agent, for `PUBLISH`'s answer and for `PUBSUB`; and the channels
+//! that only the agent writes to.
+
+use std::collections::HashMap;
+use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+
+use bytes::Bytes;
+use rumorwire::Pattern;
+
+/// Carries roster changes.
+pub const MEMBERS: &[u8] = b"__rumorwire__:members";
+/// Carries gap notices.
+pub const GAP: &[u8] = b"__rumorwire__:gap";
+/// Followed by a key, carries that key's changes.
+pub const KEYSPACE: &[u8] = b"__keyspace@0__:";
+
+/// What to tell a client that publishes to a reserved channel.
+pub const RESERVED: &str = "topics that start with __rumorwire__: or __keyspace@0__: are reserved";
+
+/// Whether a topic is one of the agent's own.
+pub fn is_reserved(topic: &[u8]) -> bool {
+    topic.starts_with(b"__rumorwire__:") || topic.starts_with(KEYSPACE)
+}
+
+/// How a subscription's name is read.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    Channel,
+    Pattern,
+}
+
+/// The number of listeners of each channel and pattern.
+#[derive(Default)]
+pub struct Channels(RwLock<[HashMap<Bytes, Listeners>; 2]>);
+
+struct Listeners {
+    pattern: Pattern,
+    count: usize,
+}
+
+/// One listener, counted until this is dropped.
+pub struct Listening {
+    pub pattern: Pattern,
+    pub name: Bytes,
+    kind: Kind,
+    channels: Arc<Channels>,
+}
+
+impl Channels {
+    pub fn listen(self: &Arc<Self>, kind: Kind, name: &[u8]) -> Listening {
+        let name = Bytes::copy_from_slice(name);
+        let pattern = match kind {
+            Kind::Channel => Pattern::exact(&name),
+            Kind::Pattern => Pattern::glob(&name),
+        };
+        let first = || Listeners { pattern: pattern.clone(), count: 0 };
+        self.write()[kind as usize].entry(name.clone()).or_insert_with(first).count += 1;
+        Listening { pattern, name, kind, channels: self.clone() }
+    }
+
+    /// How many subscriptions a message on `topic` goes to.
+    pub fn receivers(&self, topic: &[u8]) -> usize {
+        let [channels, patterns] = &*self.read();
+        let matching = patterns.values().filter(|listeners| listeners.pattern.matches(topic));
+        matching.chain(channels.get(topic)).map(|listeners| listeners.count).sum()
+    }
+
+    /// How many listen to `channel` by its exact name.
+    pub fn subscribers(&self, channel: &[u8]) -> usize {
+        self.read()[Kind::Channel as usize].get(channel).map_or(0, |listeners| listeners.count)
+    }
+
+    /// How many different channels or patterns have a listener.
+    pub fn count(&self, kind: Kind) -> usize {
+        self.read()[kind as usize].len()
+    }
+
+    /// The channels that have a listener and match `filter`.
+    pub fn active(&self, filter: &Pattern) -> Vec<Bytes> {
+        let channels = &self.read()[Kind::Channel as usize];
+        channels.keys().filter(|name| filter.matches(name)).cloned().collect()
+    }
+
+    fn read(&self) -> RwLockReadGuard<'_, [HashMap<Bytes, Listeners>; 2]> {
+        self.0.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn write(&self) -> RwLockWriteGuard<'_, [HashMap<Bytes, Listeners>; 2]> {
+        self.0.write().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Drop for Listening {
+    fn drop(&mut self) {
+        let names = &mut self.channels.write()[self.kind as usize];
+        match names.get_mut(&self.name) {
+            Some(listeners) if listeners.count > 1 => listeners.count -= 1,
+            _ => drop(names.remove(&self.name)),
+        }
+    }
+}

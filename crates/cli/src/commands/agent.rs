@@ -1,0 +1,61 @@
+//! `rumorwire agent`
+
+use std::num::NonZero;
+
+use anyhow::Result;
+use clap::ArgMatches;
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::{Usage, logs};
+use crate::agent::Agent;
+use crate::output;
+use crate::settings::secrets::Secrets;
+use crate::settings::{LogFormat, Settings};
+
+pub const EXAMPLES: &str = "\
+Each flag is also a variable (--key-file is RUMORWIRE_KEY_FILE) and a key in the file of --config.
+A flag beats a variable, which beats the file.
+
+Examples:
+  rumorwire agent
+  rumorwire agent --bind 7470 --resp 7471 --http 7472 --join 127.0.0.1
+  rumorwire agent --bind 0.0.0.0 --key-file cluster.key --join seed.internal";
+
+/// An agent shares its host with the program that it serves.
+const MAX_THREADS: usize = 8;
+
+pub fn run(flags: &ArgMatches) -> Result<()> {
+    let settings = Settings::resolve(flags).map_err(|error| Usage::new(format!("{error:#}")))?;
+    logs::start(settings.log_format, settings.log_level);
+    Settings::warn_of_misspelled_variables();
+    let threads = std::thread::available_parallelism().map_or(1, NonZero::get).min(MAX_THREADS);
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
+    let outcome = runtime.block_on(async {
+        let interrupt = interrupt()?;
+        let running = Agent::start(&settings, Secrets::load(&settings)?).await?;
+        // An agent goes on even if nobody reads this.
+        let _ = output::print_json(&running.agent.addresses);
+        running.until(interrupt).await
+    });
+    runtime.shutdown_background();
+    match (outcome, settings.log_format) {
+        (Err(error), LogFormat::Json) => {
+            tracing::error!("{error:#}");
+            Err(error.context(output::Reported))
+        }
+        (outcome, _) => outcome,
+    }
+}
+
+/// Ends at the first SIGINT or SIGTERM from now on.
+pub fn interrupt() -> Result<impl Future<Output = ()>> {
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}

@@ -1,0 +1,205 @@
+//! `rumorwire demo`
+//!
+//! The agents are real, with their own ports and TLS between them. Each runs on a thread of this
+//! process, so none outlives it, and blocking that thread freezes an agent as SIGSTOP would.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use rumorwire::{Event, Node, Subscription};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, interval, sleep, timeout};
+
+use super::{agent::interrupt, on_this_thread};
+use crate::agent::{Addresses, Agent};
+use crate::output::{self, line};
+use crate::settings::Settings;
+use crate::settings::secrets::Secrets;
+
+const TOPIC: &str = "demo.ticks";
+const TICK: Duration = Duration::from_millis(50);
+
+/// A third of the story: before, during and after the freeze. Shorter if `--seconds` is.
+const ACT: Duration = Duration::from_secs(3);
+const DEADLINE: Duration = Duration::from_secs(60);
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  rumorwire demo\n  rumorwire demo --nodes 20 --seconds 10")]
+pub struct Args {
+    /// How many agents to run
+    #[arg(long, value_name = "N", default_value = "5")]
+    #[arg(value_parser = clap::value_parser!(u16).range(2..=200))]
+    nodes: u16,
+    /// Stop after this long [default: at Ctrl-C]
+    #[arg(long, value_name = "N")]
+    seconds: Option<u32>,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let mut members = Vec::new();
+    let outcome = on_this_thread(async {
+        tokio::select! {
+            () = interrupt()? => Ok(()),
+            shown = show(&args, &mut members) => shown,
+        }
+    });
+    let threads: Vec<_> = members.into_iter().map(|member| member.thread).collect();
+    for thread in threads {
+        let _ = thread.join();
+    }
+    outcome
+}
+
+async fn show(args: &Args, members: &mut Vec<Member>) -> Result<()> {
+    let length = args.seconds.map(|seconds| Duration::from_secs(seconds.into()));
+    let end = sleep(length.unwrap_or(Duration::MAX));
+    line(format_args!("Starting {} agents on loopback.\n", args.nodes))?;
+    for number in 1..=args.nodes {
+        let seed = members.first().map(|first| &first.addresses);
+        members.push(Member::start(number, seed).await?);
+    }
+    introduce(members)?;
+
+    let published = AtomicU64::new(0);
+    let story = async {
+        tell(members, &published, length.map_or(ACT, |length| ACT.min(length / 3))).await?;
+        if length.is_none() {
+            line("\nStill publishing. Try the commands above; Ctrl-C ends the demo.")?;
+        }
+        end.await;
+        Ok(())
+    };
+    tokio::select! {
+        told = story => told,
+        stopped = publish(&members[0].node, &published) => stopped,
+    }
+}
+
+fn introduce(members: &[Member]) -> Result<()> {
+    let show = |address: Option<_>| address.iter().map(std::net::SocketAddr::to_string).collect();
+    let rows = members.iter().map(|Member { addresses: at, .. }| {
+        vec![at.name.clone(), at.peer.to_string(), show(at.resp), show(at.http)]
+    });
+    output::table(&["NAME", "PEER", "REDIS", "HTTP"], rows)?;
+    let Addresses { peer, resp, http, .. } = &members[0].addresses;
+    let (resp, http) = resp.zip(*http).context("an agent has no client ports")?;
+    line(format_args!(
+        "\nDashboard: http://{http}/\n\
+         Attach from another terminal:\n  \
+           rumorwire sub 'demo.*' --agent {http}\n  \
+           redis-cli -p {} subscribe {TOPIC}\n  \
+           rumorwire agent --join {peer}\n",
+        resp.port()
+    ))
+}
+
+async fn publish(node: &Node, published: &AtomicU64) -> Result<()> {
+    let mut ticks = interval(TICK);
+    loop {
+        ticks.tick().await;
+        let payload = tick(published.load(Relaxed) + 1);
+        node.publish(TOPIC, payload).await.context("the publishing agent has left")?;
+        published.fetch_add(1, Relaxed);
+    }
+}
+
+async fn tell(members: &[Member], published: &AtomicU64, act: Duration) -> Result<()> {
+    let (first, last) = (&members[0].addresses.name, &members[members.len() - 1]);
+    let (victim, rate) = (&last.addresses.name, 1000 / TICK.as_millis());
+    line(format_args!("{first} publishes {rate} messages a second on {TOPIC}."))?;
+    report(members, act / 3, 2).await?;
+
+    line(format_args!("Cutting off {victim}: it is frozen, and answers no one."))?;
+    let (thaw, frozen) = oneshot::channel::<()>();
+    last.freeze.send(frozen).await?;
+    report(members, act / 3, 3).await?;
+
+    let (owed, thawed) = (published.load(Relaxed), Instant::now());
+    let behind = owed.saturating_sub(last.received.load(Relaxed));
+    line(format_args!("{victim} is back, {behind} messages behind."))?;
+    drop(thaw);
+    while members.iter().any(|member| member.received.load(Relaxed) < owed) {
+        ensure!(thawed.elapsed() < DEADLINE, "not every agent got every message in order");
+        sleep(Duration::from_millis(1)).await;
+    }
+    line(format_args!("{victim} caught up in {} ms.", thawed.elapsed().as_millis()))?;
+    report(members, TICK / 2, 1).await?;
+    line(format_args!("Every agent has the first {owed} messages: once each, in order."))
+}
+
+/// Prints what each agent's subscriber has, or in a large cluster the first and the last few.
+async fn report(members: &[Member], pause: Duration, times: u32) -> Result<()> {
+    for _ in 0..times {
+        sleep(pause).await;
+        let mut counts: Vec<String> = (members.iter())
+            .map(|member| format!("{} {:<4}", member.addresses.name, member.received.load(Relaxed)))
+            .collect();
+        if counts.len() > 6 {
+            counts.splice(2..counts.len() - 2, ["... ".to_owned()]);
+        }
+        line(format_args!("  received: {}", counts.join(" ").trim_end()))?;
+    }
+    Ok(())
+}
+
+fn tick(number: u64) -> String {
+    format!("tick {number}")
+}
+
+/// An agent on its thread. It leaves when `freeze` is dropped.
+struct Member {
+    addresses: Addresses,
+    node: Node,
+    /// How many ticks its subscriber has had with none missing, repeated or out of order.
+    received: Arc<AtomicU64>,
+    /// Freezes the agent until the other end of what is sent here is dropped.
+    freeze: mpsc::Sender<oneshot::Receiver<()>>,
+    thread: JoinHandle<Result<()>>,
+}
+
+impl Member {
+    async fn start(number: u16, seed: Option<&Addresses>) -> Result<Self> {
+        let name = format!("--name=node-{number}");
+        let ports = ["--bind=0", "--resp=0", "--http=0"].map(String::from);
+        let join = seed.map(|seed| format!("--join={}", seed.peer));
+        let settings = Settings::from_flags(ports.into_iter().chain([name]).chain(join))?;
+        let (freeze, mut freezes) = mpsc::channel::<oneshot::Receiver<()>>(1);
+        let (started, agent) = oneshot::channel();
+        let received = Arc::new(AtomicU64::new(0));
+        let count = received.clone();
+        let thread = thread::spawn(move || {
+            on_this_thread(async {
+                let running = Agent::start(&settings, Secrets::default()).await?;
+                tokio::spawn(receive(running.agent.node.subscribe(TOPIC).await?, count));
+                let _ = started.send(running.agent.clone());
+                let orders = async {
+                    while let Some(thaw) = freezes.recv().await {
+                        // Waits from outside the runtime, which this blocks.
+                        let _ = thread::spawn(|| thaw.blocking_recv()).join();
+                    }
+                };
+                running.until(orders).await
+            })
+        });
+        let Ok(agent) = agent.await else {
+            let failure = thread.join().ok().and_then(Result::err);
+            return Err(failure.unwrap_or_else(|| anyhow!("an agent did not start")));
+        };
+        timeout(DEADLINE, agent.node.joined()).await.context("an agent did not join")??;
+        let (addresses, node) = (agent.addresses.clone(), agent.node.clone());
+        Ok(Self { addresses, node, received, freeze, thread })
+    }
+}
+
+async fn receive(mut subscription: Subscription, received: Arc<AtomicU64>) {
+    while let Some(Event::Message(message)) = subscription.next().await {
+        if message.payload() == tick(received.load(Relaxed) + 1).as_bytes() {
+            received.fetch_add(1, Relaxed);
+        } else if message.payload().starts_with(b"tick ") {
+            return;
+        }
+    }
+}

@@ -1,0 +1,29 @@
+//! `rumorwire keygen`
+
+use std::fs::{File, Permissions};
+use std::io;
+use std::os::fd::AsFd;
+use std::os::unix::fs::PermissionsExt;
+
+use anyhow::Result;
+use rumorwire::ClusterKey;
+
+use crate::output;
+
+#[derive(clap::Args)]
+#[command(after_help = "\
+If standard output is a file, it is made private first.
+
+Example:
+  rumorwire keygen > cluster.key")]
+pub struct Args {}
+
+pub fn run(_: Args) -> Result<()> {
+    let stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+    if stdout.metadata()?.is_file()
+        && let Err(error) = stdout.set_permissions(Permissions::from_mode(0o600))
+    {
+        output::note(format_args!("warning: cannot make the key's file private: {error}"));
+    }
+    output::line(ClusterKey::generate().to_base64())
+}

@@ -1,0 +1,49 @@
+//! `rumorwire members` and `rumorwire find`
+
+use anyhow::Result;
+
+use crate::client::Target;
+use crate::{json, output};
+
+const HEADER: [&str; 5] = ["NAME", "ADDRESS", "STATUS", "ZONE", "TAGS"];
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  rumorwire members\n  rumorwire members --watch --json")]
+pub struct Args {
+    /// Print JSON: a list, or with --watch one member a line
+    #[arg(long)]
+    json: bool,
+    /// Print every member, and then each change as it happens
+    #[arg(long)]
+    watch: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+pub async fn run(args: Args) -> Result<()> {
+    let mut client = args.target.client()?;
+    if !args.watch {
+        let members: Vec<json::Member> = client.get("/v1/members").await?;
+        return match args.json {
+            true => output::print_json(&members),
+            false => output::table(&HEADER, members.into_iter().map(row)),
+        };
+    }
+    let mut events = client.events("/v1/members?watch=true").await?;
+    let mut columns = output::Columns::new([0, 0, "suspect".len(), 0, 0]);
+    loop {
+        let batch = events.batch().await?;
+        if args.json {
+            batch.into_iter().try_for_each(|event| output::line(event.data))?;
+        } else {
+            let rows = batch.map(|event| serde_json::from_str(event.data).map(row));
+            columns.print(rows.collect::<Result<Vec<_>, _>>()?)?;
+        }
+    }
+}
+
+fn row(member: json::Member) -> Vec<String> {
+    let tags: Vec<_> = member.tags.iter().map(|(key, value)| format!("{key}={value}")).collect();
+    let zone = member.zone.unwrap_or_else(|| "-".into());
+    vec![member.name, member.addr, member.status, zone, tags.join(",")]
+}

@@ -1,0 +1,98 @@
+//! `rumorwire status`, `leave` and `tag`: the agent's own node.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use bytesize::ByteSize;
+use hyper::Method;
+
+use crate::client::{Target, escape};
+use crate::settings::units;
+use crate::{json, output};
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  rumorwire status\n  rumorwire status --agent 127.0.0.1:7472")]
+pub struct StatusArgs {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "\
+The agent waits up to 5s for its neighbours to hold its messages. If they do not, this exits 1.
+
+Example:
+  rumorwire leave --agent 127.0.0.1:7472")]
+pub struct LeaveArgs {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  rumorwire tag role=db\n  rumorwire tag --remove role")]
+pub struct TagArgs {
+    /// Tags to set
+    #[arg(value_name = "KEY=VALUE", value_parser = units::pair, required_unless_present = "remove")]
+    tags: Vec<(String, String)>,
+    /// A tag to remove; repeatable
+    #[arg(long, value_name = "KEY", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    remove: Vec<String>,
+    #[command(flatten)]
+    target: Target,
+}
+
+pub async fn status(args: StatusArgs) -> Result<()> {
+    let status: json::Status = args.target.client()?.get("/v1/status").await?;
+    if args.json {
+        return output::print_json(&status);
+    }
+    let json::Status { counters, .. } = &status;
+    let json::Counters { published, delivered, gaps, missed, .. } = counters;
+    let uptime = humantime::format_duration(Duration::from_secs(status.uptime_seconds));
+    let neighbors = Some(status.neighbors.join(", ")).filter(|names| !names.is_empty());
+    let mut rows = vec![
+        ("name", status.name.clone()),
+        ("address", status.addr.clone()),
+        ("version", status.version.clone()),
+        ("uptime", uptime.to_string()),
+        ("joined", if status.joined { "yes" } else { "no" }.into()),
+        ("neighbors", neighbors.unwrap_or_else(|| "none".into())),
+        ("messages", format!("{published} published, {delivered} delivered")),
+        ("gaps", format!("{gaps}, with {missed} messages missed")),
+        ("retained", ByteSize(status.retained_bytes).to_string()),
+        ("clients", format!("{}, with {} subscriptions", status.clients, status.subscribers)),
+    ];
+    let waiting = status.waiting_publishers;
+    rows.extend(
+        status.waiting_for.map(|node| ("waiting for", format!("{node} ({waiting} publishers)"))),
+    );
+    rows.extend(status.disagreements.into_iter().map(|what| ("disagreement", what)));
+    output::table(&[], rows.into_iter().map(|(label, value)| vec![label.into(), value]))
+}
+
+pub async fn leave(args: LeaveArgs) -> Result<()> {
+    let left: json::Left = args.target.client()?.json(Method::POST, "/v1/leave", "").await?;
+    match args.json {
+        true => output::print_json(&left)?,
+        false => output::line(format_args!("{} has left", output::text(&left.name)))?,
+    }
+    ensure!(left.unsent == 0, "{} of its messages reached no neighbour", left.unsent);
+    Ok(())
+}
+
+pub async fn tag(args: TagArgs) -> Result<()> {
+    let mut client = args.target.client()?;
+    for key in args.remove {
+        client.call(Method::DELETE, &format!("/v1/tags/{}", escape(key)), "").await?;
+    }
+    for (key, value) in args.tags {
+        client.call(Method::PUT, &format!("/v1/tags/{}", escape(key)), value).await?;
+    }
+    Ok(())
+}

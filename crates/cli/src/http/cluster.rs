@@ -1,0 +1,86 @@
+//! This node and the others: status, probes, the roster, tags, and leaving.
+
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::{Request, State};
+use axum::http::{StatusCode, Uri};
+use axum::response::{IntoResponse, Response};
+
+use super::events::{self, Feed};
+use super::failure::Result;
+use super::url::Query;
+use super::{Shared, body, url};
+use crate::json;
+
+const OVERLAY_TIME: Duration = Duration::from_secs(1);
+
+pub async fn status(State(agent): Shared) -> Json<json::Status> {
+    let status = agent.node.status();
+    let counters = status.counters;
+    Json(json::Status {
+        name: status.name,
+        addr: status.addr,
+        version: env!("CARGO_PKG_VERSION").into(),
+        uptime_seconds: status.uptime.as_secs(),
+        joined: status.joined,
+        neighbors: status.neighbors,
+        waiting_for: status.waiting_for,
+        waiting_publishers: status.waiting_publishers,
+        disagreements: status.disagreements,
+        max_message: agent.node.max_message(),
+        retained_bytes: status.retained_bytes,
+        lag_bytes: status.lag_bytes,
+        subscribers: status.subscribers,
+        clients: agent.clients.connected(),
+        counters: json::Counters {
+            published: counters.published,
+            delivered: counters.delivered,
+            duplicates: counters.duplicates,
+            gaps: counters.gaps,
+            missed: counters.missed,
+            grafts: counters.grafts,
+            prunes: counters.prunes,
+            bytes_sent: counters.bytes_sent,
+            bytes_received: counters.bytes_received,
+        },
+    })
+}
+
+pub async fn health() -> &'static str {
+    "ok\n"
+}
+
+pub async fn members(State(agent): Shared, uri: Uri) -> Result<Response> {
+    if Query::parse(&uri, &["watch"])?.switch("watch")? {
+        return Ok(events::respond(&agent, Feed::Members(agent.node.watch_members()), None));
+    }
+    let mut members: Vec<_> = agent.node.members().into_iter().map(json::Member::from).collect();
+    members.sort_by(|a, b| a.name.cmp(&b.name));
+    Ok(Json(members).into_response())
+}
+
+pub async fn overlay(State(agent): Shared, uri: Uri) -> Result<Json<Vec<json::OverlayNode>>> {
+    let within = Query::parse(&uri, &["within"])?.wait("within")?.unwrap_or(OVERLAY_TIME);
+    let nodes = agent.node.overlay(within).await?.into_iter().map(|node| json::OverlayNode {
+        name: node.name,
+        neighbors: node.neighbors,
+        parents: node.parents,
+    });
+    Ok(Json(nodes.collect()))
+}
+
+pub async fn set_tag(State(agent): Shared, request: Request) -> Result<StatusCode> {
+    let key = url::utf8(url::tail(request.uri()), "the tag's key")?;
+    agent.node.set_tag(key, body::text(&agent, request).await?)?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub async fn remove_tag(State(agent): Shared, uri: Uri) -> Result<StatusCode> {
+    agent.node.remove_tag(&url::utf8(url::tail(&uri), "the tag's key")?)?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub async fn leave(State(agent): Shared) -> Json<json::Left> {
+    Json(json::Left { unsent: agent.leave().await, name: agent.addresses.name.clone() })
+}

@@ -1,0 +1,158 @@
+//! Server-sent events. Each event's data is one line of JSON, so no payload can break the framing.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use futures_util::{FutureExt, stream};
+use rumorwire::{Event, Member, MemberChanges, Message, Position, Subscription};
+use serde::Serialize;
+use tokio::time::timeout;
+
+use super::BUFFER_BYTES;
+use crate::agent::Agent;
+use crate::agent::budget::{Budget, Lease};
+use crate::agent::channels::{Listening, is_reserved};
+use crate::json;
+
+/// Saying something this often keeps proxies from closing a quiet stream.
+const KEEPALIVE_TIME: Duration = Duration::from_secs(15);
+
+/// Where events come from.
+pub enum Feed {
+    Topic { subscription: Subscription, _counted: Option<Listening> },
+    Members(MemberChanges),
+}
+
+/// One event.
+pub enum Frame {
+    /// No event, only an id to resume from.
+    Place(Position),
+    Message(Message),
+    Gap(json::Gap, Position),
+    Member(Member),
+    Comment,
+}
+
+/// Streams `first`, then the feed, for as long as the client stays.
+pub fn respond(agent: &Agent, feed: Feed, first: Option<Frame>) -> Response {
+    let events = Events {
+        feed,
+        first: first.or(Some(Frame::Comment)),
+        unsent: Bytes::new(),
+        is_large: false,
+        budget: agent.budget.clone(),
+        lease: agent.budget.lease(),
+    };
+    let pieces = stream::try_unfold(events, async |mut events| {
+        io::Result::Ok(events.next_piece().await?.map(|piece| (piece, events)))
+    });
+    let headers = [("content-type", "text/event-stream"), ("x-accel-buffering", "no")];
+    (headers, Body::from_stream(pieces)).into_response()
+}
+
+struct Events {
+    feed: Feed,
+    first: Option<Frame>,
+    unsent: Bytes,
+    /// Whether `unsent` is the rest of a message that takes many pieces.
+    is_large: bool,
+    budget: Arc<Budget>,
+    lease: Lease,
+}
+
+impl Events {
+    async fn next_piece(&mut self) -> io::Result<Option<Bytes>> {
+        if self.unsent.is_empty() {
+            self.unsent = Bytes::new();
+            self.lease.set(0);
+            let Some(encoded) = self.gather().await? else { return Ok(None) };
+            self.lease.set(encoded.len());
+            self.is_large = encoded.len() > BUFFER_BYTES;
+            self.unsent = encoded.into();
+        }
+        let piece = self.unsent.split_to(self.unsent.len().min(BUFFER_BYTES));
+        if let (Feed::Topic { subscription, .. }, true) = (&mut self.feed, self.is_large) {
+            subscription.note_progress(piece.len());
+        }
+        Ok(Some(piece))
+    }
+
+    /// Waits for one event, and adds those that are ready behind it.
+    async fn gather(&mut self) -> io::Result<Option<Vec<u8>>> {
+        let mut next = match self.first.take() {
+            None => {
+                let next = timeout(KEEPALIVE_TIME, self.feed.next()).await;
+                next.unwrap_or_else(|_| Some(self.feed.keepalive()))
+            }
+            first => first,
+        };
+        let (mut out, limit) = (Vec::new(), self.budget.step(BUFFER_BYTES / 2));
+        while let Some(frame) = next {
+            let bytes = frame.payload_bytes().min(self.budget.share());
+            if bytes > limit && !self.lease.grow(bytes).await {
+                return Err(self.budget.evict());
+            }
+            frame.encode(&mut out)?;
+            next = if out.len() < limit { self.feed.next().now_or_never().flatten() } else { None };
+        }
+        Ok(Some(out).filter(|out| !out.is_empty()))
+    }
+}
+
+impl Feed {
+    /// A quiet topic's id must keep up with the log, or resuming would report a gap in vain.
+    fn keepalive(&self) -> Frame {
+        match self {
+            Self::Topic { subscription, .. } => Frame::Place(subscription.position()),
+            _ => Frame::Comment,
+        }
+    }
+
+    async fn next(&mut self) -> Option<Frame> {
+        Some(match self {
+            Self::Topic { subscription, .. } => match subscription.next().await? {
+                Event::Message(message) if !is_reserved(message.topic_bytes()) => {
+                    Frame::Message(message)
+                }
+                Event::Gap(gap) => Frame::Gap(gap.into(), subscription.position()),
+                _ => Frame::Comment,
+            },
+            Self::Members(changes) => Frame::Member(changes.next().await?),
+        })
+    }
+}
+
+impl Frame {
+    fn payload_bytes(&self) -> usize {
+        match self {
+            Self::Message(message) => message.payload().len(),
+            _ => 0,
+        }
+    }
+
+    fn encode(self, out: &mut Vec<u8>) -> io::Result<()> {
+        match self {
+            Self::Place(position) => write!(out, "id: {position}\n\n"),
+            Self::Message(message) => {
+                writeln!(out, "id: {}", message.position())?;
+                event(out, "message", &json::Message::from(&message))
+            }
+            Self::Gap(gap, position) => {
+                writeln!(out, "id: {position}")?;
+                event(out, "gap", &gap)
+            }
+            Self::Member(member) => event(out, "member", &json::Member::from(member)),
+            Self::Comment => out.write_all(b":\n\n"),
+        }
+    }
+}
+
+fn event(out: &mut Vec<u8>, name: &str, data: &impl Serialize) -> io::Result<()> {
+    write!(out, "event: {name}\ndata: ")?;
+    serde_json::to_writer(&mut *out, data)?;
+    out.write_all(b"\n\n")
+}

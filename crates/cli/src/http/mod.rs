@@ -1,0 +1,94 @@
+//! The HTTP port: the routes of `openapi.json`, and the dashboard.
+
+mod body;
+mod cluster;
+mod dashboard;
+mod events;
+mod failure;
+mod guard;
+mod keyring;
+mod metrics;
+mod topics;
+mod url;
+
+use std::io;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::http::StatusCode;
+use axum::routing::{MethodRouter, get, post, put};
+use axum::{Router, middleware};
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+
+use self::failure::Failure;
+use crate::agent::Agent;
+use crate::agent::socket::Socket;
+
+/// All that a client hears when there is no place for it.
+pub const TOO_MANY_CLIENTS: &str = "HTTP/1.1 503 Service Unavailable\r\n\
+    content-type: application/json\r\ncontent-length: 36\r\nconnection: close\r\n\r\n\
+    {\"error\":\"--max-clients is reached\"}";
+
+/// How long a connection may be idle, or take over a request's head or a piece of its body.
+const IDLE_TIME: Duration = Duration::from_secs(30);
+
+/// The most that a connection buffers in each direction, and so the longest head of a request.
+const BUFFER_BYTES: usize = 64 * 1024;
+
+type Shared = axum::extract::State<Arc<Agent>>;
+
+/// Every route, behind the checks on who is asking.
+pub fn router(agent: Arc<Agent>) -> Router {
+    let unknown = async || Failure::new(StatusCode::NOT_FOUND, "no such route; see /openapi.json");
+    let wrong_method = async || {
+        Failure::new(StatusCode::METHOD_NOT_ALLOWED, "no such method here; see /openapi.json")
+    };
+    (routes().into_iter())
+        .fold(Router::new(), |router, (path, methods)| router.route(path, methods))
+        .fallback(unknown)
+        .method_not_allowed_fallback(wrong_method)
+        .layer(middleware::from_fn_with_state(agent.clone(), guard::check))
+        .with_state(agent)
+}
+
+/// Serves a client until it leaves, or until the answer under way at `stopped` is complete.
+pub async fn serve(
+    router: Router,
+    socket: Socket,
+    stopped: impl Future<Output = ()>,
+) -> io::Result<()> {
+    let mut connection = pin!(
+        http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(IDLE_TIME)
+            .max_buf_size(BUFFER_BYTES)
+            .serve_connection(TokioIo::new(socket), TowerToHyperService::new(router))
+    );
+    tokio::select! {
+        served = connection.as_mut() => return served.map_err(io::Error::other),
+        () = stopped => connection.as_mut().graceful_shutdown(),
+    }
+    connection.await.map_err(io::Error::other)
+}
+
+fn routes() -> Vec<(&'static str, MethodRouter<Arc<Agent>>)> {
+    let mut routes = vec![
+        ("/v1/status", get(cluster::status)),
+        ("/v1/members", get(cluster::members)),
+        ("/v1/overlay", get(cluster::overlay)),
+        ("/v1/tags/{*key}", put(cluster::set_tag).delete(cluster::remove_tag)),
+        ("/v1/leave", post(cluster::leave)),
+        ("/v1/topics/{*topic}", post(topics::publish).get(topics::subscribe)),
+        ("/v1/keys", get(keyring::list)),
+        ("/v1/keys/install", post(keyring::install)),
+        ("/v1/keys/use", post(keyring::use_key)),
+        ("/v1/keys/remove", post(keyring::remove)),
+        ("/metrics", get(metrics::scrape)),
+        ("/healthz", get(cluster::health)),
+    ];
+    routes.extend(dashboard::FILES.iter().map(|file| (file.path, get(async || file.respond()))));
+    routes
+}

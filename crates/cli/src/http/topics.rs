@@ -1,0 +1,147 @@
+//! `/v1/topics`: publishing and subscribing.
+
+use std::time::Duration;
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::{Request, State};
+use axum::http::{HeaderMap, StatusCode, Uri};
+use axum::response::Response;
+use rumorwire::{MessageId, Position};
+
+use super::body::{self, Buffer};
+use super::events::{self, Feed, Frame};
+use super::failure::{Failure, Result};
+use super::url::Query;
+use super::{Shared, url};
+use crate::agent::Agent;
+use crate::agent::channels::{Kind, RESERVED, is_reserved};
+use crate::json;
+
+pub async fn publish(
+    State(agent): Shared,
+    request: Request,
+) -> Result<(StatusCode, Json<json::Published>)> {
+    let query = Query::parse(request.uri(), &["confirm", "lines"])?;
+    let topic = url::tail(request.uri());
+    if is_reserved(&topic) {
+        return Err(Failure::bad_request(RESERVED));
+    }
+    let (confirm, by_line) = (query.wait("confirm")?, query.switch("lines")?);
+    let mut publisher =
+        Publisher { agent: &agent, topic, confirm, count: 0, id: None, confirmation: None };
+    let outcome = if by_line {
+        let mut body = request.into_body();
+        let outcome = publisher.lines(&mut body).await;
+        if outcome.as_ref().is_err_and(|failure| failure.status != StatusCode::REQUEST_TIMEOUT) {
+            body::discard(body).await;
+        }
+        outcome
+    } else {
+        publisher.last(&body::payload(&agent, request).await?.bytes).await
+    };
+    let (status, error) = match outcome {
+        Ok(()) => (StatusCode::OK, None),
+        Err(failure) if !by_line && publisher.count == 0 => return Err(failure),
+        Err(failure) => (failure.status, Some(failure.error)),
+    };
+    let answer = json::Published {
+        id: publisher.id.map(|id| id.to_string()),
+        published: by_line.then_some(publisher.count),
+        confirmation: publisher.confirmation,
+        error,
+    };
+    Ok((status, Json(answer)))
+}
+
+pub async fn subscribe(State(agent): Shared, uri: Uri, headers: HeaderMap) -> Result<Response> {
+    let lossy = Query::parse(&uri, &["lossy"])?.switch("lossy")?;
+    let listening = agent.channels.listen(Kind::Pattern, &url::tail(&uri));
+    let mut builder = agent.node.subscription().pattern(listening.pattern.clone());
+    if lossy {
+        builder = builder.lossy();
+    }
+    let last_id = headers.get("last-event-id").filter(|id| !id.is_empty());
+    let resume = last_id.map(|id| id.to_str().ok()?.parse::<Position>().ok());
+    if let Some(Some(position)) = resume {
+        builder = builder.after(position);
+    }
+    let subscription = builder.start().await?;
+    let first = match resume {
+        // A client that loses this stream before its first message can still resume.
+        None => Some(Frame::Place(subscription.position())),
+        Some(None) => Some(Frame::Gap(json::Gap::default(), subscription.position())),
+        Some(Some(_)) => None,
+    };
+    let feed = Feed::Topic { subscription, _counted: (!lossy).then_some(listening) };
+    Ok(events::respond(&agent, feed, first))
+}
+
+/// One request's messages.
+struct Publisher<'a> {
+    agent: &'a Agent,
+    topic: Vec<u8>,
+    confirm: Option<Duration>,
+    count: u64,
+    id: Option<MessageId>,
+    confirmation: Option<json::Confirmation>,
+}
+
+impl Publisher<'_> {
+    /// Publishes each line as it arrives. For a confirmation, a line waits until it is known
+    /// whether it is the last.
+    async fn lines(&mut self, body: &mut Body) -> Result<()> {
+        let limit = self.agent.node.max_message();
+        let mut line = Buffer::new(self.agent);
+        let mut is_whole = false;
+        while let Some(piece) = body::piece(body).await? {
+            for part in piece.split_inclusive(|&byte| byte == b'\n') {
+                if is_whole {
+                    self.next(&mut line).await?;
+                }
+                let text = part.strip_suffix(b"\n");
+                is_whole = text.is_some();
+                let text = text.unwrap_or(part);
+                if line.bytes.len() + text.len() > limit {
+                    let reason = format!(
+                        "the next line is too large: the limit is {limit} bytes (--max-message)"
+                    );
+                    return Err(Failure::new(StatusCode::PAYLOAD_TOO_LARGE, reason));
+                }
+                line.extend(text).await?;
+            }
+            if is_whole && self.confirm.is_none() {
+                self.next(&mut line).await?;
+                is_whole = false;
+            }
+        }
+        if is_whole || !line.bytes.is_empty() { self.last(&line.bytes).await } else { Ok(()) }
+    }
+
+    async fn next(&mut self, line: &mut Buffer) -> Result<()> {
+        self.unconfirmed(&line.bytes).await?;
+        line.bytes.clear();
+        Ok(())
+    }
+
+    async fn last(&mut self, payload: &[u8]) -> Result<()> {
+        let Some(within) = self.confirm else { return self.unconfirmed(payload).await };
+        let outcome = self.agent.node.publish_confirmed(&self.topic, payload, within).await?;
+        let count = json::Confirmation { confirmed: outcome.confirmed, members: outcome.members };
+        (self.id, self.confirmation) = (Some(outcome.id), Some(count));
+        self.count += 1;
+        // With the roster off there is no number to fall short of.
+        if outcome.is_complete() || outcome.members.is_none() {
+            return Ok(());
+        }
+        let reason =
+            format!("published, but only {count} in {}", humantime::format_duration(within));
+        Err(Failure::new(StatusCode::GATEWAY_TIMEOUT, reason))
+    }
+
+    async fn unconfirmed(&mut self, payload: &[u8]) -> Result<()> {
+        self.id = Some(self.agent.node.publish(&self.topic, payload).await?);
+        self.count += 1;
+        Ok(())
+    }
+}

@@ -1,0 +1,62 @@
+//! The parts of a URL, as bytes: keys and topics need not be UTF-8.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use axum::http::Uri;
+use percent_encoding::percent_decode_str;
+
+use super::failure::{Failure, Result};
+use crate::settings::units;
+
+/// The longest that a request may ask the agent to wait for other nodes.
+const MAX_WAIT: Duration = Duration::from_secs(600);
+
+/// What follows `/v1/ROUTE/`.
+pub fn tail(uri: &Uri) -> Vec<u8> {
+    percent_decode_str(uri.path().splitn(4, '/').nth(3).unwrap_or_default()).collect()
+}
+
+pub fn utf8(bytes: Vec<u8>, what: &str) -> Result<String> {
+    String::from_utf8(bytes).map_err(|_| Failure::bad_request(format!("{what} is not UTF-8")))
+}
+
+pub struct Query(BTreeMap<&'static str, Vec<u8>>);
+
+impl Query {
+    /// Refuses unknown parameters: a misspelled `confirm` must not pass in silence.
+    pub fn parse(uri: &Uri, known: &[&'static str]) -> Result<Self> {
+        let mut parameters = BTreeMap::new();
+        for part in uri.query().unwrap_or_default().split('&') {
+            let (name, value) = part.split_once('=').unwrap_or((part, ""));
+            if let Some(name) = known.iter().find(|known| **known == name) {
+                parameters.insert(*name, percent_decode_str(&value.replace('+', " ")).collect());
+            } else if !name.is_empty() {
+                let known = if known.is_empty() { "none".into() } else { known.join(", ") };
+                return Err(Failure::bad_request(format!(
+                    "unknown parameter `{name}`: this route takes {known}; \
+                     in a key or a topic, write ? as %3F"
+                )));
+            }
+        }
+        Ok(Self(parameters))
+    }
+
+    pub fn get<T>(&self, name: &str, parse: fn(&str) -> Result<T, String>) -> Result<Option<T>> {
+        let parsed = self.0.get(name).map(|value| parse(&String::from_utf8_lossy(value)));
+        parsed.transpose().map_err(|advice| Failure::bad_request(format!("`{name}`: {advice}")))
+    }
+
+    /// Named with no value, a switch is on.
+    pub fn switch(&self, name: &str) -> Result<bool> {
+        let parse = |text: &str| if text.is_empty() { Ok(true) } else { units::switch(text) };
+        Ok(self.get(name, parse)?.unwrap_or(false))
+    }
+
+    pub fn wait(&self, name: &str) -> Result<Option<Duration>> {
+        self.get(name, |text| match units::duration(text)? {
+            wait if wait <= MAX_WAIT => Ok(wait),
+            _ => Err("the longest wait is 10m".into()),
+        })
+    }
+}

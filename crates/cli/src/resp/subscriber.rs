@@ -1,0 +1,206 @@
+//! A connection's channels and patterns, and the events that match them.
+
+use std::collections::HashMap;
+use std::task::{Context, Poll};
+
+use bytes::{Buf, Bytes};
+use futures_util::{Stream, StreamExt};
+use rumorwire::{Event, MemberChanges, Message, Position, Subscription};
+use serde::Serialize;
+
+use super::reply::{Encoder, Refusal, SHARED_BYTES};
+use crate::agent::Agent;
+use crate::agent::budget::Lease;
+use crate::agent::channels::{GAP, Kind, Listening, MEMBERS, is_reserved};
+use crate::json;
+
+/// What one subscription costs beside its name, in this table, the agent's and the node's.
+const ENTRY_BYTES: usize = 512;
+
+/// Events looked at in one go, so that a flood that matches nothing cannot hold the thread.
+const MAX_EVENTS: usize = 4096;
+
+pub struct Subscriber {
+    /// Why the connection must close once it has sent what came before.
+    pub ended: Option<&'static str>,
+    /// By [`Kind`].
+    entries: [HashMap<Bytes, Entry>; 2],
+    messages: Subscription,
+    members: Option<MemberChanges>,
+    /// Bytes of large payloads that the node has handed over and the client has yet to take.
+    draining_bytes: usize,
+    lease: Lease,
+}
+
+struct Entry {
+    listening: Listening,
+    /// Earlier messages may still be unread, but are not this subscription's.
+    since: Position,
+}
+
+impl Subscriber {
+    pub async fn new(agent: &Agent) -> Result<Self, Refusal> {
+        Ok(Self {
+            ended: None,
+            entries: Default::default(),
+            messages: agent.node.subscription().start().await?,
+            members: None,
+            draining_bytes: 0,
+            lease: agent.budget.lease(),
+        })
+    }
+
+    /// Channels and patterns together.
+    pub fn count(&self) -> usize {
+        self.entries.iter().map(HashMap::len).sum()
+    }
+
+    pub fn names(&self, kind: Kind) -> Vec<Bytes> {
+        self.entries[kind as usize].keys().cloned().collect()
+    }
+
+    pub async fn add(&mut self, agent: &Agent, kind: Kind, name: &[u8]) -> Result<(), Refusal> {
+        if self.entries[kind as usize].contains_key(name) {
+            return Ok(());
+        }
+        let held = self.lease.bytes() + cost(name);
+        if held > agent.budget.share() {
+            return Err(Refusal::too_large("the set of subscriptions", agent.budget.share()));
+        }
+        let listening = agent.channels.listen(kind, name);
+        if name.starts_with(b"__") && self.members.is_none() && listening.pattern.matches(MEMBERS) {
+            self.members = Some(agent.node.watch_members().skip_snapshot());
+        }
+        if !self.lease.try_grow(held) {
+            return Err(Refusal::no_room());
+        }
+        let added = self.messages.add(listening.pattern.clone());
+        let since = added.inspect_err(|_| self.lease.set(held - cost(name)))?;
+        self.entries[kind as usize].insert(listening.name.clone(), Entry { listening, since });
+        Ok(())
+    }
+
+    pub fn remove(&mut self, kind: Kind, name: &[u8]) {
+        if let Some(entry) = self.entries[kind as usize].remove(name) {
+            self.messages.remove(&entry.listening.pattern);
+            self.lease.set(self.lease.bytes() - cost(name));
+        }
+    }
+
+    /// Encodes waiting events until `out` holds `limit` bytes.
+    pub fn deliver(&mut self, cx: &mut Context, out: &mut Encoder, limit: usize) {
+        for _ in 0..MAX_EVENTS {
+            if out.remaining() >= limit || self.ended.is_some() {
+                return;
+            }
+            if let Some(member) = ready_item(&mut self.members, cx) {
+                self.notify(out, MEMBERS, &json::Member::from(member));
+            } else {
+                let waiting = self.messages.try_next().map(|event| Poll::Ready(Some(event)));
+                match waiting.unwrap_or_else(|| self.messages.poll_next_unpin(cx)) {
+                    Poll::Ready(Some(Event::Message(message))) => self.on_message(out, message),
+                    Poll::Ready(Some(Event::Gap(gap))) => self.on_gap(out, &gap.into()),
+                    Poll::Ready(Some(_)) => {}
+                    Poll::Ready(None) => self.ended = Some("the node has stopped"),
+                    Poll::Pending => return,
+                }
+            }
+        }
+        cx.waker().wake_by_ref();
+    }
+
+    /// Makes all that was published so far readable, though the node may still be batching it.
+    /// Adding a pattern does that, and adding one again changes nothing else.
+    pub fn catch_up(&mut self) {
+        if let Some(entry) = self.entries.iter().flat_map(HashMap::values).next() {
+            let _ = self.messages.add(entry.listening.pattern.clone());
+        }
+    }
+
+    /// Tells the node that a client which is busy with one large message is not stuck.
+    pub fn note_sent(&mut self, bytes: usize) {
+        let progress = bytes.min(self.draining_bytes);
+        if progress > 0 {
+            self.draining_bytes -= progress;
+            self.messages.note_progress(progress);
+        }
+    }
+
+    fn on_message(&mut self, out: &mut Encoder, message: Message) {
+        let (topic, at) = (message.topic_bytes(), message.position());
+        if is_reserved(topic) {
+            return;
+        }
+        let wanted = |entry: &Entry| entry.since <= at;
+        if message.payload().len() * (1 + self.entries[Kind::Pattern as usize].len()) < SHARED_BYTES
+        {
+            self.push(out, topic, wanted, |out| out.bulk(message.payload()));
+        } else {
+            let payload = message.clone().into_payload();
+            let copies = self.push(out, topic, wanted, |out| out.shared_bulk(&payload));
+            self.draining_bytes += copies * payload.len();
+        }
+    }
+
+    /// A client that cannot be told of a loss is disconnected, so that the loss is not silent.
+    fn on_gap(&mut self, out: &mut Encoder, gap: &json::Gap) {
+        if self.notify(out, GAP, gap) == 0 {
+            tracing::warn!(
+                "disconnecting a Redis subscriber that does not listen to __rumorwire__:gap: {gap}"
+            );
+            self.ended = Some("it missed messages");
+        }
+    }
+
+    fn notify(&self, out: &mut Encoder, channel: &[u8], notice: &impl Serialize) -> usize {
+        let notice = serde_json::to_vec(notice).unwrap_or_default();
+        self.push(out, channel, hears_agent, |out| out.bulk(&notice))
+    }
+
+    /// Encodes an event once for each subscription that it matches, and counts those.
+    fn push(
+        &self,
+        out: &mut Encoder,
+        channel: &[u8],
+        wanted: impl Fn(&Entry) -> bool,
+        payload: impl Fn(&mut Encoder),
+    ) -> usize {
+        let [channels, patterns] = &self.entries;
+        let mut copies = 0;
+        if channels.get(channel).is_some_and(&wanted) {
+            out.push_header(3);
+            out.bulk(b"message");
+            out.bulk(channel);
+            payload(out);
+            copies += 1;
+        }
+        for (name, entry) in patterns {
+            if wanted(entry) && entry.listening.pattern.matches(channel) {
+                out.push_header(4);
+                out.bulk(b"pmessage");
+                out.bulk(name);
+                out.bulk(channel);
+                payload(out);
+                copies += 1;
+            }
+        }
+        copies
+    }
+}
+
+/// `PSUBSCRIBE *` is not meant to hear the agent's own channels.
+fn hears_agent(entry: &Entry) -> bool {
+    entry.listening.name.starts_with(b"__")
+}
+
+fn cost(name: &[u8]) -> usize {
+    ENTRY_BYTES + 3 * name.len()
+}
+
+fn ready_item<S: Stream + Unpin>(stream: &mut Option<S>, cx: &mut Context) -> Option<S::Item> {
+    let Poll::Ready(item) = stream.as_mut()?.poll_next_unpin(cx) else { return None };
+    if item.is_none() {
+        *stream = None;
+    }
+    item
+}

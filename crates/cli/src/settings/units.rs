@@ -1,0 +1,87 @@
+//! The small values that flags, variables, files and URLs are written in.
+
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::time::Duration;
+
+/// Keeps every sum of a duration and a clock reading far from overflow.
+pub const MAX_DURATION: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
+
+/// Bytes, as in `64MiB`.
+pub fn size(text: &str) -> Result<u64, String> {
+    let size = text.trim().parse::<bytesize::ByteSize>().map(|size| size.as_u64());
+    size.ok().filter(|&size| size <= 1 << 50).ok_or_else(|| "write a size such as 64MiB".into())
+}
+
+/// A duration, as in `500ms`.
+pub fn duration(text: &str) -> Result<Duration, String> {
+    match humantime::parse_duration(text.trim()) {
+        Ok(duration) if duration <= MAX_DURATION => Ok(duration),
+        Ok(_) => Err("the longest duration is 100 years".into()),
+        Err(_) => Err("write a duration with its unit, such as 500ms, 10m or 30d".into()),
+    }
+}
+
+/// `KEY=VALUE`.
+pub fn pair(text: &str) -> Result<(String, String), String> {
+    match text.split_once('=') {
+        Some((key, value)) if !key.is_empty() => Ok((key.into(), value.into())),
+        _ => Err("write it as KEY=VALUE".into()),
+    }
+}
+
+/// `on` or `off`, and their usual synonyms.
+pub fn switch(text: &str) -> Result<bool, String> {
+    match text.to_ascii_lowercase().as_str() {
+        "on" | "true" | "yes" | "1" => Ok(true),
+        "off" | "false" | "no" | "0" => Ok(false),
+        _ => Err("write on or off".into()),
+    }
+}
+
+/// An address to listen on: `HOST:PORT`, a bare IP address, or a bare port on loopback.
+pub fn listen_address<const DEFAULT_PORT: u16>(text: &str) -> Result<SocketAddr, String> {
+    if let Ok(port) = text.parse() {
+        return Ok(SocketAddr::from(([127, 0, 0, 1], port)));
+    }
+    if let Ok(ip) = text.trim_matches(['[', ']']).parse::<IpAddr>() {
+        return Ok(SocketAddr::new(ip, DEFAULT_PORT));
+    }
+    let found = text.to_socket_addrs().ok().and_then(|all| all.min_by_key(SocketAddr::is_ipv6));
+    found.ok_or_else(|| format!("write an address of this host, such as 127.0.0.1:{DEFAULT_PORT}"))
+}
+
+/// A client port's address, unless it is `off`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Port(pub Option<SocketAddr>);
+
+/// A [`listen_address`], or `off`.
+pub fn port<const DEFAULT_PORT: u16>(text: &str) -> Result<Port, String> {
+    match text {
+        "off" | "false" => Ok(Port(None)),
+        _ => listen_address::<DEFAULT_PORT>(text).map(|address| Port(Some(address))),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_address_may_leave_out_its_host_or_its_port() {
+        let parse = |text| listen_address::<7460>(text).unwrap().to_string();
+        assert_eq!(parse("0"), "127.0.0.1:0");
+        assert_eq!(parse("0.0.0.0"), "0.0.0.0:7460");
+        assert_eq!(parse("[::1]"), "[::1]:7460");
+        assert_eq!(parse("[::1]:9"), "[::1]:9");
+    }
+
+    #[test]
+    fn sizes_and_durations_are_bounded() {
+        assert_eq!(size("64MiB"), Ok(64 << 20));
+        assert_eq!(size("1000"), Ok(1000));
+        assert!(size("99999999PiB").is_err());
+        assert_eq!(duration("10m"), Ok(Duration::from_secs(600)));
+        assert!(duration("10").is_err());
+        assert!(duration("9999y").is_err());
+    }
+}

@@ -1,0 +1,67 @@
+//! Memory is bounded by settings, whatever clients do.
+
+use crate::harness::{Agent, Redis, cluster, wait_until};
+
+const SMALL_BUFFERS: [&str; 4] = ["--client-buffer-bytes", "4MiB", "--max-message", "512KiB"];
+
+#[test]
+fn clients_past_the_limit_are_told_and_get_in_once_there_is_room() {
+    let agent = Agent::start("a", &["--max-clients", "2"]);
+    let mut admitted = vec![agent.redis(), agent.redis()];
+    assert!(admitted.iter_mut().all(|redis| redis.call("PING") == "+PONG"));
+    assert_eq!(agent.redis().reply(), "-ERR max number of clients reached");
+    agent.get("/v1/status").assert_fails(503, "--max-clients");
+    admitted.pop();
+    wait_until("a client gets in", || agent.redis().call("PING") == "+PONG");
+}
+
+#[test]
+fn idle_connections_hold_no_buffers() {
+    let [agent] = cluster(&[]);
+    let word = "x".repeat(100_000);
+    let mut idle: Vec<Redis> = (0..50).map(|_| agent.redis()).collect();
+    assert!(idle.iter_mut().all(|redis| redis.call(&format!("ECHO {word}")) == word));
+    wait_until("the buffers are back", || agent.metric("client_buffer_bytes") < 50 * 256);
+}
+
+#[test]
+fn many_large_publishes_at_once_take_turns() {
+    let [agent] = cluster(&SMALL_BUFFERS);
+    let command = format!("PUBLISH t {}", "x".repeat(512 * 1024));
+    std::thread::scope(|scope| {
+        for _ in 0..30 {
+            scope.spawn(|| assert_eq!(agent.redis().call(&command), ":0"));
+        }
+    });
+}
+
+#[test]
+fn clients_that_stall_on_the_buffers_make_way() {
+    let [agent] = cluster(&SMALL_BUFFERS);
+    let mut stalled: Vec<Redis> = (0..7).map(|_| agent.redis()).collect();
+    for redis in &mut stalled {
+        redis.send("*3\r\n$7\r\nPUBLISH\r\n$1\r\nt\r\n$500000\r\nand no more");
+    }
+    wait_until("they hold the buffers", || agent.metric("client_buffer_bytes") > 3 << 20);
+    assert_eq!(agent.redis().call("PUBLISH t small"), ":0");
+    wait_until("one is closed", || agent.metric("clients_evicted_total") > 0);
+    assert_eq!(agent.redis().call(&format!("PUBLISH t {}", "x".repeat(500_000))), ":0");
+}
+
+#[test]
+fn one_client_cannot_take_more_than_its_share() {
+    let [agent] = cluster(&SMALL_BUFFERS);
+    let big = "x".repeat(400_000);
+    agent.redis().expect(&format!(
+        "PUBSUB NUMSUB {big} {big} {big} -> -ERR the command is too large...
+         MULTI -> +OK
+         ECHO {big} -> +QUEUED
+         ECHO {big} -> +QUEUED
+         ECHO {big} -> -ERR the transaction is too large...
+         EXEC -> -EXECABORT..."
+    ));
+    let mut subscriber = agent.redis();
+    let mut replies = (0..10_000).map(|number| subscriber.call(&format!("SUBSCRIBE t{number}")));
+    let refusal = replies.find(|reply| reply.starts_with('-')).unwrap();
+    assert!(refusal.contains("subscriptions is too large"), "{refusal}");
+}

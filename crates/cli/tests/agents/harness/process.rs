@@ -1,0 +1,135 @@
+//! A child process whose output can be looked at while it runs.
+
+use std::io::{Read, Write};
+use std::process::{Child, ChildStdin, Command, Stdio};
+use std::sync::{Arc, Mutex};
+use std::thread::{self, JoinHandle};
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use super::wait_until;
+
+pub struct Process {
+    child: Child,
+    stdout: Arc<Mutex<Vec<u8>>>,
+    stderr: Arc<Mutex<Vec<u8>>>,
+    readers: Vec<JoinHandle<()>>,
+}
+
+pub struct Finished {
+    /// None if a signal ended it.
+    pub code: Option<i32>,
+    pub stdout: Vec<u8>,
+    pub stderr: String,
+}
+
+/// Runs a command to its end.
+pub fn run(command: &mut Command) -> Finished {
+    run_with_input(command, b"")
+}
+
+pub fn run_with_input(command: &mut Command, input: impl AsRef<[u8]>) -> Finished {
+    let mut process = Process::spawn(command);
+    // A command that fails need not read all of its input.
+    let _ = process.stdin().write_all(input.as_ref());
+    process.finish()
+}
+
+impl Process {
+    pub fn spawn(command: &mut Command) -> Self {
+        let piped = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        let mut child = piped.spawn().unwrap();
+        let (stdout, out) = capture(child.stdout.take().unwrap());
+        let (stderr, err) = capture(child.stderr.take().unwrap());
+        Self { child, stdout, stderr, readers: vec![out, err] }
+    }
+
+    /// Its standard input, which ends when this is dropped.
+    pub fn stdin(&mut self) -> ChildStdin {
+        self.child.stdin.take().unwrap()
+    }
+
+    pub fn stdout(&self) -> Vec<u8> {
+        self.stdout.lock().unwrap().clone()
+    }
+
+    /// Its standard error so far.
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&self.stderr.lock().unwrap()).into_owned()
+    }
+
+    #[track_caller]
+    pub fn wait_for_log(&self, text: &str) {
+        wait_until(&format!("the log says {text:?}"), || self.log().contains(text));
+    }
+
+    #[track_caller]
+    pub fn wait_for_output(&self, text: &str) {
+        let says = || String::from_utf8_lossy(&self.stdout()).contains(text);
+        wait_until(&format!("the output says {text:?}"), says);
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub fn has_ended(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
+    /// Waits for it to end by itself.
+    #[track_caller]
+    pub fn finish(&mut self) -> Finished {
+        wait_until("the process ends", || self.has_ended());
+        self.readers.drain(..).for_each(|reader| reader.join().unwrap());
+        let code = self.child.wait().unwrap().code();
+        Finished { code, stdout: self.stdout(), stderr: self.log() }
+    }
+
+    /// The most memory that it has had resident, where the system tells.
+    pub fn peak_bytes(&self) -> Option<u64> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).ok()?;
+        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?;
+        Some(1024 * peak.trim().strip_suffix(" kB")?.parse::<u64>().ok()?)
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if thread::panicking() {
+            eprintln!("--- the log of process {}\n{}", self.child.id(), self.log());
+        }
+    }
+}
+
+impl Finished {
+    /// The standard output of a command that must have succeeded.
+    #[track_caller]
+    pub fn output(&self) -> String {
+        assert_eq!(self.code, Some(0), "{}", self.stderr);
+        String::from_utf8_lossy(&self.stdout).into_owned()
+    }
+
+    /// Checks that it exited with `code`, and that its standard error has each of `phrases`.
+    #[track_caller]
+    pub fn assert_fails(&self, code: i32, phrases: &[&str]) {
+        assert_eq!(self.code, Some(code), "{}", self.stderr);
+        for phrase in phrases {
+            assert!(self.stderr.contains(phrase), "{phrase:?} is not in: {}", self.stderr);
+        }
+    }
+}
+
+fn capture(mut pipe: impl Read + Send + 'static) -> (Arc<Mutex<Vec<u8>>>, JoinHandle<()>) {
+    let captured = Arc::new(Mutex::new(Vec::new()));
+    let shared = captured.clone();
+    let reader = thread::spawn(move || {
+        let mut buffer = [0; 65_536];
+        while let Ok(count @ 1..) = pipe.read(&mut buffer) {
+            shared.lock().unwrap().extend_from_slice(&buffer[..count]);
+        }
+    });
+    (captured, reader)
+}

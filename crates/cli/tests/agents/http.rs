@@ -1,0 +1,79 @@
+//! Topics over HTTP.
+
+use serde_json::json;
+
+use crate::harness::{Events, cluster, run_with_input};
+
+fn payload(events: &mut Events) -> String {
+    let (name, message) = events.next();
+    assert_eq!(name, "message", "{message}");
+    message["payload"].as_str().unwrap().to_owned()
+}
+
+#[test]
+fn a_message_keeps_its_id_and_its_bytes() {
+    let [a, b] = cluster(&[]);
+    let mut events = b.events("/v1/topics/orders%2F*", &[]);
+    let id = &a.post("/v1/topics/orders/new", "a\r\n\ndata: b").json()["id"];
+    let expected =
+        json!({"id": id, "topic": "orders/new", "origin": "n0", "payload": "a\r\n\ndata: b"});
+    assert_eq!(events.next(), ("message".into(), expected));
+    a.post("/v1/topics/orders/%FF", b"\xff\0");
+    let (_, binary) = events.next();
+    assert_eq!((binary.get("payload"), &binary["payload_base64"]), (None, &json!("/wA=")));
+    assert_eq!(binary["topic_base64"], "b3JkZXJzL/8=");
+}
+
+#[test]
+fn a_stream_resumes_without_loss_or_repeats() {
+    let [agent] = cluster(&[]);
+    agent.post("/v1/topics/t", "before");
+    let mut events = agent.events("/v1/topics/t", &[]);
+    // Even before its first message, a stream has said where it is.
+    assert_eq!(events.block(), None);
+    agent.post("/v1/topics/t?lines=true", "0\n1\n2\n3\n4");
+    for number in 0..8 {
+        agent.post("/v1/topics/t", (number + 5).to_string());
+        agent.post("/v1/topics/other", "x");
+        events = agent.events("/v1/topics/t", &[&format!("Last-Event-ID: {}", events.last_id)]);
+        assert_eq!(payload(&mut events), number.to_string());
+    }
+}
+
+#[test]
+fn an_evicted_or_foreign_id_gives_a_gap_first() {
+    let [a, b] = cluster(&["--retention-bytes", "1MiB", "--max-message", "64KiB"]);
+    let ids = [&a, &b].map(|agent| {
+        let mut events = agent.events("/v1/topics/t", &[]);
+        events.block();
+        events.last_id
+    });
+    let flood = format!("{}\n", "x".repeat(50_000)).repeat(50);
+    run_with_input(&mut a.command(&["pub", "flood"]), flood).output();
+    for id in [&ids[0], &ids[1], "nonsense"] {
+        let mut events = a.events("/v1/topics/t", &[&format!("Last-Event-ID: {id}")]);
+        assert_eq!(events.next().0, "gap", "after {id}");
+        a.post("/v1/topics/t", id);
+        while payload(&mut events) != id {}
+    }
+}
+
+#[test]
+fn lines_before_an_oversized_one_are_published_and_counted() {
+    let [agent] = cluster(&["--max-message", "1KiB"]);
+    let answer = agent.post("/v1/topics/t?lines=true", format!("a\n\n{}\nb\n", "x".repeat(1025)));
+    answer.assert_fails(413, "1024");
+    assert_eq!(answer.json()["published"], 2);
+    assert_eq!(agent.status()["counters"]["published"], 2);
+}
+
+#[test]
+fn errors_are_json_with_a_fitting_status() {
+    let [agent] = cluster(&[]);
+    agent.get("/v2/status").assert_fails(404, "route");
+    agent.post("/v1/status", "").assert_fails(405, "method");
+    agent.post("/v1/topics/t?confrim=5s", "x").assert_fails(400, "confirm");
+    agent.post("/v1/topics/t?confirm=5", "x").assert_fails(400, "unit");
+    agent.post("/v1/topics/t?confirm=1y", "x").assert_fails(400, "10m");
+    assert_eq!(agent.status()["counters"]["published"], 0);
+}

@@ -1,0 +1,11 @@
+//! Tests of the `rumorwire` binary: real processes, real sockets, all on loopback.
+
+mod access;
+mod bad_input;
+mod client_limits;
+mod command_line;
+mod delivery;
+mod harness;
+mod http;
+mod redis;
+mod roster;

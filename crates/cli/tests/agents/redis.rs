@@ -1,0 +1,122 @@
+//! Pub/sub and connections on the Redis port. `clients/` compares it with Redis itself.
+
+use std::net::Shutdown;
+
+use crate::harness::{Redis, cluster, wait_until};
+
+#[test]
+fn a_message_reaches_each_matching_subscription_on_another_node() {
+    let [a, b] = cluster(&[]);
+    let mut subscriber = b.redis();
+    subscriber.expect(
+        "SUBSCRIBE news.a -> [subscribe, news.a, :1]
+         PSUBSCRIBE news.* -> [psubscribe, news.*, :2]
+         ECHO key -> -ERR Can't execute 'echo': only (P|S)SUBSCRIBE...
+         PING -> [pong, ]",
+    );
+    a.redis().expect("PUBLISH other x -> :0 \n PUBLISH news.a hello -> :0");
+    subscriber.expect("-> [message, news.a, hello] \n -> [pmessage, news.*, news.a, hello]");
+    b.redis().expect(
+        "PUBLISH news.a again -> :2
+         PUBSUB NUMSUB news.a other -> [news.a, :1, other, :0]
+         PUBSUB CHANNELS -> [news.a]
+         PUBSUB NUMPAT -> :1",
+    );
+    subscriber.expect(
+        "UNSUBSCRIBE -> [message, news.a, again]
+         -> [pmessage, news.*, news.a, again]
+         -> [unsubscribe, news.a, :1]
+         PUNSUBSCRIBE -> [punsubscribe, news.*, :0]
+         PING -> +PONG",
+    );
+}
+
+#[test]
+fn a_closed_connection_no_longer_counts_as_a_subscriber() {
+    let [agent] = cluster(&[]);
+    agent.redis().call("SUBSCRIBE t");
+    wait_until("it is gone", || agent.redis().call("PUBLISH t x") == ":0");
+    assert_eq!(agent.redis().call("PUBSUB CHANNELS"), "[]");
+}
+
+#[test]
+fn the_agents_own_channels_cannot_be_forged() {
+    let [agent] = cluster(&[]);
+    agent.redis().expect("PUBLISH __rumorwire__:gap {} -> -ERR topics that start with...");
+    agent.post("/v1/topics/__keyspace@0__:k", "set").assert_fails(400, "reserved");
+}
+
+#[test]
+fn inline_commands_are_answered_after_the_client_has_finished_sending() {
+    let [agent] = cluster(&[]);
+    let mut redis = agent.redis();
+    redis.send("PING\r\n\r\nECHO \"a b\"\nNOPE x\r\n");
+    redis.socket().shutdown(Shutdown::Write).unwrap();
+    redis.expect(
+        "-> +PONG
+         -> a b
+         -> -ERR unknown command 'NOPE', with args beginning with: 'x'...",
+    );
+    assert_eq!(redis.try_reply(), None);
+}
+
+#[test]
+fn a_client_may_write_a_long_pipeline_before_it_reads() {
+    let [agent] = cluster(&[]);
+    let (mut redis, word) = (agent.redis(), "x".repeat(1000));
+    redis.send(Redis::encode(&["ECHO", &word]).repeat(20_000));
+    assert!((0..20_000).all(|_| redis.reply() == word));
+}
+
+#[test]
+fn a_subscriber_that_floods_its_own_channel_gets_every_message() {
+    const COUNT: usize = 2000;
+    let [agent] = cluster(&["--retention-bytes", "1MiB", "--max-message", "64KiB"]);
+    let (mut redis, payload) = (agent.redis(), "x".repeat(4000));
+    redis.expect("HELLO 3 -> %[server, redis,... \n SUBSCRIBE t -> >[subscribe, t, :1]");
+    let mut writer = redis.socket().try_clone().unwrap();
+    let flood = Redis::encode(&["PUBLISH", "t", &payload]).repeat(COUNT);
+    std::thread::spawn(move || std::io::Write::write_all(&mut writer, flood.as_bytes()));
+    let replies: Vec<String> = (0..2 * COUNT).map(|_| redis.reply()).collect();
+    let message = format!(">[message, t, {payload}]");
+    assert_eq!(replies.iter().filter(|reply| **reply == message).count(), COUNT);
+    assert_eq!(replies.iter().filter(|reply| *reply == ":1").count(), COUNT);
+}
+
+#[test]
+fn a_transaction_runs_in_order_or_not_at_all() {
+    let [agent] = cluster(&[]);
+    agent.redis().expect(
+        "MULTI -> +OK
+         PUBLISH t x -> +QUEUED
+         ECHO y -> +QUEUED
+         EXEC -> [:0, y]
+         MULTI -> +OK
+         PUBLISH t x -> +QUEUED
+         INCR n -> -ERR INCR is not supported: the store is last-writer-wins...
+         EXEC -> -EXECABORT...
+         EXEC -> -ERR EXEC without MULTI",
+    );
+    assert_eq!(agent.status()["counters"]["published"], 1);
+}
+
+#[test]
+fn the_redis_crate_publishes_subscribes_and_uses_keys_in_both_protocols() -> redis::RedisResult<()>
+{
+    use redis::Commands;
+    let [a, b] = cluster(&[]);
+    for protocol in ["resp2", "resp3"] {
+        let connect = |at| redis::Client::open(format!("redis://{at}/?protocol={protocol}"));
+        let mut publisher = connect(a.resp)?.get_connection()?;
+        // A second round, over a new connection, is how this client reconnects.
+        for round in 0..2 {
+            let mut connection = connect(b.resp)?.get_connection()?;
+            let mut subscriber = connection.as_pubsub();
+            subscriber.set_read_timeout(Some(crate::harness::DEADLINE))?;
+            subscriber.psubscribe("news.*")?;
+            let _: usize = publisher.publish("news.a", round)?;
+            assert_eq!(subscriber.get_message()?.get_payload::<u8>()?, round);
+        }
+    }
+    Ok(())
+}
