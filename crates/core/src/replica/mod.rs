@@ -65,8 +65,8 @@ pub struct Replica {
     referred_to: Option<PeerId>,
     trusting_until: Time,
     sweep_at: Time,
-    /// What the driver was last told to look at: readiness, room, and unsaved entries.
-    reported: [bool; 3],
+    /// What the driver was last told to look at: readiness, room, and what is unsaved or unsent.
+    reported: [bool; 4],
     /// What to warn of at the start.
     warning: Option<String>,
     warned_of_settings: bool,
@@ -101,7 +101,7 @@ impl Replica {
             referred_to: None,
             trusting_until: Time::LONG_AGO,
             sweep_at: Time::NEVER,
-            reported: [false, true, false],
+            reported: [false, true, false, false],
             warning: None,
             warned_of_settings: false,
         }
@@ -155,7 +155,7 @@ impl Replica {
     fn settle(&mut self, cx: &mut Context) {
         self.arm_sweep(cx);
         self.arm_probe(cx);
-        let report = [self.is_ready(), self.has_room(), self.has_unsaved()];
+        let report = [self.is_ready(), self.has_room(), self.has_unsaved(), self.unsent() > 0];
         if std::mem::replace(&mut self.reported, report) != report {
             cx.emit(Event::Changed);
         }

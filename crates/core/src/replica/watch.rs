@@ -100,7 +100,7 @@ impl Replica {
     }
 
     /// Moves a watch's next changes to `out`. If there are none, `waker` is woken when there are.
-    pub fn poll_watch(&mut self, id: &WatchId, out: &mut VecDeque<Change>, waker: &Waker) {
+    pub fn poll_watch(&mut self, id: &WatchId, out: &mut VecDeque<Change>, waker: Option<&Waker>) {
         let ready = self.is_ready();
         let Watchers { by_prefix, queued_bytes, .. } = &mut self.table.watchers;
         let group = by_prefix.get_mut(&id.prefix);
@@ -138,8 +138,8 @@ impl Replica {
                 }
             }
         }
-        if out.is_empty() {
-            watcher.waker = Some(waker.clone());
+        if out.is_empty() && waker.is_some() {
+            watcher.waker = waker.cloned();
         }
     }
 

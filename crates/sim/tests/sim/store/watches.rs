@@ -1,7 +1,6 @@
 //! Watches: no hole between the snapshot and the stream.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::task::Waker;
 
 use rand::RngExt;
 use rumorwire_core::replica::{Change, Config, Stamp, WatchId, Write};
@@ -28,7 +27,7 @@ impl Mirror {
     /// Reads one page, and says whether there was any.
     fn read(&mut self, rig: &mut Rig) -> bool {
         let mut changes = VecDeque::new();
-        call(&mut rig.cluster, 0, |it, _| it.poll_watch(&self.id, &mut changes, Waker::noop()));
+        call(&mut rig.cluster, 0, |it, _| it.poll_watch(&self.id, &mut changes, None));
         for change in &changes {
             match change {
                 Change::Set(entry) => {
