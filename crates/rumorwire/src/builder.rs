@@ -5,6 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use rumorwire_core::catalogue::{BroadcastChoice, Choices};
+use rumorwire_core::replica;
 
 use crate::{ClusterKey, Node, Result};
 
@@ -24,6 +25,9 @@ pub struct Builder {
     pub(crate) max_message: usize,
     pub(crate) on_slow_node: OnSlowNode,
     pub(crate) choices: Choices,
+    pub(crate) store: replica::Config,
+    #[cfg(feature = "storage")]
+    pub(crate) data_dir: Option<std::path::PathBuf>,
 }
 
 /// What happens when a node or a subscriber is slower than the publishers.
@@ -61,6 +65,9 @@ impl Default for Builder {
             max_message: 4 << 20,
             on_slow_node: OnSlowNode::Wait,
             choices: Choices::default(),
+            store: replica::Config::default(),
+            #[cfg(feature = "storage")]
+            data_dir: None,
         }
     }
 }
@@ -181,6 +188,35 @@ impl Builder {
     /// Adds a rule. The first that matches a topic wins.
     pub fn topic(mut self, rule: TopicRule) -> Self {
         self.choices.rules.push((rule.pattern, rule.choice));
+        self
+    }
+
+    /// Past this much memory, 1 GiB by default, the store refuses this node's own writes, but not
+    /// its deletions. A key counts as its bytes, its value's, and 200.
+    pub fn max_store_bytes(mut self, bytes: u64) -> Self {
+        self.store.max_bytes = bytes;
+        self
+    }
+
+    /// How long every node remembers that a key was deleted: an hour by default. All nodes should
+    /// have the same.
+    pub fn tombstone_time(mut self, time: Duration) -> Self {
+        self.store.tombstone_time = time;
+        self
+    }
+
+    /// How long a few nodes remember it after that: 30 days by default. A node that was away for
+    /// longer than both sets its old keys aside, and takes the cluster's.
+    pub fn dormant_time(mut self, time: Duration) -> Self {
+        self.store.dormant_time = time;
+        self
+    }
+
+    /// Keeps the store, known peers and the keyring in this directory, which is made if need be.
+    /// A write then returns only once it is synced. It needs the `storage` feature.
+    #[cfg(feature = "storage")]
+    pub fn data_dir(mut self, path: impl Into<std::path::PathBuf>) -> Self {
+        self.data_dir = Some(path.into());
         self
     }
 

@@ -55,6 +55,21 @@ pub enum Error {
         /// How many.
         messages: u64,
     },
+    /// The node has yet to load the store, so any answer might be false.
+    #[error("the store is still loading from the cluster")]
+    Loading,
+    /// The write would take the store past its limit. Nothing was changed.
+    #[error("the store is full: it takes {used} bytes, and its limit is {limit}")]
+    #[non_exhaustive]
+    StoreFull {
+        /// The bytes that it takes.
+        used: u64,
+        /// The most allowed.
+        limit: u64,
+    },
+    /// The data directory was refused at the start, or a write could not be synced to it.
+    #[error("{0}")]
+    Storage(String),
     /// The node has stopped.
     #[error("the node has stopped")]
     Stopped,

@@ -41,6 +41,9 @@ mod overlay;
 mod pattern;
 mod publish;
 mod status;
+#[cfg(feature = "storage")]
+mod storage;
+mod store;
 mod subscription;
 mod transport;
 
@@ -56,4 +59,5 @@ pub use overlay::OverlayNode;
 pub use pattern::Pattern;
 pub use publish::Confirmation;
 pub use status::{Counters, Status};
+pub use store::{Change, Entry, Store, StoreStats, Watch, WriteBatch};
 pub use subscription::{Subscription, SubscriptionBuilder};

@@ -24,8 +24,10 @@ use tokio::time::Instant;
 pub(crate) use directory::Contact;
 pub(crate) use links::{LinkId, Outgoing};
 pub(crate) use shutdown::End;
+#[cfg(feature = "storage")]
+pub(crate) use start::Outset;
 pub(crate) use start::start;
-pub(crate) use state::State;
+pub(crate) use state::{PAUSE, State};
 
 use crate::Result;
 
@@ -50,6 +52,8 @@ pub(crate) struct Config {
     /// Whether the address to advertise is to be learned from a connection.
     pub learns_addr: bool,
     pub seeds: Vec<String>,
+    /// The addresses that the data directory remembers, which serve as further seeds.
+    pub known_peers: Vec<String>,
     pub max_message: usize,
     /// Each topic rule's pattern and protocol, for peers to compare with theirs.
     pub protocols: Vec<(String, String)>,

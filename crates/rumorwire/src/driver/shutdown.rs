@@ -68,6 +68,8 @@ impl Shared {
         if let Some(mut tasks) = self.take_tasks() {
             tasks.shutdown().await;
         }
+        #[cfg(feature = "storage")]
+        let _ = self.until(|state| state.writes.queue.is_none().then_some(())).await;
         self.with(|state| state.enter(Phase::Ended(end)));
     }
 }
@@ -113,7 +115,8 @@ impl State {
             Some(_) => others().any(|member| member.status() != Status::Left),
             None => !engine.is_joined() || !engine.neighbors().is_empty(),
         };
-        if has_audience { engine.broadcasts().map(|it| it.unsent()).sum() } else { 0 }
+        let messages: u64 = engine.broadcasts().map(|it| it.unsent()).sum();
+        if has_audience { messages + self.unsent_writes() } else { 0 }
     }
 
     fn leave(&mut self, end: End) {
@@ -129,6 +132,7 @@ impl State {
         (self.news.changed, self.news.admitting) = (true, true);
         self.io.wakers.extend(self.io.readers.drain().map(|(_, waker)| waker));
         self.io.wakers.extend(self.member_watchers.wakers());
+        self.with_replica(|replica, _| replica.wake_watchers());
     }
 
     fn end(&self) -> Option<&End> {

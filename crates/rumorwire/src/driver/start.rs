@@ -5,6 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use rand::SeedableRng;
 use rumorwire_core::keyring::{Keyring, MAX_KEYS, Ring};
+use rumorwire_core::replica::{self, Replica};
 use rumorwire_core::roster::{MAX_NAME_BYTES, Profile};
 use rumorwire_core::survey::Survey;
 use rumorwire_core::{Engine, MESSAGE_CEILING_BYTES, Rng, Settings};
@@ -24,9 +25,26 @@ use crate::{Builder, ClusterKey, Error, OnSlowNode, Result};
 const LEAST_RETENTION_BYTES: u64 = 64 << 10;
 const LEAST_RETENTION_TIME: Duration = Duration::from_secs(1);
 
+/// What a node starts from: its settings alone, or also what its data directory kept.
+pub(crate) struct Outset {
+    pub replica: Replica,
+    pub ring: Ring,
+    pub known_peers: Vec<String>,
+}
+
+impl Outset {
+    pub fn new(keys: &[ClusterKey], store: replica::Config) -> Self {
+        let keys = if keys.is_empty() { &[ClusterKey::PUBLIC] } else { keys };
+        let keys = keys.iter().map(ClusterKey::to_bytes).collect();
+        let ring = Ring { version: 0, author: 0, keys };
+        Self { replica: Replica::new(store), ring, known_peers: Vec::new() }
+    }
+}
+
 pub(crate) async fn start(builder: Builder) -> Result<Arc<Shared>> {
     check(&builder)?;
-    let (stack, ()) = builder.choices.build(|_| Ok(())).map_err(|it| Error::Settings(it.0))?;
+    let built = builder.choices.build(|params| builder.store.with_params(params));
+    let (stack, store) = built.map_err(|it| Error::Settings(it.0))?;
     let settings = Settings {
         retention_bytes: builder.retention_bytes,
         retention_time: builder.retention_time,
@@ -35,10 +53,18 @@ pub(crate) async fn start(builder: Builder) -> Result<Arc<Shared>> {
     };
     let seeds = builder.seeds.iter().map(|seed| with_port("the seed", seed, DEFAULT_PORT));
     let seeds = seeds.collect::<Result<Vec<String>>>()?;
-    let keys =
-        if builder.keys.is_empty() { vec![ClusterKey::PUBLIC] } else { builder.keys.clone() };
-    let ring =
-        Ring { version: 0, author: 0, keys: keys.iter().map(ClusterKey::to_bytes).collect() };
+    let epoch = Instant::now();
+    let outset = Outset::new(&builder.keys, store);
+    #[cfg(feature = "storage")]
+    let (outset, keeper) = match builder.data_dir.clone() {
+        Some(path) => {
+            let (outset, keeper) = crate::storage::open(path, store, &builder.keys, epoch).await?;
+            (outset, Some(keeper))
+        }
+        None => (outset, None),
+    };
+    let Outset { replica, ring, known_peers } = outset;
+    let keys: Vec<_> = ring.keys.iter().filter_map(|key| ClusterKey::from_bytes(key)).collect();
     let trust = Trust::new(&keys).map_err(|error| Error::Key(error.to_string()))?;
 
     let bind_error = |source| Error::Bind { addr: builder.bind, source };
@@ -52,12 +78,15 @@ pub(crate) async fn start(builder: Builder) -> Result<Arc<Shared>> {
         max_message: builder.max_message,
         protocols: settings.stack.descriptions(),
         seeds,
+        known_peers,
     };
 
     let id = u64::from_le_bytes(random_bytes());
-    let mut engine = Engine::new(id, profile, Arc::new(settings), !config.seeds.is_empty());
+    let has_seeds = !config.seeds.is_empty() || !config.known_peers.is_empty();
+    let mut engine = Engine::new(id, profile, Arc::new(settings), has_seeds);
     engine.add(Keyring::new(ring));
     engine.add(Survey::default());
+    engine.add(replica);
     let io = Io::new(Rng::from_seed(random_bytes()), builder.retention_bytes);
 
     let shared = Arc::new_cyclic(|shared| Shared {
@@ -67,12 +96,16 @@ pub(crate) async fn start(builder: Builder) -> Result<Arc<Shared>> {
         state: Mutex::new(State::new(engine, io, trust, shared.clone())),
         tasks: Mutex::new(Some(JoinSet::new())),
         runtime: Handle::current(),
-        epoch: Instant::now(),
+        epoch,
     });
     shared.with(|state| {
         state.io.directory.meet(id, state.engine.profile().clone(), state.io.now);
         state.engine.start(&mut state.io);
+        state.found_store();
     });
+    #[cfg(feature = "storage")]
+    keeper.into_iter().for_each(|keeper| keeper.start(&shared));
+    shared.spawn(|shared| async move { _ = shared.until(State::found_store).await });
     shared.spawn(clock::run);
     shared.spawn(|shared| transport::listen(shared, listener));
     Ok(shared)

@@ -16,11 +16,12 @@ use super::links::Request;
 use super::shutdown::Phase;
 use crate::Member;
 use crate::members::Watchers;
+use crate::store::Writes;
 use crate::transport::{self, Trust};
 
 /// A message that comes after this long a pause goes out at once. Any other waits for the clock
 /// task's turn, which under load lets a batch form.
-const PAUSE: Duration = Duration::from_micros(500);
+pub(crate) const PAUSE: Duration = Duration::from_micros(500);
 
 pub(crate) struct State {
     pub engine: Engine,
@@ -29,6 +30,7 @@ pub(crate) struct State {
     /// The fingerprint of the key that this node would use after a restart.
     pub restart_key: String,
     pub member_watchers: Watchers,
+    pub writes: Writes,
     pub is_dialing_seeds: bool,
     pub(super) phase: Phase,
     pub(super) shared: Weak<Shared>,
@@ -52,6 +54,7 @@ impl State {
             restart_key: trust.fingerprints().into_iter().next().unwrap_or_default(),
             trust: Arc::new(trust),
             member_watchers: Watchers::default(),
+            writes: Writes::default(),
             is_dialing_seeds: false,
             phase: Phase::Running,
             shared,
@@ -91,6 +94,7 @@ impl State {
 
     /// Sends and delivers what was published so far.
     pub fn flush(&mut self) {
+        self.flush_store();
         if self.engine.has_draft() {
             self.engine.flush(&mut self.io);
         }
@@ -220,7 +224,7 @@ impl State {
     }
 
     /// The roster's word if there is one, since that follows changes.
-    pub(super) fn profile_of(&self, peer: PeerId) -> Option<&rumorwire_core::roster::Profile> {
+    pub fn profile_of(&self, peer: PeerId) -> Option<&rumorwire_core::roster::Profile> {
         let record = self.engine.members().and_then(|members| members.get(peer));
         record.map(|record| &*record.profile).or_else(|| self.io.directory.profile(peer))
     }

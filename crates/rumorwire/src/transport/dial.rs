@@ -63,6 +63,10 @@ pub(crate) async fn dial_seeds(shared: Arc<Shared>) {
     }
     addrs.sort_unstable();
     addrs.dedup();
+    let seeds = addrs.clone();
+    for peer in &shared.config.known_peers {
+        addrs.extend(resolve(peer).await.into_iter().flatten().filter(|it| !seeds.contains(it)));
+    }
     let (me, is_alone) = shared.with(|state| {
         addrs.shuffle(&mut state.io.rng);
         (state.engine.id(), state.engine.neighbors().is_empty())
@@ -81,7 +85,11 @@ pub(crate) async fn dial_seeds(shared: Arc<Shared>) {
                 joined += 1;
                 shared.with(|state| state.engine.on_seed(seed, &mut state.io));
             }
-            Err(error) if is_alone && error.kind() != io::ErrorKind::InvalidData => {
+            Err(error)
+                if is_alone
+                    && seeds.contains(&addr)
+                    && error.kind() != io::ErrorKind::InvalidData =>
+            {
                 complain(&shared, format!("cannot reach the seed {addr}, and will retry: {error}"));
             }
             Ok(_) | Err(_) => {}
@@ -89,7 +97,8 @@ pub(crate) async fn dial_seeds(shared: Arc<Shared>) {
     }
     shared.with(|state| {
         state.is_dialing_seeds = false;
-        if all_resolved && is_only_seed(own, &addrs) {
+        // Remembered peers may all be gone for good, so a node does not wait for them.
+        if all_resolved && joined == 0 && (seeds.is_empty() || is_only_seed(own, &seeds)) {
             state.engine.on_seed(me, &mut state.io);
         }
     });

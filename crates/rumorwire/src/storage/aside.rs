@@ -1,0 +1,47 @@
+//! The file for keys that a node sets aside: one JSON object a line.
+
+use std::io::{self, BufWriter, Write};
+use std::path::Path;
+use std::sync::Arc;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use rumorwire_core::replica::Entry;
+
+use super::directory::{private, sync_directory};
+
+const FILE: &str = "set-aside.jsonl";
+
+/// Adds entries to the file in this directory, and syncs it. On failure it adds nothing.
+pub(super) fn append(directory: &Path, entries: &[Arc<Entry>]) -> io::Result<()> {
+    let path = directory.join(FILE);
+    let file = private().create(true).append(true).open(&path)?;
+    let length = file.metadata()?.len();
+    let write = || {
+        let mut out = BufWriter::new(&file);
+        for entry in entries {
+            writeln!(out, "{{{},{}}}", field("key", entry.key()), field("value", entry.value()))?;
+        }
+        out.flush()?;
+        file.sync_data()
+    };
+    write().or_else(|error| file.set_len(length).and(Err(error)))?;
+    if length == 0 {
+        tracing::warn!("the keys that are set aside go to {}", path.display());
+    }
+    sync_directory(directory)
+}
+
+fn field(name: &str, bytes: &[u8]) -> String {
+    let Ok(text) = str::from_utf8(bytes) else {
+        return format!("\"{name}_base64\":\"{}\"", BASE64_STANDARD.encode(bytes));
+    };
+    let mut field = format!("\"{name}\":\"");
+    for character in text.chars() {
+        match character {
+            '"' | '\\' => field.extend(['\\', character]),
+            ..' ' => field += &format!("\\u{:04x}", u32::from(character)),
+            _ => field.push(character),
+        }
+    }
+    field + "\""
+}

@@ -1,0 +1,205 @@
+//! The task that keeps the disk up to date.
+//!
+//! Each turn takes all writes that are queued and all that peers have changed, and stores them
+//! with one sync. Only then do the writes enter the replica, so a failed one is never seen.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rumorwire_core::replica::{Config, Replica, Staged, Unsaved, Write};
+use tokio::sync::{Notify, oneshot};
+use tokio::task::{spawn_blocking, yield_now};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::Disk;
+use super::memory::Memory;
+use crate::driver::{Shared, State};
+use crate::store::{SLICE, refusal};
+use crate::{ClusterKey, Error, Result};
+
+/// Writers wait while this much waits for the disk.
+const QUEUE_BYTES: u64 = 8 << 20;
+/// The bounds on how often an idle node saves how long it has run.
+const IDLE_SAVES: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(600));
+/// How often a failed save is tried again when no write asks for it.
+const RETRY: Duration = Duration::from_secs(1);
+
+type Answers = Vec<Result<bool>>;
+
+/// The writes that wait for the keeper. It is gone from the state once the keeper has ended.
+pub(crate) struct Queue {
+    jobs: Vec<(Vec<Result<Write>>, oneshot::Sender<Answers>)>,
+    bytes: u64,
+    /// The writes that are queued or being saved.
+    unanswered: u64,
+    pushed: Arc<Notify>,
+}
+
+pub(crate) struct Keeper {
+    disk: Disk,
+    memory: Memory,
+    /// What the last turn could not store.
+    unsaved: Unsaved,
+    idle_save: Duration,
+}
+
+impl Queue {
+    /// Takes the writes, if there is room.
+    pub fn push(
+        &mut self,
+        writes: impl Iterator<Item = Result<Write>>,
+    ) -> Option<oneshot::Receiver<Answers>> {
+        (self.bytes < QUEUE_BYTES).then(|| {
+            let (writes, (sender, receiver)) = (writes.collect::<Vec<_>>(), oneshot::channel());
+            self.bytes += writes.iter().map(|it| it.as_ref().map_or(1, Write::cost)).sum::<u64>();
+            self.unanswered += writes.len() as u64;
+            self.jobs.push((writes, sender));
+            self.pushed.notify_one();
+            receiver
+        })
+    }
+
+    pub fn unanswered(&self) -> u64 {
+        self.unanswered
+    }
+}
+
+impl Keeper {
+    pub(super) fn new(disk: Disk, memory: Memory, config: Config) -> Self {
+        let idle_save = (config.horizon() / 20).clamp(IDLE_SAVES.0, IDLE_SAVES.1);
+        Self { disk, memory, unsaved: Unsaved::default(), idle_save }
+    }
+
+    /// Starts the task. It outlasts the node's other tasks, for a last save.
+    pub fn start(self, shared: &Arc<Shared>) {
+        let pushed = Arc::new(Notify::new());
+        let queue = Queue { jobs: Vec::new(), bytes: 0, unanswered: 0, pushed: pushed.clone() };
+        shared.with(|state| state.writes.queue = Some(queue));
+        let shared = shared.clone();
+        tokio::spawn(async move {
+            // Also if the task is cancelled: no write may then go on without the disk.
+            let _end = shared.on_drop(State::close_storage);
+            self.run(&shared, &pushed).await;
+        });
+    }
+
+    async fn run(mut self, shared: &Shared, pushed: &Notify) -> Option<()> {
+        let mut was_failing = false;
+        loop {
+            let began = Instant::now();
+            let (is_last, was_ready) = shared.with(|it| (!it.is_member(), it.replica().is_ready()));
+            let failure;
+            (self, failure) = self.take_turn(shared).await?;
+            match (&failure, std::mem::replace(&mut was_failing, failure.is_some())) {
+                (Some(cause), false) => tracing::error!("{cause}; writes fail until that ends"),
+                (None, true) => tracing::info!("the data directory takes writes again"),
+                _ => {}
+            }
+            if is_last {
+                return spawn_blocking(move || drop(self)).await.ok();
+            }
+            // A try after a failure reads the whole database, so those must not follow at once.
+            if was_failing {
+                sleep(began.elapsed()).await;
+            }
+            let has_news = |state: &mut State| {
+                let replica = state.replica();
+                let is_behind = replica.has_unsaved() || replica.is_ready() != was_ready;
+                let is_behind = self.memory.update(state) || is_behind;
+                (!state.is_member() || (is_behind && !was_failing)).then_some(())
+            };
+            let longest = if was_failing { RETRY } else { self.idle_save };
+            tokio::select! {
+                () = pushed.notified() => {}
+                _ = timeout(longest, shared.until(has_news)) => {}
+            }
+        }
+    }
+
+    /// Saves and answers. Returns why the save failed, if it did; or `None` if the runtime ends.
+    async fn take_turn(mut self, shared: &Shared) -> Option<(Self, Option<String>)> {
+        let jobs = shared.with(|state| {
+            let queue = state.writes.queue.as_mut()?;
+            let (jobs, was_full) = (std::mem::take(&mut queue.jobs), queue.bytes >= QUEUE_BYTES);
+            queue.bytes = 0;
+            if was_full {
+                state.notify();
+            }
+            Some(jobs)
+        })?;
+        let (mut writes, mut clients) = (Vec::new(), Vec::new());
+        for (job, sender) in jobs {
+            clients.push((job.len(), sender));
+            writes.extend(job);
+        }
+
+        let (mut staged, mut answers) = (Staged::default(), Vec::new());
+        in_slices(shared, writes, |write, replica, cx| {
+            answers.push(write.and_then(|it| replica.stage(it, &mut staged, cx).map_err(refusal)));
+        })
+        .await;
+        let unsaved = shared.with(|state| {
+            self.memory.update(state);
+            state.with_replica(Replica::take_unsaved)
+        });
+
+        let save = move || {
+            self.unsaved.extend(unsaved);
+            let saved = self.disk.save(&mut self.unsaved, &staged, &self.memory);
+            let failure = saved.err().map(|fault| fault.in_directory(self.disk.directory.path()));
+            if failure.is_none() {
+                self.unsaved = Unsaved::default();
+            }
+            (self, staged, failure)
+        };
+        let (keeper, staged, failure) = spawn_blocking(save).await.ok()?;
+
+        let entries = if failure.is_none() { staged.into_entries() } else { Vec::new() };
+        in_slices(shared, entries, |entry, replica, cx| replica.commit(entry, cx)).await;
+        let key = keeper.memory.ring.keys.first().and_then(|key| ClusterKey::from_bytes(key));
+        shared.with(|state| {
+            state.with_replica(Replica::flush);
+            state.writes.queue.iter_mut().for_each(|it| it.unanswered -= answers.len() as u64);
+            if let (Some(key), None) = (key, &failure) {
+                state.restart_key = key.fingerprint();
+            }
+            if !state.is_running() {
+                state.notify();
+            }
+        });
+        let mut answers = answers.into_iter().map(|answer| match (answer, &failure) {
+            (Ok(_), Some(cause)) => Err(Error::Storage(cause.clone())),
+            (answer, _) => answer,
+        });
+        for (count, sender) in clients {
+            _ = sender.send(answers.by_ref().take(count).collect());
+        }
+        Some((keeper, failure))
+    }
+}
+
+impl State {
+    fn close_storage(&mut self) {
+        self.writes.queue = None;
+        self.writes.is_closed = true;
+        self.notify();
+    }
+}
+
+/// Calls the replica for each item, and lets others have the lock in between.
+async fn in_slices<T>(
+    shared: &Shared,
+    items: Vec<T>,
+    mut call: impl FnMut(T, &mut Replica, &mut rumorwire_core::Context),
+) {
+    let mut items = items.into_iter();
+    while items.len() > 0 {
+        shared.with(|state| {
+            let slice = items.by_ref().take(SLICE);
+            state.with_replica(|replica, cx| slice.for_each(|item| call(item, replica, cx)));
+        });
+        if items.len() > 0 {
+            yield_now().await;
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! What a node remembers of its cluster beside the store: the keyring, and some peers.
+
+use prost::Message as _;
+use rumorwire_core::keyring::{Keyring, Ring};
+
+use super::Fault;
+use super::database::Database;
+use crate::ClusterKey;
+use crate::driver::State;
+
+const KEYRING: &str = "keyring";
+const CONFIGURED: &str = "configured";
+const PEERS: &str = "peers";
+
+const MAX_PEERS: usize = 16;
+
+#[derive(Default)]
+pub(super) struct Memory {
+    /// It has no keys if the node was never given one.
+    pub ring: Ring,
+    /// The fingerprints of the keys that the node was last started with.
+    configured: Vec<String>,
+    /// Addresses, the latest first.
+    pub peers: Vec<String>,
+}
+
+impl Memory {
+    pub fn read(database: &Database) -> Result<Self, Fault> {
+        let lines = |name| -> Result<Vec<String>, Fault> {
+            Ok(String::from_utf8_lossy(&database.record(name)?).lines().map(Into::into).collect())
+        };
+        let ring = Ring::decode(&database.record(KEYRING)?[..]).ok();
+        let ring = ring.filter(|ring| ring.keys.is_empty() || ring.is_valid());
+        let ring = ring.ok_or_else(|| Fault::Damaged("its keyring is malformed".into()))?;
+        Ok(Self { ring, configured: lines(CONFIGURED)?, peers: lines(PEERS)? })
+    }
+
+    pub fn records(&self) -> Vec<(&'static str, Vec<u8>)> {
+        vec![
+            (KEYRING, self.ring.encode_to_vec()),
+            (CONFIGURED, self.configured.join("\n").into()),
+            (PEERS, self.peers.join("\n").into()),
+        ]
+    }
+
+    /// A ring that the cluster has rotated outranks the configured keys, which may be out of date.
+    /// But a key that is new to both is an operator's deliberate choice.
+    pub fn with_keys(mut self, keys: &[ClusterKey]) -> Self {
+        if keys.is_empty() {
+            return self;
+        }
+        let is_known = |key: &ClusterKey| {
+            self.ring.keys.contains(&key.to_bytes()) || self.configured.contains(&key.fingerprint())
+        };
+        if self.ring.version == 0 || !keys.iter().all(is_known) {
+            let keys = keys.iter().map(ClusterKey::to_bytes).collect();
+            self.ring = Ring { version: 0, author: 0, keys };
+        }
+        self.configured = keys.iter().map(ClusterKey::fingerprint).collect();
+        self
+    }
+
+    /// Takes in the node's present ring and peers, and says whether that is worth a write.
+    pub fn update(&mut self, state: &State) -> bool {
+        let ring = state.engine.service::<Keyring>().map(Keyring::ring);
+        let rotated = ring.filter(|ring| ring.version > 0 && **ring != self.ring);
+        if let Some(ring) = rotated {
+            self.ring = ring.clone();
+        }
+        let neighbors = state.engine.neighbors().iter().filter_map(|&peer| state.profile_of(peer));
+        let neighbors = neighbors.map(|profile| &profile.addr).take(MAX_PEERS / 2);
+        let has_met = neighbors.clone().any(|addr| !self.peers.contains(addr));
+        if has_met {
+            // Those that have left stay at the end: after a shutdown of all, they will be back.
+            let members =
+                state.engine.members().into_iter().flat_map(|it| it.after(state.engine.id()));
+            let members = members.filter(|it| it.is_live()).map(|it| &it.profile.addr);
+            let mut peers = Vec::new();
+            for addr in neighbors.chain(members.take(MAX_PEERS / 4)).chain(&self.peers) {
+                if peers.len() < MAX_PEERS && !peers.contains(addr) {
+                    peers.push(addr.clone());
+                }
+            }
+            self.peers = peers;
+        }
+        rotated.is_some() || has_met
+    }
+}

@@ -1,0 +1,126 @@
+//! The data directory: the store, known peers and the keyring.
+//!
+//! It is read once, at the start. From then on the `keeper` writes to it.
+
+mod aside;
+mod database;
+mod directory;
+mod keeper;
+mod memory;
+mod shadow;
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use rumorwire_core::Time;
+use rumorwire_core::keyring::Ring;
+use rumorwire_core::replica::{Config, Damaged, Replica, Restorer, Staged, Unsaved};
+use tokio::task::spawn_blocking;
+use tokio::time::Instant;
+
+use self::database::Database;
+use self::directory::Directory;
+pub(crate) use self::keeper::{Keeper, Queue};
+use self::memory::Memory;
+use crate::driver::Outset;
+use crate::{ClusterKey, Error, Result};
+
+/// A node that was just dropped or killed may hold the directory for a moment longer.
+const LOCK_WAIT: Duration = Duration::from_secs(1);
+const LOCK_RETRY: Duration = Duration::from_millis(20);
+
+/// The name of the replica's state among the node's records.
+const STORE: &str = "store";
+
+/// Why the directory cannot be used.
+#[derive(Debug, thiserror::Error)]
+enum Fault {
+    #[error("is in use by another node")]
+    Held,
+    #[error("has format {found}, from a newer release; this one reads format {known}")]
+    Newer { found: u32, known: u32 },
+    #[error("is damaged: {0}")]
+    Damaged(String),
+    #[error("cannot be used: {0}")]
+    Io(io::Error),
+}
+
+/// An open data directory. All its calls block.
+struct Disk {
+    /// `None` before the first write, and after one has failed.
+    database: Option<Database>,
+    /// Last, so that its lock outlasts the database.
+    directory: Directory,
+}
+
+/// Opens a data directory, or makes it, for a node whose time counts from `epoch`.
+pub(crate) async fn open(
+    path: PathBuf,
+    config: Config,
+    keys: &[ClusterKey],
+    epoch: Instant,
+) -> Result<(Outset, Keeper)> {
+    loop {
+        let (directory, now) = (path.clone(), Time::ZERO + epoch.elapsed());
+        let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let loaded = spawn_blocking(move || Disk::load(&directory, config, wall, now)).await;
+        match loaded.unwrap_or_else(|panic| Err(Fault::Damaged(panic.to_string()))) {
+            Ok((disk, replica, memory)) => {
+                let memory = memory.with_keys(keys);
+                let ring = Some(memory.ring.clone()).filter(Ring::is_valid);
+                let ring = ring.unwrap_or_else(|| Outset::new(keys, config).ring);
+                let outset = Outset { replica, ring, known_peers: memory.peers.clone() };
+                return Ok((outset, Keeper::new(disk, memory, config)));
+            }
+            Err(Fault::Held) if epoch.elapsed() < LOCK_WAIT => tokio::time::sleep(LOCK_RETRY).await,
+            Err(fault) => return Err(Error::Storage(fault.in_directory(&path))),
+        }
+    }
+}
+
+impl Disk {
+    fn load(
+        path: &Path,
+        config: Config,
+        wall: Duration,
+        now: Time,
+    ) -> Result<(Self, Replica, Memory), Fault> {
+        let damaged = |cause: Damaged| Fault::Damaged(cause.to_string());
+        let directory = Directory::open(path)?;
+        let database = Database::inspect(&directory.database())?;
+        let state = database.record(STORE)?;
+        let mut restorer = Restorer::new(config, &state, wall, now).map_err(damaged)?;
+        database.each_row(|key, row| restorer.load(key, row).map_err(damaged))?;
+        let memory = Memory::read(&database)?;
+        directory.check_writable()?;
+        Ok((Self { database: None, directory }, restorer.finish(), memory))
+    }
+
+    /// Stores all or nothing, and returns once it is synced.
+    fn save(
+        &mut self,
+        unsaved: &mut Unsaved,
+        staged: &Staged,
+        memory: &Memory,
+    ) -> Result<(), Fault> {
+        if !unsaved.aside().is_empty() {
+            aside::append(self.directory.path(), unsaved.aside())?;
+            unsaved.aside().clear();
+        }
+        // After a failure the engine takes nothing more until it is opened again.
+        let database = self.database.take();
+        let database = database.map_or_else(|| Database::open(&self.directory.database()), Ok)?;
+        let mut records = memory.records();
+        records.push((STORE, unsaved.state()));
+        database.commit(unsaved.rows(staged), &records)?;
+        self.database = Some(database);
+        Ok(())
+    }
+}
+
+impl Fault {
+    fn in_directory(&self, path: &Path) -> String {
+        format!("the data directory {} {self}", path.display())
+    }
+}

@@ -1,0 +1,130 @@
+//! Following the keys with some prefix.
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker, ready};
+
+use bytes::Bytes;
+use futures_core::Stream;
+use rumorwire_core::Time;
+use rumorwire_core::replica::{self, WatchId};
+
+use super::{Entry, Store};
+use crate::{Node, Result};
+
+/// What a [`Watch`] tells.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Change {
+    /// A key has this value: in the snapshot, or from now on.
+    Set(Entry),
+    /// This key was deleted.
+    Deleted(Bytes),
+    /// This key expired.
+    Expired(Bytes),
+    /// The snapshot is complete, and changes follow.
+    Synced,
+    /// Changes were missed, as this watch fell far behind. Forget all that it told: if it began
+    /// with a snapshot, a new one follows.
+    Lagged,
+}
+
+/// A stream of the changes to this node's copy of some keys. It ends when the node has stopped.
+///
+/// It never holds writers back.
+pub struct Watch {
+    node: Node,
+    id: WatchId,
+    page: VecDeque<replica::Change>,
+    /// When the page was read.
+    read_at: Time,
+}
+
+impl Store {
+    /// The keys that start with `prefix` as they are, then [`Change::Synced`], and then every
+    /// change to them, with no hole between.
+    pub async fn watch(&self, prefix: impl AsRef<[u8]>) -> Result<Watch> {
+        self.ready().await?;
+        self.open_watch(prefix.as_ref(), true)
+    }
+
+    /// Every change to those keys from now on, without a snapshot. It does not wait for the store
+    /// to load: keys that are loaded later come as changes.
+    pub async fn watch_changes(&self, prefix: impl AsRef<[u8]>) -> Result<Watch> {
+        self.open_watch(prefix.as_ref(), false)
+    }
+
+    fn open_watch(&self, prefix: &[u8], snapshot: bool) -> Result<Watch> {
+        crate::Error::check_size("prefix", prefix.len(), Self::MAX_KEY_BYTES)?;
+        let open = |replica: &mut replica::Replica, _: &mut rumorwire_core::Context| {
+            replica.watch(prefix, snapshot)
+        };
+        let id = self.shared().while_running(|state| state.with_replica(open))?;
+        Ok(Watch { node: self.node.clone(), id, page: VecDeque::new(), read_at: Time::ZERO })
+    }
+}
+
+impl Watch {
+    /// The next change, or `None` once the node has stopped. It is cancel-safe.
+    pub async fn next(&mut self) -> Option<Change> {
+        poll_fn(|cx| Pin::new(&mut *self).poll_next(cx)).await
+    }
+
+    /// The next change, if one is there already.
+    pub fn try_next(&mut self) -> Option<Change> {
+        if self.page.is_empty() {
+            self.turn_page(None);
+        }
+        self.pop()
+    }
+
+    /// Returns whether the node has stopped.
+    fn turn_page(&mut self, waker: Option<&Waker>) -> bool {
+        self.node.shared.with(|state| {
+            state.with_replica(|replica, _| replica.poll_watch(&self.id, &mut self.page, waker));
+            self.read_at = state.io.now;
+            state.has_ended()
+        })
+    }
+
+    fn pop(&mut self) -> Option<Change> {
+        Some(match self.page.pop_front()? {
+            replica::Change::Set(entry) => Change::Set(Entry::new(&entry, self.read_at)),
+            replica::Change::Deleted(entry) => Change::Deleted(entry.to_bytes().0),
+            replica::Change::Expired(entry) => Change::Expired(entry.to_bytes().0),
+            replica::Change::Synced => Change::Synced,
+            replica::Change::Lagged => Change::Lagged,
+        })
+    }
+}
+
+impl Stream for Watch {
+    type Item = Change;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<Option<Change>> {
+        if self.page.is_empty() {
+            // A long snapshot must still let the node's own tasks run.
+            let budget = ready!(tokio::task::coop::poll_proceed(cx));
+            let has_ended = self.turn_page(Some(cx.waker()));
+            if self.page.is_empty() && !has_ended {
+                return Poll::Pending;
+            }
+            budget.made_progress();
+        }
+        Poll::Ready(self.pop())
+    }
+}
+
+impl fmt::Debug for Watch {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("Watch").field("node", &self.node).finish_non_exhaustive()
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        self.node.shared.with(|state| state.with_replica(|replica, _| replica.unwatch(&self.id)));
+    }
+}
