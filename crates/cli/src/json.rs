@@ -128,6 +128,7 @@ pub struct Status {
     pub subscribers: usize,
     pub clients: usize,
     pub counters: Counters,
+    pub store: StoreStatus,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -143,6 +144,14 @@ pub struct Counters {
     pub bytes_received: u64,
 }
 
+#[derive(Serialize, Deserialize)]
+pub struct StoreStatus {
+    pub ready: bool,
+    pub keys: u64,
+    pub bytes: u64,
+    pub certificates: u64,
+}
+
 #[derive(Serialize)]
 pub struct OverlayNode {
     pub name: String,
@@ -154,6 +163,51 @@ pub struct OverlayNode {
 pub struct Left {
     pub name: String,
     pub unsent: u64,
+}
+
+/// A key of the store, with its value unless it is gone.
+#[derive(Serialize, Deserialize)]
+pub struct Entry<'a> {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key: Option<Cow<'a, str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key_base64: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    value: Option<Cow<'a, str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    value_base64: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ttl_ms: Option<u64>,
+}
+
+impl<'a> From<&'a rumorwire::Entry> for Entry<'a> {
+    fn from(entry: &'a rumorwire::Entry) -> Self {
+        let (value, value_base64) = spell(&entry.value);
+        let ttl_ms = entry.expires_in.map(|left| left.as_millis().try_into().unwrap_or(u64::MAX));
+        Self { value, value_base64, ttl_ms, ..Self::gone(&entry.key) }
+    }
+}
+
+impl<'a> Entry<'a> {
+    pub fn gone(key: &'a [u8]) -> Self {
+        let (key, key_base64) = spell(key);
+        Self { key, key_base64, value: None, value_base64: None, ttl_ms: None }
+    }
+
+    pub fn key(&self) -> Cow<'_, [u8]> {
+        unspell(&self.key, &self.key_base64)
+    }
+
+    pub fn value(&self) -> Cow<'_, [u8]> {
+        unspell(&self.value, &self.value_base64)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Page<'a> {
+    pub entries: Vec<Entry<'a>>,
+    /// The `cursor` of the next page.
+    pub next: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]

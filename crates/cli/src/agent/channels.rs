@@ -22,6 +22,11 @@ pub fn is_reserved(topic: &[u8]) -> bool {
     topic.starts_with(b"__rumorwire__:") || topic.starts_with(KEYSPACE)
 }
 
+/// What every match of a glob starts with.
+pub fn literal_prefix(glob: &[u8]) -> &[u8] {
+    glob.split(|byte| b"*?[\\".contains(byte)).next().unwrap_or_default()
+}
+
 /// How a subscription's name is read.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {

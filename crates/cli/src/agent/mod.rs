@@ -24,7 +24,7 @@ use self::password::Password;
 use crate::commands::Usage;
 use crate::settings::Settings;
 use crate::settings::secrets::Secrets;
-use crate::tls;
+use crate::{resp, tls};
 
 /// How long clients get to read their last bytes once the node has stopped.
 const FAREWELL: Duration = Duration::from_secs(1);
@@ -37,6 +37,7 @@ pub struct Agent {
     pub clients: Clients,
     pub budget: Arc<Budget>,
     pub channels: Arc<Channels>,
+    pub cursors: resp::Cursors,
     leave: Notify,
     /// Once the node has stopped: how many of its messages no neighbour holds.
     unsent: watch::Sender<Option<u64>>,
@@ -91,6 +92,7 @@ impl Agent {
             clients,
             budget: Arc::new(budget),
             channels: Arc::default(),
+            cursors: resp::Cursors::new(),
             leave: Notify::new(),
             unsent: watch::Sender::new(None),
         });

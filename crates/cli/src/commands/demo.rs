@@ -9,7 +9,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use rumorwire::{Event, Node, Subscription};
+use rumorwire::{Event, MemberStatus, Node, Subscription};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, interval, sleep, timeout};
 
@@ -22,8 +22,8 @@ use crate::settings::secrets::Secrets;
 const TOPIC: &str = "demo.ticks";
 const TICK: Duration = Duration::from_millis(50);
 
-/// A third of the story: before, during and after the freeze. Shorter if `--seconds` is.
-const ACT: Duration = Duration::from_secs(3);
+/// The story takes ten of these, unless `--seconds` hurries it.
+const STEP: Duration = Duration::from_secs(1);
 const DEADLINE: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
@@ -65,7 +65,7 @@ async fn show(args: &Args, members: &mut Vec<Member>) -> Result<()> {
 
     let published = AtomicU64::new(0);
     let story = async {
-        tell(members, &published, length.map_or(ACT, |length| ACT.min(length / 3))).await?;
+        tell(members, &published, length.map_or(STEP, |length| STEP.min(length / 10))).await?;
         if length.is_none() {
             line("\nStill publishing. Try the commands above; Ctrl-C ends the demo.")?;
         }
@@ -106,16 +106,16 @@ async fn publish(node: &Node, published: &AtomicU64) -> Result<()> {
     }
 }
 
-async fn tell(members: &[Member], published: &AtomicU64, act: Duration) -> Result<()> {
+async fn tell(members: &[Member], published: &AtomicU64, step: Duration) -> Result<()> {
     let (first, last) = (&members[0].addresses.name, &members[members.len() - 1]);
     let (victim, rate) = (&last.addresses.name, 1000 / TICK.as_millis());
     line(format_args!("{first} publishes {rate} messages a second on {TOPIC}."))?;
-    report(members, act / 3, 2).await?;
+    report(members, step, 2).await?;
 
     line(format_args!("Cutting off {victim}: it is frozen, and answers no one."))?;
     let (thaw, frozen) = oneshot::channel::<()>();
     last.freeze.send(frozen).await?;
-    report(members, act / 3, 3).await?;
+    report(members, step * 3 / 2, 4).await?;
 
     let (owed, thawed) = (published.load(Relaxed), Instant::now());
     let behind = owed.saturating_sub(last.received.load(Relaxed));
@@ -126,7 +126,7 @@ async fn tell(members: &[Member], published: &AtomicU64, act: Duration) -> Resul
         sleep(Duration::from_millis(1)).await;
     }
     line(format_args!("{victim} caught up in {} ms.", thawed.elapsed().as_millis()))?;
-    report(members, TICK / 2, 1).await?;
+    report(members, step / 2, 1).await?;
     line(format_args!("Every agent has the first {owed} messages: once each, in order."))
 }
 
@@ -140,7 +140,10 @@ async fn report(members: &[Member], pause: Duration, times: u32) -> Result<()> {
         if counts.len() > 6 {
             counts.splice(2..counts.len() - 2, ["... ".to_owned()]);
         }
-        line(format_args!("  received: {}", counts.join(" ").trim_end()))?;
+        let roster = members[0].node.members().into_iter();
+        let unwell = roster.filter(|member| member.status != MemberStatus::Alive);
+        counts.extend(unwell.map(|member| format!("({} is {})", member.name, member.status)));
+        line(format_args!("  received: {}", output::text(counts.join(" ").trim_end())))?;
     }
     Ok(())
 }

@@ -4,6 +4,7 @@ mod agent;
 mod demo;
 mod keygen;
 mod keys;
+mod kv;
 mod logs;
 mod members;
 mod node;
@@ -58,6 +59,8 @@ enum Command {
     Leave(node::LeaveArgs),
     /// Set or remove tags of the agent's node
     Tag(node::TagArgs),
+    /// Read and write the replicated store
+    Kv(kv::Args),
     /// Rotate the cluster key on all members
     Keys(keys::Args),
     /// Print a shell's completion script
@@ -81,6 +84,7 @@ pub fn run() -> Result<()> {
         Command::Status(args) => as_client(node::status(args)),
         Command::Leave(args) => as_client(node::leave(args)),
         Command::Tag(args) => as_client(node::tag(args)),
+        Command::Kv(args) => as_client(kv::run(args)),
         Command::Keys(args) => as_client(keys::run(args)),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -52,7 +52,7 @@ pub async fn status(args: StatusArgs) -> Result<()> {
     if args.json {
         return output::print_json(&status);
     }
-    let json::Status { counters, .. } = &status;
+    let json::Status { counters, store, .. } = &status;
     let json::Counters { published, delivered, gaps, missed, .. } = counters;
     let uptime = humantime::format_duration(Duration::from_secs(status.uptime_seconds));
     let neighbors = Some(status.neighbors.join(", ")).filter(|names| !names.is_empty());
@@ -67,6 +67,10 @@ pub async fn status(args: StatusArgs) -> Result<()> {
         ("gaps", format!("{gaps}, with {missed} messages missed")),
         ("retained", ByteSize(status.retained_bytes).to_string()),
         ("clients", format!("{}, with {} subscriptions", status.clients, status.subscribers)),
+        match store.ready {
+            true => ("store", format!("{} keys, {}", store.keys, ByteSize(store.bytes))),
+            false => ("store", "loading".into()),
+        },
     ];
     let waiting = status.waiting_publishers;
     rows.extend(

@@ -16,8 +16,8 @@ use crate::json;
 const OVERLAY_TIME: Duration = Duration::from_secs(1);
 
 pub async fn status(State(agent): Shared) -> Json<json::Status> {
-    let status = agent.node.status();
-    let counters = status.counters;
+    let (status, store) = (agent.node.status(), agent.node.store());
+    let (counters, stats) = (status.counters, store.stats());
     Json(json::Status {
         name: status.name,
         addr: status.addr,
@@ -44,11 +44,26 @@ pub async fn status(State(agent): Shared) -> Json<json::Status> {
             bytes_sent: counters.bytes_sent,
             bytes_received: counters.bytes_received,
         },
+        store: json::StoreStatus {
+            ready: store.is_ready(),
+            keys: stats.keys,
+            bytes: stats.bytes,
+            certificates: stats.certificates,
+        },
     })
 }
 
 pub async fn health() -> &'static str {
     "ok\n"
+}
+
+/// A node that has lost all its neighbours stays ready: it still serves its own clients.
+pub async fn readiness(State(agent): Shared) -> Result<&'static str> {
+    if agent.node.store().is_ready() {
+        Ok("ready\n")
+    } else {
+        Err(rumorwire::Error::Loading.into())
+    }
 }
 
 pub async fn members(State(agent): Shared, uri: Uri) -> Result<Response> {

@@ -8,7 +8,7 @@ use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures_util::{FutureExt, stream};
-use rumorwire::{Event, Member, MemberChanges, Message, Position, Subscription};
+use rumorwire::{Change, Event, Member, MemberChanges, Message, Position, Subscription, Watch};
 use serde::Serialize;
 use tokio::time::timeout;
 
@@ -25,6 +25,7 @@ const KEEPALIVE_TIME: Duration = Duration::from_secs(15);
 pub enum Feed {
     Topic { subscription: Subscription, _counted: Option<Listening> },
     Members(MemberChanges),
+    Keys(Watch),
 }
 
 /// One event.
@@ -34,6 +35,7 @@ pub enum Frame {
     Message(Message),
     Gap(json::Gap, Position),
     Member(Member),
+    Change(Change),
     Comment,
 }
 
@@ -122,6 +124,7 @@ impl Feed {
                 _ => Frame::Comment,
             },
             Self::Members(changes) => Frame::Member(changes.next().await?),
+            Self::Keys(watch) => Frame::Change(watch.next().await?),
         })
     }
 }
@@ -130,11 +133,13 @@ impl Frame {
     fn payload_bytes(&self) -> usize {
         match self {
             Self::Message(message) => message.payload().len(),
+            Self::Change(Change::Set(entry)) => entry.value.len(),
             _ => 0,
         }
     }
 
     fn encode(self, out: &mut Vec<u8>) -> io::Result<()> {
+        let nothing = serde_json::Map::new();
         match self {
             Self::Place(position) => write!(out, "id: {position}\n\n"),
             Self::Message(message) => {
@@ -146,7 +151,12 @@ impl Frame {
                 event(out, "gap", &gap)
             }
             Self::Member(member) => event(out, "member", &json::Member::from(member)),
-            Self::Comment => out.write_all(b":\n\n"),
+            Self::Change(Change::Set(entry)) => event(out, "set", &json::Entry::from(&entry)),
+            Self::Change(Change::Deleted(key)) => event(out, "deleted", &json::Entry::gone(&key)),
+            Self::Change(Change::Expired(key)) => event(out, "expired", &json::Entry::gone(&key)),
+            Self::Change(Change::Synced) => event(out, "synced", &nothing),
+            Self::Change(Change::Lagged) => event(out, "lagged", &nothing),
+            Self::Change(_) | Self::Comment => out.write_all(b":\n\n"),
         }
     }
 }

@@ -37,7 +37,8 @@ impl From<Error> for Failure {
             Error::Settings(_) | Error::Key(_) => StatusCode::BAD_REQUEST,
             Error::TooLarge { .. } => StatusCode::PAYLOAD_TOO_LARGE,
             Error::Refused(_) => StatusCode::CONFLICT,
-            Error::Stopped => StatusCode::SERVICE_UNAVAILABLE,
+            Error::Loading | Error::Stopped => StatusCode::SERVICE_UNAVAILABLE,
+            Error::StoreFull { .. } => StatusCode::INSUFFICIENT_STORAGE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };
         Self::new(status, error)

@@ -7,8 +7,8 @@ use rumorwire::MemberStatus::{Alive, Failed, Left, Suspect};
 use super::Shared;
 
 pub async fn scrape(State(agent): Shared) -> impl IntoResponse {
-    let (status, members) = (agent.node.status(), agent.node.members());
-    let counted = &status.counters;
+    let (status, store, members) = (agent.node.status(), agent.node.store(), agent.node.members());
+    let (counted, stored) = (&status.counters, store.stats());
     let (clients, budget) = (&agent.clients, &agent.budget);
     let counters = [
         ("messages_published", counted.published, "Messages published on this node"),
@@ -35,6 +35,10 @@ pub async fn scrape(State(agent): Shared) -> impl IntoResponse {
         ("subscribers", status.subscribers as u64, "Subscriptions on this node"),
         ("clients", clients.connected() as u64, "Open client connections"),
         ("client_buffer_bytes", budget.used() as u64, "Buffer space that clients hold"),
+        ("store_ready", store.is_ready().into(), "Whether the store answers reads"),
+        ("store_keys", stored.keys, "Keys in the store"),
+        ("store_bytes", stored.bytes, "Size of the store"),
+        ("store_certificates", stored.certificates, "Death certificates kept"),
     ];
 
     let mut text = String::new();

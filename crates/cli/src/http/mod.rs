@@ -7,6 +7,7 @@ mod events;
 mod failure;
 mod guard;
 mod keyring;
+mod kv;
 mod metrics;
 mod topics;
 mod url;
@@ -82,13 +83,29 @@ fn routes() -> Vec<(&'static str, MethodRouter<Arc<Agent>>)> {
         ("/v1/tags/{*key}", put(cluster::set_tag).delete(cluster::remove_tag)),
         ("/v1/leave", post(cluster::leave)),
         ("/v1/topics/{*topic}", post(topics::publish).get(topics::subscribe)),
+        ("/v1/kv", get(kv::list)),
+        ("/v1/kv/{*key}", get(kv::get).put(kv::set).delete(kv::delete)),
         ("/v1/keys", get(keyring::list)),
         ("/v1/keys/install", post(keyring::install)),
         ("/v1/keys/use", post(keyring::use_key)),
         ("/v1/keys/remove", post(keyring::remove)),
         ("/metrics", get(metrics::scrape)),
         ("/healthz", get(cluster::health)),
+        ("/readyz", get(cluster::readiness)),
     ];
     routes.extend(dashboard::FILES.iter().map(|file| (file.path, get(async || file.respond()))));
     routes
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    #[test]
+    fn the_openapi_description_lists_exactly_the_routes() {
+        let api: serde_json::Value = serde_json::from_str(include_str!("openapi.json")).unwrap();
+        let described: BTreeSet<_> = api["paths"].as_object().unwrap().keys().cloned().collect();
+        let served = super::routes().into_iter().map(|(path, _)| path.replace("{*", "{"));
+        assert_eq!(described, served.filter(|path| !path.starts_with("/dashboard/")).collect());
+    }
 }

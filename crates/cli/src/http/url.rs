@@ -42,6 +42,10 @@ impl Query {
         Ok(Self(parameters))
     }
 
+    pub fn bytes(&self, name: &str) -> &[u8] {
+        self.0.get(name).map_or(&[], Vec::as_slice)
+    }
+
     pub fn get<T>(&self, name: &str, parse: fn(&str) -> Result<T, String>) -> Result<Option<T>> {
         let parsed = self.0.get(name).map(|value| parse(&String::from_utf8_lossy(value)));
         parsed.transpose().map_err(|advice| Failure::bad_request(format!("`{name}`: {advice}")))

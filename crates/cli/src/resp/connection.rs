@@ -81,6 +81,7 @@ impl Connection {
 
     /// Answers all that has been run with one write, and waits for more.
     async fn read(&mut self, command_bytes: usize) -> io::Result<()> {
+        self.session.settle().await;
         self.session.outbox.send_now().await?;
         let read = self.session.outbox.during(self.inbox.read(command_bytes));
         let read = if self.session.authenticated {
@@ -98,6 +99,7 @@ impl Connection {
     }
 
     async fn fail(&mut self, refusal: Refusal) {
+        self.session.settle().await;
         self.session.outbox.encoder.reply(Reply::Error(refusal));
         self.session.closing = true;
     }

@@ -6,6 +6,7 @@
 mod arguments;
 mod commands;
 mod connection;
+mod cursors;
 mod inbox;
 mod outbox;
 mod parser;
@@ -16,6 +17,7 @@ mod session;
 mod subscriber;
 
 pub use connection::serve;
+pub use cursors::Cursors;
 
 /// All that a client hears when there is no place for it.
 pub const TOO_MANY_CLIENTS: &str = "-ERR max number of clients reached\r\n";

@@ -103,7 +103,11 @@ impl Refusal {
 
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
-        Self::err(error)
+        match error {
+            Error::Loading => Self(format!("LOADING {error}")),
+            Error::StoreFull { .. } => Self(format!("OOM {error}")),
+            _ => Self::err(error),
+        }
     }
 }
 

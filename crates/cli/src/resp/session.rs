@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::arguments::Arguments;
-use super::commands::{self, Command, Run, Transaction};
+use super::commands::{self, Command, Run, Transaction, Writes};
 use super::outbox::Outbox;
 use super::reply::{Protocol, Refusal, Reply};
 use crate::agent::Agent;
@@ -19,6 +19,8 @@ pub struct Session {
     pub transaction: Option<Transaction>,
     /// The connection ends once its replies are sent.
     pub closing: bool,
+    /// The pipeline's latest `SET`s, which will share one sync.
+    writes: Writes,
 }
 
 impl Session {
@@ -31,6 +33,7 @@ impl Session {
             name: None,
             transaction: None,
             closing: false,
+            writes: Writes::default(),
         }
     }
 
@@ -43,6 +46,10 @@ impl Session {
             Ok(command) => command,
             Err(refusal) => return self.refuse(refusal).await,
         };
+        if self.transaction.is_none() && self.writes.defer(&self.agent, command, words) {
+            return;
+        }
+        self.settle().await;
         if !matches!(command.run, Run::Publish) {
             self.outbox.gather(matches!(command.run, Run::Unsubscribe(_) | Run::Quit));
         }
@@ -56,10 +63,20 @@ impl Session {
 
     /// Answers a command that cannot even be queued, which dooms an open transaction.
     pub async fn refuse(&mut self, refusal: Refusal) {
+        self.settle().await;
         if let Some(transaction) = &mut self.transaction {
             transaction.doom();
         }
         self.outbox.encoder.reply(Reply::Error(refusal));
+    }
+
+    /// Completes and answers the deferred writes. Whatever else replies must call this first.
+    pub async fn settle(&mut self) {
+        if !self.writes.is_empty() {
+            for outcome in Box::pin(self.writes.commit()).await {
+                self.outbox.encoder.reply(outcome.into());
+            }
+        }
     }
 
     /// Under RESP2, a subscriber could not tell replies from messages, so it may do little else.

@@ -5,13 +5,15 @@ use std::task::{Context, Poll};
 
 use bytes::{Buf, Bytes};
 use futures_util::{Stream, StreamExt};
-use rumorwire::{Event, MemberChanges, Message, Position, Subscription};
+use rumorwire::{Change, Event, MemberChanges, Message, Position, Subscription, Watch};
 use serde::Serialize;
 
 use super::reply::{Encoder, Refusal, SHARED_BYTES};
 use crate::agent::Agent;
 use crate::agent::budget::Lease;
-use crate::agent::channels::{GAP, Kind, Listening, MEMBERS, is_reserved};
+use crate::agent::channels::{
+    GAP, KEYSPACE, Kind, Listening, MEMBERS, is_reserved, literal_prefix,
+};
 use crate::json;
 
 /// What one subscription costs beside its name, in this table, the agent's and the node's.
@@ -27,6 +29,7 @@ pub struct Subscriber {
     entries: [HashMap<Bytes, Entry>; 2],
     messages: Subscription,
     members: Option<MemberChanges>,
+    keys: Option<Watch>,
     /// Bytes of large payloads that the node has handed over and the client has yet to take.
     draining_bytes: usize,
     lease: Lease,
@@ -45,6 +48,7 @@ impl Subscriber {
             entries: Default::default(),
             messages: agent.node.subscription().start().await?,
             members: None,
+            keys: None,
             draining_bytes: 0,
             lease: agent.budget.lease(),
         })
@@ -68,8 +72,15 @@ impl Subscriber {
             return Err(Refusal::too_large("the set of subscriptions", agent.budget.share()));
         }
         let listening = agent.channels.listen(kind, name);
-        if name.starts_with(b"__") && self.members.is_none() && listening.pattern.matches(MEMBERS) {
-            self.members = Some(agent.node.watch_members().skip_snapshot());
+        if name.starts_with(b"__") {
+            if self.members.is_none() && listening.pattern.matches(MEMBERS) {
+                self.members = Some(agent.node.watch_members().skip_snapshot());
+            }
+            let prefix = literal_prefix(name);
+            if self.keys.is_none() && (prefix.starts_with(KEYSPACE) || KEYSPACE.starts_with(prefix))
+            {
+                self.keys = Some(agent.node.store().watch_changes("").await?);
+            }
         }
         if !self.lease.try_grow(held) {
             return Err(Refusal::no_room());
@@ -95,6 +106,8 @@ impl Subscriber {
             }
             if let Some(member) = ready_item(&mut self.members, cx) {
                 self.notify(out, MEMBERS, &json::Member::from(member));
+            } else if let Some(change) = ready_item(&mut self.keys, cx) {
+                self.on_change(out, change);
             } else {
                 let waiting = self.messages.try_next().map(|event| Poll::Ready(Some(event)));
                 match waiting.unwrap_or_else(|| self.messages.poll_next_unpin(cx)) {
@@ -140,6 +153,18 @@ impl Subscriber {
             let copies = self.push(out, topic, wanted, |out| out.shared_bulk(&payload));
             self.draining_bytes += copies * payload.len();
         }
+    }
+
+    fn on_change(&mut self, out: &mut Encoder, change: Change) {
+        let (key, event) = match change {
+            Change::Set(entry) => (entry.key, "set"),
+            Change::Deleted(key) => (key, "del"),
+            Change::Expired(key) => (key, "expired"),
+            Change::Lagged => return self.on_gap(out, &json::Gap::default()),
+            _ => return,
+        };
+        let channel = [KEYSPACE, &key].concat();
+        self.push(out, &channel, hears_agent, |out| out.bulk(event.as_bytes()));
     }
 
     /// A client that cannot be told of a loss is disconnected, so that the loss is not silent.

@@ -167,10 +167,10 @@ mod tests {
 
     #[test]
     fn the_file_takes_native_values_and_underscores() {
-        let file = "max_message = 1024\nroster = false\nresp = false\nkey-file = 'key'";
+        let file = "max_message = 1024\nroster = false\nresp = false\ndata-dir = 'data'";
         let settings = merge(&[], &[], file).unwrap();
         assert_eq!((settings.max_message, settings.roster, settings.resp.0), (1024, false, None));
-        assert_eq!(settings.key_file.unwrap().parent(), settings.config.unwrap().parent());
+        assert_eq!(settings.data_dir.unwrap().parent(), settings.config.unwrap().parent());
     }
 
     #[test]

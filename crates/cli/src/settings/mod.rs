@@ -89,6 +89,22 @@ pub struct Settings {
     #[arg(long, value_name = "POLICY", default_value = "wait", help_heading = "Messages")]
     pub on_slow_node: SlowNode,
 
+    /// Keeps the store, known peers and the keyring [default: memory only]
+    #[arg(long, value_name = "DIR", help_heading = "Store")]
+    pub data_dir: Option<PathBuf>,
+    /// Past this, the node refuses its own clients' writes
+    #[arg(long, value_name = "SIZE", default_value = "1GiB")]
+    #[arg(value_parser = size, help_heading = "Store")]
+    pub max_store_bytes: u64,
+    /// How long all nodes keep a death certificate
+    #[arg(long, value_name = "TIME", default_value = "1h")]
+    #[arg(value_parser = duration, help_heading = "Store")]
+    pub tombstone_time: Duration,
+    /// How long a few nodes keep it after that
+    #[arg(long, value_name = "TIME", default_value = "30d")]
+    #[arg(value_parser = duration, help_heading = "Store")]
+    pub dormant_time: Duration,
+
     /// How neighbours are chosen
     #[arg(long, value_name = "NAME", default_value = "hyparview", help_heading = "Protocols")]
     pub membership: String,
@@ -146,6 +162,9 @@ impl Settings {
                 SlowNode::Wait => OnSlowNode::Wait,
                 SlowNode::Skip => OnSlowNode::Skip,
             })
+            .max_store_bytes(self.max_store_bytes)
+            .tombstone_time(self.tombstone_time)
+            .dormant_time(self.dormant_time)
             .membership(&self.membership)
             .protocol(&self.protocol)
             .detector(&self.detector)
@@ -154,6 +173,7 @@ impl Settings {
         node = self.name.iter().fold(node, Builder::name);
         node = self.advertise.iter().fold(node, Builder::advertise);
         node = self.zone.iter().fold(node, Builder::zone);
+        node = self.data_dir.iter().fold(node, Builder::data_dir);
         node = self.join.iter().map(|seed| seed.trim()).fold(node, Builder::join);
         node = self.tag.iter().fold(node, |node, (key, value)| node.tag(key, value));
         node = self.set.iter().fold(node, |node, (key, value)| node.set(key, value));

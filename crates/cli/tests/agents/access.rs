@@ -37,7 +37,7 @@ fn the_http_port_needs_the_password_except_for_probes_and_the_page() {
         agent.request("GET", path, &["Authorization: Bearer no"], b"").assert_fails(401, "wrong");
         assert_eq!(agent.request("GET", path, &[&bearer], b"").status, 200);
     }
-    for path in ["/healthz", "/", "/dashboard/main.js"] {
+    for path in ["/healthz", "/readyz", "/", "/dashboard/main.js"] {
         assert_eq!(agent.get(path).status, 200, "{path}");
     }
     agent.run(&["status"]).assert_fails(1, &["--password-file"]);

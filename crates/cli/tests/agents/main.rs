@@ -7,5 +7,7 @@ mod command_line;
 mod delivery;
 mod harness;
 mod http;
+mod openapi;
 mod redis;
 mod roster;
+mod store;

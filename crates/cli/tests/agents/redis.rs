@@ -11,7 +11,7 @@ fn a_message_reaches_each_matching_subscription_on_another_node() {
     subscriber.expect(
         "SUBSCRIBE news.a -> [subscribe, news.a, :1]
          PSUBSCRIBE news.* -> [psubscribe, news.*, :2]
-         ECHO key -> -ERR Can't execute 'echo': only (P|S)SUBSCRIBE...
+         GET key -> -ERR Can't execute 'get': only (P|S)SUBSCRIBE...
          PING -> [pong, ]",
     );
     a.redis().expect("PUBLISH other x -> :0 \n PUBLISH news.a hello -> :0");
@@ -117,6 +117,9 @@ fn the_redis_crate_publishes_subscribes_and_uses_keys_in_both_protocols() -> red
             let _: usize = publisher.publish("news.a", round)?;
             assert_eq!(subscriber.get_message()?.get_payload::<u8>()?, round);
         }
+        let mut pipeline = redis::pipe();
+        pipeline.atomic().set_ex("k", protocol, 100).ignore().get("k").del("k");
+        assert_eq!(pipeline.query::<(String, u8)>(&mut publisher)?, (protocol.into(), 1));
     }
     Ok(())
 }

@@ -1,13 +1,16 @@
 //! The Redis commands. Replies and error texts are those of Redis 7.0.
 
 mod connection;
+mod keys;
 mod pubsub;
 mod server;
 mod table;
 mod transaction;
+mod writes;
 
 pub use self::table::{Command, Run, find};
 pub use self::transaction::{Transaction, exec};
+pub use self::writes::Writes;
 use super::arguments::Arguments;
 use super::reply::{Outcome, Refusal};
 use super::session::Session;
@@ -20,6 +23,8 @@ pub async fn run(session: &mut Session, command: &Command, words: Arguments<'_>)
         Run::Publish => pubsub::publish(session, arguments).await,
         Run::Subscribe(kind) => Box::pin(pubsub::subscribe(session, kind, arguments)).await,
         Run::Unsubscribe(kind) => pubsub::unsubscribe(session, kind, arguments),
+        Run::Set(form) => Box::pin(writes::set(&session.agent, form, arguments)).await,
+        Run::Key(which) => Box::pin(keys::run(&session.agent, which, arguments)).await,
         Run::Local(handler) | Run::Control(handler) => handler(session, arguments),
         Run::Auth => connection::auth(session, arguments),
         Run::Hello => connection::hello(session, arguments),

@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 
 use rumorwire::Pattern;
 
+use super::keys::KeyCommand;
 use super::table::{COMMANDS, Command, Run};
+use super::writes::SetForm;
 use crate::agent::Agent;
 use crate::agent::channels::Kind;
 use crate::resp::arguments::Arguments;
@@ -27,8 +29,8 @@ pub fn info(session: &mut Session, asked: Arguments) -> Outcome {
 
 type Section = (&'static str, Vec<(&'static str, String)>);
 
-fn sections(agent: &Agent) -> [Section; 6] {
-    let status = agent.node.status();
+fn sections(agent: &Agent) -> [Section; 7] {
+    let (status, store) = (agent.node.status(), agent.node.store().stats());
     let server = vec![
         ("redis_version", REDIS_VERSION.into()),
         ("redis_mode", "standalone".into()),
@@ -49,6 +51,7 @@ fn sections(agent: &Agent) -> [Section; 6] {
         ("pubsub_channels", agent.channels.count(Kind::Channel).to_string()),
         ("pubsub_patterns", agent.channels.count(Kind::Pattern).to_string()),
     ];
+    let database = (store.keys > 0).then(|| ("db0", format!("keys={}", store.keys)));
     [
         ("Server", server),
         ("Clients", clients),
@@ -57,6 +60,7 @@ fn sections(agent: &Agent) -> [Section; 6] {
         ("Stats", stats),
         ("Replication", vec![("role", "master".into()), ("connected_slaves", "0".into())]),
         ("Cluster", vec![("cluster_enabled", "0".into())]),
+        ("Keyspace", Vec::from_iter(database)),
     ]
 }
 
@@ -118,8 +122,15 @@ fn supported() -> BTreeMap<&'static str, &'static Command> {
 }
 
 fn describe(command: &Command) -> Reply {
+    use KeyCommand::{Count, Delete, Exists, Expire, GetMany, Keys, Persist, Scan};
     // The first key's place, the last one's, and the step between them.
     let (flag, keys) = match command.run {
+        Run::Set(SetForm::Many) => (Some("write"), [1, -1, 2]),
+        Run::Set(_) | Run::Key(Expire(_) | Persist) => (Some("write"), [1, 1, 1]),
+        Run::Key(Delete) => (Some("write"), [1, -1, 1]),
+        Run::Key(GetMany | Exists) => (Some("readonly"), [1, -1, 1]),
+        Run::Key(Keys | Scan | Count) => (Some("readonly"), [0; 3]),
+        Run::Key(_) => (Some("readonly"), [1, 1, 1]),
         Run::Publish | Run::Subscribe(_) | Run::Unsubscribe(_) => (Some("pubsub"), [0; 3]),
         _ => (None, [0; 3]),
     };

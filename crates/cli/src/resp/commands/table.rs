@@ -1,6 +1,8 @@
 //! Every command that the agent knows.
 
-use self::Run::{Control, Local, Refused, Subscribe, Unsubscribe};
+use self::Run::{Control, Key, Local, Refused, Set, Subscribe, Unsubscribe};
+use super::keys::KeyCommand;
+use super::writes::{SetForm, Unit};
 use super::{connection, pubsub, server, transaction};
 use crate::agent::channels::Kind;
 use crate::resp::arguments::{Arguments, excerpt};
@@ -21,6 +23,8 @@ pub enum Run {
     Publish,
     Subscribe(Kind),
     Unsubscribe(Kind),
+    Set(SetForm),
+    Key(KeyCommand),
     /// Answers without waiting.
     Local(fn(&mut Session, Arguments) -> Outcome),
     /// Answers without waiting, even inside a transaction.
@@ -38,7 +42,26 @@ pub enum Run {
 /// Searched in order, so the commonest come first.
 pub static COMMANDS: &[Command] = &[
     command("publish", 3, Run::Publish),
+    command("get", 2, Key(KeyCommand::Get)),
+    command("set", -3, Set(SetForm::Options)),
     command("ping", -1, Run::Ping),
+    command("setex", 4, Set(SetForm::Expiring(Unit::Seconds))),
+    command("psetex", 4, Set(SetForm::Expiring(Unit::Milliseconds))),
+    command("mset", -3, Set(SetForm::Many)),
+    command("mget", -2, Key(KeyCommand::GetMany)),
+    command("del", -2, Key(KeyCommand::Delete)),
+    command("unlink", -2, Key(KeyCommand::Delete)),
+    command("exists", -2, Key(KeyCommand::Exists)),
+    command("type", 2, Key(KeyCommand::Type)),
+    command("strlen", 2, Key(KeyCommand::Length)),
+    command("keys", 2, Key(KeyCommand::Keys)),
+    command("scan", -2, Key(KeyCommand::Scan)),
+    command("dbsize", 1, Key(KeyCommand::Count)),
+    command("expire", -3, Key(KeyCommand::Expire(Unit::Seconds))),
+    command("pexpire", -3, Key(KeyCommand::Expire(Unit::Milliseconds))),
+    command("persist", 2, Key(KeyCommand::Persist)),
+    command("ttl", 2, Key(KeyCommand::TimeToLive(Unit::Seconds))),
+    command("pttl", 2, Key(KeyCommand::TimeToLive(Unit::Milliseconds))),
     command("subscribe", -2, Subscribe(Kind::Channel)),
     command("psubscribe", -2, Subscribe(Kind::Pattern)),
     command("unsubscribe", -1, Unsubscribe(Kind::Channel)),

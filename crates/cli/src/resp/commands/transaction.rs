@@ -1,6 +1,6 @@
 //! `MULTI` and `EXEC`: commands that run in order on this node, with no isolation.
 
-use super::Command;
+use super::{Command, Writes};
 use crate::agent::budget::Lease;
 use crate::resp::arguments::{Arguments, OwnedArguments};
 use crate::resp::reply::{Elements, Outcome, Refusal, Reply};
@@ -62,8 +62,19 @@ pub async fn exec(session: &mut Session) -> Outcome {
         return Err(Refusal("EXECABORT Transaction discarded because of previous errors.".into()));
     };
     let mut replies = Elements::within(open.limit);
+    let mut writes = Writes::default();
     for (command, words) in queued {
-        replies.push_or_error(super::run(session, command, words.borrow()).await.into());
+        if !writes.defer(&session.agent, command, words.borrow()) {
+            settle(&mut writes, &mut replies).await;
+            replies.push_or_error(super::run(session, command, words.borrow()).await.into());
+        }
     }
+    settle(&mut writes, &mut replies).await;
     Ok(replies.finish())
+}
+
+async fn settle(writes: &mut Writes, replies: &mut Elements) {
+    for outcome in writes.commit().await {
+        replies.push_or_error(outcome.into());
+    }
 }

@@ -1,0 +1,101 @@
+"""Drives the dashboard in headless Chromium."""
+
+import shutil
+from collections.abc import Iterator
+
+import pytest
+from selenium.webdriver import Chrome, ChromeOptions, ChromeService, Keys
+
+from processes import Lab, wait_until
+
+MARKUP = "<img src=x onerror=alert(1)>"
+
+
+@pytest.fixture
+def browser() -> Iterator[Chrome]:
+    options = ChromeOptions()
+    options.binary_location = shutil.which("chromium") or "chromium"
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    for flag in (
+        "--headless",
+        "--no-sandbox",
+        "--disable-dev-shm-usage",
+        "--disable-background-networking",
+        "--no-proxy-server",
+        # Nothing leaves this host, and two names stand for other people's sites.
+        "--host-resolver-rules=MAP *.example 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    ):
+        options.add_argument(flag)
+    with Chrome(options, ChromeService(shutil.which("chromedriver") or "chromedriver")) as driver:
+        yield driver
+
+
+def texts(browser: Chrome, selector: str) -> list[str]:
+    script = "return [...document.querySelectorAll(arguments[0])].map((e) => e.textContent)"
+    found: list[str] = browser.execute_script(script, selector)
+    return found
+
+
+def wait_to_see(browser: Chrome, selector: str, text: str) -> None:
+    wait_until(f"{selector} says {text}", lambda: any(text in t for t in texts(browser, selector)))
+
+
+def test_the_page_follows_a_cluster_and_sees_a_node_die(lab: Lab, browser: Chrome) -> None:
+    agents = lab.cluster(4)
+    odd = lab.agent("<b>odd</b>", "--join", agents[0].peer, "--tag", f"note={MARKUP}")
+    browser.get(f"http://{agents[0].http}/")
+    wait_to_see(browser, "#census", "5 alive")
+    wait_to_see(browser, "#members td", MARKUP)
+
+    wait_until("the tail is live", lambda: agents[0].status()["subscribers"] == 1)
+    odd.run("pub", "<i>topic</i>", MARKUP)
+    odd.run("kv", "set", "<u>key</u>", MARKUP)
+    wait_to_see(browser, "#tail tr", f"<i>topic</i><b>odd</b>{MARKUP}")
+    wait_to_see(browser, "#keys tr", f"<u>key</u>never{MARKUP}")
+    wait_to_see(browser, "#overlay .sender", "<b>odd</b>")
+    wait_until("the tree spans all five", lambda: len(texts(browser, "#overlay .tree")) == 4)
+    assert texts(browser, "main :is(b, i, u, img)") == []
+
+    agents[2].program.kill()
+    wait_to_see(browser, "#members tr", "n2failed")
+    wait_to_see(browser, "#overlay .failed", "n2")
+
+    browser.set_window_size(400, 800)
+    assert browser.execute_script("return document.body.scrollWidth <= innerWidth")
+    fetched = browser.execute_script("return performance.getEntriesByType('resource')")
+    assert all(entry["name"].startswith(f"http://{agents[0].http}/") for entry in fetched)
+    assert browser.get_log("browser") == []
+
+
+def test_the_page_asks_for_the_password(lab: Lab, browser: Chrome) -> None:
+    (lab.directory / "password").write_text("opensésame")
+    agent = lab.agent("guarded", "--password-file", lab.directory / "password")
+    browser.get(f"http://{agent.http}/")
+    wait_to_see(browser, "#state", "locked")
+    browser.find_element("id", "password").send_keys("opensésame", Keys.ENTER)
+    wait_to_see(browser, "#members td", "guarded")
+
+
+def test_another_sites_page_can_neither_read_nor_write(lab: Lab, browser: Chrome) -> None:
+    agent = lab.agent("a")
+    site = lab.start(
+        *("python3", "-u", "-m", "http.server", 0, "--bind", "127.0.0.1", "-d", lab.directory)
+    )
+    site.wait_for("port")
+    browser.get(f"http://other.example:{site.output().split()[5]}/")
+    attempts = """
+        const [http, redis, done] = arguments;
+        const post = (url, body) => fetch(url, {method: "POST", mode: "no-cors", body});
+        Promise.allSettled([
+            fetch(`http://${http}/v1/status`),
+            post(`http://${http}/v1/topics/t`, "x"),
+            post(`http://127.0.0.1:${redis}/`, "PUBLISH t x\\r\\n"),
+        ]).then((outcomes) => done(outcomes.map((outcome) => outcome.status)));
+    """
+    outcomes = browser.execute_async_script(attempts, agent.http, agent.redis_port)
+    # The second reached the agent, so it was the agent and not the browser that refused it.
+    assert outcomes[:2] == ["rejected", "fulfilled"]
+    assert agent.status()["counters"]["published"] == 0
+
+    browser.get(f"http://rebound.example:{agent.http.split(':')[1]}/v1/status")
+    wait_to_see(browser, "body", "answers only to localhost")

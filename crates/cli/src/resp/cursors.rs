@@ -1,0 +1,72 @@
+//! `SCAN`'s cursors. Clients expect a number, and the store resumes after a key, so the agent
+//! remembers which is which. A pool may continue a scan on another connection.
+
+use std::collections::BTreeMap;
+use std::sync::{Mutex, PoisonError};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use bytes::Bytes;
+
+const MAX_CURSORS: usize = 4096;
+
+/// The places of the scans under way.
+pub struct Cursors(Mutex<Table>);
+
+struct Table {
+    next: u64,
+    /// The key to go on after, and the cursor that led there.
+    places: BTreeMap<u64, (Bytes, u64)>,
+}
+
+impl Cursors {
+    /// Numbers start from the time, so that a cursor from before a restart is not mistaken for a
+    /// new one. They stay below 2^53, as JavaScript needs.
+    pub fn new() -> Self {
+        let micros = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros();
+        Self(Mutex::new(Table { next: 1 + (micros % (1 << 52)) as u64, places: BTreeMap::new() }))
+    }
+
+    /// A cursor that goes on after `key`, and follows the cursor `previous`.
+    pub(super) fn issue(&self, key: &[u8], previous: u64) -> u64 {
+        let table = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        table.next += 1;
+        table.places.insert(table.next, (Bytes::copy_from_slice(key), previous));
+        if table.places.len() > MAX_CURSORS {
+            table.places.pop_first();
+        }
+        table.next
+    }
+
+    /// The key that `cursor` goes on after. Using a cursor retires the one before it, so a long
+    /// scan does not crowd out the others, and the latest call can still be retried.
+    pub(super) fn resume(&self, cursor: u64) -> Option<Bytes> {
+        let table = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let (key, previous) = table.places.get(&cursor)?.clone();
+        table.places.remove(&previous);
+        Some(key)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_scan_leaves_a_paused_one_its_place() {
+        let cursors = Cursors::new();
+        let paused = cursors.issue(b"paused", 0);
+        let mut cursor = 0;
+        for _ in 0..3 * MAX_CURSORS {
+            cursor = cursors.issue(b"busy", cursor);
+            assert_eq!(cursors.resume(cursor).unwrap(), "busy");
+        }
+        assert_eq!(cursors.resume(paused).unwrap(), "paused");
+    }
+
+    #[test]
+    fn abandoned_scans_are_forgotten_oldest_first() {
+        let cursors = Cursors::new();
+        let all: Vec<u64> = (0..=MAX_CURSORS).map(|_| cursors.issue(b"key", 0)).collect();
+        assert!(cursors.resume(all[0]).is_none() && cursors.resume(all[1]).is_some());
+    }
+}
