@@ -116,6 +116,7 @@ pub struct Stack {
     pub(crate) detector: Option<Factory<dyn Detector>>,
     /// The rules in their order, then the default.
     pub(crate) lanes: Vec<LanePlan>,
+    membership_name: String,
 }
 
 #[derive(Clone)]
@@ -214,7 +215,9 @@ impl Choices {
         if views == Views::Sampled && needs_neighbors {
             membership = symmetric::over(membership);
         }
-        Ok((Stack { membership, detector: self.roster.then_some(detector), lanes }, more))
+        let (detector, membership_name) =
+            (self.roster.then_some(detector), self.membership.clone());
+        Ok((Stack { membership, detector, lanes, membership_name }, more))
     }
 
     fn rule_lanes(&self) -> Result<Vec<LanePlan>, SettingsError> {
@@ -304,10 +307,14 @@ impl Stack {
         self.lanes.last().map_or(Promises::PROBABLE, |lane| lane.choice.promises())
     }
 
-    /// Each lane's pattern, which is empty for the default, with its protocol and group. Nodes
-    /// compare these, to find out whether they disagree.
+    /// Each lane's pattern with its protocol and group. The default's pattern is empty, and it
+    /// names the membership too. Nodes compare these, to find out whether they disagree.
     pub fn descriptions(&self) -> Vec<(String, String)> {
-        self.lanes.iter().map(|lane| (lane.rule.clone(), lane.choice.describe())).collect()
+        let describe = |lane: &LanePlan| match lane.pattern {
+            Some(_) => lane.choice.describe(),
+            None => format!("{} over {}", lane.choice.describe(), self.membership_name),
+        };
+        self.lanes.iter().map(|lane| (lane.rule.clone(), describe(lane))).collect()
     }
 }
 

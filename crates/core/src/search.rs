@@ -9,7 +9,7 @@ use std::time::Duration;
 use crate::membership::sample;
 use crate::roster::Profile;
 use crate::wire::Message;
-use crate::{Channel, Context, Event, PeerId, Protocol, Service, Time, Timer};
+use crate::{Channel, Context, Event, PeerId, Protocol, Service, Timer};
 
 /// The most searches that a node has open.
 pub const MAX_SEARCHES: usize = 256;
@@ -60,20 +60,13 @@ pub struct Search {
 
 struct Open {
     walk: Walk,
-    deadline: Time,
     found: Option<Profile>,
 }
 
 impl Search {
-    /// Starts a search and returns its number, unless too many are open. Once a node has answered,
-    /// [`Event::Changed`] follows. The search is forgotten when its time is up.
-    pub fn start(
-        &mut self,
-        key: &str,
-        value: &str,
-        within: Duration,
-        cx: &mut Context,
-    ) -> Option<u64> {
+    /// Starts a search and returns its number, unless too many are open. It goes on until a node
+    /// answers, which [`Event::Changed`] tells, or until it is [finished](Self::finish).
+    pub fn start(&mut self, key: &str, value: &str, cx: &mut Context) -> Option<u64> {
         if self.open.len() >= MAX_SEARCHES {
             return None;
         }
@@ -81,17 +74,21 @@ impl Search {
         let (search, key, value) = (self.started, key.into(), value.into());
         let walk = Walk { seeker: cx.me, search, key, value, ttl: FIRST_TTL };
         let found = walk.ends_at(cx.profile).then(|| cx.profile.clone());
-        let mut open = Open { walk, deadline: cx.now + within, found };
+        let mut open = Open { walk, found };
         open.send_walkers(cx);
         self.open.insert(search, open);
         self.set_timer(cx);
         Some(search)
     }
 
-    /// Ends a search if a node has answered it, and returns that node.
-    pub fn take_found(&mut self, search: u64) -> Option<Profile> {
-        self.open.get(&search)?.found.as_ref()?;
-        self.open.remove(&search)?.found
+    /// The first node that has answered a search.
+    pub fn found(&self, search: u64) -> Option<&Profile> {
+        self.open.get(&search)?.found.as_ref()
+    }
+
+    /// Forgets a search. Its walkers die out by themselves.
+    pub fn finish(&mut self, search: u64) {
+        self.open.remove(&search);
     }
 
     fn set_timer(&mut self, cx: &mut Context) {
@@ -145,7 +142,6 @@ impl Protocol for Search {
     }
 
     fn on_timer(&mut self, _: Timer, cx: &mut Context) {
-        self.open.retain(|_, open| cx.now < open.deadline);
         self.open.values_mut().for_each(|open| open.send_walkers(cx));
         self.is_timer_set = false;
         self.set_timer(cx);

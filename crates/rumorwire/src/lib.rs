@@ -32,6 +32,7 @@
 mod builder;
 mod driver;
 mod error;
+mod find;
 mod key;
 mod keys;
 mod members;

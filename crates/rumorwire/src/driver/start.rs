@@ -7,6 +7,7 @@ use rand::SeedableRng;
 use rumorwire_core::keyring::{Keyring, MAX_KEYS, Ring};
 use rumorwire_core::replica::{self, Replica};
 use rumorwire_core::roster::{MAX_NAME_BYTES, Profile};
+use rumorwire_core::search::Search;
 use rumorwire_core::survey::Survey;
 use rumorwire_core::{Engine, MESSAGE_CEILING_BYTES, Rng, Settings};
 use tokio::runtime::Handle;
@@ -71,6 +72,7 @@ pub(crate) async fn start(builder: Builder) -> Result<Arc<Shared>> {
     let listener = transport::bind(builder.bind).map_err(bind_error)?;
     let local_addr = listener.local_addr().map_err(bind_error)?;
     let profile = profile(&builder, local_addr)?;
+    settings.stack.check_name(&profile.name).map_err(|it| Error::Settings(it.0))?;
     let config = Config {
         name: profile.name.clone(),
         local_addr,
@@ -86,6 +88,7 @@ pub(crate) async fn start(builder: Builder) -> Result<Arc<Shared>> {
     let mut engine = Engine::new(id, profile, Arc::new(settings), has_seeds);
     engine.add(Keyring::new(ring));
     engine.add(Survey::default());
+    engine.add(Search::default());
     engine.add(replica);
     let io = Io::new(Rng::from_seed(random_bytes()), builder.retention_bytes);
 

@@ -24,11 +24,13 @@ fn call<T>(
 
 /// The name of the node that node 0 finds within five seconds.
 fn find(cluster: &mut Cluster, key: &str, value: &str) -> Option<String> {
-    let search = call(cluster, |it, cx| it.start(key, value, secs(5), cx)).unwrap();
-    (0..100).find_map(|_| {
+    let search = call(cluster, |it, cx| it.start(key, value, cx)).unwrap();
+    let name = (0..100).find_map(|_| {
         cluster.run_for(millis(50));
-        call(cluster, |it, _| it.take_found(search)).map(|profile| profile.name)
-    })
+        call(cluster, |it, _| it.found(search).map(|profile| profile.name.clone()))
+    });
+    call(cluster, |it, _| it.finish(search));
+    name
 }
 
 #[test]
@@ -50,6 +52,6 @@ fn a_search_in_vain_dies_out_and_open_searches_are_bounded() {
     cluster.run_for(secs(5));
     assert_eq!(cluster.traffic().on_channel(Channel::SEARCH).frames, 0);
 
-    let start = |_: &_| call(&mut cluster, |it, cx| it.start("id", "0", secs(1), cx)).is_some();
+    let start = |_: &_| call(&mut cluster, |it, cx| it.start("id", "0", cx)).is_some();
     assert_eq!((0..1000).filter(start).count(), MAX_SEARCHES);
 }

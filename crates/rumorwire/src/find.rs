@@ -1,0 +1,31 @@
+//! Looking for a node by its tag.
+
+use std::time::Duration;
+
+use rumorwire_core::roster::{MAX_TAG_BYTES, Status};
+use rumorwire_core::search::{MAX_SEARCHES, Search};
+
+use crate::driver::State;
+use crate::{Error, Member, Node, Result};
+
+impl Node {
+    /// Looks for a node that has this tag, and returns the first that answers. It may be this one.
+    ///
+    /// The search goes by random walks, so it works with the roster off. A common tag is found in
+    /// a few steps, and one that a single node has in about as many as there are nodes. `None`
+    /// says only that no walk met such a node in time.
+    pub async fn find(&self, key: &str, value: &str, within: Duration) -> Result<Option<Member>> {
+        Error::check_size("tag", key.len() + value.len(), MAX_TAG_BYTES)?;
+        let shared = &self.shared;
+        let start = |state: &mut State| state.call(|it: &mut Search, cx| it.start(key, value, cx));
+        let search = shared.while_running(start)?.flatten().ok_or_else(|| {
+            Error::Refused(format!("a node runs at most {MAX_SEARCHES} searches at once"))
+        })?;
+        let _end = shared.on_drop(|state| _ = state.call(|it: &mut Search, _| it.finish(search)));
+        let found = shared.until(|state| {
+            let profile = state.engine.service::<Search>()?.found(search)?;
+            Some(Member::new(profile, Status::Alive))
+        });
+        tokio::time::timeout(within, found).await.ok().transpose()
+    }
+}
