@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use super::Broadcast;
 use super::epidemic::{self, Digest, Epidemic, Have, Known, Pace, Site, partners};
+use super::gate::is_behind;
 use super::held::{Dropped, Held, Lost};
 use super::seen::MAX_ORIGINS;
 use crate::catalogue::Factory;
@@ -150,6 +151,10 @@ impl Exchange {
     }
 
     fn send_digest(&mut self, to: PeerId, reply: bool, site: &Site, cx: &mut Context) {
+        // While its subscribers are behind, a site leaves its messages in its partners' archives.
+        if is_behind(cx) {
+            return;
+        }
         let digest = match self.form {
             Form::Ids => ids(site),
             Form::Vector => vector(site, 0),

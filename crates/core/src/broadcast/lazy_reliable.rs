@@ -143,12 +143,16 @@ impl Algorithm for LazyReliable {
         group.send_to_all(&held, &rows, cx);
     }
 
-    fn on_receive(&mut self, _: Seat, held: Held, group: &mut Group, cx: &mut Context) {
+    fn on_receive(&mut self, from: Seat, held: Held, group: &mut Group, cx: &mut Context) {
         held.deliver(cx);
         let origin = held.batch.origin;
         if group.seat_of(origin).is_none() {
             // The notice of the crash came first, and will not come again.
             return self.relay(&held, group, cx);
+        }
+        if group.process(from) == Some(origin) {
+            // The link has skipped nothing, so anything earlier went to this node's predecessor.
+            group.seen.add(origin, 0..held.batch.seq, cx);
         }
         match self.stability {
             Stability::None => {}

@@ -119,10 +119,6 @@ impl<A: Algorithm> Runner<A> {
         }
         if let Some(data) = packet.data {
             let held = Held::received(data, cx);
-            if held.batch.origin == from {
-                // The link has skipped nothing, so anything earlier went to this node's predecessor.
-                group.seen.add(from, 0..held.batch.seq, cx);
-            }
             if group.seen.insert(&held, cx) {
                 algorithm.on_receive(seat, held, group, cx);
             } else {

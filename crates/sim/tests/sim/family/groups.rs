@@ -31,7 +31,8 @@ const PUBLISHED: &[(NodeId, u64)] = &[(0, 0), (0, 1), (2, 0)];
 fn broken_by_any_crash(protocol: &str, promises: Option<Promises>) -> BTreeSet<Property> {
     let mut found = BTreeSet::new();
     for victim in 0..5 {
-        for frames in 0.. {
+        // Protocols that work in cycles never stop sending, but are done long before this.
+        for frames in 0..30 {
             let cluster = run_with_crashes(frames as u64, protocol, &[(victim, frames)]);
             if cluster.is_alive(victim) {
                 break;
@@ -48,8 +49,22 @@ fn broken_by_any_crash(protocol: &str, promises: Option<Promises>) -> BTreeSet<P
 }
 
 #[test]
-fn each_protocol_keeps_its_promises_through_a_crash_at_any_step() {
+fn each_protocol_for_groups_keeps_its_promises_through_a_crash_at_any_step() {
     for protocol in GROUP_PROTOCOLS {
+        assert_eq!(broken_by_any_crash(protocol, None), [].into(), "{protocol}");
+    }
+}
+
+#[test]
+fn each_protocol_for_overlays_keeps_its_promises_through_a_crash_at_any_step() {
+    for protocol in [
+        "plumtree",
+        "plumtree trees=shared",
+        "flood",
+        "gossip mode=lazy",
+        "anti-entropy period=100ms",
+        "rumor k=1 backup=on period=50ms",
+    ] {
         assert_eq!(broken_by_any_crash(protocol, None), [].into(), "{protocol}");
     }
 }

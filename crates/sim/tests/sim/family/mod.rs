@@ -13,6 +13,7 @@ mod rumors;
 mod scamp;
 mod script;
 mod search;
+mod storms;
 mod trees;
 
 use std::collections::BTreeSet;
