@@ -17,6 +17,7 @@ from lab.resp import Redis
 
 GAP_CHANNEL = "__rumorwire__:gap"
 MEMBERS_CHANNEL = "__rumorwire__:members"
+PEER_PORT = 7460
 PATIENCE_SECONDS = 60
 
 
@@ -71,10 +72,10 @@ class Cluster(ExitStack):
         return subprocess.check_output([self.binary, "keygen"], text=True).strip()
 
     def start(
-        self, name: str, host: Host, *flags: str, port: int = 0, wrapper: Sequence[str] = ()
+        self, name: str, host: Host, *flags: str, bind: str = "", wrapper: Sequence[str] = ()
     ) -> Agent:
         command: list[str | Path] = [*wrapper, self.binary, "agent", "--name", name]
-        command += ["--bind", f"{host.address}:{port}", "--key-file", self.key_file]
+        command += ["--bind", bind or f"{host.address}:0", "--key-file", self.key_file]
         command += ["--resp", "127.0.0.1:0", "--http", "127.0.0.1:0", *flags]
         return self.enter_context(Agent(name, host, command, self.directory / f"{name}.log"))
 

@@ -3,6 +3,7 @@
 import ctypes
 import os
 import subprocess
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -87,15 +88,20 @@ class Network:
         for host in [*self.hosts, self._switch]:
             os.close(host.namespace)
 
-    def split(self, side: list[Host]) -> None:
-        """Drops all packets between these hosts and the others."""
+    def split(self, side: list[Host]) -> float:
+        """Drops all packets between these hosts and the others. Returns when it began to."""
+        began = time.monotonic()
         others = [host for host in self.hosts if host not in side]
         for host in self.hosts:
             host.drop(sent_by(others if host in side else side))
+        return began
 
-    def heal(self) -> None:
+    def heal(self) -> float:
+        """Returns when it began to."""
+        began = time.monotonic()
         for host in self.hosts:
             host.drop()
+        return began
 
     def unplug(self, host: Host) -> None:
         """The host vanishes, and does not even answer ARP."""

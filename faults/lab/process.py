@@ -42,9 +42,11 @@ class Process:
         return time.clock_gettime(~self.child.pid << 3 | 2)
 
 
-def wait_until(goal: str, seconds: float, obstacle: Callable[[], object]) -> float:
+def wait_until(
+    goal: str, seconds: float, obstacle: Callable[[], object], since: float | None = None
+) -> float:
     """Waits until `obstacle` finds nothing, and returns how long that took."""
-    started = time.monotonic()
+    started = since or time.monotonic()
     while True:
         found = obstacle()
         elapsed = time.monotonic() - started

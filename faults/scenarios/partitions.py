@@ -26,8 +26,7 @@ def cut_off(cluster: Cluster) -> None:
             time.sleep(0.05)
         assert alone.get("/v1/status")["neighbors"] == [], "the cut did not isolate the node"
 
-        network.heal()
-        healed = time.monotonic()
+        healed = network.heal()
         chorus.hear([alone, *others])
         print(f"  all had caught up {time.monotonic() - healed:.1f} s after healing")
         chorus.sing(agents)
@@ -47,15 +46,17 @@ def split(cluster: Cluster) -> None:
         def sides_wrong() -> str | None:
             return wrong_rosters(few, few, [*many, seed]) or wrong_rosters(many, many, [*few, seed])
 
-        network.split([agent.host for agent in few])
-        took = wait_until("each side lists exactly the other as failed", 20, sides_wrong)
+        cut = network.split([agent.host for agent in few])
+        took = wait_until("each side lists exactly the other as failed", 20, sides_wrong, since=cut)
         print(f"  each side listed the other as failed after {took:.1f} s")
         # Long enough for each side to refill its views and for retries to back off.
         time.sleep(CUT_SECONDS - took)
         assert not (wrong := sides_wrong()), wrong
 
-        network.heal()
-        took = wait_until("all list all", 15, lambda: wrong_rosters(agents, agents, [seed]))
+        healed = network.heal()
+        took = wait_until(
+            "all list all", 15, lambda: wrong_rosters(agents, agents, [seed]), since=healed
+        )
         print(f"  all listed all as alive {took:.1f} s after healing")
         chorus = Chorus(cluster, agents)
         chorus.sing(agents)

@@ -6,7 +6,7 @@ from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass
 
-from lab.agent import PATIENCE_SECONDS, Agent, Cluster, not_joined, wrong_rosters
+from lab.agent import PATIENCE_SECONDS, PEER_PORT, Agent, Cluster, not_joined, wrong_rosters
 from lab.network import Host, Network, at_random, sent_by
 from lab.process import wait_until
 from storm import checker
@@ -16,7 +16,6 @@ from storm.schedule import Episode, episodes
 
 AGENTS = 25
 SEEDS = 3
-PEER_PORT = 7460
 
 
 @dataclass(frozen=True)
@@ -118,7 +117,8 @@ class Storm:
         flags += ["--retention-time", f"{self._settings.retention_seconds}s"]
         for seed in self._network.hosts[:SEEDS]:
             flags += ["--join", f"{seed.address}:{PEER_PORT}"]
-        agent = self._cluster.start(name, self._network.hosts[index], *flags, port=PEER_PORT)
+        host = self._network.hosts[index]
+        agent = self._cluster.start(name, host, *flags, bind=f"{host.address}:{PEER_PORT}")
         life = Life(f"{name}.{sum(life.agent == name for life in self._lives)}", name)
         self._lives.append(life)
         self._running[index] = Clients(agent, life, self._settings.seed)
