@@ -206,11 +206,11 @@ impl Engine {
 
     /// Whether it has caught up with a present neighbour, or has no one to join but itself.
     pub fn is_joined(&self) -> bool {
-        if self.neighbors().is_empty() {
-            self.healing.is_alone()
-        } else {
-            self.broadcasts().last().is_some_and(Broadcast::is_joined) || self.healing.is_alone()
-        }
+        // A neighbour's own record comes last, so with it the whole roster has come.
+        let is_known = |&peer: &PeerId| self.members().is_none_or(|it| it.get(peer).is_some());
+        self.healing.is_alone()
+            || (self.neighbors().iter().any(is_known)
+                && self.broadcasts().last().is_some_and(Broadcast::is_joined))
     }
 
     /// Whether some protocol may yet send to `peer`.

@@ -101,12 +101,13 @@ impl Ledger {
             return;
         }
         let differing = self.members.in_buckets(|at| digest.buckets.get(at) != Some(&own[at]));
-        let records: Vec<Record> = differing
+        let mut records: Vec<Record> = differing
             .map(|(record, since)| {
                 let age_us = if record.is_live() { 0 } else { cx.age_us(*since) };
                 Record { age_us, ..record.clone() }
             })
             .collect();
+        records.sort_by_key(|record| record.id == cx.me);
         for records in records.chunks(RECORDS_PER_FRAME) {
             cx.send(from, Message::Records(Records { records: records.to_vec(), fresh: false }));
         }

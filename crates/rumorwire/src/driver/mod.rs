@@ -128,6 +128,14 @@ impl Shared {
         Some(tasks.spawn_on(task(self.clone()), &self.runtime))
     }
 
+    #[cfg(test)]
+    pub fn running_tasks(&self) -> usize {
+        let mut tasks = self.tasks.lock().unwrap();
+        let tasks = tasks.as_mut().unwrap();
+        while tasks.try_join_next().is_some() {}
+        tasks.len()
+    }
+
     fn take_tasks(&self) -> Option<JoinSet<()>> {
         self.tasks.lock().unwrap_or_else(PoisonError::into_inner).take()
     }

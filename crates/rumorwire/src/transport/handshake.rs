@@ -121,7 +121,7 @@ async fn receive(connection: &mut Connection) -> io::Result<Option<Packet>> {
     }
 }
 
-fn check(hello: &Hello) -> io::Result<()> {
+pub(super) fn check(hello: &Hello) -> io::Result<()> {
     if hello.oldest_version > VERSION || hello.version < OLDEST_VERSION {
         return Err(invalid(format!(
             "it speaks protocol versions {} to {}, and this node {OLDEST_VERSION} to {VERSION}",

@@ -7,6 +7,8 @@ mod dial;
 mod handshake;
 mod link;
 mod listen;
+#[cfg(test)]
+mod tests;
 mod trust;
 
 use std::io;

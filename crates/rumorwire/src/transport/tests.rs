@@ -1,0 +1,152 @@
+//! What only a peer that speaks the protocol by hand can show.
+
+use std::time::Duration;
+
+use bytes::BufMut;
+use prost::Message as _;
+use rumorwire_core::batch::Draft;
+use rumorwire_core::roster::Profile;
+use rumorwire_core::wire::{Data, Frame, Message, Shared};
+use rumorwire_core::{Channel, Host};
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
+
+use super::codec::{self, Decoder, Packet};
+use super::handshake::{Hello, check};
+use super::{Connection, Trust, socket};
+use crate::{ClusterKey, Event, Node};
+
+const DEADLINE: Duration = Duration::from_secs(90);
+
+/// A peer of a later release, with the highest id, so that it decides.
+fn later_hello(oldest_version: u32) -> Hello {
+    let profile = Shared(Profile { name: "later".into(), ..Profile::default() }.into());
+    Hello { version: 9, oldest_version, features: 0xff, id: u64::MAX, profile, ..Hello::default() }
+}
+
+async fn greet(node: &Node, hello: &Hello) -> Connection {
+    let trust = Trust::new(&[ClusterKey::PUBLIC]).unwrap();
+    let credentials = &trust.credentials()[0];
+    let stream = socket(TcpStream::connect(node.local_addr()).await.unwrap()).unwrap();
+    let connector = TlsConnector::from(credentials.client.clone());
+    let mut connection = connector.connect(credentials.name.clone(), stream).await.unwrap();
+    let mut packets = Vec::new();
+    codec::put_hello(&mut packets, hello);
+    codec::put_use(&mut packets);
+    connection.write_all(&packets).await.unwrap();
+    connection.into()
+}
+
+/// The packets up to the end of the connection.
+async fn rest(connection: &mut Connection) -> Vec<Packet> {
+    let (mut decoder, mut packets) = (Decoder::default(), Vec::new());
+    while let Ok(Some((packet, _))) = timeout(DEADLINE, decoder.read(connection)).await.unwrap() {
+        packets.push(packet);
+    }
+    packets
+}
+
+async fn until(round: u64, condition: impl Fn() -> bool) {
+    let reached = async {
+        while !condition() {
+            tokio::task::yield_now().await;
+        }
+    };
+    timeout(DEADLINE, reached).await.unwrap_or_else(|_| panic!("stuck in round {round}"));
+}
+
+#[tokio::test]
+async fn when_both_ends_dial_at_once_one_link_survives_and_no_frame_is_lost() {
+    let builder = Node::builder().roster(false);
+    let nodes = [builder.clone().start().await.unwrap(), builder.start().await.unwrap()];
+    let cards = nodes
+        .each_ref()
+        .map(|node| node.shared.with(|state| (state.engine.id(), state.engine.profile().clone())));
+    let frame = Frame { channel: Channel::SEARCH.0, message: None };
+    // Every dial, handshake and link is a task.
+    let idle_tasks = nodes[0].shared.running_tasks();
+    let connections = |node: &Node| node.shared.running_tasks() - idle_tasks;
+    for round in 1..=1000 {
+        for (node, (peer, profile)) in nodes.iter().zip(cards.iter().rev()) {
+            node.shared.with(|state| {
+                state.io.directory.meet(*peer, profile.clone(), state.io.now);
+                state.io.send(*peer, frame.clone());
+            });
+        }
+        let arrived = |node: &Node| {
+            node.status().counters.bytes_received == round * frame.wire_bytes() as u64
+        };
+        until(round, || nodes.iter().all(|node| arrived(node) && connections(node) == 1)).await;
+        let hang_up = rumorwire_core::Event::HangUp(cards[1].0);
+        nodes[0].shared.with(|state| state.io.emit(Channel::KEEPALIVE, hang_up));
+        until(round, || nodes.iter().all(|node| connections(node) == 0)).await;
+    }
+}
+
+#[tokio::test]
+async fn the_packets_kinds_and_fields_of_a_later_release_are_skipped() {
+    let node = Node::builder().start().await.unwrap();
+    let mut events = node.subscribe("t").await.unwrap();
+    let mut connection = greet(&node, &later_hello(1)).await;
+
+    let mut draft = Draft::default();
+    draft.push(b"t", b"from the future");
+    let batch = Shared(draft.seal(u64::MAX, "later", false).unwrap().into());
+    let data =
+        Frame { channel: 0, message: Some(Message::Data(Data { batch, ..Data::default() })) };
+    let unknown_field = [0xfa, 0x7f, 3, b'n', b'e', b'w'];
+    let mut packets = Vec::new();
+    let join = Frame { channel: Channel::MEMBERSHIP.0, message: Some(Message::Join(())) };
+    codec::put_frame(&mut packets, &join);
+    codec::put_frame(&mut packets, &Frame { channel: 99, ..data.clone() });
+    for (kind, body) in [
+        (200, b"an unknown kind of packet".to_vec()),
+        (0, unknown_field.to_vec()),
+        (0, [&data.encode_to_vec()[..], &unknown_field].concat()),
+    ] {
+        codec::put_header(&mut packets, kind, body.len());
+        packets.put_slice(&body);
+    }
+    connection.write_all(&packets).await.unwrap();
+
+    let Ok(Some(Event::Message(message))) = timeout(DEADLINE, events.next()).await else {
+        panic!("nothing was delivered");
+    };
+    assert_eq!(message.payload(), b"from the future");
+}
+
+#[tokio::test]
+async fn an_incompatible_release_is_refused_with_the_cause() {
+    let cause = check(&later_hello(8)).unwrap_err().to_string();
+    assert_eq!(cause, "it speaks protocol versions 8 to 9, and this node 1 to 1");
+
+    // It still hears this node's versions, and so can say the same.
+    let node = Node::builder().start().await.unwrap();
+    let packets = rest(&mut greet(&node, &later_hello(8)).await).await;
+    assert!(matches!(&packets[..], [Packet::Hello(hello)] if hello.version == 1));
+}
+
+#[tokio::test]
+async fn a_malformed_frame_ends_its_link_and_not_the_node() {
+    let node = Node::builder().start().await.unwrap();
+    let mut connection = greet(&node, &later_hello(1)).await;
+    connection.write_all(&[0, 0, 0, 3, 0xff, 0xff, 0xff]).await.unwrap();
+    assert!(matches!(rest(&mut connection).await[..], [Packet::Hello(_)]));
+
+    let other = Node::builder().join(node.local_addr()).start().await.unwrap();
+    timeout(DEADLINE, other.joined()).await.unwrap().unwrap();
+}
+
+#[tokio::test]
+async fn pieces_cannot_add_up_to_more_than_the_ceiling() {
+    let mut piece = Vec::new();
+    codec::put_header(&mut piece, codec::PIECE, 15 << 20);
+    piece.resize(piece.len() + (15 << 20), 0);
+    let mut decoder = Decoder::default();
+    for _ in 0..4 {
+        assert!(matches!(decoder.read(&mut &piece[..]).await, Ok(Some((Packet::Piece, _)))));
+    }
+    assert!(decoder.read(&mut &piece[..]).await.is_err());
+}
