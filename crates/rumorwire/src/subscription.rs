@@ -188,8 +188,14 @@ impl Subscription {
     fn fetch(&mut self, waker: Option<&Waker>) -> Poll<Option<Event>> {
         loop {
             let consumed_bytes = std::mem::take(&mut self.consumed_bytes);
-            let read =
-                self.node.shared.with(|state| state.read(self.reader, consumed_bytes, waker));
+            let read = self.node.shared.with(|state| {
+                let read = state.read(self.reader, consumed_bytes, waker);
+                if read.is_pending() {
+                    // Nothing up to here was for it, so resuming need not go further back.
+                    self.position.index = state.io.inbox.next_position() - 1;
+                }
+                read
+            });
             let Some((item, index)) = ready!(read) else { return Poll::Ready(None) };
             match (item, index) {
                 (Item::Batch(batch, channel), index) => {

@@ -18,6 +18,8 @@ use crate::{Context, Event, PeerId, Time};
 pub(super) const FIRST_CREDIT_BYTES: u64 = 32 << 10;
 /// A sender that is silent for this long gives its share of the credit back.
 const ACTIVE: Duration = Duration::from_secs(5);
+/// How long a node that knows of its loss takes to find a new neighbour.
+const REATTACH: Duration = Duration::from_millis(250);
 /// What a neighbour takes in, at the least, for each time that it reports being busy.
 const PIECE_BYTES: u64 = 64 << 10;
 
@@ -26,6 +28,14 @@ const PIECE_BYTES: u64 = 64 << 10;
 pub(super) struct Limit {
     pub offset: u64,
     pub slowest: PeerId,
+}
+
+/// The limit of a child that is no longer a neighbour.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Orphaned {
+    limit: Limit,
+    child: PeerId,
+    until: Time,
 }
 
 impl Plumtree {
@@ -188,22 +198,35 @@ impl Plumtree {
             }
         }
         for stream in &mut self.streams {
-            stream.orphaned.take_if(|(_, until)| *until <= cx.now);
+            stream.orphaned.take_if(|orphaned| orphaned.until <= cx.now);
             unsettled |= stream.orphaned.is_some();
         }
         unsettled
     }
 
-    /// A lost neighbour may have spoken for nodes that need a moment to find another parent.
+    /// A child that goes may have spoken for nodes that need a moment to find another parent.
+    /// Until then the origin may run as far as this node's log could still serve them.
     pub(super) fn keep_limits_of(&mut self, link: usize, cx: &Context) {
-        if !self.links[link].counts(cx.now) {
+        let (state, share) = (&self.links[link], self.share_bytes(cx));
+        if !state.counts(cx.now) {
             return;
         }
+        let until = cx.now + if state.is_lost { PATIENCE } else { REATTACH };
         for stream in self.streams.iter_mut().filter(|stream| cx.now - stream.moved < ACTIVE) {
-            if stream.parent != Some(self.links[link].peer) {
-                let lost = (stream.edges[link].limit, cx.now + PATIENCE);
+            let Edge { eager, limit, .. } = stream.edges[link];
+            if eager && stream.parent != Some(state.peer) {
+                let limit = Limit { offset: limit.offset.saturating_add(share), ..limit };
+                let lost = Orphaned { limit, child: state.peer, until };
                 stream.orphaned = Some(stream.orphaned.map_or(lost, |earlier| earlier.min(lost)));
             }
+        }
+    }
+
+    /// A lost child is back or known to be gone, so only its own children are left to wait for.
+    pub(super) fn shorten_limits_of(&mut self, child: PeerId, cx: &Context) {
+        let orphaned = self.streams.iter_mut().filter_map(|stream| stream.orphaned.as_mut());
+        for orphaned in orphaned.filter(|orphaned| orphaned.child == child) {
+            orphaned.until = orphaned.until.min(cx.now + REATTACH);
         }
     }
 
@@ -248,7 +271,7 @@ impl Plumtree {
         neighbors
             .filter(|(link, _)| link.counts(cx.now) && stream.parent != Some(link.peer))
             .map(|(link, edge)| edge.limit.min(self.retained_for(link.peer, edge, cx)))
-            .chain(stream.orphaned.map(|(limit, _)| limit))
+            .chain(stream.orphaned.map(|orphaned| orphaned.limit))
             .fold(self.own_limit(stream, cx), Limit::min)
     }
 

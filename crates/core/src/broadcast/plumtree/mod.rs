@@ -33,7 +33,7 @@ use crate::catalogue::Factory;
 use crate::pace::Pace;
 use crate::params::{Params, SettingsError};
 use crate::wire::Message;
-use crate::{Context, PeerChange, PeerId, Protocol, Time, Timer};
+use crate::{Context, Loss, PeerChange, PeerId, Protocol, Time, Timer};
 
 /// How long announcements are gathered. It bounds how late a missing batch is noticed.
 const TICK: Duration = Duration::from_millis(100);
@@ -83,6 +83,8 @@ struct Link {
     open: Option<Opened>,
     /// How a new stream starts on it. Only a shared tree ever clears this.
     eager: bool,
+    /// Whether it broke, as opposed to being given up by both ends.
+    is_lost: bool,
     last_payload: Time,
     pace: Pace,
 }
@@ -135,14 +137,21 @@ impl Plumtree {
         if self.link_to(peer).is_some() {
             return;
         }
-        let link =
-            Link { peer, open: None, eager: true, last_payload: cx.now, pace: Pace::AT_EASE };
+        let link = Link {
+            peer,
+            open: None,
+            eager: true,
+            is_lost: false,
+            last_payload: cx.now,
+            pace: Pace::AT_EASE,
+        };
         for stream in &mut self.streams {
             stream.edges.reserve_exact(1);
             stream.edges.push(Edge::new(&link, 0));
         }
         self.links.reserve_exact(1);
         self.links.push(link);
+        self.shorten_limits_of(peer, cx);
         self.send_open(self.links.len() - 1, false, false, cx);
         self.arm_upkeep(cx);
     }
@@ -294,7 +303,13 @@ impl Protocol for Plumtree {
         match change {
             PeerChange::NeighborUp => self.on_neighbor_up(peer, cx),
             PeerChange::NeighborDown => self.on_neighbor_down(peer, cx),
-            _ => {}
+            PeerChange::LinkLost(Loss::Refused) | PeerChange::Failed | PeerChange::Left => {
+                self.shorten_limits_of(peer, cx);
+            }
+            PeerChange::LinkLost(_) => {
+                self.links.iter_mut().for_each(|link| link.is_lost |= link.peer == peer);
+            }
+            PeerChange::Alive => {}
         }
     }
 

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::flow::{FIRST_CREDIT_BYTES, Limit};
+use super::flow::{FIRST_CREDIT_BYTES, Limit, Orphaned};
 use super::{Floor, Link};
 use crate::batch::{Batch, Mark};
 use crate::{Context, PeerId, Time};
@@ -25,8 +25,8 @@ pub(super) struct Stream {
     pub moved: Time,
     /// Since when a neighbour has had more, with nothing coming.
     pub waiting_since: Option<Time>,
-    /// The lowest limit among lost neighbours, and until when it holds.
-    pub orphaned: Option<(Limit, Time)>,
+    /// The lowest limit among lost children.
+    pub orphaned: Option<Orphaned>,
     /// Whether the stream has reached this node's own time.
     pub delivering: bool,
 }
