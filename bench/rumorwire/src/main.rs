@@ -7,13 +7,19 @@ use std::{
 };
 
 use anyhow::Result;
-use harness::{Load, Publisher, Tally};
-use rumorwire::{ClusterKey, Event, MemberStatus, Node, Pattern, Subscription};
+use harness::{
+    Load, Publisher, Tally,
+    store::{Replica, Writer},
+};
+use rumorwire::{Change, ClusterKey, Event, MemberStatus, Node, Pattern, Subscription, Watch};
 
 const TOPIC: &str = "bench";
 
 fn main() -> Result<()> {
-    harness::broadcast::measure(start_broadcast)
+    match Load::from_args()?.setting::<String>("job")?.as_deref() {
+        Some("store") => harness::store::measure(start_store),
+        _ => harness::broadcast::measure(start_broadcast),
+    }
 }
 
 struct Sender(Node);
@@ -38,6 +44,38 @@ async fn receive(mut events: Subscription, mut tally: Tally) {
     while let Some(event) = events.next().await {
         if let Event::Message(message) = event {
             tally.record(message.payload());
+        }
+    }
+}
+
+/// The first node writes.
+struct Cluster(Vec<Node>);
+
+impl Writer for Cluster {
+    async fn write(&mut self, entries: &[(String, String)]) -> Result<()> {
+        let mut batch = self.0[0].store().batch();
+        for (key, value) in entries {
+            batch.set(key, value);
+        }
+        for outcome in batch.commit().await {
+            outcome?;
+        }
+        Ok(())
+    }
+}
+
+async fn start_store(load: &Load, replicas: Vec<Replica>) -> Result<Cluster> {
+    let nodes = start_cluster(load).await?;
+    for (node, replica) in nodes[1..].iter().zip(replicas) {
+        tokio::spawn(follow(node.store().watch("").await?, replica));
+    }
+    Ok(Cluster(nodes))
+}
+
+async fn follow(mut changes: Watch, replica: Replica) {
+    while let Some(change) = changes.next().await {
+        if let Change::Set(entry) = change {
+            replica.record(&entry.key, &entry.value);
         }
     }
 }
