@@ -149,3 +149,31 @@ async fn pieces_cannot_add_up_to_more_than_the_ceiling() {
     }
     assert!(decoder.read(&mut &piece[..]).await.is_err());
 }
+
+/// What a node of protocol version 1 sends first: its hello, `Use`, and a contact.
+#[tokio::test]
+async fn the_recorded_opening_of_version_1_is_read_whole() {
+    let mut recorded: &[u8] = b"\x04\0\0\x2d\x08\x01\x10\x01\x21\x07\0\0\0\0\0\0\0\
+        \x2a\x10\x0a\x03web\x12\x09host:7460\x32\x0a\x12\x08plumtree\x18\0\
+        \x05\0\0\0\
+        \x03\0\0\x13\x0a\x11\x09\x08\0\0\0\0\0\0\0\x12\x01b\x1a\x03b:1";
+    let mut next = async || Decoder::default().read(&mut recorded).await.unwrap().map(|it| it.0);
+    let Some(Packet::Hello(hello)) = next().await else { panic!("no hello") };
+    check(&hello).unwrap();
+    assert_eq!((hello.id, &*hello.profile.name, &*hello.profile.addr), (7, "web", "host:7460"));
+    assert_eq!(hello.protocols[""], "plumtree");
+    assert!(matches!(next().await, Some(Packet::Use)));
+    let Some(Packet::Contacts(contacts)) = next().await else { panic!("no contacts") };
+    assert_eq!((contacts[0].id, &*contacts[0].name, &*contacts[0].addr), (8, "b", "b:1"));
+    assert!(next().await.is_none());
+}
+
+/// Nodes of two releases must derive the same authority and server name from one key.
+#[test]
+fn what_derives_from_a_key_never_changes() {
+    let key = ClusterKey::from_bytes(&[7; 32]).unwrap();
+    assert_eq!(key.fingerprint(), "2e584e04145b8998");
+    assert_eq!(key.derive("authority")[..4], [152, 239, 17, 68]);
+    let trust = Trust::new(&[key]).unwrap();
+    assert!(trust.named("k2e584e04145b8998.rumorwire").is_some());
+}
