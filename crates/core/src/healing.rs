@@ -71,7 +71,16 @@ impl Healing {
         is_news || cx.neighbors().is_empty()
     }
 
-    pub fn forget(&mut self, peer: PeerId) {
+    /// A lost peer is back. If this node was alone, the others are probably within reach too.
+    pub fn on_return(&mut self, peer: PeerId, cx: &mut Context) {
+        if self.knows(peer) && cx.neighbors().iter().all(|&neighbor| neighbor == peer) {
+            self.lost.iter_mut().for_each(|(_, backoff)| backoff.next = cx.now);
+            self.arm(cx);
+        }
+        self.forget(peer);
+    }
+
+    fn forget(&mut self, peer: PeerId) {
         self.lost.retain(|(lost, _)| *lost != peer);
     }
 
@@ -149,7 +158,8 @@ impl Protocol for Healing {
             PeerChange::LinkLost(Loss::Silent) => self.remember(peer, cx),
             PeerChange::LinkLost(_) if is_neighbor => self.remember(peer, cx),
             PeerChange::Failed if !is_neighbor => self.remember(peer, cx),
-            PeerChange::NeighborUp | PeerChange::Left => self.forget(peer),
+            PeerChange::NeighborUp => self.on_return(peer, cx),
+            PeerChange::Left => self.forget(peer),
             // Word of it has come, so the two sides are one again.
             PeerChange::Alive if !cx.neighbors().is_empty() => self.forget(peer),
             PeerChange::NeighborDown if cx.neighbors().is_empty() => {

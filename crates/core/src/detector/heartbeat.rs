@@ -162,8 +162,10 @@ impl Heartbeat {
             let status = ledger.members().get(member).map_or(Status::Left, Record::status);
             let has_risen = self.table.get(&member).is_none_or(|&(known, _)| counter > known);
             if member != cx.me && status != Status::Left && has_risen {
-                self.table.insert(member, (counter, cx.now));
-                if status != Status::Alive {
+                // A newcomer can bring an old counter back after T_cleanup. So a member that was
+                // cleaned up must be seen to rise, or two nodes could revive it in turn for ever.
+                let was_known = self.table.insert(member, (counter, cx.now)).is_some();
+                if status != Status::Alive && was_known {
                     ledger.presume(member, Status::Alive, cx);
                 }
             }

@@ -95,9 +95,7 @@ impl Engine {
             }),
             None => {}
         }
-        if now < self.local.since && self.is_joined() {
-            self.local.since = now;
-        }
+        self.note_if_joined(now);
     }
 
     /// Part of a large frame has arrived.
@@ -130,11 +128,12 @@ impl Engine {
         if self.with_healing(host, |healing, cx| healing.on_seed(seed, cx)) {
             self.join(seed, host);
         }
+        self.note_if_joined(host.now());
     }
 
     /// The process `found` answered at the address of the peer `lost`.
     pub fn on_found(&mut self, lost: PeerId, found: PeerId, host: &mut dyn Host) {
-        self.healing.forget(lost);
+        self.with_healing(host, |healing, cx| healing.on_return(lost, cx));
         self.join(found, host);
     }
 
@@ -219,5 +218,12 @@ impl Engine {
             || self.healing.knows(peer)
             || self.broadcasts().any(|broadcast| broadcast.knows(peer))
             || self.services.iter().any(|(_, service)| service.knows(peer))
+    }
+
+    /// Whatever is published once this node has joined is owed to it, however soon that is.
+    fn note_if_joined(&mut self, now: Time) {
+        if now < self.local.since && self.is_joined() {
+            self.local.since = now;
+        }
     }
 }

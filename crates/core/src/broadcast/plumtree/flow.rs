@@ -93,10 +93,12 @@ impl Plumtree {
 
     /// Sends the acknowledgements that cannot wait for the tick. Returns whether any are left.
     pub(super) fn acknowledge(&mut self, index: usize, cx: &mut Context) -> bool {
-        let step = self.step_bytes(cx);
+        let (step, own) = (self.step_bytes(cx), self.own_limit(&self.streams[index], cx));
         let mut has_news = false;
         for link in 0..self.links.len() {
-            let (stream, limit) = (&self.streams[index], self.limit_for(index, link, cx));
+            let stream = &self.streams[index];
+            let is_parent = stream.parent == Some(self.links[link].peer);
+            let limit = if is_parent { self.subtree_limit(stream, cx) } else { own };
             if limit.offset.saturating_sub(stream.edges[link].told_limit) >= step {
                 let marks = vec![self.tell(index, link, cx)];
                 cx.send(self.links[link].peer, Message::IHave(IHave { marks, ..IHave::default() }));
@@ -157,6 +159,7 @@ impl Plumtree {
         for index in 0..self.streams.len() {
             let stream = &self.streams[index];
             if wanted(stream, &stream.edges[link], self.limit_for(index, link, cx)) {
+                marks.reserve_exact(usize::from(marks.is_empty()));
                 marks.push(self.tell(index, link, cx));
             }
         }

@@ -111,9 +111,12 @@ impl Plumtree {
         let stream = &self.streams[index];
         let is_source = |edge: &Edge| edge.have > offset && edge.floor_beyond(offset).is_none();
         let sources = (0..self.links.len()).filter(|&link| is_source(&stream.edges[link]));
-        let merit =
-            |&link: &usize| (stream.parent != Some(self.links[link].peer), stream.edges[link].have);
-        match sources.max_by_key(merit) {
+        // After a parent that does not deliver, the announcers take turns.
+        let next = match stream.parent.and_then(|parent| self.link_to(parent)) {
+            Some(parent) => sources.min_by_key(|&link| (link <= parent, link)),
+            None => sources.max_by_key(|&link| stream.edges[link].have),
+        };
+        match next {
             Some(best) if !self.is_on_its_way(index, best, cx) => self.graft(index, best, cx),
             Some(_) => {}
             None => self.take_gap(index, floored, cx),

@@ -12,6 +12,9 @@ use crate::{Context, PeerId, Time, mix};
 const MAX_STREAMS: usize = 16_384;
 /// The most watermarks of idle senders that a node keeps.
 const MAX_RETIRED: usize = 4096;
+/// How many of them a neighbour is told of although they ended before its time. It may be the
+/// only way to older nodes that missed them.
+const PASSED_ON: usize = 16;
 /// Any sender may have one message in flight, whatever its credit. For those, the log may grow
 /// this far past its budget rather than evict what a neighbour still waits for.
 const OVERDRAFT_BYTES: u64 = 12 << 20;
@@ -126,9 +129,15 @@ impl Retired {
         self.streams.get(&origin).map(|(mark, _)| mark.offset)
     }
 
-    /// The ends of the streams that went on until `since` or later.
+    /// The ends of the streams that went on until `since` or later, and of a few before.
     pub fn floors_since(&self, since: Time, cx: &Context) -> Vec<Floor> {
-        let recent = self.streams.iter().filter(|(_, (_, past))| past.last_born >= since);
+        let ends = self.streams.values().map(|(_, past)| past.last_born);
+        let mut earlier: Vec<_> = ends.filter(|&end| end < since).map(Reverse).collect();
+        let mut left_out = Time::LONG_AGO;
+        if earlier.len() > PASSED_ON {
+            left_out = earlier.select_nth_unstable(PASSED_ON).1.0;
+        }
+        let recent = self.streams.iter().filter(|(_, (_, past))| past.last_born > left_out);
         recent.map(|(&origin, (mark, past))| past.floor(origin, *mark, cx)).collect()
     }
 

@@ -22,7 +22,8 @@ use crate::params::{Params, SettingsError};
 use crate::wire::Message;
 use crate::{Context, Event, PeerChange, PeerId, Protocol, Time, Timer};
 
-/// In a settled overlay nearly every view is full, so a refill gives up until the next cycle.
+/// In a settled overlay nearly every view is full, so a refill gives up until the next cycle:
+/// after so many refusals, times the square of the slots that are free.
 const REFUSALS_PER_REFILL: usize = 3;
 /// How long the view is left to settle after a change, before it is checked.
 const SETTLE: Duration = Duration::from_secs(1);
@@ -117,6 +118,12 @@ impl HyParView {
         for &peer in self.active.iter().filter(|&&peer| peer != joiner) {
             cx.send(peer, Message::ForwardJoin(ForwardJoin { joiner, ttl: self.config.arwl }));
         }
+        // In a storm of joins the walks are cut short, and each joiner would know only those just
+        // before and after it. The contact alone has met them all.
+        let peers = sample(&self.passive, self.config.ka + self.config.kp, joiner, cx.rng());
+        if !peers.is_empty() {
+            cx.send(joiner, Message::ShuffleReply(ShuffleReply { peers }));
+        }
     }
 
     fn on_forward_join(&mut self, from: PeerId, walk: ForwardJoin, cx: &mut Context) {
@@ -135,7 +142,8 @@ impl HyParView {
     }
 
     fn on_neighbor(&mut self, from: PeerId, high_priority: bool, cx: &mut Context) {
-        let accepted = high_priority || !self.is_full() || self.active.contains(&from);
+        let is_wanted = self.requests.iter().any(|it| it.peer == from && it.high_priority);
+        let accepted = high_priority || is_wanted || !self.is_full() || self.active.contains(&from);
         cx.send(from, Message::NeighborReply(NeighborReply { accepted }));
         if accepted {
             self.add_active(from, cx);
@@ -145,7 +153,11 @@ impl HyParView {
     fn on_neighbor_reply(&mut self, from: PeerId, accepted: bool, cx: &mut Context) {
         let request = self.take_request(from);
         if !accepted {
-            self.remove_active(from, cx);
+            // Its own request may have crossed this node's, and it may yet take the yes to that.
+            if self.remove_active(from, cx) {
+                self.on_stranger(from, cx);
+                self.add_passive(from, &mut Vec::new(), cx);
+            }
             self.refused.extend(request.map(|request| request.peer));
         } else if request.is_some_and(|request| request.high_priority || !self.is_full()) {
             self.add_active(from, cx);
@@ -209,7 +221,8 @@ impl HyParView {
     fn refill(&mut self, cx: &mut Context) {
         while self.active.len() + self.requests.len() < self.config.active {
             let isolated = self.active.is_empty() && !self.requests.iter().any(|r| r.high_priority);
-            if !isolated && self.refused.len() > REFUSALS_PER_REFILL {
+            let free = self.config.active - self.active.len();
+            if !isolated && self.refused.len() > REFUSALS_PER_REFILL * free * free {
                 return;
             }
             let untried = self.passive.iter().filter(|&&peer| {
