@@ -17,15 +17,24 @@
 //! assert_eq!(cluster.broken_promises(), []);
 //! ```
 
+pub mod analysis;
+pub mod check;
+pub mod compare;
 pub mod observe;
+pub mod page;
+pub mod plan;
 pub mod properties;
+pub mod reproduce;
+pub mod scenario;
 pub mod store;
 
 mod cluster;
 mod network;
 mod overlay;
+mod parallel;
 mod promises;
 mod queue;
+mod run;
 mod world;
 
 use std::time::Duration;
@@ -33,10 +42,13 @@ use std::time::Duration;
 use rumorwire_core::catalogue::Choices;
 use rumorwire_core::{PeerId, Settings};
 
-pub use cluster::{Cluster, Load, NodeSpec, Progress};
+pub use cluster::{Cluster, Load, NodeSpec, Progress, Reading};
 pub use network::Network;
 pub use overlay::{Degree, Overlay};
+pub use parallel::Workers;
 pub use promises::{Property, Violation};
+pub use run::{Latency, OnProgress, Report, Run, Share, run};
+pub use scenario::{Scenario, ScenarioError};
 
 /// A machine, by the order in which it was added. It is also its address, and outlives restarts.
 pub type NodeId = usize;

@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rumorwire_core::batch::Batch;
 use rumorwire_core::{Channel, Event, Gap, PeerId, Time};
 
 use crate::observe::History;
+use crate::queue::TICK;
 use crate::{NodeId, node_of};
 
 /// Something that a protocol can promise.
@@ -17,7 +19,8 @@ pub enum Property {
     NoCreation,
     /// A message is delivered once, and never after a later one of its publisher.
     OnceInOrder,
-    /// Nothing is delivered from before the process started.
+    /// Nothing is delivered from before the process started. Nodes share no clock, so this holds
+    /// only to within the time that the message spent on links.
     NoReplay,
     /// Where messages are skipped, a gap notice stands.
     NoSilentLoss,
@@ -50,6 +53,8 @@ struct Stream<'a> {
     batches: Vec<(Time, &'a Arc<Batch>)>,
     /// The end of what the live nodes have delivered between them.
     survived: u64,
+    /// The most time that any of its batches can have spent on links.
+    on_links: Duration,
 }
 
 /// Where one process stands in one stream.
@@ -70,12 +75,14 @@ struct Reader<'a> {
     violations: &'a mut Vec<Violation>,
 }
 
-/// The violations on the default channel. Agreement is checked only `at_rest`.
-pub fn check(histories: &[History], at_rest: bool) -> Vec<Violation> {
+/// The violations on the default channel. Agreement is checked only `at_rest`. No payload has
+/// spent longer than `transit` on one link.
+pub fn check(histories: &[History], transit: Duration, at_rest: bool) -> Vec<Violation> {
     let mut streams: BTreeMap<PeerId, Stream> = BTreeMap::new();
     for history in histories {
         for delivery in history.deliveries().filter(|it| it.channel == Channel::DEFAULT) {
             let stream = streams.entry(delivery.batch.origin).or_default();
+            stream.on_links = stream.on_links.max(transit * delivery.hops);
             if delivery.batch.origin == history.process {
                 stream.batches.push((delivery.at, delivery.batch));
             }
@@ -125,12 +132,12 @@ impl Reader<'_> {
 
     fn on_batch(&mut self, batch: &Arc<Batch>) {
         let (origin, seq) = (batch.origin, batch.seq);
-        let batches = &self.streams[&origin].batches;
+        let Stream { batches, on_links, .. } = &self.streams[&origin];
         let found = batches.binary_search_by_key(&seq, |(_, original)| original.seq).ok();
         let is_same = |original: &Arc<Batch>| Arc::ptr_eq(original, batch) || original == batch;
         match found.map(|index| batches[index]).filter(|(_, original)| is_same(original)) {
             None => self.report(Property::NoCreation, origin, &format!("never published {seq}")),
-            Some((published, _)) if published < self.history.started => {
+            Some((published, _)) if published + *on_links < self.history.started => {
                 let early = self.history.started - published;
                 let detail = format!("published {seq} {early:?} before this node started");
                 self.report(Property::NoReplay, origin, &detail);
@@ -175,8 +182,8 @@ impl Reader<'_> {
 
     /// How many messages of its lifetime a process passes over if it delivers `seq` next.
     fn skipped(&self, origin: PeerId, seq: u64) -> u64 {
-        let before_start = self.history.started - std::time::Duration::from_micros(1);
-        let first = || self.streams[&origin].first_after(before_start);
+        let stream = &self.streams[&origin];
+        let first = || stream.first_after(self.history.started - stream.on_links - TICK);
         seq.saturating_sub(self.places[&origin].next.unwrap_or_else(first))
     }
 

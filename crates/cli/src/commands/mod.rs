@@ -8,7 +8,9 @@ mod kv;
 mod logs;
 mod members;
 mod node;
+mod plan;
 mod publish;
+mod sim;
 mod subscribe;
 
 use std::ffi::OsString;
@@ -63,6 +65,10 @@ enum Command {
     Kv(kv::Args),
     /// Rotate the cluster key on all members
     Keys(keys::Args),
+    /// Try protocols and settings on a simulated cluster
+    Sim(sim::Args),
+    /// Work out fanouts, views, timeouts and bandwidth for a cluster's size
+    Plan(plan::Args),
     /// Print a shell's completion script
     #[command(after_help = "Example:\n  source <(rumorwire completions bash)")]
     Completions {
@@ -86,6 +92,8 @@ pub fn run() -> Result<()> {
         Command::Tag(args) => as_client(node::tag(args)),
         Command::Kv(args) => as_client(kv::run(args)),
         Command::Keys(args) => as_client(keys::run(args)),
+        Command::Sim(args) => sim::run(args),
+        Command::Plan(args) => plan::run(&args),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "rumorwire", &mut script);

@@ -10,4 +10,5 @@ mod http;
 mod openapi;
 mod redis;
 mod roster;
+mod simulator;
 mod store;

@@ -46,6 +46,7 @@ impl Cluster {
     /// Begins a clean exit, which first waits up to 5 s for its messages to be taken.
     pub fn leave(&mut self, node: NodeId) {
         self.publishers.remove(&node);
+        self.leaving.insert(node);
         self.with(node, Engine::flush);
         let leave = Due::Leave { deadline_us: self.world.now_us() + LEAVE_WAIT_US };
         self.step(self.process(node), leave);
@@ -152,6 +153,8 @@ impl Cluster {
             return;
         }
         self.publishers.remove(&node);
+        self.subscribers.remove(&node);
+        self.leaving.remove(&node);
         self.world.sends_left.remove(&node);
         for peer in self.world.linked_peers(node) {
             match exit {

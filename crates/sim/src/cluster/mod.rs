@@ -3,9 +3,10 @@
 mod faults;
 mod load;
 mod step;
+mod subscriber;
 
 use std::any::Any;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,6 +16,8 @@ use rumorwire_core::{Engine, Host, PeerId, Rng, Settings, Time, micros, mix};
 
 use self::load::Publisher;
 pub use self::load::{Load, Progress};
+pub use self::subscriber::Reading;
+use self::subscriber::Subscriber;
 use crate::observe::{Histories, History, Life, Observer, Traffic};
 use crate::world::{Machine, NodeHost, State, World};
 use crate::{MAX_NODES, Network, NodeId, Violation, millis, promises, secs};
@@ -29,6 +32,8 @@ pub struct Cluster {
     /// Only those that differ from the default.
     specs: BTreeMap<NodeId, NodeSpec>,
     publishers: BTreeMap<NodeId, Publisher>,
+    subscribers: BTreeMap<NodeId, Subscriber>,
+    leaving: BTreeSet<NodeId>,
     on_boot: Option<Box<BootHook>>,
     steps: u64,
 }
@@ -60,9 +65,15 @@ impl NodeSpec {
 impl Cluster {
     /// An empty cluster that keeps [histories](Self::history) and counts [traffic](Self::traffic).
     pub fn new(seed: u64, settings: Settings) -> Self {
+        let mut cluster = Self::recorded(seed, settings);
+        cluster.observe(Traffic::default());
+        cluster
+    }
+
+    /// An empty cluster that keeps histories only.
+    pub fn recorded(seed: u64, settings: Settings) -> Self {
         let mut cluster = Self::unobserved(seed, settings);
         cluster.observe(Histories::default());
-        cluster.observe(Traffic::default());
         cluster
     }
 
@@ -75,6 +86,8 @@ impl Cluster {
             engines: Vec::new(),
             specs: BTreeMap::new(),
             publishers: BTreeMap::new(),
+            subscribers: BTreeMap::new(),
+            leaving: BTreeSet::new(),
             on_boot: None,
             steps: 0,
         }
@@ -144,8 +157,9 @@ impl Cluster {
         node: NodeId,
         call: impl FnOnce(&mut Engine, &mut dyn Host) -> T,
     ) -> T {
+        let backlog_bytes = self.backlog_bytes(node);
         let engine = self.engines[node].as_mut().unwrap_or_else(|| panic!("n{node} is not alive"));
-        let result = call(engine, &mut NodeHost::new(&mut self.world, node, 0));
+        let result = call(engine, &mut NodeHost::new(&mut self.world, node, backlog_bytes));
         self.after_call(node);
         result
     }
@@ -240,6 +254,11 @@ impl Cluster {
         self.world.machines[node].state == State::Frozen
     }
 
+    /// Whether its process has begun a clean exit.
+    pub fn is_leaving(&self, node: NodeId) -> bool {
+        self.leaving.contains(&node)
+    }
+
     /// The nodes that are [alive](Self::is_alive).
     pub fn alive(&self) -> impl Iterator<Item = NodeId> {
         (0..self.len()).filter(|&node| self.is_alive(node))
@@ -310,12 +329,12 @@ impl Cluster {
     /// Where the default protocol has broken a promise that must hold at every moment: once, in
     /// order, nothing invented, no hole without a true gap notice.
     pub fn unsafe_deliveries(&self) -> Vec<Violation> {
-        promises::check(self.histories(), false)
+        promises::check(self.histories(), self.world.longest_transit(), false)
     }
 
     /// The same, and also what a live node still lacks of what another live node has delivered.
     pub fn broken_promises(&self) -> Vec<Violation> {
-        promises::check(self.histories(), true)
+        promises::check(self.histories(), self.world.longest_transit(), true)
     }
 
     /// Runs until every live node has all that it is owed. Panics with the seed and the broken

@@ -16,7 +16,9 @@ impl Cluster {
     pub(super) fn step(&mut self, process: PeerId, due: Due) {
         let node = node_of(process);
         match due {
-            Due::Packet { from, .. } if self.world.must_park(node, node_of(from)) => {
+            Due::Packet { from, connection, .. }
+                if self.world.must_park(node, node_of(from), connection) =>
+            {
                 self.world.park(process, node_of(from), due);
             }
             Due::Packet { from, connection, content } => {
@@ -30,7 +32,7 @@ impl Cluster {
             Due::GiveUp { from, since_us } => self.world.give_up(node, from, since_us),
             _ if self.process(node) != process => {}
             Due::Closed => self.world.machines[node].state = State::Stopped,
-            _ if self.world.must_park(node, node) => self.world.park(process, node, due),
+            _ if self.is_frozen(node) => self.world.park(process, node, due),
             _ if self.world.runs(process) => self.step_locally(node, due),
             _ => {}
         }
@@ -49,14 +51,14 @@ impl Cluster {
         }
         let mut must_stop = matches!(self.world.sends_left.get(&node), Some((_, 0)));
         let mut requests = std::mem::take(&mut self.world.requests);
-        for request in requests.drain(..) {
+        for (channel, request) in requests.drain(..) {
             match request {
                 Event::DialSeeds => self.dial_seeds(node),
                 Event::Redial(lost) => self.world.call(node, lost, false, false),
                 Event::HangUp(peer) => self.world.close(node, peer, false),
                 Event::Admitting => self.wake_publisher(node),
                 Event::NameTaken(_) => must_stop = true,
-                _ => {}
+                other => self.deliver(node, channel, other),
             }
         }
         self.world.requests = requests;
@@ -68,7 +70,7 @@ impl Cluster {
     fn receive(&mut self, process: PeerId, from: PeerId, connection: u32, content: Content) {
         let node = node_of(process);
         let machine = &self.world.machines[node];
-        if machine.process != process || !machine.is_on(from, connection) {
+        if !self.world.runs(process) || !machine.accepts(from, connection) {
             if matches!(content, Content::Frame(_)) && machine.state != State::Closing {
                 self.world.reset(process, from, connection, 0);
             }
@@ -83,7 +85,10 @@ impl Cluster {
                 self.with(node, |engine, host| engine.on_frame(from, *frame, host));
             }
             Content::Piece => self.with(node, |engine, host| engine.on_piece(from, host)),
-            Content::Reset => self.lose(node, from, Loss::Broken),
+            Content::Reset if machine.is_on(from, connection) => {
+                self.lose(node, from, Loss::Broken)
+            }
+            Content::Reset => {}
         }
     }
 
@@ -114,6 +119,7 @@ impl Cluster {
                 self.with(node, |engine, host| engine.on_found(address, found, host));
             }
             Due::Publish => self.run_publisher(node),
+            Due::Read => self.run_subscriber(node),
             Due::Leave { deadline_us } => self.try_to_leave(node, deadline_us),
             _ => {}
         }

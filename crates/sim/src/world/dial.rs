@@ -105,6 +105,7 @@ impl World {
         };
         let old = std::mem::replace(&mut machine.links[index], link);
         if old.is_open {
+            machine.has_cut = true;
             self.schedule(0, process, Due::Replaced(link.peer));
         }
         for frame in self.dialing.remove(&old.connection).unwrap_or_default() {

@@ -78,7 +78,7 @@ impl Host for NodeHost<'_> {
             observer.on_event(self.now, self.node, channel, &event);
         }
         if !matches!(event, Event::Duplicate | Event::Peer(..)) {
-            self.world.requests.push(event);
+            self.world.requests.push((channel, event));
         }
     }
 }

@@ -34,7 +34,14 @@ pub struct Link {
 
 impl Machine {
     pub(super) fn find(&self, peer: PeerId) -> Result<usize, usize> {
-        self.links.binary_search_by_key(&peer, |link| link.peer)
+        // Each step of a binary search waits for memory, where a scan fetches ahead.
+        if self.links.len() > 32 {
+            return self.links.binary_search_by_key(&peer, |link| link.peer);
+        }
+        match self.links.iter().position(|link| link.peer >= peer) {
+            Some(index) if self.links[index].peer == peer => Ok(index),
+            index => Err(index.unwrap_or(self.links.len())),
+        }
     }
 
     pub(super) fn link(&self, peer: PeerId) -> Option<&Link> {
@@ -43,6 +50,11 @@ impl Machine {
 
     pub fn is_on(&self, peer: PeerId, connection: u32) -> bool {
         self.link(peer).is_some_and(|link| link.connection == connection)
+    }
+
+    /// Whether a packet of this connection finds it open. It always does where none was ever cut.
+    pub fn accepts(&self, peer: PeerId, connection: u32) -> bool {
+        !self.has_cut || self.is_on(peer, connection)
     }
 
     pub fn needs_sweep(&self) -> bool {
@@ -120,6 +132,11 @@ impl World {
 
     /// Drops this end of a link, and tells no one.
     pub fn forget(&mut self, node: NodeId, peer: PeerId) -> Option<Link> {
+        self.machines[node].has_cut = true;
+        self.remove(node, peer)
+    }
+
+    fn remove(&mut self, node: NodeId, peer: PeerId) -> Option<Link> {
         let machine = &mut self.machines[node];
         let link = machine.links.remove(machine.find(peer).ok()?);
         self.dialing.remove(&link.connection);
@@ -152,8 +169,8 @@ impl World {
                     .is_some_and(|end| end.connection == link.connection && is_idle(end))
                 && !is_neighbor(other, me)
             {
-                self.forget(node, link.peer);
-                self.forget(other, me);
+                self.remove(node, link.peer);
+                self.remove(other, me);
             }
         }
         let machine = &mut self.machines[node];
@@ -183,6 +200,7 @@ impl World {
         link.bulk_due_us = link.bulk_due_us.max(due_us);
         if is_bulk {
             self.bulk_due_us = self.bulk_due_us.max(due_us);
+            self.longest_flight_us = self.longest_flight_us.max(due_us - self.now_us());
         }
         if !is_bulk || !survives {
             link.control_due_us = due_us;

@@ -17,7 +17,7 @@ use self::link::Link;
 use self::paths::Parked;
 pub use self::paths::Paths;
 use crate::observe::Observer;
-use crate::queue::Queue;
+use crate::queue::{Queue, TICK};
 use crate::{Network, NodeId, node_of};
 
 pub struct World {
@@ -27,11 +27,14 @@ pub struct World {
     pub machines: Vec<Machine>,
     pub observers: Vec<Box<dyn Observer>>,
     /// What the engine that is being called has asked of its driver.
-    pub requests: Vec<Event>,
+    pub requests: Vec<(Channel, Event)>,
     /// How many frames on which channel may yet leave each node that is about to crash.
     pub sends_left: BTreeMap<NodeId, (Channel, usize)>,
     /// When the last bulk frame that was sent arrives.
     pub bulk_due_us: u64,
+    /// The longest that a bulk frame has been on its way, and that anything has been parked.
+    longest_flight_us: u64,
+    longest_parked_us: u64,
     queue: Queue<(PeerId, Due)>,
     /// What cannot reach a node yet, by that node and the one that it comes from.
     parked: BTreeMap<(NodeId, NodeId), Parked>,
@@ -49,6 +52,8 @@ pub struct Machine {
     pub state: State,
     pub has_joined: bool,
     pub skew_ms: i64,
+    /// Whether it has ever dropped a connection that may have had packets on their way.
+    has_cut: bool,
     /// Sorted by peer.
     links: Vec<Link>,
     /// How many links it takes before idle ones are looked for.
@@ -119,6 +124,8 @@ pub enum Due {
     Closed,
     /// The publisher's next turn.
     Publish,
+    /// The subscriber's.
+    Read,
     /// A clean exit goes ahead if its messages are out, or at this time.
     Leave {
         deadline_us: u64,
@@ -143,6 +150,8 @@ impl World {
             requests: Vec::new(),
             sends_left: BTreeMap::new(),
             bulk_due_us: 0,
+            longest_flight_us: 0,
+            longest_parked_us: 0,
             queue: Queue::new(),
             parked: BTreeMap::new(),
             dialing: BTreeMap::new(),
@@ -166,6 +175,11 @@ impl World {
     /// Moves on to the next thing that is due by `until_us`, or else to that time.
     pub fn next(&mut self, until_us: u64) -> Option<(PeerId, Due)> {
         self.queue.pop(until_us)
+    }
+
+    /// No payload has taken longer than this from one engine to the next.
+    pub fn longest_transit(&self) -> Duration {
+        Duration::from_micros(self.longest_flight_us + self.longest_parked_us) + TICK
     }
 
     /// Whether this very process is running now.

@@ -82,11 +82,12 @@ impl World {
         }
     }
 
-    /// Whether what comes from `from`, which may be the node itself, has to wait.
-    pub fn must_park(&self, node: NodeId, from: NodeId) -> bool {
+    /// Whether a packet has to wait. It stays behind those of its own connection.
+    pub fn must_park(&self, node: NodeId, from: NodeId, on: u32) -> bool {
+        let is_ahead = |(_, due): &(PeerId, Due)| matches!(due, Due::Packet { connection, .. } if *connection == on);
         self.machines[node].state == State::Frozen
             || self.is_down(from, node)
-            || self.parked.contains_key(&(node, from))
+            || self.parked.get(&(node, from)).is_some_and(|it| it.items.iter().rev().any(is_ahead))
     }
 
     pub fn park(&mut self, process: PeerId, from: NodeId, due: Due) {
@@ -121,7 +122,9 @@ impl World {
             return Vec::new();
         }
         self.offer_room(from, self.machines[node].process);
-        self.parked.remove(&(node, from)).map_or_else(Vec::new, |parked| parked.items)
+        let Some(parked) = self.parked.remove(&(node, from)) else { return Vec::new() };
+        self.longest_parked_us = self.longest_parked_us.max(self.now_us() - parked.since_us);
+        parked.items
     }
 
     /// Breaks the connections whose packets have been parked since then, if their path is down.
@@ -140,6 +143,7 @@ impl World {
                 if self.machines[node].is_on(from, connection) {
                     let index = self.machines[node].find(from).unwrap_or_default();
                     self.machines[node].links[index].connection = !connection;
+                    self.machines[node].has_cut = true;
                 }
             }
         }

@@ -125,6 +125,31 @@ fn a_full_view_refuses_a_low_priority_request_and_makes_room_for_a_high_one() {
 }
 
 #[test]
+fn an_unreachable_candidate_leaves_the_passive_view_and_one_that_refuses_stays() {
+    let mut cluster = grown(1, overlay_only(&[("period", "1h"), ("passive", "60")]), 60);
+    cluster.run_for(secs(5));
+    cluster.observe(Trace::default());
+    (40..60).for_each(|node| cluster.kill(node));
+    cluster.run_for(millis(900));
+
+    let (mut unreachable, mut refusing) = (0, 0);
+    for (_, from, to, message) in traced(&cluster) {
+        match message {
+            Message::Neighbor(_) if to >= 40 => {
+                unreachable += 1;
+                assert!(!passive(&cluster, from).contains(&to));
+            }
+            Message::NeighborReply(reply) if !reply.accepted => {
+                refusing += 1;
+                assert!([passive(&cluster, to), cluster.neighbors(to)].concat().contains(&from));
+            }
+            _ => {}
+        }
+    }
+    assert!(unreachable > 0 && refusing > 0);
+}
+
+#[test]
 fn a_shuffle_walks_and_is_answered_directly_with_as_many_peers() {
     let mut cluster = grown(1, overlay_only(&[]), 200);
     cluster.run_for(secs(300));

@@ -1,6 +1,8 @@
 //! What goes wrong with links in production.
 
-use rumorwire_sim::{Cluster, Load, NodeSpec, default_settings, millis, secs};
+use rand::RngExt;
+use rand::seq::IteratorRandom;
+use rumorwire_sim::{Cluster, Load, NodeSpec, Overlay, default_settings, millis, secs};
 
 use crate::support::*;
 
@@ -32,6 +34,43 @@ fn a_node_that_died_without_a_reset_is_accepted_at_once_when_it_restarts() {
         cluster.settle(secs(10));
         cluster.run_for(secs(10));
         assert_all_have(&cluster, 0..6, 1);
+    }
+}
+
+#[test]
+fn a_join_storm_strands_no_one() {
+    for seed in 0..150 {
+        let mut cluster = Cluster::unobserved(seed, overlay_only(&[("active", "3")]));
+        cluster.network().latency = millis(1)..=millis(1 + seed % 40);
+        for _ in 0..=50 {
+            cluster.add(NodeSpec::joining(0));
+        }
+        cluster.run_for(secs(5));
+        cluster.wait_for("a sound overlay", secs(10), |it| Overlay::of(it).is_sound());
+    }
+}
+
+#[test]
+fn nothing_is_lost_or_repeated_while_views_change() {
+    for seed in 0..12 {
+        let mut cluster = grown(seed, overlay_only(&[("active", "3")]), 20);
+        for sender in 0..3 {
+            cluster.start_load(sender, Load::paced(300, 64, millis(20)));
+        }
+        // Each join into full views demotes some neighbours.
+        for _ in 0..40 {
+            let others: Vec<_> = cluster.alive().skip(5).collect();
+            let node = others.into_iter().choose(cluster.rng());
+            match (cluster.rng().random_range(0..5), node) {
+                (0, Some(node)) => cluster.leave(node),
+                (1, Some(node)) => cluster.kill(node),
+                (contact, _) => drop(cluster.add(NodeSpec::joining(contact))),
+            }
+            cluster.run_for(millis(150));
+        }
+        cluster.settle(secs(60));
+        assert_all_have(&cluster, 0..5, 900);
+        assert!(cluster.histories().iter().all(|it| it.gaps().is_empty()), "seed {seed}");
     }
 }
 

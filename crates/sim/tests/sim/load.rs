@@ -3,9 +3,34 @@
 use std::sync::Arc;
 
 use rumorwire_core::Settings;
-use rumorwire_sim::{Load, NodeSpec, default_settings, millis, secs};
+use rumorwire_sim::{Cluster, Load, NodeSpec, default_settings, millis, secs};
 
 use crate::support::*;
+
+#[test]
+fn sixteen_unpaced_publishers_bring_every_node_progress_in_every_second() {
+    let mut cluster = grown(1, retaining(MIB), 16);
+    cluster.network().bandwidth = Some(4 * MIB);
+    for node in 0..16 {
+        cluster.start_load(node, Load::flat_out(u64::MAX, 256));
+    }
+    let mut published = [0; 16];
+    for second in 1..=30 {
+        let delivered: Vec<u64> = (0..16).map(|node| cluster.history(node).delivered).collect();
+        cluster.run_for(secs(1));
+        for node in 0..16 {
+            assert!(cluster.history(node).delivered > delivered[node], "n{node}, second {second}");
+            if second % 5 == 0 {
+                let before =
+                    std::mem::replace(&mut published[node], cluster.progress(node).published);
+                assert!(published[node] > before, "n{node} is starved in second {second}");
+            }
+        }
+    }
+    (0..16).for_each(|node| cluster.stop_load(node));
+    cluster.settle(secs(30));
+    assert_all_have(&cluster, 0..16, (0..16).map(|node| cluster.progress(node).published).sum());
+}
 
 #[test]
 fn a_frozen_node_holds_no_one_back_and_is_told_of_its_gap() {
@@ -39,6 +64,19 @@ fn a_slow_node_loses_nothing_and_is_named_by_the_publisher() {
         cluster.wait_for("its name", secs(2), |it| it.progress(0).waiting_for == Some(slow));
         cluster.settle(secs(30));
         assert_all_have(&cluster, 0..20, 5000);
+    }
+}
+
+#[test]
+fn under_skip_a_slow_node_gets_gaps_and_slows_no_one() {
+    for seed in 0..5 {
+        let mut cluster = grown(seed, Settings { skip_slow: true, ..retaining(MIB) }, 5);
+        cluster.limit_bandwidth(4, 100 * KIB);
+        cluster.start_load(0, Load::paced(5000, 4 * KIB as usize, millis(1)));
+        cluster.wait_for("the publisher", secs(6), Cluster::is_load_done);
+        cluster.settle(secs(200));
+        assert_all_have(&cluster, 0..4, 5000);
+        assert_gaps_add_up(&cluster, 4, 5000);
     }
 }
 
@@ -105,4 +143,34 @@ fn a_node_can_join_publish_and_leave_with_no_pause() {
         cluster.settle(secs(10));
         assert_all_have(&cluster, 0..visitor, 1);
     }
+}
+
+/// n3 reads 1,000 messages a second, n4 reads 10 and n5 none, while n0 sends 20,000 flat out.
+fn with_slow_readers(skip_slow: bool) -> Cluster {
+    let mut cluster = grown(1, Settings { skip_slow, ..retaining(MIB) }, 12);
+    for (node, per_second) in [(3, 1000), (4, 10), (5, 0)] {
+        cluster.subscribe(node, per_second);
+    }
+    cluster.start_load(0, Load::flat_out(20_000, 256));
+    cluster
+}
+
+#[test]
+fn a_slow_reader_is_waited_for_and_named_but_a_stuck_one_gets_gaps() {
+    let mut cluster = with_slow_readers(false);
+    cluster.run_for(secs(8));
+    cluster.wait_for("its name", secs(1), |it| it.progress(0).waiting_for == Some(3));
+    cluster.wait_for("the slow reader", secs(15), |it| it.reading(3).read == 20_000);
+    assert_eq!(cluster.reading(3).missed, 0);
+    assert!(cluster.reading(4).missed > 0 && cluster.reading(5).held_bytes <= MIB);
+    assert_all_have(&cluster, 0..12, 20_000);
+}
+
+#[test]
+fn under_skip_both_readers_get_gaps_and_the_publisher_runs_free() {
+    let mut cluster = with_slow_readers(true);
+    cluster.wait_for("the publisher", secs(2), Cluster::is_load_done);
+    cluster.run_for(secs(30));
+    let (slow, stuck) = (cluster.reading(3), cluster.reading(4));
+    assert!(slow.missed > 0 && slow.read + slow.missed == 20_000 && stuck.missed > 0);
 }

@@ -1,11 +1,15 @@
 //! The protocols under faults and load, and the simulator itself. Every failure names its seed.
 
+mod check;
 mod family;
 mod harness;
 mod hyparview;
 mod links;
 mod load;
+mod membership;
+mod plan;
 mod plumtree;
+mod scenarios;
 mod store;
 mod support;
 mod traps;

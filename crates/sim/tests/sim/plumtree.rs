@@ -67,6 +67,26 @@ fn an_announcement_does_not_carry_the_payload() {
 }
 
 #[test]
+fn every_announcer_is_tried_until_one_answers() {
+    for seed in 0..20 {
+        let mut cluster = steady(seed, &[], 30);
+        spread(&mut cluster, 0);
+        let is_leaf = |node| (0..30).all(|other| parent(&cluster, other, 0) != Some(node));
+        let node =
+            (1..30).find(|&node| is_leaf(node) && cluster.neighbors(node).len() == 5).unwrap();
+        let lazy = |peer: &NodeId| parent(&cluster, node, 0) != Some(*peer);
+        let helpful = cluster.neighbors(node).into_iter().filter(lazy).nth(seed as usize % 4);
+        cluster.observe(Filter::new(move |sent| {
+            let is_payload = matches!(sent.frame.message, Some(Message::Data(_)));
+            !is_payload || sent.to != node || Some(sent.from) == helpful
+        }));
+        cluster.publish(0, b"t", b"hard to get").unwrap();
+        cluster.settle(secs(10));
+        assert_eq!(parent(&cluster, node, 0), helpful, "seed {seed}");
+    }
+}
+
+#[test]
 fn a_lost_neighbour_takes_its_announcements_along_and_the_grafts_stop() {
     let mut cluster = steady(1, &[], 3);
     cluster.observe(Filter::new(|sent| !matches!(sent.frame.message, Some(Message::Data(_)))));

@@ -1,9 +1,27 @@
 //! The places where the obvious version of the default protocol would break a promise.
 
+use std::sync::Arc;
+
 use rumorwire_core::{Event, Gap, Settings};
-use rumorwire_sim::{Cluster, Load, NodeSpec, Overlay, millis, secs};
+use rumorwire_sim::{Cluster, Load, NodeId, NodeSpec, Overlay, millis, secs};
 
 use crate::support::*;
+
+#[test]
+fn the_branch_behind_a_frozen_relay_is_waited_for() {
+    for seed in 0..10 {
+        let mut cluster = grown(seed, retaining(MIB), 30);
+        cluster.network().bandwidth = Some(20 * MIB);
+        cluster.start_load(0, Load::flat_out(10_000, KIB as usize));
+        cluster.wait_for("a tree", secs(5), |it| it.progress(0).published > 1500);
+        let relay = deepest_relay(&cluster, 0);
+        cluster.freeze(relay);
+        cluster.wait_for("the publisher", secs(30), Cluster::is_load_done);
+        cluster.thaw(relay);
+        cluster.settle(secs(30));
+        assert_all_have(&cluster, (0..30).filter(|&node| node != relay), 10_000);
+    }
+}
 
 #[test]
 fn the_branch_behind_a_killed_relay_is_waited_for() {
@@ -100,6 +118,22 @@ fn a_node_that_was_away_for_more_streams_than_anyone_remembers_gets_a_gap_with_n
     let is_told = |it: &Cluster| it.history(2).gaps().iter().any(|gap| gap.origin.is_none());
     cluster.wait_for("the notice", secs(70), is_told);
     assert_all_have(&cluster, [0], 4300);
+}
+
+#[test]
+fn what_one_neighbour_has_evicted_comes_from_another() {
+    for seed in 0..20 {
+        let mut cluster = Cluster::new(seed, retaining(64 * KIB));
+        let generous = Arc::new(retaining(MIB));
+        let settings = |node: NodeId| (node == 2).then(|| generous.clone());
+        cluster.grow_with(4, |node| NodeSpec { settings: settings(node), ..NodeSpec::joining(0) });
+        cluster.partition([3]);
+        cluster.start_load(0, Load::paced(500, 500, millis(30)));
+        cluster.wait_for("the publisher", secs(30), Cluster::is_load_done);
+        cluster.heal();
+        cluster.settle(secs(30));
+        assert_all_have(&cluster, 0..4, 500);
+    }
 }
 
 #[test]

@@ -1,0 +1,122 @@
+//! `rumorwire plan`: the calculator.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use bytesize::ByteSize;
+use rumorwire_sim::MAX_NODES;
+use rumorwire_sim::page::figure;
+use rumorwire_sim::plan::{Plan, Wish};
+
+use super::sim::fraction;
+use crate::output;
+use crate::settings::units::{duration, size};
+
+/// Closer to 0 or 1 than this, a probability is beyond the arithmetic.
+const RAREST: f64 = 1e-15;
+
+#[derive(clap::Args)]
+#[command(allow_negative_numbers = true)]
+pub struct Args {
+    /// The size of the cluster
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(2..=MAX_NODES as u64))]
+    nodes: u64,
+    /// The wanted chance that a message reaches every node
+    #[arg(long, value_name = "P", default_value = "0.999", value_parser = probability)]
+    probability: f64,
+    /// The share of nodes that may crash at once
+    #[arg(long, value_name = "FRACTION", default_value = "0.5", value_parser = crash)]
+    crash: f64,
+    /// The chance that the heartbeat detector reports a live member [default: 1 - P]
+    #[arg(long, value_name = "P", value_parser = probability)]
+    mistake: Option<f64>,
+    /// The time between a member's heartbeats
+    #[arg(long, value_name = "DURATION", default_value = "1s", value_parser = period)]
+    period: Duration,
+    /// Messages a second in the whole cluster
+    #[arg(long, value_name = "N", default_value = "10", value_parser = rate)]
+    rate: f64,
+    /// The size of a message
+    #[arg(long, value_name = "SIZE", default_value = "256B", value_parser = size)]
+    payload: u64,
+    /// Print the plan as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let &Args { nodes, probability, crash, period, rate, payload: payload_bytes, .. } = args;
+    let mistake = args.mistake.unwrap_or(1.0 - probability);
+    let wish = Wish { nodes, probability, crash, mistake, period, rate, payload_bytes };
+    let plan = wish.plan();
+    if args.json {
+        return output::print_json(&plan);
+    }
+    output::table(&["for", "--set", "then", "a node sends"], rows(&wish, &plan))
+}
+
+fn rows(wish: &Wish, plan: &Plan) -> Vec<Vec<String>> {
+    let sent = &plan.bytes_per_second;
+    let per_second = |bytes: f64| format!("{}/s", ByteSize(bytes.ceil() as u64));
+    let survive = format!("if {}% crash", figure(wish.crash * 100.0));
+    let (t_fail, period) = (plan.t_fail_s.ceil(), humantime::format_duration(wish.period));
+    let rows = [
+        ["plumtree", "", "all get every message", &per_second(sent.plumtree)].map(String::from),
+        [
+            "gossip".into(),
+            format!("fanout={}", plan.fanout),
+            format!("all get it with probability {}", figure(plan.reaches_all)),
+            per_second(sent.gossip),
+        ],
+        [
+            "rumor".into(),
+            format!("stop=coin k={}", plan.rumor_k),
+            format!("the residue is {}", figure(plan.rumor_residue)),
+            per_second(sent.rumor),
+        ],
+        [
+            "hyparview".into(),
+            format!("active={} passive={}", plan.active_view, plan.passive_view),
+            format!("no one is stranded {survive}"),
+            String::new(),
+        ],
+        [
+            "cyclon".into(),
+            format!("view={}", plan.cyclon_view),
+            format!("a fanout of peers is left {survive}"),
+            String::new(),
+        ],
+        [
+            "scamp".into(),
+            format!("c={}", plan.scamp_c),
+            format!("views hold about {:.0}", plan.scamp_view),
+            String::new(),
+        ],
+        [
+            "heartbeat".into(),
+            format!("period={period} t_fail={t_fail}s t_cleanup={}s", 2.0 * t_fail),
+            format!("a mistake has probability {}", figure(wish.mistake)),
+            per_second(sent.heartbeat),
+        ],
+    ];
+    rows.map(Vec::from).into()
+}
+
+fn probability(text: &str) -> Result<f64, String> {
+    let chance = fraction(text).ok().filter(|it| (RAREST..=1.0 - RAREST).contains(it));
+    chance.ok_or_else(|| "write a probability above 0 and below 1, such as 0.999".into())
+}
+
+fn crash(text: &str) -> Result<f64, String> {
+    Some(fraction(text)?).filter(|&it| it < 1.0).ok_or_else(|| "some node must survive".into())
+}
+
+fn period(text: &str) -> Result<Duration, String> {
+    let period = Some(duration(text)?).filter(|it| *it >= Duration::from_millis(1));
+    period.ok_or_else(|| "the shortest period is 1ms".into())
+}
+
+fn rate(text: &str) -> Result<f64, String> {
+    let rate = text.parse().ok().filter(|rate| (0.0..=1e12).contains(rate));
+    rate.ok_or_else(|| "write a number of messages a second, such as 100".into())
+}

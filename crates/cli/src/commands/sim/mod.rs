@@ -1,0 +1,43 @@
+//! `rumorwire sim`: the production protocols on a modelled network.
+
+mod check;
+mod compare;
+mod file;
+mod host;
+mod reproduce;
+mod run;
+mod settings;
+
+use anyhow::Result;
+use clap::Subcommand;
+
+pub use self::settings::fraction;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Simulate one cluster, and report how its messages spread
+    #[command(after_help = run::EXAMPLES)]
+    Run(run::Args),
+    /// Sweep protocols, parameters and seeds, and write CSV and a page of plots
+    #[command(after_help = compare::EXAMPLES)]
+    Compare(compare::Args),
+    /// Look for bugs in the broadcast, the roster and the store, under random faults
+    Check(check::Args),
+    /// Set the papers' figures and laws beside ours
+    Reproduce(reproduce::Args),
+}
+
+pub fn run(args: Args) -> Result<()> {
+    match args.command {
+        Command::Run(args) => run::run(&args),
+        Command::Compare(args) => compare::run(&args),
+        Command::Check(args) => check::run(&args),
+        Command::Reproduce(args) => reproduce::run(&args),
+    }
+}

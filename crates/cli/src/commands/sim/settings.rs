@@ -1,0 +1,209 @@
+//! A scenario's settings. Each is a flag, and a key of the scenario file.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
+use rumorwire_sim::{Scenario, ScenarioError};
+
+use super::file::ScenarioFile;
+use crate::commands::Usage;
+use crate::settings::units::{duration, pair, size, switch};
+
+/// Keeps the sum of all a run's pauses far from overflow.
+const LONGEST: Duration = Duration::from_secs(366 * 86_400);
+
+/// A name, a placeholder for the value, help, and how to set it.
+pub type Setting = (&'static str, &'static str, &'static str, Setter);
+type Setter = fn(&mut Scenario, &str) -> Result<(), String>;
+
+#[rustfmt::skip]
+pub const SETTINGS: &[Setting] = &[
+    ("nodes", "N", "How many nodes [default: 1000]",
+        |it, text| put(&mut it.nodes, count(text))),
+    ("membership", "NAME", "hyparview, cyclon, scamp, full, ring or star [default: hyparview]",
+        |it, text| put(&mut it.choices.membership, Ok(text.into()))),
+    ("protocol", "NAME", "The broadcast protocol, as the agent names it [default: plumtree]",
+        |it, text| put(&mut it.choices.default.protocol, Ok(text.into()))),
+    ("set", "KEY=VALUE", "A protocol's parameter; repeatable",
+        |it, text| pair(text).map(|pair| it.choices.default.set.extend([pair]))),
+    ("messages", "K", "How many messages to measure, in all [default: 30]",
+        |it, text| put(&mut it.messages, count(text))),
+    ("senders", "S", "How many live nodes send them [default: 1]",
+        |it, text| put(&mut it.senders, count(text))),
+    ("interval", "DURATION", "The time between one sender's messages [default: 100ms]",
+        |it, text| put(&mut it.interval, time(text))),
+    ("payload", "SIZE", "The size of a message [default: 256B]",
+        |it, text| put(&mut it.payload_bytes, size(text).map(|bytes| bytes as usize))),
+    ("warmup", "K", "How many unmeasured messages go first [default: 0]",
+        |it, text| put(&mut it.warmup, count(text))),
+    ("cycles", "N", "Rounds of membership upkeep after the joins [default: 10]",
+        |it, text| put(&mut it.cycles, count(text))),
+    ("lockstep", "on|off", "Run synchronous cycles with instant links, as the papers do",
+        |it, text| put(&mut it.lockstep, switch(text))),
+    ("crash", "FRACTION", "The share of nodes that crash just before the measured messages",
+        |it, text| put(&mut it.crash, fraction(text))),
+    ("loss", "FRACTION", "Packet loss under TCP, which causes delays and resets",
+        |it, text| put(&mut it.network.loss, fraction(text))),
+    ("drop", "FRACTION", "The share of protocol messages that vanish, as on a fair-loss link",
+        |it, text| put(&mut it.network.drop, fraction(text))),
+    ("latency", "MIN..MAX", "Each pair's one-way delay is from this range [default: 10ms..80ms]",
+        |it, text| put(&mut it.network.latency, time_range(text))),
+    ("jitter", "DURATION", "Each frame takes up to this much longer",
+        |it, text| put(&mut it.network.jitter, time(text))),
+    ("bandwidth", "SIZE", "The bytes a second that a node can send [default: no limit]",
+        |it, text| put(&mut it.network.bandwidth, rate(text).map(Some))),
+    ("zones", "N", "Deal the nodes into this many zones",
+        |it, text| put(&mut it.zones, count(text))),
+    ("zone-latency", "MIN..MAX", "The delay between nodes of different zones [default: --latency]",
+        |it, text| put(&mut it.network.zone_latency, time_range(text).map(Some))),
+    ("roster", "on|off", "Keep the roster [default: only if the protocol needs a group]",
+        |it, text| put(&mut it.roster, switch(text).map(Some))),
+    ("detector", "NAME", "The roster's failure detector [default: neighbors]",
+        |it, text| put(&mut it.choices.detector, Ok(text.into()))),
+    ("keepalive", "on|off", "Let neighbours beat [default: only if a fault could go unnoticed]",
+        |it, text| put(&mut it.keepalive, switch(text).map(Some))),
+    ("retention-bytes", "SIZE", "Messages kept for catch-up [default: 64MiB]",
+        |it, text| put(&mut it.retention_bytes, size(text).map(Some))),
+    ("retention-time", "DURATION", "For how long [default: 10m]",
+        |it, text| put(&mut it.retention_time, time(text).map(Some))),
+    ("timeout", "DURATION", "Stop a run that is busy this long with no delivery [default: 700 rounds]",
+        |it, text| put(&mut it.timeout, time(text).map(Some))),
+    ("seed", "X", "The same seed gives the same run [default: 1]",
+        |it, text| put(&mut it.seed, count(text))),
+];
+
+/// A scenario as the command line gives it.
+pub struct ScenarioArgs {
+    file: Option<PathBuf>,
+    /// Each flag and its value, unchecked.
+    pub flags: Vec<(&'static Setting, String)>,
+}
+
+/// A scenario, and where its settings came from.
+#[derive(Clone)]
+pub struct Draft {
+    pub scenario: Scenario,
+    /// The place of each setting that was given, as an error names it.
+    places: BTreeMap<(Option<usize>, String), String>,
+}
+
+impl ScenarioArgs {
+    /// What the file says, before any flag.
+    pub fn read_file(&self) -> Result<Draft> {
+        let mut draft = Draft { scenario: Scenario::default(), places: BTreeMap::new() };
+        if let Some(path) = &self.file {
+            ScenarioFile::read(path)?.apply(&mut draft).map_err(Usage::new)?;
+        }
+        Ok(draft)
+    }
+
+    /// The arguments as they would be typed again.
+    pub fn text(&self) -> String {
+        let file = self.file.iter().map(|path| path.display().to_string());
+        let flags = self.flags.iter().map(|(setting, value)| format!("--{} {value}", setting.0));
+        file.chain(flags).collect::<Vec<_>>().join(" ")
+    }
+}
+
+impl Draft {
+    /// Sets what a flag says.
+    pub fn set_flag(&mut self, &(name, .., set): &Setting, value: &str) -> Result<(), Usage> {
+        self.note_place(None, name, format!("--{name}"));
+        set(&mut self.scenario, value).map_err(|why| Usage::new(format!("--{name} {value}: {why}")))
+    }
+
+    pub fn note_place(&mut self, event: Option<usize>, key: &str, place: String) {
+        self.places.insert((event, key.into()), place);
+    }
+
+    /// The error, with the flag or the line that it is about.
+    pub fn locate(&self, error: &ScenarioError) -> Usage {
+        let mut places = self.places.iter().filter(|((event, _), _)| *event == error.event);
+        let parameter = |key: &str| {
+            key.strip_prefix("set.").is_some_and(|it| error.reason.contains(&format!("`{it}`")))
+        };
+        let found = places.clone().find(|((_, key), _)| parameter(key));
+        match found.or_else(|| places.find(|((_, key), _)| key == error.key)) {
+            Some((_, place)) => Usage::new(format!("{place}: {error}")),
+            None => Usage::new(error),
+        }
+    }
+}
+
+impl clap::FromArgMatches for ScenarioArgs {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        let flags = SETTINGS.iter().flat_map(|setting| {
+            let values = matches.get_many::<String>(setting.0).into_iter().flatten();
+            values.map(move |value| (setting, value.clone()))
+        });
+        Ok(Self { file: matches.get_one("scenario").cloned(), flags: flags.collect() })
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        Self::from_arg_matches(matches).map(|args| *self = args)
+    }
+}
+
+impl clap::Args for ScenarioArgs {
+    fn augment_args(command: Command) -> Command {
+        let file =
+            Arg::new("scenario").value_name("SCENARIO.toml").value_parser(value_parser!(PathBuf));
+        let help = "A file of these settings, and of scheduled faults. Flags win over it";
+        command.arg(file.help(help)).args(SETTINGS.iter().map(|&(name, value, help, _)| {
+            let flag = Arg::new(name).long(name).value_name(value).help(help);
+            let flag = flag.action(ArgAction::Append).help_heading("Scenario");
+            match name {
+                "lockstep" => flag.num_args(0..=1).require_equals(true).default_missing_value("on"),
+                _ => flag.allow_negative_numbers(true),
+            }
+        }))
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        Self::augment_args(command)
+    }
+}
+
+/// A share, as in `0.25` or `25%`.
+pub fn fraction(text: &str) -> Result<f64, String> {
+    let (number, whole) = text.strip_suffix('%').map_or((text, 1.0), |number| (number, 100.0));
+    let share = number.trim().parse::<f64>().ok().map(|number| number / whole);
+    let share = share.filter(|share| (0.0..=1.0).contains(share));
+    share.ok_or_else(|| "write a fraction from 0 to 1, such as 0.25 or 25%".into())
+}
+
+pub fn count<T: FromStr>(text: &str) -> Result<T, String> {
+    let digits = text.trim().replace('_', "");
+    let is_number = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
+    let why = if is_number { "the number is too large" } else { "write a whole number, 0 or more" };
+    digits.parse().map_err(|_| why.into())
+}
+
+pub fn time(text: &str) -> Result<Duration, String> {
+    let time = if text.trim() == "0" { Duration::ZERO } else { duration(text)? };
+    if time <= LONGEST { Ok(time) } else { Err("the longest time here is a year".into()) }
+}
+
+fn time_range(text: &str) -> Result<RangeInclusive<Duration>, String> {
+    let (least, most) = text.split_once("..").unwrap_or((text, text));
+    let range = time(least)?..=time(most)?;
+    if range.is_empty() {
+        Err("write the shorter time first, as in 10ms..80ms".into())
+    } else {
+        Ok(range)
+    }
+}
+
+fn rate(text: &str) -> Result<u64, String> {
+    let bytes = size(text.trim_end_matches("/s"))?;
+    if bytes > 0 { Ok(bytes) } else { Err("a node must be able to send something".into()) }
+}
+
+pub fn put<T>(place: &mut T, value: Result<T, String>) -> Result<(), String> {
+    value.map(|value| *place = value)
+}

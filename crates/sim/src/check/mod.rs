@@ -1,0 +1,133 @@
+//! Looks for bugs: each seed picks a cluster, a load and faults, and must end with every promise
+//! of the broadcast, the roster and the store kept.
+
+mod setup;
+mod steps;
+mod verdict;
+
+use std::collections::BTreeSet;
+use std::fmt::Display;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
+
+use rand::RngExt;
+use rumorwire_core::Time;
+
+use self::setup::Setup;
+use crate::store::Stores;
+use crate::{Cluster, NodeId, millis, secs};
+
+/// How long a healed cluster has to put everything right. Seeds are retried once a minute at worst.
+const RECOVERY: Duration = secs(240);
+
+/// How one seed went.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Outcome {
+    /// What was set up and what happened, step by step.
+    pub story: Vec<String>,
+    /// The broken promises. The seed passes if there are none.
+    pub violations: Vec<String>,
+}
+
+struct Trial<'a> {
+    cluster: Cluster,
+    setup: Setup,
+    stores: Option<Stores>,
+    /// The machines that a fault has touched, or that have written to the store.
+    touched: BTreeSet<NodeId>,
+    writers: BTreeSet<NodeId>,
+    outcome: &'a mut Outcome,
+}
+
+/// Runs one seed. A panic counts as a violation.
+pub fn check(seed: u64) -> Outcome {
+    let mut outcome = Outcome::default();
+    if let Err(panic) = catch_unwind(AssertUnwindSafe(|| Trial::new(seed, &mut outcome).run())) {
+        let text = panic.downcast_ref::<String>().map(String::as_str);
+        let text = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no reason given");
+        outcome.violations.push(format!("panic: {text}"));
+    }
+    outcome
+}
+
+impl<'a> Trial<'a> {
+    fn new(seed: u64, outcome: &'a mut Outcome) -> Self {
+        let (setup, cluster) = Setup::draw(seed);
+        outcome.story.push(setup.to_string());
+        let stores = setup.store.map(Stores::new);
+        Self { cluster, setup, stores, touched: BTreeSet::new(), writers: BTreeSet::new(), outcome }
+    }
+
+    fn run(mut self) {
+        for node in 0..self.setup.nodes {
+            self.cluster.add(Setup::spec(node));
+            self.pass(self.setup.join_pause);
+        }
+        // A member that is told of a failure before it has met the others cannot check it.
+        self.pass(secs(2));
+        *self.cluster.network() = self.setup.network.clone();
+        for _ in 0..self.setup.steps {
+            self.work();
+            self.disturb();
+            let longest_ms = [20, 500, 3000, 12_000][self.cluster.rng().random_range(0..4)];
+            let pause = millis(self.cluster.rng().random_range(0..longest_ms));
+            self.pass(pause);
+        }
+        self.recover();
+        let violations = self.unsafe_history();
+        self.outcome.violations.extend(violations);
+    }
+
+    /// Ends every fault, and waits until nothing is left to put right.
+    fn recover(&mut self) {
+        self.tell("all faults end");
+        self.cluster.heal();
+        self.cluster.network().loss = 0.0;
+        (0..self.cluster.len()).for_each(|node| self.cluster.thaw(node));
+        self.pass(Duration::ZERO);
+        let (deadline, mut pause) = (self.cluster.now() + RECOVERY, millis(500));
+        loop {
+            // All can find each other through the first node, and a write may be on one disk only.
+            for node in [0].into_iter().chain(self.writers.clone()) {
+                if !self.cluster.is_alive(node) {
+                    self.tell(format_args!("n{node} restarts"));
+                    self.cluster.restart(node);
+                }
+            }
+            self.pass(pause);
+            pause = (pause + pause / 2).min(secs(10));
+            let lacking = self.lacking();
+            if lacking.is_empty() && !self.is_anyone_leaving() {
+                return self.tell("all is well");
+            }
+            if self.cluster.now() >= deadline {
+                return self.outcome.violations.extend(lacking);
+            }
+        }
+    }
+
+    /// Lets time pass, and checks what no history shows afterwards.
+    fn pass(&mut self, duration: Duration) {
+        self.tend();
+        self.cluster.run_for(duration);
+        self.tend();
+        if self.outcome.violations.is_empty() {
+            self.outcome.violations = self.overgrown();
+        }
+    }
+
+    fn tend(&mut self) {
+        if let Some(stores) = &mut self.stores {
+            stores.tend(&mut self.cluster);
+        }
+    }
+
+    fn is_anyone_leaving(&self) -> bool {
+        self.cluster.alive().any(|node| self.cluster.is_leaving(node))
+    }
+
+    fn tell(&mut self, what: impl Display) {
+        let seconds = (self.cluster.now() - Time::ZERO).as_secs_f64();
+        self.outcome.story.push(format!("{seconds:8.3} s  {what}"));
+    }
+}

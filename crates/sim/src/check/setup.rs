@@ -1,0 +1,100 @@
+//! The cluster that a seed picks.
+
+use std::fmt;
+use std::time::Duration;
+
+use rand::seq::IndexedRandom;
+use rand::{RngExt, SeedableRng};
+use rumorwire_core::catalogue::Choices;
+use rumorwire_core::replica::{self, Direction};
+use rumorwire_core::{Rng, Settings};
+
+use super::steps::Fault;
+use crate::{Cluster, Network, NodeId, NodeSpec, millis, secs, settings};
+
+pub struct Setup {
+    pub nodes: usize,
+    pub join_pause: Duration,
+    pub choices: Choices,
+    pub settings: Settings,
+    pub network: Network,
+    pub store: Option<replica::Config>,
+    /// Only some kinds, since one kind of fault can keep another from doing its worst (swarm
+    /// testing, after Groce and others).
+    pub faults: Vec<Fault>,
+    pub steps: usize,
+}
+
+impl Setup {
+    pub fn draw(seed: u64) -> (Self, Cluster) {
+        let rng = &mut Rng::seed_from_u64(!seed);
+        let mut choices = Choices { roster: rng.random_ratio(4, 5), ..Choices::default() };
+        choices.detector = pick(rng, &["neighbors", "neighbors", "neighbors", "heartbeat"]).into();
+        choices.default.set.insert("active".into(), pick(rng, &["3", "3", "4", "5"]).into());
+        let defaults = settings(&choices);
+        let settings = Settings {
+            retention_bytes: pick(rng, &[64 << 10, 256 << 10, defaults.retention_bytes]),
+            retention_time: pick(rng, &[secs(8), defaults.retention_time, defaults.retention_time]),
+            skip_slow: rng.random_ratio(1, 8),
+            ..defaults
+        };
+        let network = Network {
+            latency: millis(1)..=millis(pick(rng, &[1, 5, 80])),
+            jitter: millis(pick(rng, &[0, 0, 5, 100])),
+            bandwidth: pick(rng, &[None, None, Some(1 << 20)]),
+            loss: pick(rng, &[0.0, 0.0, 0.0, 0.03]),
+            ..Network::default()
+        };
+        let store = replica::Config {
+            direction: pick(rng, &[Direction::PushPull, Direction::Push, Direction::Pull]),
+            tombstone_time: pick(rng, &[secs(20), secs(3600)]),
+            ..replica::Config::default()
+        };
+        let setup = Self {
+            nodes: pick(rng, &[2, 3, 3, 4, 4, 5, 5, 6, 7, 8, 10, 14]),
+            join_pause: millis(pick(rng, &[0, 30])),
+            store: rng.random_ratio(1, 3).then_some(store),
+            faults: Fault::ALL.into_iter().filter(|_| rng.random_ratio(2, 5)).collect(),
+            steps: rng.random_range(3..12),
+            choices,
+            settings: settings.clone(),
+            network,
+        };
+        (setup, Cluster::recorded(seed, settings))
+    }
+
+    pub fn spec(node: NodeId) -> NodeSpec {
+        NodeSpec { seeds: vec![0, node / 2], ..NodeSpec::default() }
+    }
+
+    /// Whether any of these faults can happen.
+    pub fn allows(&self, faults: &[Fault]) -> bool {
+        faults.iter().any(|fault| self.faults.contains(fault))
+    }
+}
+
+impl fmt::Display for Setup {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self { nodes, choices, settings, network, .. } = self;
+        let detector = if choices.roster { &choices.detector } else { "off" };
+        writeln!(
+            f,
+            "{nodes} nodes, active={}, detector {detector}",
+            choices.default.set["active"]
+        )?;
+        let Settings { retention_bytes, retention_time, skip_slow, .. } = settings;
+        let slow = if *skip_slow { "skip" } else { "wait" };
+        writeln!(f, "retention {retention_bytes} B and {retention_time:?}, slow nodes: {slow}")?;
+        let Network { latency, jitter, loss, .. } = network;
+        let bandwidth = network.bandwidth.map_or("no limit".into(), |rate| format!("{rate} B/s"));
+        writeln!(f, "latency {latency:?}, jitter {jitter:?}, loss {loss}, {bandwidth}")?;
+        match self.store {
+            Some(it) => write!(f, "store: {:?}, tombstones {:?}", it.direction, it.tombstone_time),
+            None => write!(f, "no store"),
+        }
+    }
+}
+
+pub fn pick<T: Copy>(rng: &mut Rng, options: &[T]) -> T {
+    *options.choose(rng).expect("there are options")
+}

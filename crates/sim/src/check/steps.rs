@@ -1,0 +1,137 @@
+//! The loads and the faults that a seed picks.
+
+use rand::RngExt;
+use rand::seq::{IndexedRandom, IteratorRandom};
+use rumorwire_core::Channel;
+use rumorwire_core::roster::Profile;
+
+use super::Trial;
+use super::setup::{Setup, pick};
+use crate::{Load, NodeId, millis};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    Kill,
+    Vanish,
+    CrashInMidSend,
+    Leave,
+    Restart,
+    Join,
+    Freeze,
+    Partition,
+    Block,
+    Reset,
+    Skew,
+}
+
+impl Fault {
+    pub const ALL: [Self; 11] = [
+        Self::Kill,
+        Self::Vanish,
+        Self::CrashInMidSend,
+        Self::Leave,
+        Self::Restart,
+        Self::Join,
+        Self::Freeze,
+        Self::Partition,
+        Self::Block,
+        Self::Reset,
+        Self::Skew,
+    ];
+}
+
+impl Trial<'_> {
+    /// Has a running node publish, write or change its tags.
+    pub(super) fn work(&mut self) {
+        let Some(node) = self.running_node() else { return };
+        let rng = self.cluster.rng();
+        let (count, payload_bytes) = (rng.random_range(1..24), pick(rng, &[0, 64, 64, 6000]));
+        let interval = millis(pick(rng, &[0, 2, 150]));
+        match rng.random_range(0..8) {
+            0 => {
+                self.tell(format_args!("n{node} publishes, and asks for confirmation"));
+                // A publisher that is told to wait has been promised nothing.
+                let _ = self.cluster.with(node, |it, host| it.publish(b"t", b"count", true, host));
+            }
+            1 => {
+                self.tell(format_args!("n{node} changes a tag"));
+                let tags = [("step".into(), self.outcome.story.len().to_string())].into();
+                self.cluster.with(node, |engine, host| {
+                    engine.set_profile(Profile { tags, ..Profile::clone(engine.profile()) }, host);
+                });
+            }
+            _ => {
+                self.tell(format_args!(
+                    "n{node} publishes {count} × {payload_bytes} B, {interval:?} apart"
+                ));
+                self.cluster.start_load(node, Load::paced(count, payload_bytes, interval));
+            }
+        }
+        if let Some(writer) = self.running_node()
+            && let Some(stores) = &mut self.stores
+        {
+            (0..count / 4).for_each(|_| stores.write_at_random(&mut self.cluster, writer));
+            self.writers.insert(writer);
+            self.tell(format_args!("n{writer} writes {} keys", count / 4));
+        }
+        let pause = millis(pick(self.cluster.rng(), &[0, 3, 40]));
+        self.pass(pause);
+    }
+
+    /// Starts a fault, or ends those that last.
+    pub(super) fn disturb(&mut self) {
+        let machines = self.cluster.len();
+        let rng = self.cluster.rng();
+        let Some(&fault) = self.setup.faults.choose(rng) else { return };
+        let (node, other) = (rng.random_range(..machines), rng.random_range(..machines));
+        let (sends, skew_ms) = (rng.random_range(1..8), rng.random_range(-100_000..100_000));
+        let side: Vec<NodeId> = (0..machines).filter(|_| rng.random_ratio(1, 3)).collect();
+        let is_ending = rng.random_ratio(1, 3);
+        let cluster = &mut self.cluster;
+        let is_running = cluster.is_alive(node) && !cluster.is_frozen(node);
+        let what: (_, String) = match fault {
+            Fault::Freeze if is_ending => {
+                (0..machines).for_each(|node| cluster.thaw(node));
+                return self.tell("all thaw");
+            }
+            Fault::Partition | Fault::Block if is_ending => {
+                cluster.heal();
+                return self.tell("the network heals");
+            }
+            Fault::Partition => {
+                cluster.partition(side.iter().copied());
+                return self.tell(format_args!("nodes {side:?} are split off"));
+            }
+            Fault::Join => {
+                cluster.add(Setup::spec(machines));
+                return self.tell(format_args!("n{machines} starts"));
+            }
+            Fault::Restart => (cluster.restart(node), "restarts".into()),
+            Fault::Kill => (cluster.kill(node), "is killed".into()),
+            Fault::Vanish => (cluster.vanish(node), "vanishes".into()),
+            _ if !is_running => return,
+            Fault::CrashInMidSend => (
+                cluster.crash_after_sends(node, Channel::DEFAULT, sends),
+                format!("will crash after {sends} more frames"),
+            ),
+            Fault::Leave => (cluster.leave(node), "leaves".into()),
+            Fault::Freeze => (cluster.freeze(node), "freezes".into()),
+            Fault::Block => (cluster.block(node, other), format!("cannot send to n{other}")),
+            Fault::Reset => {
+                (cluster.reset_link(node, other), format!("loses any link to n{other}"))
+            }
+            Fault::Skew => (cluster.skew_clock(node, skew_ms), format!("is {skew_ms} ms ahead")),
+        };
+        if !matches!(fault, Fault::Reset | Fault::Skew) {
+            self.touched.insert(node);
+        }
+        self.tell(format_args!("n{node} {}", what.1));
+    }
+
+    fn running_node(&mut self) -> Option<NodeId> {
+        let cluster = &mut self.cluster;
+        let is_running = |&node: &NodeId| !cluster.is_frozen(node) && !cluster.is_leaving(node);
+        let running: Vec<NodeId> = cluster.alive().filter(is_running).collect();
+        running.into_iter().choose(cluster.rng())
+    }
+}

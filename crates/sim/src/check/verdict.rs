@@ -1,0 +1,105 @@
+//! What must hold at every moment, and what must come to hold once faults end.
+
+use rumorwire_core::roster::Status;
+use rumorwire_core::{Channel, Event, PeerChange};
+
+use super::Trial;
+use super::steps::Fault;
+use crate::observe::History;
+use crate::{NodeId, Overlay, Violation, node_of};
+
+/// What a node may hold beyond its retention.
+const SLACK_BYTES: u64 = 32 << 20;
+
+impl Trial<'_> {
+    /// The views and the logs that are past their bounds now.
+    pub(super) fn overgrown(&self) -> Vec<String> {
+        let active = self.setup.choices.default.set["active"].parse().unwrap_or(0);
+        let is_overgrown = |&node: &NodeId| {
+            let engine = self.cluster.engine(node);
+            let retained: u64 = engine.broadcasts().map(|it| it.retained_bytes()).sum();
+            retained > self.setup.settings.retention_bytes + SLACK_BYTES
+                || engine.neighbors().len() > active
+        };
+        let nodes = self.cluster.alive().filter(is_overgrown);
+        nodes.map(|node| format!("n{node} has a view or a log beyond its bound")).collect()
+    }
+
+    /// What went wrong at any moment of the run.
+    pub(super) fn unsafe_history(&self) -> Vec<String> {
+        let deliveries = self.cluster.unsafe_deliveries();
+        let mut found: Vec<String> = deliveries.iter().map(Violation::to_string).collect();
+        for history in self.cluster.histories() {
+            for entry in &history.entries {
+                let wrong = self.judge(history, entry.channel, &entry.event);
+                found.extend(wrong.map(|wrong| format!("n{} {wrong}", history.node)));
+            }
+        }
+        found
+    }
+
+    /// What is still to be put right.
+    pub(super) fn lacking(&self) -> Vec<String> {
+        let cluster = &self.cluster;
+        let mut found: Vec<String> =
+            cluster.alive().filter_map(|it| self.wrong_roster(it)).collect();
+        let overlay = Overlay::of(cluster);
+        if !overlay.is_sound() {
+            let views =
+                cluster.alive().map(|node| format!("n{node}: {:?}", cluster.neighbors(node)));
+            found.push(format!("the overlay is not sound: {}", Vec::from_iter(views).join(", ")));
+        }
+        if !cluster.is_load_done() {
+            found.push("a publisher still waits".into());
+        }
+        let broken = cluster.broken_promises();
+        let owed = broken.iter().filter(|it| it.property == crate::Property::Agreement);
+        found.extend(owed.map(Violation::to_string));
+        found.extend(self.stores.iter().flat_map(|stores| stores.disagreements(cluster)));
+        found
+    }
+
+    fn judge(&self, history: &History, channel: Channel, event: &Event) -> Option<String> {
+        let setup = &self.setup;
+        match *event {
+            Event::NameTaken(_) => Some("stopped for a name that no other process had".into()),
+            Event::Confirmed { seq, count } => {
+                let holds = |other: &&History| {
+                    let mut batches = other.deliveries().map(|delivery| delivery.batch);
+                    batches.any(|it| it.origin == history.process && it.end().seq == seq + 1)
+                };
+                let holders = self.cluster.histories().iter().filter(holds).count() as u64;
+                (count > holders).then(|| format!("counted {count} holders, of {holders}"))
+            }
+            // A late starter retains nothing from before its time, and may be the only neighbour.
+            Event::Gap(_) if channel == Channel::DEFAULT => {
+                let is_all_retained = setup.settings.retention_bytes > 1 << 20
+                    && setup.settings.retention_time > self.cluster.now() - history.started
+                    && self.cluster.histories().len() == setup.nodes;
+                is_all_retained.then(|| "had a gap, though every node retained everything".into())
+            }
+            Event::Peer(peer, PeerChange::Failed) => {
+                let is_network_whole = !setup.allows(&[Fault::Partition, Fault::Block]);
+                let is_healthy = is_network_whole && !self.touched.contains(&node_of(peer));
+                is_healthy.then(|| format!("reported the healthy n{} as failed", node_of(peer)))
+            }
+            _ => None,
+        }
+    }
+
+    /// How a node's roster differs from the truth, if it keeps one.
+    fn wrong_roster(&self, node: NodeId) -> Option<String> {
+        let (cluster, members) = (&self.cluster, self.cluster.engine(node).members()?);
+        if let Some(ghost) = members.live().find(|record| !cluster.is_process_alive(record.id)) {
+            return Some(format!("n{node} lists a dead process of n{} as live", node_of(ghost.id)));
+        }
+        let is_wrong = |&other: &NodeId| {
+            let (truth, listed) = (cluster.engine(other), members.named(&format!("n{other}")));
+            listed.is_none_or(|it| {
+                (it.id, it.status(), &*it.profile) != (truth.id(), Status::Alive, truth.profile())
+            })
+        };
+        let wrong = cluster.alive().find(is_wrong)?;
+        Some(format!("n{node} does not list n{wrong} as alive with its present tags"))
+    }
+}

@@ -1,0 +1,189 @@
+// Plays a recorded run. `#t=1500` in the address opens it paused at 1,500 ms.
+
+/**
+ * @typedef {object} Recording The fields are explained where `Replay` is defined.
+ * @property {{started: number, stopped: number | null, changes: [number, boolean][]}[]} nodes
+ * @property {[number, number, number, number | null][]} links
+ * @property {[number, number][]} messages
+ * @property {[number, number, number, number, number, boolean][]} payloads
+ * @property {[number, number, number][]} deliveries
+ * @property {boolean} is_cut_short
+ */
+
+/** @typedef {{x: number, y: number}} Place */
+
+const WIDTH = 1000;
+const HEIGHT = 620;
+const MARGIN = 14;
+/** More links than this would be one grey patch. */
+const MOST_LINKS = 4000;
+
+/**
+ * @template {Element} T
+ * @param {string} id
+ * @param {new () => T} type
+ * @returns {T}
+ */
+function element(id, type) {
+  const found = document.getElementById(id);
+  if (!(found instanceof type)) throw new Error(`the page has no ${id}`);
+  return found;
+}
+
+/** @type {Recording} */
+const run = JSON.parse(element("data", HTMLScriptElement).text);
+const play = element("play", HTMLButtonElement);
+const time = element("time", HTMLInputElement);
+const speed = element("speed", HTMLSelectElement);
+const sender = element("sender", HTMLSelectElement);
+const radius = Math.min(9, 70 / Math.sqrt(run.nodes.length));
+const places = layOut();
+
+/**
+ * Fruchterman and Reingold's layout: links pull, and all nodes push each other away.
+ * @returns {Place[]}
+ */
+function layOut() {
+  const all = run.nodes.map((_, node) => ({
+    x: Math.sqrt(node + 1) * Math.cos(node * 2.4),
+    y: Math.sqrt(node + 1) * Math.sin(node * 2.4),
+    dx: 0,
+    dy: 0,
+  }));
+  const pairs = run.links.slice(0, MOST_LINKS).map(([a, b]) => [all[a], all[b]]);
+  for (let heat = 2; heat > 0.01; heat *= 0.97) {
+    for (const a of all) {
+      [a.dx, a.dy] = [-a.x, -a.y];
+      for (const b of all) {
+        const square = (a.x - b.x) ** 2 + (a.y - b.y) ** 2 + 0.01;
+        const push = (4 + 8 / square) / square;
+        a.dx += (a.x - b.x) * push;
+        a.dy += (a.y - b.y) * push;
+      }
+    }
+    for (const [a, b] of pairs) {
+      const pull = (Math.hypot(a.x - b.x, a.y - b.y) * all.length) / pairs.length;
+      const [dx, dy] = [(b.x - a.x) * pull, (b.y - a.y) * pull];
+      [a.dx, a.dy, b.dx, b.dy] = [a.dx + dx, a.dy + dy, b.dx - dx, b.dy - dy];
+    }
+    for (const a of all) {
+      const step = Math.min(1, heat / (Math.hypot(a.dx, a.dy) + 1e-9));
+      [a.x, a.y] = [a.x + a.dx * step, a.y + a.dy * step];
+    }
+  }
+  const xs = stretch(all.map((place) => place.x), WIDTH);
+  const ys = stretch(all.map((place) => place.y), HEIGHT);
+  return xs.map((x, node) => ({ x, y: ys[node] }));
+}
+
+/**
+ * @param {number[]} values
+ * @param {number} length
+ */
+function stretch(values, length) {
+  const least = Math.min(...values);
+  const span = Math.max(...values) - least || 1;
+  return values.map((value) => Math.round(MARGIN + ((value - least) / span) * (length - 2 * MARGIN)));
+}
+
+/**
+ * @param {"path" | "circle" | "title"} tag
+ * @param {Record<string, string | number>} attributes
+ * @param {(Element | string)[]} content
+ */
+function shape(tag, attributes, ...content) {
+  const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, String(value));
+  made.append(...content);
+  return made;
+}
+
+/**
+ * @param {string} style
+ * @param {[number, number][]} pairs
+ */
+function lines(style, pairs) {
+  const steps = pairs.map(([a, b]) => `M${places[a].x} ${places[a].y}L${places[b].x} ${places[b].y}`);
+  return shape("path", { class: style, d: steps.join("") });
+}
+
+/** @param {number} now */
+function draw(now) {
+  const origin = Number(sender.value);
+  const isOurs = (/** @type {number} */ message) => run.messages[message][0] === origin;
+  const isAlive = run.nodes.map(({ started, stopped }) => started <= now && (stopped ?? Infinity) > now);
+  const sent = [...run.messages.keys()].filter((it) => isOurs(it) && run.messages[it][1] <= now);
+  const latest = run.deliveries.filter(([message, , at]) => message === sent.at(-1) && at <= now);
+  const holders = new Set(latest.map(([, node]) => node).filter((node) => isAlive[node]));
+
+  /** @type {Map<number, number>} */
+  const givers = new Map();
+  const dots = [];
+  let copies = 0;
+  for (const [message, from, to, left, arrived, isNews] of run.payloads) {
+    if (!isOurs(message) || left > now) continue;
+    if (arrived > now) {
+      const [a, b, part] = [places[from], places[to], (now - left) / (arrived - left)];
+      const [x, y] = [a.x + (b.x - a.x) * part, a.y + (b.y - a.y) * part];
+      dots.push(shape("circle", { class: isNews ? "dot c2" : "dot c1", cx: x, cy: y, r: radius / 2 + 1 }));
+    } else if (isNews) {
+      givers.set(to, from);
+    } else {
+      copies += 1;
+    }
+  }
+
+  const nodes = run.nodes.map(({ started, changes }, node) => {
+    const { x, y } = places[node];
+    if (!isAlive[node]) {
+      return started > now ? "" : shape("path", { class: "cross", d: `M${x - 5} ${y - 5}l10 10m0-10l-10 10` });
+    }
+    const fill = node === origin ? "has c4" : holders.has(node) ? "has c0" : "";
+    const impaired = changes.findLast(([at]) => at <= now)?.[1] ? "impaired" : "";
+    const size = node === origin ? radius * 1.5 : radius;
+    const name = shape("title", {}, `n${node}`);
+    return shape("circle", { class: `node ${fill} ${impaired}`, cx: x, cy: y, r: size }, name);
+  });
+  const open = run.links.filter(([, , from, until]) => from <= now && (until ?? Infinity) > now);
+  const living = (/** @type {[number, number][]} */ pairs) => pairs.filter(([a, b]) => isAlive[a] && isAlive[b]);
+  element("stage", SVGSVGElement).replaceChildren(
+    lines("link", open.length > MOST_LINKS ? [] : living(open.map(([a, b]) => [a, b]))),
+    lines("branch c0", living([...givers])),
+    ...nodes,
+    ...dots,
+  );
+  element("status", HTMLOutputElement).value =
+    `${(now / 1000).toFixed(3)} s. Messages sent: ${sent.length}. ` +
+    `The latest is on ${holders.size} of ${isAlive.filter(Boolean).length} live nodes. ` +
+    `Needless copies so far: ${copies}.` +
+    (run.is_cut_short ? " The recording ends early, to keep this page small." : "");
+}
+
+/** @param {boolean} isPlaying */
+function setPlaying(isPlaying) {
+  play.textContent = isPlaying ? "Pause" : "Play";
+  if (isPlaying && time.valueAsNumber >= Number(time.max)) time.value = "0";
+  let last = performance.now();
+  const tick = () => {
+    if (play.textContent !== "Pause") return;
+    const now = performance.now();
+    time.valueAsNumber += Math.min(now - last, 100) * Number(speed.value);
+    last = now;
+    draw(time.valueAsNumber);
+    if (time.valueAsNumber < Number(time.max)) requestAnimationFrame(tick);
+    else setPlaying(false);
+  };
+  requestAnimationFrame(tick);
+}
+
+for (const origin of new Set(run.messages.map(([origin]) => origin))) {
+  sender.add(new Option(`n${origin}`, String(origin)));
+}
+time.max = String(Math.ceil(Math.max(run.payloads.at(-1)?.[4] ?? 0, run.deliveries.at(-1)?.[2] ?? 0)) + 1);
+const opening = new URLSearchParams(location.hash.slice(1)).get("t");
+time.value = opening ?? "0";
+play.addEventListener("click", () => setPlaying(play.textContent === "Play"));
+time.addEventListener("input", () => draw(time.valueAsNumber));
+sender.addEventListener("change", () => draw(time.valueAsNumber));
+draw(time.valueAsNumber);
+setPlaying(opening === null && !matchMedia("(prefers-reduced-motion: reduce)").matches);

@@ -1,0 +1,107 @@
+//! The overlays that Leitão, Pereira and Rodrigues compare in HyParView's report.
+
+use super::{Lab, mean, point};
+use crate::page::{Axis, Look, Plot, Point, Section, figure};
+use crate::{Scenario, millis};
+
+const CRASHES: [f64; 4] = [0.2, 0.5, 0.8, 0.95];
+
+struct Published {
+    name: &'static str,
+    protocol: &'static str,
+    set: &'static str,
+    /// Clustering, mean path, and most hops.
+    properties: [f64; 3],
+    /// The percentage delivered after each of the crashes.
+    reliability: [f64; 4],
+}
+
+const PUBLISHED: [Published; 3] = [
+    Published {
+        name: "hyparview",
+        protocol: "flood",
+        set: "",
+        properties: [0.000_92, 6.39, 9.0],
+        reliability: [100.0, 100.0, 100.0, 91.0],
+    },
+    Published {
+        name: "cyclon",
+        protocol: "gossip",
+        set: "fanout=4 view=35 shuffle=14",
+        properties: [0.0068, 2.60, 10.6],
+        reliability: [96.0, 73.0, 0.0, 0.0],
+    },
+    Published {
+        name: "scamp",
+        protocol: "gossip",
+        set: "fanout=4 c=4 indirection=off lease=1day",
+        properties: [0.022, 3.35, 14.1],
+        reliability: [92.0, 65.0, 0.0, 0.0],
+    },
+];
+
+pub fn properties(lab: Lab) -> Section {
+    let header = ["overlay", "clustering", "paper", "mean path", "paper", "most hops", "paper"];
+    let mut section = Section::new("Overlays: clustering, paths and hops", &header);
+    let scenarios = PUBLISHED.each_ref().map(|it| scenario(lab, it, 30, 0.0));
+    for (published, reports) in PUBLISHED.iter().zip(lab.run(&scenarios, 1)) {
+        let (overlay, hops) = (&reports[0].overlay, reports[0].ldh);
+        let ours = [overlay.clustering, overlay.avg_path, hops];
+        let pairs = ours.into_iter().zip(published.properties).flat_map(<[f64; 2]>::from);
+        section.rows.push([published.name.into()].into_iter().chain(pairs.map(figure)).collect());
+    }
+    section.notes = vec![setting(&scenarios[0])];
+    section
+}
+
+pub fn mass_failure(lab: Lab) -> Section {
+    let header = ["overlay", "crashed (%)", "delivered (%)", "paper"];
+    let mut section = Section::new("Overlays: reliability after a mass failure", &header);
+    let messages = lab.pick(1000, 50);
+    let scenarios =
+        PUBLISHED.iter().flat_map(|it| CRASHES.map(|crash| scenario(lab, it, messages, crash)));
+    let scenarios: Vec<Scenario> = scenarios.collect();
+    let reports = lab.run(&scenarios, 1);
+
+    let (x, y) =
+        (Axis::linear("nodes that crash at once (%)"), Axis::linear("deliveries made (%)"));
+    let mut plot = Plot::new("Reliability; dashed lines are the paper's", x, y);
+    for (color, (published, reports)) in PUBLISHED.iter().zip(reports.chunks(4)).enumerate() {
+        let (mut ours, mut theirs) = (Vec::new(), Vec::new());
+        for ((crash, reports), paper) in CRASHES.iter().zip(reports).zip(published.reliability) {
+            let delivered = mean(reports, |report| report.reliability * 100.0);
+            let row = [figure(crash * 100.0), format!("{delivered:.2}"), figure(paper)];
+            section.rows.push([published.name.into()].into_iter().chain(row).collect());
+            ours.push(point(crash * 100.0, reports, |report| report.reliability * 100.0));
+            theirs.push(Point::new(crash * 100.0, paper));
+        }
+        plot.add(published.name, Look::Joined, color, ours);
+        plot.add("", Look::Curve, color, theirs);
+    }
+    section.plots.push(plot);
+    section.notes = vec![format!(
+        "{} Then nodes crash, and {messages} messages follow before the next cycle. The \
+             paper's values are read off its plot.",
+        setting(&scenarios[0])
+    )];
+    section
+}
+
+fn scenario(lab: Lab, overlay: &Published, messages: u64, crash: f64) -> Scenario {
+    // A cycle is long enough for all the messages to fit between two.
+    let set = format!("{} period=1m", overlay.set);
+    let scenario = lab.scenario(lab.pick(10_000, 1000), overlay.name, overlay.protocol, &set);
+    let scenario = Scenario { crash, messages, cycles: lab.pick(50, 10), ..scenario };
+    // Every node remembers every sender, so there are as many as a million such entries allow.
+    let live = scenario.nodes - scenario.crashing();
+    let senders = (1_000_000 / live).min(live).min(messages as usize);
+    Scenario { senders, interval: millis(20 * senders as u64), ..scenario }
+}
+
+fn setting(scenario: &Scenario) -> String {
+    format!(
+        "Leitão, Pereira and Rodrigues, TR-07-13, had 10000 nodes and 50 cycles; here {} join, and \
+         {} cycles follow. The fanout is 4, which floods HyParView's views of 5.",
+        scenario.nodes, scenario.cycles
+    )
+}

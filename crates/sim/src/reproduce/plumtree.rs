@@ -1,0 +1,61 @@
+//! The figures of Epidemic Broadcast Trees, by Leitão, Pereira and Rodrigues.
+
+use super::{Lab, changing_senders};
+use crate::page::{Section, figure};
+use crate::scenario::{Action, Amount, Event};
+use crate::{Report, Scenario, secs};
+
+pub fn figures(lab: Lab) -> Section {
+    let nodes = lab.pick(10_000, 1000);
+    let scenario = |protocol, set| Scenario {
+        cycles: 10,
+        messages: 10,
+        interval: secs(1),
+        ..lab.scenario(nodes, "hyparview", protocol, set)
+    };
+    let in_turn = |set| {
+        let senders = lab.pick(25, 10);
+        Scenario {
+            warmup: 4 * senders as u64,
+            ..changing_senders(senders, scenario("plumtree", set))
+        }
+    };
+    let crashes = Event::new(secs(0), Action::Crash, Amount::Count(nodes / 200));
+    let scenarios = [
+        scenario("flood", ""),
+        Scenario { warmup: 2, ..scenario("plumtree", "trees=shared") },
+        in_turn("trees=shared"),
+        in_turn("trees=shared optimize=7"),
+        in_turn("trees=per-sender"),
+        Scenario {
+            messages: 100,
+            events: vec![Event { times: 100, ..crashes }],
+            ..scenario("plumtree", "trees=shared")
+        },
+    ];
+    let reports = lab.run(&scenarios, 1).concat();
+    let payloads = |report: &Report| report.payload_messages as f64 / report.messages as f64;
+    let rows = [
+        ("flooding: payloads a message", payloads(&reports[0]), "39984"),
+        ("flooding: RMR", reports[0].rmr, "3"),
+        ("tree, after two messages: payloads a message", payloads(&reports[1]), "9999"),
+        ("tree, after two messages: RMR", reports[1].rmr, "0"),
+        ("last delivery hop: one sender", reports[1].ldh, "8 to 10"),
+        ("last delivery hop: changing senders, shared tree", reports[2].ldh, "50 to 75"),
+        ("last delivery hop: the same, optimized", reports[3].ldh, "17"),
+        ("last delivery hop: the same, a tree each (our default)", reports[4].ldh, ""),
+        (
+            "reliability as 0.5% of the nodes crash in each of 100 cycles",
+            reports[5].reliability,
+            "1",
+        ),
+    ];
+    let mut section = Section::new("Plumtree on HyParView", &["measure", "ours", "paper"]);
+    section.rows =
+        rows.map(|(name, ours, paper)| vec![name.into(), figure(ours), paper.into()]).into();
+    section.notes = vec![format!(
+        "Leitão, Pereira and Rodrigues, Epidemic Broadcast Trees, had 10000 nodes; here there \
+             are {nodes}. There is one message a cycle."
+    )];
+    section
+}

@@ -1,0 +1,172 @@
+//! Runs a scenario: builds the overlay, warms it up, and measures the messages.
+
+mod agenda;
+mod meter;
+mod report;
+
+use std::time::Duration;
+
+use rand::RngExt;
+use rand::seq::SliceRandom;
+use rumorwire_core::{Time, micros};
+
+use self::agenda::Agenda;
+use self::meter::Meter;
+pub use self::report::{Latency, Report, Share};
+use crate::scenario::{Scenario, ScenarioError};
+use crate::{Cluster, Network, NodeId, NodeSpec, Overlay, default_settings, millis, secs};
+
+/// While the overlay is built, one node joins at a time for each so many that are in it.
+const MEMBERS_PER_JOINER: usize = 50;
+/// How often a run looks up from its events.
+const SLICE: Duration = millis(50);
+/// A message that has not moved for so many rounds never will.
+const QUIET_ROUNDS: u32 = 35;
+
+/// Is told what a run is doing, and how much of that is done.
+pub type OnProgress<'a> = &'a mut dyn FnMut(&'static str, f64);
+
+/// A scenario whose overlay is built.
+pub struct Run<'a> {
+    /// Its nodes.
+    pub cluster: Cluster,
+    scenario: &'a Scenario,
+    /// All nodes in random order. The first send, and the last crash.
+    order: Vec<NodeId>,
+}
+
+/// Runs a scenario from start to end.
+pub fn run(scenario: &Scenario) -> Result<Report, ScenarioError> {
+    Ok(Run::build(scenario, &mut |_, _| {})?.measure(&mut |_, _| {}))
+}
+
+impl<'a> Run<'a> {
+    /// Joins the nodes, and runs the cycles of membership upkeep.
+    pub fn build(scenario: &'a Scenario, progress: OnProgress) -> Result<Self, ScenarioError> {
+        scenario.validate()?;
+        let mut cluster = Cluster::unobserved(scenario.seed, default_settings());
+        cluster.set_settings(scenario.settings(&cluster.next_processes(scenario.nodes))?);
+        let mut order: Vec<NodeId> = (0..scenario.nodes).collect();
+        order.shuffle(cluster.rng());
+        let mut run = Self { cluster, scenario, order };
+        run.join_all(progress);
+
+        let period = scenario.membership_period();
+        for cycle in 0..scenario.cycles {
+            for tenth in 0..10 {
+                progress(
+                    "upkeep",
+                    (f64::from(cycle) + f64::from(tenth) / 10.0) / f64::from(scenario.cycles),
+                );
+                run.cluster.run_for(period / 10);
+            }
+        }
+        let network = run.cluster.network();
+        if scenario.lockstep {
+            (network.drop, network.loss) = (scenario.network.drop, scenario.network.loss);
+            // Messages start just after a cycle, so that the next is their first.
+            let since_cycle_us = micros(run.cluster.now() - Time::ZERO) % micros(scenario.period());
+            let to_next = scenario.period() - Duration::from_micros(since_cycle_us);
+            run.cluster.run_for(to_next + scenario.period() / 100);
+        } else {
+            *network = scenario.network.clone();
+        }
+        Ok(run)
+    }
+
+    /// The nodes that send.
+    pub fn senders(&self) -> &[NodeId] {
+        &self.order[..self.scenario.senders]
+    }
+
+    /// Sends the warm-up, crashes nodes, and sends the measured messages until none is spreading.
+    pub fn measure(&mut self, progress: OnProgress) -> Report {
+        let scenario = self.scenario;
+        let (mut first_seqs, mut settled) = (vec![0; scenario.senders], true);
+        if scenario.warmup > 0 {
+            let meter;
+            (meter, settled) = self.spread(scenario.warmup, first_seqs, false, progress);
+            first_seqs = meter.next_seqs();
+        }
+        for &node in self.order.iter().rev().take(scenario.crashing()) {
+            self.cluster.kill(node);
+        }
+        let (meter, has_settled) = self.spread(scenario.messages, first_seqs, true, progress);
+        progress("measuring the overlay", 1.0);
+        meter.report(&self.cluster, scenario, Overlay::of(&self.cluster), settled && has_settled)
+    }
+
+    /// Each joins through a random member, over a network so fast that joins seldom overlap.
+    fn join_all(&mut self, progress: OnProgress) {
+        let (cluster, scenario) = (&mut self.cluster, self.scenario);
+        let lockstep = scenario.lockstep.then(|| scenario.period());
+        *cluster.network() = Network { lockstep, ..Network::lockstep(Duration::ZERO) };
+        while cluster.len() < scenario.nodes {
+            let members = cluster.len();
+            progress("joining", members as f64 / scenario.nodes as f64);
+            for node in members..scenario.nodes.min(members + 1 + members / MEMBERS_PER_JOINER) {
+                let zone =
+                    (scenario.zones > 1).then(|| (node % usize::from(scenario.zones)) as u16);
+                cluster.add(NodeSpec { zone, ..NodeSpec::default() });
+                if members > 0 {
+                    let contact = cluster.rng().random_range(..members);
+                    let contact = cluster.process(contact);
+                    cluster.with(node, |engine, host| engine.join(contact, host));
+                }
+            }
+            cluster.run_for(millis(20));
+        }
+        cluster.run_for(secs(3));
+    }
+
+    /// Sends messages, and waits until they have settled. Returns whether they did.
+    fn spread(
+        &mut self,
+        messages: u64,
+        first_seqs: Vec<u64>,
+        is_measured: bool,
+        progress: OnProgress,
+    ) -> (Meter, bool) {
+        let (scenario, senders) = (self.scenario, self.senders().to_vec());
+        let cluster = &mut self.cluster;
+        let events = if is_measured { &scenario.events[..] } else { &[] };
+        let mut agenda = Agenda::new(scenario, events, &senders, messages, cluster.now());
+        cluster.observe(Meter::new(cluster, &senders, first_seqs, messages));
+
+        let quiet = scenario.period().max(secs(1)) * QUIET_ROUNDS;
+        let timeout = scenario.timeout.unwrap_or(20 * quiet);
+        let (mut last_step, mut last_busy) = (cluster.now(), cluster.now());
+        let mut counted = cluster.observer::<Meter>().sent;
+        let slice = if scenario.lockstep { scenario.period() / 2 } else { SLICE };
+        let settled = loop {
+            if agenda.carry_out(cluster) {
+                last_step = cluster.now();
+            }
+            let slice_start = cluster.now();
+            cluster.run_for(agenda.next().map_or(slice, |next| slice.min(next - slice_start)));
+
+            let (meter, now) = (cluster.observer::<Meter>(), cluster.now());
+            progress(if is_measured { "sending" } else { "warming up" }, meter.share_delivered());
+            let is_spreading = |node| cluster.engine(node).broadcasts().any(|it| it.is_spreading());
+            let is_busy = agenda.next().is_some()
+                || !cluster.is_load_done()
+                || meter.sent.payloads > counted.payloads
+                || meter.last_delivery >= slice_start
+                || cluster.is_carrying_payloads()
+                || cluster.alive().filter(|&node| !cluster.is_frozen(node)).any(is_spreading);
+            if is_busy {
+                (last_busy, counted) = (now, meter.sent);
+                let last_news = meter.last_delivery.max(last_step);
+                if agenda.next().is_none() && now - last_news > timeout + scenario.interval {
+                    break false;
+                }
+            } else if meter.is_complete() || now - last_busy > quiet {
+                break true;
+            }
+        };
+        // What was sent during the wait for silence is not the messages' doing.
+        let mut meter = cluster.take_observer::<Meter>().expect("it was just added");
+        meter.sent = counted;
+        (meter, settled)
+    }
+}

@@ -1,0 +1,304 @@
+//! What to simulate.
+
+use std::time::Duration;
+
+use rumorwire_core::catalogue::{Census, Choices};
+use rumorwire_core::membership::hyparview;
+use rumorwire_core::params::Params;
+use rumorwire_core::{MESSAGE_CEILING_BYTES, PeerId, Settings};
+
+use crate::{MAX_NODES, Network, millis, secs};
+
+/// The most times that the events of a scenario may happen, all together.
+const MAX_OCCURRENCES: u64 = 1_000_000;
+
+/// A cluster, a load and some faults. The manual explains each field under its flag's name.
+#[derive(Clone, Debug)]
+#[allow(missing_docs)]
+pub struct Scenario {
+    pub nodes: usize,
+    /// Its `roster` and `census` are filled in for the run.
+    pub choices: Choices,
+    /// If not given, it is on only for the protocols that need it.
+    pub roster: Option<bool>,
+    /// If not given, neighbours beat only if something in the run could go unnoticed without.
+    pub keepalive: Option<bool>,
+    pub retention_bytes: Option<u64>,
+    pub retention_time: Option<Duration>,
+    pub messages: u64,
+    pub senders: usize,
+    pub interval: Duration,
+    pub payload_bytes: usize,
+    pub warmup: u64,
+    pub cycles: u32,
+    pub lockstep: bool,
+    pub crash: f64,
+    pub network: Network,
+    pub zones: u16,
+    pub events: Vec<Event>,
+    /// A run that is busy for this long without one more delivery is stopped.
+    pub timeout: Option<Duration>,
+    pub seed: u64,
+}
+
+/// Something that befalls random nodes while messages are measured. Senders are only ever frozen
+/// or cut off.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Event {
+    /// When, from the first measured message.
+    pub at: Duration,
+    /// What.
+    pub action: Action,
+    /// To how many.
+    pub amount: Amount,
+    /// Only to nodes of this zone.
+    pub zone: Option<u16>,
+    /// How long a freeze or a partition lasts, if not for ever.
+    pub lasts: Option<Duration>,
+    /// How many times it happens.
+    pub times: u32,
+    /// The time between them.
+    pub every: Duration,
+}
+
+/// What an [`Event`] does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    /// Processes die, and their links are reset.
+    Crash,
+    /// Machines are switched off, with no reset.
+    Vanish,
+    /// Processes exit cleanly.
+    Leave,
+    /// New nodes join.
+    Join,
+    /// Processes die, and as many new nodes join.
+    Churn,
+    /// Processes stop running.
+    Freeze,
+    /// Nodes are cut off from the rest, together.
+    Partition,
+}
+
+/// How many nodes an [`Event`] befalls.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Amount {
+    /// So many.
+    Count(usize),
+    /// This share of the live ones.
+    Fraction(f64),
+}
+
+/// Why a scenario cannot run.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{reason}")]
+pub struct ScenarioError {
+    /// The flag or key to change.
+    pub key: &'static str,
+    /// The event that the key is in, by its index.
+    pub event: Option<usize>,
+    /// What is wrong.
+    pub reason: String,
+}
+
+impl Default for Scenario {
+    fn default() -> Self {
+        Self {
+            nodes: 1000,
+            choices: Choices::default(),
+            roster: None,
+            keepalive: None,
+            retention_bytes: None,
+            retention_time: None,
+            messages: 30,
+            senders: 1,
+            interval: millis(100),
+            payload_bytes: 256,
+            warmup: 0,
+            cycles: 10,
+            lockstep: false,
+            crash: 0.0,
+            network: Network { latency: millis(10)..=millis(80), ..Network::default() },
+            zones: 1,
+            events: Vec::new(),
+            timeout: None,
+            seed: 1,
+        }
+    }
+}
+
+impl Scenario {
+    /// So many nodes that run these protocols, with parameters written as `KEY=VALUE KEY=VALUE`.
+    pub fn of(nodes: usize, membership: &str, protocol: &str, set: &str) -> Self {
+        let mut scenario = Self { nodes, ..Self::default() };
+        scenario.choices.membership = membership.into();
+        scenario.choices.default.protocol = protocol.into();
+        let pairs = set.split_whitespace().filter_map(|pair| pair.split_once('='));
+        scenario.choices.default.set.extend(pairs.map(|(key, value)| (key.into(), value.into())));
+        scenario
+    }
+
+    /// Finds what is wrong with it, without running it.
+    pub fn validate(&self) -> Result<(), ScenarioError> {
+        let (nodes, senders) = (self.nodes, self.senders);
+        if !(1..=MAX_NODES).contains(&nodes) {
+            return refuse("nodes", format!("a run has from 1 to {MAX_NODES} nodes, not {nodes}"));
+        }
+        if self.most_nodes() > MAX_NODES as f64 {
+            return refuse("nodes", format!("with its joins, the run has over {MAX_NODES} nodes"));
+        }
+        let live = nodes - self.crashing();
+        if live == 0 {
+            return refuse("crash", "the crash leaves no node to send".into());
+        }
+        if !(1..=live).contains(&senders) {
+            let reason =
+                format!("there must be from 1 to {live} senders, as {live} nodes are live");
+            return refuse("senders", reason);
+        }
+        if self.messages == 0 {
+            return refuse("messages", "there must be at least one message to measure".into());
+        }
+        if self.payload_bytes > MESSAGE_CEILING_BYTES {
+            let most = MESSAGE_CEILING_BYTES >> 20;
+            return refuse("payload", format!("the protocol carries at most {most}MiB"));
+        }
+        if self.zones == 0 || usize::from(self.zones) > nodes {
+            return refuse("zones", format!("there must be from 1 to {nodes} zones"));
+        }
+        let mut occurrences = 0;
+        for (index, event) in self.events.iter().enumerate() {
+            occurrences += u64::from(event.times);
+            let checked = event.validate(self.zones, occurrences);
+            checked.map_err(|error| ScenarioError { event: Some(index), ..error })?;
+        }
+        // The protocols are checked on a stand-in for the census, which may be huge.
+        self.settings(&[1]).map(drop)
+    }
+
+    /// About the most memory that the run takes. The terms were fitted to measured runs.
+    pub fn memory_bytes(&self) -> f64 {
+        let (nodes, choices) = (self.most_nodes(), &self.choices);
+        let number = |key: &str| choices.default.set.get(key).and_then(|it| it.parse::<f64>().ok());
+        let protocol = choices.default.protocol.as_str();
+        let view = match choices.membership.as_str() {
+            "full" if protocol == "flood" => nodes,
+            "cyclon" => number("view").unwrap_or(20.0),
+            "scamp" => (number("c").unwrap_or(2.0) + 1.0) * nodes.ln(),
+            _ => number("active").unwrap_or(5.0),
+        };
+        let view = view.max(number("fanout").unwrap_or(0.0)).min(nodes);
+        let messages = (self.messages as f64) + self.warmup as f64;
+        let streams = (self.senders as f64).min(messages);
+        let roster = if self.has_roster() { 400.0 * nodes } else { 0.0 };
+        let group = if choices.default.needs_group() { 200.0 * nodes * streams } else { 0.0 };
+        let per_stream = if protocol == "plumtree" { 500.0 + 100.0 * view } else { 200.0 };
+        let retained = messages.min(self.retention_bytes.unwrap_or(64 << 20) as f64 / 400.0);
+        let per_node = 1200.0 + 150.0 * view + 8.0 * number("passive").unwrap_or(30.0);
+        let per_node = per_node + streams * per_stream + 30.0 * retained + messages / 8.0;
+        let payloads = retained * self.payload_bytes as f64 + 50.0 * messages;
+        nodes * (per_node + roster + group) + payloads
+    }
+
+    /// The length of a round of the protocols that work in rounds.
+    pub fn period(&self) -> Duration {
+        let period = Params::new(&self.choices.default.set).duration("period");
+        period.ok().flatten().unwrap_or(secs(1))
+    }
+
+    /// The length of a round of membership upkeep.
+    pub(crate) fn membership_period(&self) -> Duration {
+        let config = hyparview::Config::from_params(&mut Params::new(&self.choices.default.set));
+        let config = config.ok().filter(|_| self.choices.membership == "hyparview");
+        config.map_or(self.period(), |config| config.period)
+    }
+
+    /// How many nodes crash before the measured messages.
+    pub(crate) fn crashing(&self) -> usize {
+        Amount::Fraction(self.crash).of(self.nodes)
+    }
+
+    /// The settings of the nodes, whose first processes have these ids.
+    pub(crate) fn settings(&self, processes: &[PeerId]) -> Result<Settings, ScenarioError> {
+        let mut choices = self.choices.clone();
+        (choices.roster, choices.census) = (self.has_roster(), Some(Census::new(processes)));
+        if choices.default.needs_group() {
+            choices.default.group = (0..self.nodes).map(|node| format!("n{node}")).collect();
+        }
+        let (stack, ()) = choices.build(|_| Ok(())).or_else(|error| {
+            let keys = ["membership", "detector"].into_iter();
+            let mut blamed = keys.filter(|key| error.0.starts_with(&format!("unknown {key}")));
+            let otherwise = if error.0.contains("parameter") { "set" } else { "protocol" };
+            refuse(blamed.next().unwrap_or(otherwise), error.0.clone())
+        })?;
+        let defaults = Settings::new(stack);
+        let is_silent = |event: &Event| {
+            matches!(event.action, Action::Vanish | Action::Freeze | Action::Partition)
+        };
+        let needs_beats =
+            choices.roster || self.network.drop > 0.0 || self.events.iter().any(is_silent);
+        Ok(Settings {
+            retention_bytes: self.retention_bytes.unwrap_or(defaults.retention_bytes),
+            retention_time: self.retention_time.unwrap_or(defaults.retention_time),
+            keepalive: self.keepalive.unwrap_or(needs_beats),
+            ..defaults
+        })
+    }
+
+    fn has_roster(&self) -> bool {
+        self.roster.unwrap_or_else(|| self.choices.default.needs_group())
+    }
+
+    /// How many machines there are at most, once all have joined.
+    pub fn most_nodes(&self) -> f64 {
+        let (mut live, mut replaced) = (self.nodes as f64, 0.0);
+        let of_kind = |action| self.events.iter().filter(move |event| event.action == action);
+        for event in of_kind(Action::Join) {
+            live = match event.amount {
+                Amount::Count(count) => live + count as f64 * f64::from(event.times),
+                Amount::Fraction(share) => live * (1.0 + share).powf(event.times.into()),
+            };
+        }
+        for event in of_kind(Action::Churn) {
+            replaced += (event.amount.of(live as usize) as f64).min(live) * f64::from(event.times);
+        }
+        live + replaced
+    }
+}
+
+impl Event {
+    /// It happens once, anywhere, and lasts.
+    pub fn new(at: Duration, action: Action, amount: Amount) -> Self {
+        Self { at, action, amount, zone: None, lasts: None, times: 1, every: secs(1) }
+    }
+
+    fn validate(&self, zones: u16, occurrences: u64) -> Result<(), ScenarioError> {
+        if self.zone.is_some_and(|zone| zone >= zones) {
+            return refuse("zone", format!("the zones are numbered from 0 to {}", zones - 1));
+        }
+        if self.lasts.is_some() && !matches!(self.action, Action::Freeze | Action::Partition) {
+            return refuse("for", "only a freeze or a partition ends; `times` repeats".into());
+        }
+        if self.times == 0 || occurrences > MAX_OCCURRENCES {
+            let reason = format!(
+                "each event happens at least once, and all {MAX_OCCURRENCES} times at most"
+            );
+            return refuse("times", reason);
+        }
+        Ok(())
+    }
+}
+
+impl Amount {
+    /// How many that is, out of so many live nodes.
+    pub fn of(self, live: usize) -> usize {
+        match self {
+            Self::Count(count) => count,
+            Self::Fraction(share) => (share.clamp(0.0, 1.0) * live as f64).round() as usize,
+        }
+    }
+}
+
+fn refuse<T>(key: &'static str, reason: String) -> Result<T, ScenarioError> {
+    Err(ScenarioError { key, event: None, reason })
+}

@@ -1,0 +1,107 @@
+//! Whole scenarios, as `sim run`, `sim compare` and `sim reproduce` run them.
+
+use rumorwire_sim::compare::{Case, Comparison};
+use rumorwire_sim::reproduce::{EXPERIMENTS, Lab};
+use rumorwire_sim::scenario::{Action, Amount, Event};
+use rumorwire_sim::{Scenario, Workers, millis, run, secs};
+
+fn plumtree(nodes: usize) -> Scenario {
+    Scenario { nodes, cycles: 3, ..Scenario::default() }
+}
+
+#[test]
+fn a_ring_is_measured_exactly() {
+    let mut scenario = Scenario { messages: 4, ..Scenario::of(11, "ring", "flood", "") };
+    scenario.network.latency = millis(10)..=millis(10);
+    let report = run(&scenario).unwrap();
+    // Both ways round, and the last two nodes tell each other.
+    assert_eq!((report.reliability, report.complete, report.ldh), (1.0, 1.0, 5.0));
+    assert_eq!((report.payload_messages, report.sent_per_node.max), (4 * 12, 4 * 2));
+    assert!((report.rmr - 0.2).abs() < 1e-9 && report.bytes > 4 * 12 * 256);
+    assert_eq!((report.latency_ms.p50, report.latency_ms.max), (30.0, 50.0));
+    assert_eq!((report.overlay.avg_path, report.overlay.in_degree.mean), (3.0, 2.0));
+}
+
+#[test]
+fn a_warm_tree_sends_each_payload_once() {
+    let report = run(&Scenario { warmup: 2, ..plumtree(300) }).unwrap();
+    assert_eq!((report.reliability, report.rmr, report.payload_messages), (1.0, 0.0, 30 * 299));
+    assert!(report.overlay.is_sound() && report.violations.is_empty());
+}
+
+#[test]
+fn nearly_all_survivors_deliver_after_four_in_five_crash() {
+    let report = run(&Scenario { crash: 0.8, messages: 5, ..plumtree(10_000) }).unwrap();
+    assert_eq!(report.live_nodes, 2000);
+    assert!(report.reliability >= 0.999 && report.violations.is_empty(), "{report:?}");
+}
+
+#[test]
+fn many_senders_keep_short_trees_and_send_few_copies() {
+    let scenario = Scenario { senders: 10, messages: 1000, ..plumtree(100) };
+    let tree = run(&scenario).unwrap();
+    let choices = Scenario::of(100, "hyparview", "flood", "").choices;
+    let flood = run(&Scenario { choices, messages: 100, ..scenario }).unwrap();
+    assert!(tree.reliability == 1.0 && tree.rmr <= 0.2, "{tree:?}");
+    assert!(tree.ldh <= 1.5 * flood.ldh, "{} against {}", tree.ldh, flood.ldh);
+}
+
+#[test]
+fn every_kind_of_event_happens_and_costs_no_lasting_node_a_message() {
+    let event = |at, action, count| Event::new(secs(at), action, Amount::Count(count));
+    let events = vec![
+        Event { times: 5, ..event(0, Action::Churn, 2) },
+        event(1, Action::Crash, 3),
+        event(2, Action::Vanish, 3),
+        event(3, Action::Leave, 3),
+        event(4, Action::Join, 5),
+        Event { lasts: Some(secs(8)), ..event(5, Action::Freeze, 5) },
+        Event { lasts: Some(secs(20)), zone: Some(1), ..event(6, Action::Partition, 1000) },
+    ];
+    let scenario = Scenario { zones: 3, messages: 100, events, ..plumtree(100) };
+    let report = run(&scenario).unwrap();
+    assert!((81..=87).contains(&report.live_nodes), "{report:?}");
+    assert!(report.reliability == 1.0 && report.latency_ms.max > 19_000.0, "{report:?}");
+}
+
+#[test]
+fn a_promise_that_the_links_cannot_bear_shows_as_a_violation() {
+    let mut scenario = Scenario { keepalive: Some(false), ..plumtree(20) };
+    scenario.network.drop = 1.0;
+    let report = run(&scenario).unwrap();
+    assert_eq!(report.reliability, 1.0 / 20.0);
+    assert!(report.violations.iter().any(|it| it.starts_with("validity")), "{report:?}");
+}
+
+#[test]
+fn a_run_that_never_settles_is_stopped() {
+    let scenario = Scenario::of(20, "full", "rumor", "k=1000");
+    assert!(!run(&Scenario { timeout: Some(secs(60)), ..scenario }).unwrap().settled);
+}
+
+#[test]
+fn a_sweep_gives_the_same_bytes_on_any_number_of_threads() {
+    let csv = |threads| {
+        let case = |name: &str| Case {
+            values: vec![name.into()],
+            scenario: Scenario { messages: 5, ..Scenario::of(50, "hyparview", name, "") },
+        };
+        let (keys, cases) = (vec!["protocol".into()], ["plumtree", "rumor"].map(case).into());
+        Comparison::run(keys, cases, 3, Workers::silent(threads)).unwrap().csv()
+    };
+    assert_eq!(csv(1), csv(5));
+    assert_eq!(csv(1).lines().count(), 1 + 2 * 3);
+}
+
+#[test]
+fn the_cheap_experiments_fill_their_tables_and_plots() {
+    let lab = Lab { is_quick: true, seed: 1, workers: Workers::silent(1) };
+    let is_cheap = |name| ["heartbeat", "lazy-reliable"].contains(&name);
+    for (name, experiment) in EXPERIMENTS.iter().filter(|it| is_cheap(it.0)) {
+        let section = experiment(lab);
+        assert!(section.rows.iter().all(|row| row.len() == section.header.len()), "{name}");
+        let mut series = section.plots.iter().flat_map(|plot| &plot.series).peekable();
+        assert!(series.peek().is_some(), "{name}");
+        assert!(series.all(|it| it.points.iter().any(|point| point.y > 0.0)), "{name}");
+    }
+}
