@@ -93,8 +93,9 @@ def test_another_sites_page_can_neither_read_nor_write(lab: Lab, browser: Chrome
         ]).then((outcomes) => done(outcomes.map((outcome) => outcome.status)));
     """
     outcomes = browser.execute_async_script(attempts, agent.http, agent.redis_port)
-    # The second reached the agent, so it was the agent and not the browser that refused it.
-    assert outcomes[:2] == ["rejected", "fulfilled"]
+    assert outcomes == ["rejected"] * 3
+    # The browser did get through to the agent: this is not its first connection.
+    assert "rumorwire_clients_accepted_total 1\n" not in agent.get("/metrics")
     assert agent.status()["counters"]["published"] == 0
 
     browser.get(f"http://rebound.example:{agent.http.split(':')[1]}/v1/status")

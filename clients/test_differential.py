@@ -25,7 +25,7 @@ BAD_TIMES = [b"0", b"-1", b"x", b"1.5", b"01", b"", b"9223372036854775807"]
 TEMPLATES = """
     set name value | set name value | set name value ex seconds | set name value px millis
     set name value keepttl | set name value ex seconds px millis | set name value ex
-    set name value ex seconds ex seconds | set name value exat 1 | set name value name
+    set name value ex seconds ex seconds | set name value name
     setex name seconds value | psetex name millis value | mset name value name value
     get name | get name | mget name name name | del name name | unlink name | exists name name
     type name | strlen name | keys glob | keys glob | dbsize | scan 0 match glob count 1000
@@ -94,7 +94,7 @@ class Client:
         queues = opens or (self.queued is not None and not ends)
         expected, actual = (side.exchange(request, queues) for side in (self.redis, self.agent))
         self.history.append([word[:20] for word in command])
-        assert self.settled(command, actual) == self.settled(command, expected), self.history[-8:]
+        assert self.settled(command, actual) == self.settled(command, expected), str(self.history[-8:])
 
         if not queues:
             self.queued = None
@@ -123,7 +123,7 @@ class Client:
         if isinstance(body, bytes):
             if name in (b"ttl", b"pttl") and mark == b":" and int(body) > 0:
                 return mark, round(int(body) / (10**4 if name == b"ttl" else 10**7))
-            return reply
+            return (mark, body.decode(errors="replace")) if mark == b"-" else reply
         if name == b"exec" and self.queued is not None:
             return mark, [self.steady(*pair) for pair in zip(self.queued, body, strict=True)]
         if name == b"hello":

@@ -1,8 +1,11 @@
 //! `rumorwire members` and `rumorwire find`
 
+use std::time::Duration;
+
 use anyhow::Result;
 
-use crate::client::Target;
+use crate::client::{Target, escape};
+use crate::settings::units;
 use crate::{json, output};
 
 const HEADER: [&str; 5] = ["NAME", "ADDRESS", "STATUS", "ZONE", "TAGS"];
@@ -16,6 +19,22 @@ pub struct Args {
     /// Print every member, and then each change as it happens
     #[arg(long)]
     watch: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  rumorwire find role=db")]
+pub struct FindArgs {
+    /// The tag to look for
+    #[arg(value_name = "KEY=VALUE", value_parser = units::pair)]
+    tag: (String, String),
+    /// How long to look
+    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = units::duration)]
+    within: Duration,
+    /// Print the node as JSON
+    #[arg(long)]
+    json: bool,
     #[command(flatten)]
     target: Target,
 }
@@ -40,6 +59,15 @@ pub async fn run(args: Args) -> Result<()> {
             columns.print(rows.collect::<Result<Vec<_>, _>>()?)?;
         }
     }
+}
+
+pub async fn find(args: FindArgs) -> Result<()> {
+    let ((key, value), within) = (args.tag, args.within.as_millis());
+    let mut client = args.target.client()?;
+    client.patience += args.within;
+    let path = format!("/v1/find?tag={}&within={within}ms", escape(format!("{key}={value}")));
+    let member: json::Member = client.get(&path).await?;
+    if args.json { output::print_json(&member) } else { output::table(&HEADER, [row(member)]) }
 }
 
 fn row(member: json::Member) -> Vec<String> {

@@ -61,6 +61,8 @@ enum Command {
     Leave(node::LeaveArgs),
     /// Set or remove tags of the agent's node
     Tag(node::TagArgs),
+    /// Look for a node with a tag, by random walks
+    Find(members::FindArgs),
     /// Read and write the replicated store
     Kv(kv::Args),
     /// Rotate the cluster key on all members
@@ -90,6 +92,7 @@ pub fn run() -> Result<()> {
         Command::Status(args) => as_client(node::status(args)),
         Command::Leave(args) => as_client(node::leave(args)),
         Command::Tag(args) => as_client(node::tag(args)),
+        Command::Find(args) => as_client(members::find(args)),
         Command::Kv(args) => as_client(kv::run(args)),
         Command::Keys(args) => as_client(keys::run(args)),
         Command::Sim(args) => sim::run(args),

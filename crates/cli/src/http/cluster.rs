@@ -8,11 +8,12 @@ use axum::http::{StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 
 use super::events::{self, Feed};
-use super::failure::Result;
+use super::failure::{Failure, Result};
 use super::url::Query;
 use super::{Shared, body, url};
 use crate::json;
 
+const FIND_TIME: Duration = Duration::from_secs(5);
 const OVERLAY_TIME: Duration = Duration::from_secs(1);
 
 pub async fn status(State(agent): Shared) -> Json<json::Status> {
@@ -83,6 +84,18 @@ pub async fn overlay(State(agent): Shared, uri: Uri) -> Result<Json<Vec<json::Ov
         parents: node.parents,
     });
     Ok(Json(nodes.collect()))
+}
+
+pub async fn find(State(agent): Shared, uri: Uri) -> Result<Json<json::Member>> {
+    let query = Query::parse(&uri, &["tag", "within"])?;
+    let tag = query.get("tag", crate::settings::units::pair)?;
+    let (key, value) = tag.ok_or_else(|| Failure::bad_request("give ?tag=KEY=VALUE"))?;
+    match agent.node.find(&key, &value, query.wait("within")?.unwrap_or(FIND_TIME)).await? {
+        Some(member) => Ok(Json(member.into())),
+        None => {
+            Err(Failure::new(StatusCode::NOT_FOUND, format!("found no node with {key}={value}")))
+        }
+    }
 }
 
 pub async fn set_tag(State(agent): Shared, request: Request) -> Result<StatusCode> {

@@ -80,6 +80,7 @@ fn routes() -> Vec<(&'static str, MethodRouter<Arc<Agent>>)> {
         ("/v1/status", get(cluster::status)),
         ("/v1/members", get(cluster::members)),
         ("/v1/overlay", get(cluster::overlay)),
+        ("/v1/find", get(cluster::find)),
         ("/v1/tags/{*key}", put(cluster::set_tag).delete(cluster::remove_tag)),
         ("/v1/leave", post(cluster::leave)),
         ("/v1/topics/{*topic}", post(topics::publish).get(topics::subscribe)),

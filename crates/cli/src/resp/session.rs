@@ -44,6 +44,12 @@ impl Session {
         }
         let command = match commands::find(words).and_then(|command| self.admit(command)) {
             Ok(command) => command,
+            Err(Refusal(text)) if words[0].eq_ignore_ascii_case(b"exec") => {
+                self.transaction = None;
+                let reason = text.trim_start_matches("ERR ");
+                let abort = format!("EXECABORT Transaction discarded because of: {reason}");
+                return self.refuse(Refusal(abort)).await;
+            }
             Err(refusal) => return self.refuse(refusal).await,
         };
         if self.transaction.is_none() && self.writes.defer(&self.agent, command, words) {

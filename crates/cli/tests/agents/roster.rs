@@ -1,7 +1,7 @@
 //! Members, tags, confirmation and key rotation, as clients see them.
 
 use rustix::process::Signal;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::harness::{Agent, Process, agent_command, cluster, keygen, run, run_with_input};
 
@@ -42,6 +42,16 @@ fn tags_stay_text_in_an_aligned_table() {
     assert!(lines[0].ends_with("STATUS  ZONE  TAGS"), "{table}");
     assert!(lines[2].ends_with(r"alive   東京  note=\u{1b}[2J\nfake"), "{table}");
     b.run(&["tag", &format!("big={}", "x".repeat(60_000))]).assert_fails(1, &["limit"]);
+}
+
+#[test]
+fn find_works_with_the_roster_off() {
+    let [a, _b, c] = cluster(&["--roster", "off"]);
+    c.run(&["tag", "role=db"]).output();
+    let found: Value =
+        serde_json::from_str(&a.run(&["find", "role=db", "--json"]).output()).unwrap();
+    assert_eq!((&found["name"], &found["addr"]), (&json!("n2"), &json!(c.peer)));
+    a.run(&["find", "role=none", "--within", "200ms"]).assert_fails(1, &["role=none"]);
 }
 
 #[test]

@@ -16,7 +16,7 @@ const MAX_MEMBER_ROWS = 500;
 /** @type {[string, (counters: Counters) => number][]} */
 const RATES = [
   ["Delivered a second", (counters) => counters.delivered],
-  ["Published here a second", (counters) => counters.published],
+  ["Published a second", (counters) => counters.published],
   ["Duplicates a second", (counters) => counters.duplicates],
   ["Peer bytes a second", (counters) => counters.bytes_sent + counters.bytes_received],
 ];

@@ -1,15 +1,16 @@
-// Draws the overlay around one sender, whose tree grows outwards from the middle.
+// Draws the overlay, with one sender's tree growing from left to right.
 
 /** @import {Member, OverlayNode} from "./api.js" */
 import { show, svg } from "./dom.js";
 
-const RADIUS_X = 270;
-const RADIUS_Y = 195;
+const HALF_WIDTH = 305;
+const HALF_HEIGHT = 215;
 /** With more nodes than this, only the remarkable ones are labelled. */
 const ROOMY_NODES = 20;
+const LABELLED_UNWELL = 5;
 const MAX_LABEL_CHARACTERS = 16;
 
-/** @typedef {{x: number, y: number}} Point */
+/** @typedef {{x: number, y: number, labelAbove: boolean}} Point */
 
 /**
  * @param {Element} picture
@@ -27,28 +28,35 @@ export function drawOverlay(picture, nodes, members, sender) {
       .map(({ name, parents }) => [name, parents[sender]]),
   );
   const places = layOut(names, parents, sender);
+  const unwell = [...statuses.values()].filter((status) => status !== "alive").length;
   const crowded = names.length > ROOMY_NODES;
 
   /** @type {(from: string, to: string, kind: string) => Element[]} */
   const line = (from, to, kind) => {
     const [a, b] = [places.get(from), places.get(to)];
-    return a && b ? [svg("line", { class: kind, x1: a.x, y1: a.y, x2: b.x, y2: b.y })] : [];
+    if (!a || !b) return [];
+    // Other links bend, or those within a row or a column would hide each other.
+    const bend = kind === "tree" ? 0 : 0.15;
+    const [x, y] = [(a.x + b.x) / 2 + bend * (b.y - a.y), (a.y + b.y) / 2 - bend * (b.x - a.x)];
+    return [svg("path", { class: kind, d: `M ${a.x} ${a.y} Q ${x} ${y} ${b.x} ${b.y}` })];
   };
   const links = nodes.flatMap(({ name, neighbors }) =>
-    neighbors.filter((other) => name < other).flatMap((other) => line(name, other, "link")),
+    neighbors
+      .filter((other) => name < other && parents.get(name) !== other && parents.get(other) !== name)
+      .flatMap((other) => line(name, other, "link")),
   );
   const branches = [...parents].flatMap(([child, parent]) => line(parent, child, "tree"));
-  const dots = [...places].map(([name, { x, y }]) => {
+  const dots = [...places].map(([name, { x, y, labelAbove }]) => {
     const status = statuses.get(name);
     const radius = (crowded ? 6 : 11) + (name === sender ? 3 : 0);
-    const labelled = !crowded || name === sender;
+    const labelled = !crowded || name === sender || (status !== "alive" && unwell <= LABELLED_UNWELL);
     const label = name.length > MAX_LABEL_CHARACTERS ? `${name.slice(0, MAX_LABEL_CHARACTERS - 1)}…` : name;
     return svg(
       "g",
       { class: name === sender ? `${status} sender` : `${status}`, transform: `translate(${x} ${y})` },
       svg("title", {}, `${name}: ${status}`),
       svg("circle", { r: radius }),
-      labelled ? svg("text", { y: radius + 19 }, label) : "",
+      labelled ? svg("text", { y: labelAbove ? -radius - 7 : radius + 18 }, label) : "",
     );
   });
   picture.classList.toggle("crowded", crowded);
@@ -56,38 +64,42 @@ export function drawOverlay(picture, nodes, members, sender) {
 }
 
 /**
- * Each leaf, and each node outside the tree, gets an equal slice of the circle. A parent sits in
- * the middle of its children's slices, one ring further in.
+ * A column for each number of hops from the root, and a row at the bottom for those outside the
+ * tree. Without a tree, a ring.
  * @param {string[]} names
  * @param {Map<string, string>} parents
  * @param {string} root
  * @returns {Map<string, Point>}
  */
 function layOut(names, parents, root) {
-  const children = Map.groupBy(names, (name) => parents.get(name));
-  /** @type {Map<string, {slice: number, depth: number}>} */
-  const spots = new Map();
-  let slices = 0;
-  /** @type {(name: string, depth: number) => void} */
-  const visit = (name, depth) => {
-    const first = slices;
-    for (const child of children.get(name) ?? []) visit(child, depth + 1);
-    if (slices === first && depth > 0) slices += 1;
-    spots.set(name, { slice: (first + slices - 1) / 2, depth });
-  };
-  if (names.includes(root)) visit(root, 0);
-  const rings = Math.max(1, ...[...spots.values()].map(({ depth }) => depth));
-  for (const name of names) if (!spots.has(name)) spots.set(name, { slice: slices++, depth: rings });
+  /** @type {Map<string, Point>} */
+  const places = new Map();
+  /** @type {(name: string, x: number, y: number, labelAbove?: boolean) => void} */
+  const put = (name, x, y, labelAbove = false) =>
+    void places.set(name, { x: Math.round(x * HALF_WIDTH), y: Math.round(y * HALF_HEIGHT), labelAbove });
+  /** The middle of one of `count` equal parts of the range from -1 to 1. */
+  const spread = (/** @type {number} */ index, /** @type {number} */ count) => (2 * index + 1) / count - 1;
 
-  return new Map(
-    [...spots].map(([name, { slice, depth }]) => {
-      // The offset keeps a few nodes from lining up with each other's links.
-      const angle = (2 * Math.PI * slice) / Math.max(slices, 3) - 0.75 * Math.PI;
-      const reach = (depth / rings) ** 0.8;
-      const [x, y] = [RADIUS_X * reach * Math.cos(angle), RADIUS_Y * reach * Math.sin(angle) - 8];
-      return [name, { x: Math.round(x), y: Math.round(y) }];
-    }),
-  );
+  if (!names.includes(root)) {
+    for (const [index, name] of names.entries()) {
+      const angle = (2 * Math.PI * index) / names.length;
+      put(name, 0.85 * Math.sin(angle), -0.88 * Math.cos(angle), Math.cos(angle) > 0);
+    }
+    return places;
+  }
+  // Children keep their parents' order, so no two branches cross.
+  const children = Map.groupBy(names, (name) => parents.get(name));
+  const columns = [];
+  for (let column = [root]; column.length; column = column.flatMap((name) => children.get(name) ?? [])) {
+    columns.push(column);
+  }
+  for (const [hops, column] of columns.entries()) {
+    const x = spread(hops, columns.length);
+    column.forEach((name, index) => put(name, x, 0.9 * spread(index, column.length) - 0.12, hops % 2 === 1));
+  }
+  const outside = names.filter((name) => !places.has(name));
+  outside.forEach((name, index) => put(name, spread(index, outside.length), 0.9));
+  return places;
 }
 
 /** Puts node-2 before node-10. */
