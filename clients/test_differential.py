@@ -94,7 +94,9 @@ class Client:
         queues = opens or (self.queued is not None and not ends)
         expected, actual = (side.exchange(request, queues) for side in (self.redis, self.agent))
         self.history.append([word[:20] for word in command])
-        assert self.settled(command, actual) == self.settled(command, expected), str(self.history[-8:])
+        assert self.settled(command, actual) == self.settled(command, expected), str(
+            self.history[-8:]
+        )
 
         if not queues:
             self.queued = None

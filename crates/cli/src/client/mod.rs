@@ -65,6 +65,8 @@ pub struct Client {
     port: u16,
     password: Option<String>,
     tls: Option<TlsConnector>,
+    /// Whether what is at the address has proved to speak HTTP.
+    has_answered: bool,
     idle: Option<(SendRequest<Full<Bytes>>, Instant)>,
 }
 
@@ -89,6 +91,7 @@ impl Target {
             port: address.port_u16().unwrap_or(DEFAULT_PORT),
             password,
             tls: tls.transpose()?,
+            has_answered: false,
             idle: None,
         })
     }
@@ -130,6 +133,7 @@ impl Client {
     ) -> Result<(StatusCode, Bytes)> {
         let (response, sender) = self.send(method, path, body).await?;
         let answer = (response.status(), collect(response).await?);
+        self.has_answered = true;
         self.idle = Some((sender, Instant::now()));
         Ok(answer)
     }
@@ -171,6 +175,7 @@ impl Client {
             None => self.connect().await?,
         };
         match timeout(self.patience, sender.send_request(request)).await {
+            Ok(Err(_)) if self.has_answered => bail!("lost the connection to the agent"),
             Ok(response) => Ok((response.with_context(|| self.stranger())?, sender)),
             Err(_) => bail!("the agent at {} does not answer; is it frozen?", self.address()),
         }

@@ -2,11 +2,15 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 
-use crate::client::{Target, escape};
+use crate::client::{Events, Target, escape};
 use crate::{json, output};
+
+const PIECE_BYTES: usize = 32 * 1024;
+const PROGRESS_TIME: Duration = Duration::from_millis(250);
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -59,8 +63,23 @@ pub async fn run(args: Args) -> Result<()> {
                 _ => {}
             }
         }
-        output::bytes(&out)?;
+        print(&out, &mut events).await?;
         out.clear();
+    }
+    Ok(())
+}
+
+/// A slow reader of standard output may take many seconds over one batch. The agent has to see
+/// that pace meanwhile, or publishers would stop waiting for this subscriber.
+async fn print(out: &[u8], events: &mut Events) -> Result<()> {
+    let (mut since, mut bytes) = (Instant::now(), 0);
+    for piece in out.chunks(PIECE_BYTES) {
+        output::bytes(piece)?;
+        bytes += piece.len();
+        if since.elapsed() > PROGRESS_TIME {
+            events.read_ahead(bytes).await;
+            (since, bytes) = (Instant::now(), 0);
+        }
     }
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! The promises of the default protocol, among real processes.
 
-use std::io::Write;
+use std::io::{Read, Write};
+use std::process::Stdio;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
@@ -157,6 +158,26 @@ fn publishers_wait_for_a_slow_reader_and_name_its_node_but_not_for_a_stuck_one()
 #[test]
 fn under_skip_slow_readers_get_gaps() {
     assert_eq!(race_slow_readers("skip").0, [false, false]);
+}
+
+#[test]
+fn a_reader_that_takes_seconds_over_one_large_message_is_not_stuck() {
+    let [agent] = cluster(&["--retention-bytes", "8MiB", "--max-message", "2MiB"]);
+    let input = format!("{}\n", "x".repeat(2_000_000)).repeat(8);
+    let mut command = agent.command(&["sub", "t", "--count", "8"]);
+    let mut subscriber = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+    wait_until("it is subscribed", || agent.status()["subscribers"] == 1);
+    let (mut pipe, mut output) = (subscriber.stdout.take().unwrap(), Vec::new());
+    thread::scope(|scope| {
+        scope.spawn(|| run_with_input(&mut agent.command(&["pub", "t"]), &input).output());
+        // Half a megabyte a second through the first message, and then all the rest.
+        for _ in 0..40 {
+            pipe.by_ref().take(50_000).read_to_end(&mut output).unwrap();
+            thread::sleep(Duration::from_millis(100));
+        }
+        pipe.read_to_end(&mut output).unwrap();
+    });
+    assert!(subscriber.wait().unwrap().success() && output == input.as_bytes());
 }
 
 #[test]

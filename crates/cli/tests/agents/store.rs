@@ -15,6 +15,7 @@ fn what_one_client_writes_the_others_read_on_another_node() {
     assert_eq!(b.get("/v1/kv/a/b%3Fc").body, b"\xff\r\n");
     assert_eq!(b.run(&["kv", "get", "a/b?c", "--raw"]).stdout, b"\xff\r\n");
     assert_eq!(b.run(&["kv", "get", "flag"]).output(), "on\n");
+    b.redis().expect("SET old 1 EXAT 1 -> +OK \n EXISTS old -> :0");
     b.redis().expect("GET flag -> on \n TTL flag -> :3... \n PERSIST flag -> :1");
     assert_eq!(
         b.run(&["kv", "list"]).output(),
