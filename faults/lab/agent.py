@@ -66,6 +66,7 @@ class Cluster(ExitStack):
         shutil.rmtree(directory, ignore_errors=True)
         directory.mkdir(parents=True)
         self.key_file = directory / "key"
+        self.key_file.touch(0o600)
         self.key_file.write_text(self.new_key())
 
     def new_key(self) -> str:
