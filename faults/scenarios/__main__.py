@@ -11,7 +11,7 @@ from pathlib import Path
 
 from lab import sandbox
 from lab.agent import Cluster
-from scenarios import crowds, names, partitions
+from scenarios import crowds, groups, names, partitions
 from storm import run as storm
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -20,6 +20,7 @@ FIXED: dict[str, Callable[[Cluster], None]] = {
     "cut-off": partitions.cut_off,
     "split": partitions.split,
     "moving-seed": names.moving_seed,
+    "majority": groups.majority,
     "many-agents": crowds.many_agents,
     "many-clients": crowds.many_clients,
     "no-descriptors": crowds.no_descriptors,

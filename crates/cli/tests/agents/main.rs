@@ -8,6 +8,7 @@ mod delivery;
 mod harness;
 mod http;
 mod openapi;
+mod protocols;
 mod redis;
 mod roster;
 mod simulator;
