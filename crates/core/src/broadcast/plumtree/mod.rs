@@ -32,6 +32,7 @@ use crate::batch::Batch;
 use crate::catalogue::Factory;
 use crate::pace::Pace;
 use crate::params::{Params, SettingsError};
+use crate::roster::MAX_NAME_BYTES;
 use crate::wire::Message;
 use crate::{Context, Loss, PeerChange, PeerId, Protocol, Time, Timer};
 
@@ -280,6 +281,9 @@ impl Protocol for Plumtree {
         }
         let Some(link) = self.link_to(from) else { return };
         match message {
+            // A name outlives its batch, in the tables of streams.
+            Message::Data(data) if data.batch.name.len() > MAX_NAME_BYTES => {}
+            Message::Floor(floor) if floor.name.len() > MAX_NAME_BYTES => {}
             Message::Data(data) => self.on_data(link, data, cx),
             Message::IHave(have) => self.on_ihave(link, &have, cx),
             Message::Prune(origin) => self.on_prune(link, origin),
