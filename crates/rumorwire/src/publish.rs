@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use rumorwire_core::roster::Members;
+use tokio::task::yield_now;
 
-use crate::driver::{Shared, State};
+use crate::driver::{Shared, State, Wait};
 use crate::{Error, MessageId, Node, Result};
 
 /// The longest topic or pattern.
@@ -86,25 +87,28 @@ impl Node {
     ) -> Result<T> {
         Error::check_size("topic", topic.len(), MAX_TOPIC_BYTES)?;
         Error::check_size("message", payload.len(), self.max_message())?;
-        // A publisher that never has to wait must still let the node's own tasks run.
-        tokio::task::coop::consume_budget().await;
         let shared: &Shared = &self.shared;
         let attempt = || {
             shared.while_running(|state| {
                 state.publish(topic, payload, confirm).map(|id| then(state, id))
             })
         };
-        if let Some(admitted) = attempt()? {
-            return Ok(admitted);
+        loop {
+            match attempt()? {
+                Ok(admitted) => return Ok(admitted),
+                Err(Wait::Turn) => yield_now().await,
+                Err(Wait::Credit) => break,
+            }
         }
         shared.with(|state| state.io.waiting.publishers += 1);
         let _end = shared.on_drop(|state| state.io.waiting.publishers -= 1);
         loop {
             let admitting = shared.admitting.notified();
-            if let Some(admitted) = attempt()? {
-                return Ok(admitted);
+            match attempt()? {
+                Ok(admitted) => return Ok(admitted),
+                Err(Wait::Turn) => yield_now().await,
+                Err(Wait::Credit) => admitting.await,
             }
-            admitting.await;
         }
     }
 }

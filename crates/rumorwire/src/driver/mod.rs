@@ -27,7 +27,7 @@ pub(crate) use shutdown::End;
 #[cfg(feature = "storage")]
 pub(crate) use start::Outset;
 pub(crate) use start::start;
-pub(crate) use state::{PAUSE, State};
+pub(crate) use state::{PAUSE, State, Wait};
 
 use crate::Result;
 

@@ -22,6 +22,17 @@ use crate::transport::{self, Trust};
 /// A message that comes after this long a pause goes out at once. Any other waits for the clock
 /// task's turn, which under load lets a batch form.
 pub(crate) const PAUSE: Duration = Duration::from_micros(500);
+/// A publisher that never has to wait still yields after this much, between two batches. Relays
+/// and subscribers then take each batch while it is in the processor's cache.
+const BURST_BYTES: usize = 32 << 10;
+
+/// What a publisher must wait for.
+pub(crate) enum Wait {
+    /// The runtime's other tasks.
+    Turn,
+    /// Flow control.
+    Credit,
+}
 
 pub(crate) struct State {
     pub engine: Engine,
@@ -36,6 +47,7 @@ pub(crate) struct State {
     pub(super) shared: Weak<Shared>,
     pub(super) news: News,
     last_published: Time,
+    burst_bytes: usize,
     was_joined: bool,
 }
 
@@ -60,6 +72,7 @@ impl State {
             shared,
             news: News::default(),
             last_published: Time::LONG_AGO,
+            burst_bytes: 0,
             was_joined: false,
         }
     }
@@ -73,23 +86,32 @@ impl State {
     }
 
     /// Publishes a message, unless its publisher must wait.
-    pub fn publish(&mut self, topic: &[u8], payload: &[u8], confirm: bool) -> Option<MessageId> {
+    pub fn publish(
+        &mut self,
+        topic: &[u8],
+        payload: &[u8],
+        confirm: bool,
+    ) -> Result<MessageId, Wait> {
         let now = self.io.now;
-        match self.engine.publish(topic, payload, confirm, &mut self.io) {
-            Ok(id) => {
-                self.io.counters.published += 1;
-                if now - std::mem::replace(&mut self.last_published, now) >= PAUSE {
-                    self.flush();
-                } else {
-                    self.io.wake_clock_by(now);
-                }
-                Some(id)
-            }
-            Err(hold) => {
-                self.io.waiting.last = Some((hold.peer, now));
-                None
-            }
+        // With several lanes, some batch may always be open.
+        let is_between_batches =
+            || !self.engine.has_draft() || self.burst_bytes >= 128 * BURST_BYTES;
+        if self.burst_bytes >= BURST_BYTES && is_between_batches() {
+            self.burst_bytes = 0;
+            return Err(Wait::Turn);
         }
+        let id = self.engine.publish(topic, payload, confirm, &mut self.io).map_err(|hold| {
+            self.io.waiting.last = Some((hold.peer, now));
+            Wait::Credit
+        })?;
+        self.io.counters.published += 1;
+        self.burst_bytes += payload.len().max(BURST_BYTES / 256);
+        if now - std::mem::replace(&mut self.last_published, now) >= PAUSE {
+            self.flush();
+        } else {
+            self.io.wake_clock_by(now);
+        }
+        Ok(id)
     }
 
     /// Sends and delivers what was published so far.

@@ -111,13 +111,9 @@ impl Stream {
     /// The index in the log of the first batch that is neither before `offset` nor before `since`.
     pub fn position(&self, offset: u64, since: Time) -> usize {
         let is_before = |entry: &Entry| entry.batch.offset < offset || entry.born < since;
-        match self.log.back() {
-            // Nearly every cursor is at the newest batch.
-            Some(newest) if newest.batch.offset == offset && !is_before(newest) => {
-                self.log.len() - 1
-            }
-            _ => self.log.partition_point(is_before),
-        }
+        // Nearly every cursor is close to the end, and the rest of the log is out of the cache.
+        let near = self.log.iter().rev().take(8).position(is_before);
+        near.map_or_else(|| self.log.partition_point(is_before), |back| self.log.len() - back)
     }
 
     /// The place before the log's entry `index`, as it is told to a peer who lacks what is earlier.
