@@ -110,7 +110,7 @@ impl Keeper {
             };
             let longest = if was_failing { RETRY } else { self.idle_save };
             tokio::select! {
-                () = pushed.notified() => {}
+                () = until_queued(shared, pushed) => {}
                 _ = timeout(longest, shared.until(has_news)) => {}
             }
         }
@@ -183,6 +183,13 @@ impl State {
         self.writes.queue = None;
         self.writes.is_closed = true;
         self.notify();
+    }
+}
+
+/// A notice may be for writes that the last turn has already taken.
+async fn until_queued(shared: &Shared, pushed: &Notify) {
+    while shared.with(|state| state.writes.queue.as_ref().is_some_and(|it| it.jobs.is_empty())) {
+        pushed.notified().await;
     }
 }
 

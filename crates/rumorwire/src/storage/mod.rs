@@ -124,3 +124,42 @@ impl Fault {
         format!("the data directory {} {self}", path.display())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    /// A node wrote this directory, which is never recorded again: every release must read it.
+    #[test]
+    fn a_directory_of_format_1_is_still_read_whole() {
+        let copy = tempfile::tempdir().unwrap();
+        for file in fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/format-1")).unwrap() {
+            let file = file.unwrap();
+            fs::copy(file.path(), copy.path().join(file.file_name())).unwrap();
+        }
+        let (year, now) = (Duration::from_secs(365 * 86_400), Time::ZERO);
+        let (mut disk, replica, memory) =
+            Disk::load(copy.path(), Config::default(), 100 * year, now).unwrap();
+
+        let entries = replica.list(b"", None, now).map(|it| (it.key(), it.value()));
+        let expected: [(&[u8], &[u8]); 5] = [
+            (b"", b""),
+            (b"\0\xff", &[7; 5000]),
+            (b"flags/beta", b"on"),
+            (b"from/peer", b"1"),
+            (b"lease", b"for a century"),
+        ];
+        assert!(entries.eq(expected));
+        // It was written late in 2026, and is read in 2069.
+        let left = replica.get(b"lease", now).unwrap().expires_in(now).unwrap();
+        assert!(56 * year < left && left < 58 * year, "{left:?}");
+        assert_eq!((replica.stats().certificates, replica.checksum()), (2, 0));
+        assert!(replica.is_ready());
+        assert_eq!(memory.peers, ["127.0.0.1:35469"]);
+        assert_eq!(memory.ring.keys, [&[1; 32][..], &[2; 32]]);
+        assert_eq!(memory.ring.version, 1);
+        disk.save(&mut Unsaved::default(), &Staged::default(), &memory).unwrap();
+    }
+}
