@@ -52,6 +52,8 @@ pub fn run(flags: &ArgMatches) -> Result<()> {
 pub fn interrupt() -> Result<impl Future<Output = ()>> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
+    // Once it has a handler, a limit on the size of files fails a write and not the process.
+    drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
     Ok(async move {
         tokio::select! {
             _ = interrupt.recv() => {}

@@ -5,6 +5,7 @@ mod bad_input;
 mod client_limits;
 mod command_line;
 mod delivery;
+mod durability;
 mod harness;
 mod http;
 mod openapi;

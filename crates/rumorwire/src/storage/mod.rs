@@ -155,7 +155,7 @@ mod tests {
         // It was written late in 2026, and is read in 2069.
         let left = replica.get(b"lease", now).unwrap().expires_in(now).unwrap();
         assert!(56 * year < left && left < 58 * year, "{left:?}");
-        assert_eq!((replica.stats().certificates, replica.checksum()), (2, 0));
+        assert_eq!((replica.stats().certificates, replica.checksum()), (2, 9290358560256894038));
         assert!(replica.is_ready());
         assert_eq!(memory.peers, ["127.0.0.1:35469"]);
         assert_eq!(memory.ring.keys, [&[1; 32][..], &[2; 32]]);

@@ -5,4 +5,7 @@ mod flow;
 mod keys;
 mod links;
 mod members;
+#[cfg(feature = "storage")]
+mod storage;
+mod store;
 mod support;
