@@ -206,6 +206,10 @@ impl State {
 
     fn on_peer(&mut self, peer: PeerId, change: PeerChange) {
         tracing::debug!(peer = self.name_of(peer), "{change:?}");
+        #[cfg(feature = "storage")]
+        if change == PeerChange::NeighborUp {
+            self.remember_peer(peer);
+        }
         let status = match change {
             PeerChange::NeighborUp => Status::Alive,
             PeerChange::NeighborDown => Status::Left,

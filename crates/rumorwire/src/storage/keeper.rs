@@ -33,6 +33,8 @@ pub(crate) struct Queue {
     /// The writes that are queued or being saved.
     unanswered: u64,
     pushed: Arc<Notify>,
+    /// The addresses of new neighbours, which may be gone again before the keeper looks.
+    pub(super) met: Vec<String>,
 }
 
 pub(crate) struct Keeper {
@@ -73,7 +75,13 @@ impl Keeper {
     /// Starts the task. It outlasts the node's other tasks, for a last save.
     pub fn start(self, shared: &Arc<Shared>) {
         let pushed = Arc::new(Notify::new());
-        let queue = Queue { jobs: Vec::new(), bytes: 0, unanswered: 0, pushed: pushed.clone() };
+        let queue = Queue {
+            jobs: Vec::new(),
+            bytes: 0,
+            unanswered: 0,
+            pushed: pushed.clone(),
+            met: Vec::new(),
+        };
         shared.with(|state| state.writes.queue = Some(queue));
         let shared = shared.clone();
         tokio::spawn(async move {

@@ -1,6 +1,7 @@
 //! What a node remembers of its cluster beside the store: the keyring, and some peers.
 
 use prost::Message as _;
+use rumorwire_core::PeerId;
 use rumorwire_core::keyring::{Keyring, Ring};
 
 use super::Fault;
@@ -61,22 +62,22 @@ impl Memory {
     }
 
     /// Takes in the node's present ring and peers, and says whether that is worth a write.
-    pub fn update(&mut self, state: &State) -> bool {
+    pub fn update(&mut self, state: &mut State) -> bool {
+        let met = state.writes.queue.as_mut().map(|queue| std::mem::take(&mut queue.met));
+        let met = met.unwrap_or_default();
         let ring = state.engine.service::<Keyring>().map(Keyring::ring);
         let rotated = ring.filter(|ring| ring.version > 0 && **ring != self.ring);
         if let Some(ring) = rotated {
             self.ring = ring.clone();
         }
-        let neighbors = state.engine.neighbors().iter().filter_map(|&peer| state.profile_of(peer));
-        let neighbors = neighbors.map(|profile| &profile.addr).take(MAX_PEERS / 2);
-        let has_met = neighbors.clone().any(|addr| !self.peers.contains(addr));
+        let has_met = met.iter().any(|addr| !self.peers.contains(addr));
         if has_met {
             // Those that have left stay at the end: after a shutdown of all, they will be back.
             let members =
                 state.engine.members().into_iter().flat_map(|it| it.after(state.engine.id()));
             let members = members.filter(|it| it.is_live()).map(|it| &it.profile.addr);
             let mut peers = Vec::new();
-            for addr in neighbors.chain(members.take(MAX_PEERS / 4)).chain(&self.peers) {
+            for addr in met.iter().chain(members.take(MAX_PEERS / 4)).chain(&self.peers) {
                 if peers.len() < MAX_PEERS && !peers.contains(addr) {
                     peers.push(addr.clone());
                 }
@@ -84,5 +85,16 @@ impl Memory {
             self.peers = peers;
         }
         rotated.is_some() || has_met
+    }
+}
+
+impl State {
+    /// Notes a new neighbour's address for the data directory, if there is one.
+    pub(crate) fn remember_peer(&mut self, peer: PeerId) {
+        let addr = self.profile_of(peer).map(|profile| profile.addr.clone());
+        if let (Some(addr), Some(queue)) = (addr, &mut self.writes.queue) {
+            queue.met.truncate(MAX_PEERS / 2 - 1);
+            queue.met.insert(0, addr);
+        }
     }
 }
