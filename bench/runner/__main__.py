@@ -58,7 +58,7 @@ def _options() -> argparse.Namespace:
     add("--json", action="store_true", help="print JSON instead of tables")
     add("-c", "--contender", action="append", choices=sorted(contenders), help="repeatable")
     add("-r", "--repeats", type=int, help="runs of each contender (3; 1 for the longest loads)")
-    add("-s", "--seconds", type=float, help="measured time of each run (2; idle 5; soak 120)")
+    add("-s", "--seconds", type=float, help="measured time of each run (2; idle 15; soak 120)")
     add("--docs", action="store_true", help="write the figures and the plot into the manual")
     building = parser.add_mutually_exclusive_group().add_argument
     building("--build-only", action="store_true", help="build what the loads need, and stop")

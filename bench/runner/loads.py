@@ -115,7 +115,7 @@ RELAY = Trial("relay-killed", (Contender(OURS, (AGENT, CLIENTS), messaging.relay
 ROSTER = Trial(
     "roster",
     (Contender(OURS, (AGENT,), membership.rumorwire), Contender("serf", (SERF,), membership.serf)),
-    seconds=5,
+    seconds=15,
 )
 STORE = Trial("store", (_in_process(OURS, LIBRARY, job="store"), _in_process("chitchat", CHITCHAT)))
 SIM_10K = _simulated(
