@@ -48,8 +48,8 @@ pub enum Error {
         /// The older node's address.
         addr: String,
     },
-    /// The node stopped before its neighbours had all its messages.
-    #[error("stopped with {messages} published messages that the neighbours may not have")]
+    /// The node stopped before its neighbours had all its messages and writes.
+    #[error("stopped with {messages} messages or writes that the neighbours may not have")]
     #[non_exhaustive]
     Unsent {
         /// How many.

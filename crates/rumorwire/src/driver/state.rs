@@ -17,7 +17,7 @@ use super::shutdown::Phase;
 use crate::Member;
 use crate::members::Watchers;
 use crate::store::Writes;
-use crate::transport::{self, Trust};
+use crate::transport::{self, Seeds, Trust};
 
 /// A message that comes after this long a pause goes out at once. Any other waits for the clock
 /// task's turn, which under load lets a batch form.
@@ -42,7 +42,7 @@ pub(crate) struct State {
     pub restart_key: String,
     pub member_watchers: Watchers,
     pub writes: Writes,
-    pub is_dialing_seeds: bool,
+    pub seeds: Seeds,
     pub(super) phase: Phase,
     pub(super) shared: Weak<Shared>,
     pub(super) news: News,
@@ -67,7 +67,7 @@ impl State {
             trust: Arc::new(trust),
             member_watchers: Watchers::default(),
             writes: Writes::default(),
-            is_dialing_seeds: false,
+            seeds: Seeds::default(),
             phase: Phase::Running,
             shared,
             news: News::default(),
@@ -187,8 +187,8 @@ impl State {
                     self.on_member(Member::new(&record.profile, record.status()));
                 }
             }
-            Event::DialSeeds if !self.is_dialing_seeds => {
-                self.is_dialing_seeds = self.spawn(transport::dial_seeds);
+            Event::DialSeeds if !self.seeds.is_dialing => {
+                self.seeds.is_dialing = self.spawn(transport::dial_seeds);
             }
             Event::Redial(peer) => {
                 if let Some(addr) = self.profile_of(peer).map(|profile| profile.addr.clone()) {

@@ -7,6 +7,7 @@ mod dial;
 mod handshake;
 mod link;
 mod listen;
+mod seeds;
 #[cfg(test)]
 mod tests;
 mod trust;
@@ -17,8 +18,9 @@ use tokio::io::BufReader;
 use tokio::net::TcpStream;
 
 pub(crate) use address::{DEFAULT_PORT, with_port};
-pub(crate) use dial::{dial, dial_seeds, redial};
+pub(crate) use dial::{dial, redial};
 pub(crate) use listen::{bind, listen};
+pub(crate) use seeds::{Seeds, dial_seeds};
 pub(crate) use trust::Trust;
 
 /// Left alone, rustls asks the socket for 4 KiB at a time.
