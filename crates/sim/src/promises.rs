@@ -192,3 +192,53 @@ impl Reader<'_> {
         self.violations.push(Violation { property, node: self.history.node, detail });
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::observe::Entry;
+    use crate::secs;
+
+    fn message(seq: u64) -> Event {
+        Event::Deliver { batch: Arc::new(Batch { seq, count: 1, ..Batch::default() }), hops: 1 }
+    }
+
+    fn gap(missed: u64) -> Event {
+        Event::Gap(Gap { origin: Some((0, "n0".into())), missed: Some(missed) })
+    }
+
+    /// What a reader that started at this second breaks, when n0 publishes 0 to 2 at second 10.
+    fn broken(started: u64, read: &[Event]) -> Vec<Property> {
+        let history = |node: NodeId, started, events: &[Event]| {
+            let (started, at) = (Time::ZERO + secs(started), Time::ZERO + secs(10));
+            let entry =
+                |event: &Event| Entry { at, channel: Channel::DEFAULT, event: event.clone() };
+            History {
+                node,
+                process: node as PeerId,
+                started,
+                joined: Some(started),
+                stopped: None,
+                delivered: 0,
+                duplicates: 0,
+                entries: events.iter().map(entry).collect(),
+            }
+        };
+        let histories = [history(0, 0, &[0, 1, 2].map(message)), history(1, started, read)];
+        let violations = check(&histories, secs(1), true).into_iter();
+        violations.filter(|it| it.node == 1).map(|it| it.property).collect()
+    }
+
+    #[test]
+    fn each_broken_promise_is_caught_and_an_honest_gap_is_not() {
+        assert_eq!(broken(0, &[0, 1, 2].map(message)), []);
+        assert_eq!(broken(0, &[message(0), gap(1), message(2)]), []);
+        assert_eq!(broken(0, &[0, 1, 1, 2].map(message)), [Property::OnceInOrder]);
+        assert_eq!(broken(0, &[0, 2].map(message)), [Property::NoSilentLoss]);
+        assert_eq!(broken(0, &[1, 2].map(message)), [Property::NoSilentLoss]);
+        assert_eq!(broken(0, &[message(0), gap(2), message(2)]), [Property::TrueGaps]);
+        assert_eq!(broken(0, &[0, 1].map(message)), [Property::Agreement]);
+        assert_eq!(broken(0, &[0, 1, 2, 3].map(message)), [Property::NoCreation]);
+        assert_eq!(broken(20, &[message(2)]), [Property::NoReplay]);
+    }
+}
