@@ -177,7 +177,7 @@ impl Reader<'_> {
     /// The first message of this stream that the process is owed and has not delivered.
     fn owed_from(&self, origin: PeerId) -> u64 {
         let joined = self.history.joined.unwrap_or(Time::NEVER);
-        self.places[&origin].next.unwrap_or_else(|| self.streams[&origin].first_after(joined))
+        self.places[&origin].next.unwrap_or(0).max(self.streams[&origin].first_after(joined))
     }
 
     /// How many messages of its lifetime a process passes over if it delivers `seq` next.

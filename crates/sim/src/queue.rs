@@ -8,6 +8,8 @@ pub const TICK: Duration = Duration::from_micros(TICK_US);
 pub const TICK_US: u64 = 100;
 
 const LAP_TICKS: u64 = 4096;
+/// A larger buffer is freed, or in time every slot would hold one as large as the busiest tick.
+const SPARE_ITEMS: usize = 64;
 
 /// Gives out items by their time, and those of one tick in the order that they came.
 pub struct Queue<T> {
@@ -18,7 +20,7 @@ pub struct Queue<T> {
     filled: [u64; LAP_TICKS as usize / 64],
     /// Later laps, each item with its slot.
     laps: BTreeMap<u64, Vec<(u16, T)>>,
-    /// Emptied buffers. Were they left in their slots, each would grow to the busiest tick's size.
+    /// Emptied buffers.
     spare: Vec<VecDeque<T>>,
 }
 
@@ -57,7 +59,8 @@ impl<T> Queue<T> {
                 return Some(item);
             }
             if self.slots[slot].capacity() > 0 {
-                self.spare.push(std::mem::take(&mut self.slots[slot]));
+                let emptied = std::mem::take(&mut self.slots[slot]);
+                self.spare.extend((emptied.capacity() <= SPARE_ITEMS).then_some(emptied));
                 self.filled[slot / 64] &= !(1 << (slot % 64));
             }
             if self.tick == until {

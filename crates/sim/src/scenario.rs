@@ -176,7 +176,7 @@ impl Scenario {
         self.settings(&[1]).map(drop)
     }
 
-    /// About the most memory that the run takes. The terms were fitted to measured runs.
+    /// About the most memory that the run takes. It is rough: only Plumtree was measured.
     pub fn memory_bytes(&self) -> f64 {
         let (nodes, choices) = (self.most_nodes(), &self.choices);
         let number = |key: &str| choices.default.set.get(key).and_then(|it| it.parse::<f64>().ok());
@@ -194,7 +194,7 @@ impl Scenario {
         let group = if choices.default.needs_group() { 200.0 * nodes * streams } else { 0.0 };
         let per_stream = if protocol == "plumtree" { 500.0 + 100.0 * view } else { 200.0 };
         let retained = messages.min(self.retention_bytes.unwrap_or(64 << 20) as f64 / 400.0);
-        let per_node = 1200.0 + 150.0 * view + 8.0 * number("passive").unwrap_or(30.0);
+        let per_node = 2000.0 + 150.0 * view + 8.0 * number("passive").unwrap_or(30.0);
         let per_node = per_node + streams * per_stream + 30.0 * retained + messages / 8.0;
         let payloads = retained * self.payload_bytes as f64 + 50.0 * messages;
         nodes * (per_node + roster + group) + payloads

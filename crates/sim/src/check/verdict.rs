@@ -78,7 +78,8 @@ impl Trial<'_> {
                     && self.cluster.histories().len() == setup.nodes;
                 is_all_retained.then(|| "had a gap, though every node retained everything".into())
             }
-            Event::Peer(peer, PeerChange::Failed) => {
+            // The heartbeat detector promises only a small chance of a mistake, when few have failed.
+            Event::Peer(peer, PeerChange::Failed) if setup.choices.detector == "neighbors" => {
                 let is_network_whole = !setup.allows(&[Fault::Partition, Fault::Block]);
                 let is_healthy = is_network_whole && !self.touched.contains(&node_of(peer));
                 is_healthy.then(|| format!("reported the healthy n{} as failed", node_of(peer)))

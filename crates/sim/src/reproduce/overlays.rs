@@ -50,7 +50,14 @@ pub fn properties(lab: Lab) -> Section {
         let pairs = ours.into_iter().zip(published.properties).flat_map(<[f64; 2]>::from);
         section.rows.push([published.name.into()].into_iter().chain(pairs.map(figure)).collect());
     }
-    section.notes = vec![setting(&scenarios[0])];
+    section.notes = vec![
+        setting(&scenarios[0]),
+        "We take every link as going both ways. That fits the paper's row for Cyclon, but gives \
+         SCAMP shorter paths and more clustering than its row, which looks like that of the \
+         directed graph. HyParView's clustering comes from a few dozen triangles, so it varies \
+         from seed to seed."
+            .into(),
+    ];
     section
 }
 
@@ -84,6 +91,12 @@ pub fn mass_failure(lab: Lab) -> Section {
              paper's values are read off its plot.",
         setting(&scenarios[0])
     )];
+    section.notes.push(
+        "HyParView loses the first message, which leaves before anyone has noticed the crash, and \
+         the survivors that are left with no path to the rest. Where Cyclon and SCAMP deliver next \
+         to nothing, what remains is the sender's own delivery and a few hops."
+            .into(),
+    );
     section
 }
 

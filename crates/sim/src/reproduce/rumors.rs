@@ -76,9 +76,9 @@ pub fn laws(lab: Lab) -> Section {
     section.plots.push(plot);
 
     section.notes = vec![
-        "Push with feedback and a coin. Dashed lines are the laws. The analysis is for continuous \
-         time. In lockstep, all who tell a site in the cycle in which it first hears count as \
-         useful, so the rumor lives longer and leaves less behind."
+        "Push with feedback and a coin. Dashed lines are the laws. The analysis counts only the \
+         first contact with a site as useful. Here all who tell it within that cycle do, on free \
+         clocks as in lockstep, so the rumor lives longer and leaves less behind."
             .into(),
     ];
     section

@@ -27,3 +27,13 @@ fn old_heartbeat_counters_do_not_keep_a_dead_process_alive() {
 fn word_of_a_lost_stream_passes_through_a_node_that_is_younger_than_it() {
     assert_pass([1236]);
 }
+
+#[test]
+fn a_gap_does_not_count_messages_from_before_the_node_started() {
+    assert_pass([6176, 9953, 11_030, 19_916]);
+}
+
+#[test]
+fn a_newcomer_may_skip_what_was_published_before_it_started() {
+    assert_pass([13_539]);
+}

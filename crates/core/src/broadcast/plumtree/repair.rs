@@ -85,7 +85,7 @@ impl Plumtree {
             if !stream.delivering && cx.born(floor.age_us) < cx.since {
                 self.skip_to(index, &floor, cx);
             } else {
-                edge.floor = Some(floor);
+                edge.floor = Some(Box::new((*floor, cx.now)));
                 self.repair_after(index, Some(link), cx);
             }
         }
@@ -159,15 +159,20 @@ impl Plumtree {
         if self.links[link].open.is_some_and(|open| cx.now - open.at < GAP_GRACE) {
             return;
         }
+        let waited_us = stream.edges[link].floor.as_ref().map_or(0, |held| cx.age_us(held.1));
+        let aged = |age_us: u64| age_us.saturating_add(waited_us);
+        let (age_us, first_age_us) = (aged(floor.age_us), floor.first_age_us.map(aged));
+        let floor = Floor { age_us, first_age_us, ..floor.clone() };
         // Of a stream that is new here, only the part since this node's start was missed.
         let all_in_its_time = floor.first_age_us.is_some_and(|age| cx.born(age) >= cx.since);
-        let is_countable = stream.have.offset > 0 || all_in_its_time;
+        let is_countable =
+            stream.delivering || stream.past.last_born >= cx.since || all_in_its_time;
         cx.emit(Event::Gap(Gap {
             origin: Some((stream.origin, floor.name.clone())),
             missed: is_countable.then(|| floor.seq.saturating_sub(stream.have.seq)),
         }));
         let is_coming = floored == Some(link) && stream.parent == Some(self.links[link].peer);
-        self.skip_to(index, &floor.clone(), cx);
+        self.skip_to(index, &floor, cx);
         self.streams[index].delivering = true;
         if !is_coming {
             self.graft(index, link, cx);

@@ -63,8 +63,8 @@ pub(super) struct Edge {
     pub limit: Limit,
     pub told_have: u64,
     pub told_limit: u64,
-    /// The neighbour cannot serve anything before this.
-    pub floor: Option<Box<Floor>>,
+    /// The neighbour cannot serve anything before this. Its ages count from the time beside it.
+    pub floor: Option<Box<(Floor, Time)>>,
 }
 
 impl Stream {
@@ -168,6 +168,6 @@ impl Edge {
 
     /// The neighbour's floor, if it lies beyond `offset`.
     pub fn floor_beyond(&self, offset: u64) -> Option<&Floor> {
-        self.floor.as_deref().filter(|floor| floor.offset > offset)
+        self.floor.as_deref().map(|(floor, _)| floor).filter(|floor| floor.offset > offset)
     }
 }

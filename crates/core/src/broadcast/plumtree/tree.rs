@@ -112,7 +112,7 @@ impl Plumtree {
             let Batch { origin, offset, seq, .. } = *batch;
             let name = batch.name.clone();
             let floor = Floor { origin, name, offset, seq, age_us, first_age_us: None };
-            edge.floor = Some(Box::new(floor));
+            edge.floor = Some(Box::new((floor, cx.now)));
         }
         self.repair(index, cx);
     }
