@@ -1,7 +1,7 @@
 //! The driver: turns what is due into calls of an engine, and does what the engine asks.
 
 use rand::seq::IndexedRandom;
-use rumorwire_core::{Event, Loss, PeerId};
+use rumorwire_core::{Channel, Event, Loss, PeerId};
 
 use super::Cluster;
 use super::faults::Exit;
@@ -94,7 +94,14 @@ impl Cluster {
 
     fn step_locally(&mut self, node: NodeId, due: Due) {
         match due {
-            Due::Alarm(alarm) => self.with(node, |engine, host| engine.on_alarm(alarm, host)),
+            Due::Alarm(alarm) => {
+                // A burst of links, as at a join, must not stay for want of a larger one.
+                if alarm.channel == Channel::MEMBERSHIP && self.world.network.dial_round_trips == 0
+                {
+                    self.world.machines[node].sweep_soon();
+                }
+                self.with(node, |engine, host| engine.on_alarm(alarm, host));
+            }
             Due::Room(peer) if self.world.has_room_again(node, peer) => {
                 self.with(node, |engine, host| engine.on_room(peer, host));
             }

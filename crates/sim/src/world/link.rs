@@ -57,6 +57,11 @@ impl Machine {
         !self.has_cut || self.is_on(peer, connection)
     }
 
+    /// Has the next call look for idle links, however many there were the last time.
+    pub fn sweep_soon(&mut self) {
+        self.sweep_at = 0;
+    }
+
     pub fn needs_sweep(&self) -> bool {
         self.links.len() > self.sweep_at.max(7) as usize
     }
@@ -157,7 +162,9 @@ impl World {
     /// Closes idle links, by agreement of both ends and so with no notice to either engine.
     pub fn sweep(&mut self, node: NodeId, is_neighbor: impl Fn(NodeId, PeerId) -> bool) {
         let (me, now_us) = (self.machines[node].process, self.now_us());
-        let is_idle = |link: &Link| link.is_open && link.bulk_due_us + IDLE_US < now_us;
+        // Where a dial takes no time, nothing is gained by keeping a link.
+        let idle_us = if self.network.dial_round_trips == 0 { 0 } else { IDLE_US };
+        let is_idle = |link: &Link| link.is_open && link.bulk_due_us + idle_us < now_us;
         for index in (0..self.machines[node].links.len()).rev() {
             let link = self.machines[node].links[index];
             let other = node_of(link.peer);
@@ -175,6 +182,7 @@ impl World {
         }
         let machine = &mut self.machines[node];
         machine.sweep_at = machine.links.len() as u32 * 3 / 2;
+        machine.links.shrink_to(8.max(machine.links.len() * 2));
     }
 
     pub(super) fn transmit(&mut self, node: NodeId, index: usize, frame: Frame) {

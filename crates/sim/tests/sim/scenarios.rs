@@ -24,7 +24,9 @@ fn a_ring_is_measured_exactly() {
 
 #[test]
 fn a_warm_tree_sends_each_payload_once() {
-    let report = run(&Scenario { warmup: 2, ..plumtree(300) }).unwrap();
+    // A new link starts eager, so no round of upkeep may fall among the messages.
+    let steady = Scenario::of(300, "hyparview", "plumtree", "period=1day");
+    let report = run(&Scenario { warmup: 2, cycles: 3, ..steady }).unwrap();
     assert_eq!((report.reliability, report.rmr, report.payload_messages), (1.0, 0.0, 30 * 299));
     assert!(report.overlay.is_sound() && report.violations.is_empty());
 }
