@@ -14,13 +14,15 @@ AUTO_TRAITS = re.compile(r"impl(<.*?>)? !?(Send|Sync|Unpin) for")
 
 
 def text(markup: str) -> str:
-    spaced = markup.replace("<div", " <div")
+    spaced = markup.replace("<div", " <div").replace("</div>", " ").replace("ⓘ", "")
     plain = html.unescape(re.sub(r"<summary.*?</summary>|<[^>]*>", "", spaced))
     return " ".join(plain.split()).replace("( ", "(").replace(", )", ")")
 
 
 def lines(page: str) -> Iterator[str]:
-    yield from map(text, DECLARATION.findall(page))
+    yield from map(text, DECLARATION.findall(page)[:1])
+    if "Aliased Type" in page:
+        return
     parts = SECTION.split(page)
     for section, body in zip(parts[1::2], parts[2::2], strict=True):
         for level, markup in HEADER.findall(body):

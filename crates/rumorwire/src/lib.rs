@@ -49,6 +49,7 @@ mod subscription;
 mod transport;
 
 pub use builder::{Builder, OnSlowNode, TopicRule};
+#[doc(no_inline)]
 pub use bytes::Bytes;
 pub use error::{Error, Result};
 pub use key::ClusterKey;

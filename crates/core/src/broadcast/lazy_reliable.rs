@@ -1,7 +1,7 @@
 //! Lazy reliable broadcast: the origin sends to everyone, and the others relay only if it crashes.
 //!
 //! So each member keeps the batches of the others, until it learns that they are *stable*: that
-//! every correct member has them. [`Stability`] lists the ways to learn that.
+//! every correct member has them. `Stability` lists the ways to learn that.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

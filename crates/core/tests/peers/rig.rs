@@ -87,9 +87,11 @@ impl Rig {
 
     fn new(choice: usize) -> Self {
         let mut words = PROTOCOLS[choice % PROTOCOLS.len()].split(' ');
-        let mut choices = Choices::default();
-        choices.membership = MEMBERSHIPS[choice / PROTOCOLS.len() % 4].into();
-        choices.detector = ["neighbors", "heartbeat"][choice / PROTOCOLS.len() / 4 % 2].into();
+        let mut choices = Choices {
+            membership: MEMBERSHIPS[choice / PROTOCOLS.len() % 4].into(),
+            detector: ["neighbors", "heartbeat"][choice / PROTOCOLS.len() / 4 % 2].into(),
+            ..Choices::default()
+        };
         choices.default.protocol = words.next().unwrap().into();
         let parameters = words.chain((choices.membership == "hyparview").then_some("active=3"));
         let pairs = parameters.filter_map(|word| word.split_once('='));
@@ -154,7 +156,7 @@ impl Rig {
                 engine.call(host, |replica: &mut Replica, cx| replica.write(write, cx));
             }),
             17 => self.break_link(node, other, [Loss::Broken, Loss::Refused][usize::from(b % 2)]),
-            18 => self.world.cut_off = if b % 2 == 0 { node } else { 0 },
+            18 => self.world.cut_off = if b.is_multiple_of(2) { node } else { 0 },
             19 => self.on(node, |engine, host| {
                 engine.call(host, |search: &mut Search, cx| search.start("id", "1", cx));
                 engine.call(host, Survey::ask);

@@ -13,7 +13,15 @@ use clap::Subcommand;
 
 pub use self::settings::fraction;
 
+const EXAMPLES: &str = "\
+Examples:
+  rumorwire sim run --nodes 10000 --crash 0.8
+  rumorwire sim compare --protocol plumtree,flood --crash 0,0.5
+  rumorwire sim check --seeds 1000
+  rumorwire sim reproduce --quick";
+
 #[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
 pub struct Args {
     #[command(subcommand)]
     command: Command,

@@ -1,4 +1,4 @@
-//! What the protocols for overlays share: each is an [`Epidemic`] that runs on a [`Site`].
+//! What the protocols for overlays share: each is an `Epidemic` that runs on a `Site`.
 
 mod digest;
 mod outbox;

@@ -1,4 +1,4 @@
-//! What the protocols for fixed groups share: each is an [`Algorithm`] that runs on a [`Group`].
+//! What the protocols for fixed groups share: each is an `Algorithm` that runs on a `Group`.
 //!
 //! The algorithms follow Cachin, Guerraoui and Rodrigues, *Introduction to Reliable and Secure
 //! Distributed Programming*, chapter 3.
