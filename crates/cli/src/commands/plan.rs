@@ -15,7 +15,13 @@ use crate::settings::units::{duration, size};
 /// Closer to 0 or 1 than this, a probability is beyond the arithmetic.
 const RAREST: f64 = 1e-15;
 
+const EXAMPLES: &str = "\
+Examples:
+  rumorwire plan --nodes 1000
+  rumorwire plan --nodes 10000 --probability 0.9999 --rate 100 --payload 1KiB";
+
 #[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
 #[command(allow_negative_numbers = true)]
 pub struct Args {
     /// The size of the cluster

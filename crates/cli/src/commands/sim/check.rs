@@ -10,7 +10,13 @@ const MEMORY_BYTES: f64 = 50e6;
 /// How many failed seeds are listed.
 const MOST_LISTED: usize = 10;
 
+const EXAMPLES: &str = "\
+Examples:
+  rumorwire sim check --seeds 100000
+  rumorwire sim check --seed 59";
+
 #[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
 pub struct Args {
     /// How many seeds to run [default: 1000, or 1 with --seed]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..=10_000_000))]
