@@ -1,5 +1,7 @@
 //! `rumorwire agent`
 
+use std::num::NonZero;
+
 use anyhow::Result;
 use clap::ArgMatches;
 use tokio::signal::unix::{SignalKind, signal};
@@ -19,13 +21,17 @@ Examples:
   rumorwire agent --bind 7470 --resp 7471 --http 7472 --join 127.0.0.1
   rumorwire agent --bind 0.0.0.0 --key-file cluster.key --join seed.internal";
 
+/// One thread serves subscribers more slowly than Redis does. Many cost memory: glibc gives each
+/// an arena of its own, and the retained messages wander between them.
+const MAX_THREADS: usize = 2;
+
 pub fn run(flags: &ArgMatches) -> Result<()> {
     let settings = Settings::resolve(flags).map_err(|error| Usage::new(format!("{error:#}")))?;
     logs::start(settings.log_format, settings.log_level);
     Settings::warn_of_misspelled_variables();
-    // One thread: the node is under one lock anyway. With more, glibc gives each an arena of its
-    // own, and each arena can grow to the whole retention.
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let threads = std::thread::available_parallelism().map_or(1, NonZero::get).min(MAX_THREADS);
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
     let outcome = runtime.block_on(async {
         let interrupt = interrupt()?;
         let running = Agent::start(&settings, Secrets::load(&settings)?).await?;
