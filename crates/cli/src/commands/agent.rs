@@ -1,6 +1,8 @@
 //! `rumorwire agent`
 
 use std::num::NonZero;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 
 use anyhow::Result;
 use clap::ArgMatches;
@@ -21,11 +23,12 @@ Examples:
   rumorwire agent --bind 7470 --resp 7471 --http 7472 --join 127.0.0.1
   rumorwire agent --bind 0.0.0.0 --key-file cluster.key --join seed.internal";
 
-/// One thread serves subscribers more slowly than Redis does. Many cost memory: glibc gives each
-/// an arena of its own, and the retained messages wander between them.
+/// One thread serves subscribers more slowly than Redis does, and many would only queue for the
+/// node's lock and the allocator's.
 const MAX_THREADS: usize = 2;
 
 pub fn run(flags: &ArgMatches) -> Result<()> {
+    keep_to_one_arena();
     let settings = Settings::resolve(flags).map_err(|error| Usage::new(format!("{error:#}")))?;
     logs::start(settings.log_format, settings.log_level);
     Settings::warn_of_misspelled_variables();
@@ -46,6 +49,20 @@ pub fn run(flags: &ArgMatches) -> Result<()> {
             Err(error.context(output::Reported))
         }
         (outcome, _) => outcome,
+    }
+}
+
+/// glibc gives each thread an arena, and retained messages wander between them, so that each can
+/// grow to the whole retention. It reads its limit only at the start, so the process replaces
+/// itself. If that fails, it goes on as it is.
+fn keep_to_one_arena() {
+    const LIMIT: &str = "MALLOC_ARENA_MAX";
+    let mut args = std::env::args_os();
+    if cfg!(all(target_os = "linux", target_env = "gnu"))
+        && std::env::var_os(LIMIT).is_none()
+        && let (Ok(program), Some(name)) = (std::env::current_exe(), args.next())
+    {
+        _ = Command::new(program).arg0(name).args(args).env(LIMIT, "1").exec();
     }
 }
 
