@@ -19,6 +19,8 @@ GAP_CHANNEL = "__rumorwire__:gap"
 MEMBERS_CHANNEL = "__rumorwire__:members"
 PEER_PORT = 7460
 PATIENCE_SECONDS = 60
+EXIT_SECONDS = 10
+"""What the manual tells operators to allow after SIGTERM."""
 
 
 class Agent(Process):
@@ -60,6 +62,20 @@ class Agent(Process):
         """The status of each member."""
         return {member["name"]: member["status"] for member in self.get("/v1/members")}
 
+    def is_ready(self) -> bool:
+        with self.request("GET", "/readyz") as response:
+            return response.status == 200
+
+    def last_words(self) -> str:
+        """The last line of its log."""
+        return self.log.read_text().rstrip().rpartition("\n")[2]
+
+    def stop(self) -> None:
+        """Sends SIGTERM, which must end it cleanly and in time."""
+        self.child.terminate()
+        status = self.child.wait(EXIT_SECONDS)
+        assert status == 0, f"{self.name} exited with status {status}: {self.last_words()}"
+
 
 class Cluster(ExitStack):
     """Starts agents with one key, keeps their logs in `directory`, and kills them at its end."""
@@ -78,9 +94,15 @@ class Cluster(ExitStack):
         return subprocess.check_output([self.binary, "keygen"], text=True).strip()
 
     def start(
-        self, name: str, host: Host, *flags: str, bind: str = "", wrapper: Sequence[str] = ()
+        self,
+        name: str,
+        host: Host,
+        *flags: str,
+        bind: str = "",
+        wrapper: Sequence[str] = (),
+        binary: Path | None = None,
     ) -> Agent:
-        command: list[str | Path] = [*wrapper, self.binary, "agent", "--name", name]
+        command: list[str | Path] = [*wrapper, binary or self.binary, "agent", "--name", name]
         command += ["--bind", bind or f"{host.address}:0", "--key-file", self.key_file]
         command += ["--resp", "127.0.0.1:0", "--http", "127.0.0.1:0", *flags]
         return self.enter_context(Agent(name, host, command, self.directory / f"{name}.log"))
@@ -105,6 +127,19 @@ class Cluster(ExitStack):
 
 def not_joined(agents: Iterable[Agent]) -> list[str]:
     return [agent.name for agent in agents if not agent.get("/v1/status")["joined"]]
+
+
+def not_ready(agents: Iterable[Agent]) -> list[str]:
+    return [agent.name for agent in agents if not agent.is_ready()]
+
+
+def wrong_members(agents: Sequence[Agent]) -> str | None:
+    """Says which of these does not list exactly these as alive, whatever it says of the rest."""
+    for agent in agents:
+        alive = {name for name, status in agent.roster().items() if status == "alive"}
+        if wrong := alive ^ {each.name for each in agents}:
+            return f"{agent.name} is wrong about whether {sorted(wrong)} are alive"
+    return None
 
 
 def wrong_rosters(

@@ -3,6 +3,7 @@
 import time
 
 from lab.agent import PATIENCE_SECONDS, PEER_PORT, Agent, Cluster, not_joined, wrong_rosters
+from lab.host_name import HostName
 from lab.network import Network
 from lab.process import wait_until
 from scenarios.chorus import Chorus
@@ -13,28 +14,24 @@ EVERY_ADDRESS = f"0.0.0.0:{PEER_PORT}"
 
 def moving_seed(cluster: Cluster) -> None:
     """The name is resolved again and again, and agents on 0.0.0.0 learn their addresses."""
-    hosts_file = cluster.directory / "hosts"
-    hosts_file.write_text("")
-    mount = 'mount --bind "$0" /etc/hosts && exec "$@"'
-    with_hosts_file = ["unshare", "--mount", "sh", "-c", mount, str(hosts_file)]
-
+    name = HostName(SEED_NAME, cluster.directory / "hosts")
     with Network(4) as network:
         home, vacant, first_host, second_host = network.hosts
         first = cluster.start("first", first_host, bind=EVERY_ADDRESS)
         joiner = cluster.start(
-            "joiner", home, "--join", SEED_NAME, bind=EVERY_ADDRESS, wrapper=with_hosts_file
+            "joiner", home, "--join", SEED_NAME, bind=EVERY_ADDRESS, wrapper=name.wrapper
         )
-        for line in ("", f"{vacant.address} {SEED_NAME}\n"):
-            hosts_file.write_text(line)
+        for hosts in ([], [vacant]):
+            name.point_at(hosts)
             time.sleep(1)
             assert not_joined([joiner]), "it claims to have joined a seed that it cannot reach"
 
-        hosts_file.write_text(f"{first_host.address} {SEED_NAME}\n")
+        name.point_at([first_host])
         _meet(cluster, [joiner, first])
 
         first.kill()
         second = cluster.start("second", second_host, bind=EVERY_ADDRESS)
-        hosts_file.write_text(f"{second_host.address} {SEED_NAME}\n")
+        name.point_at([second_host])
         _meet(cluster, [joiner, second], first)
 
 

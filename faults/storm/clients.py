@@ -69,23 +69,11 @@ class Clients:
         return thread
 
     def _listen(self, client: Redis) -> None:
-        while True:
-            channel, payload = client.message()
-            if channel == GAP_CHANNEL:
-                gap = json.loads(payload)
-                self.life.events.append(Gap(gap["origin"], gap["missed"]))
-                continue
-            publisher, number, _ = payload.split(" ")
-            if payload != _payload(publisher, int(number)):
-                raise ValueError(f"message {number} of {publisher} came damaged")
-            self.life.events.append(Delivery(sys.intern(publisher), int(number)))
+        listen(client, self.life)
 
     def _publish(self, client: Redis) -> None:
-        life = self.life
         while not self._resting.wait(1 / MESSAGES_A_SECOND):
-            life.sent_at.append(time.monotonic())
-            client.call("PUBLISH", TOPIC, _payload(life.id, life.acknowledged))
-            life.acknowledged += 1
+            publish(client, self.life)
 
     def _write(self, client: Redis) -> None:
         """Writes to keys of its own, where any lost write shows, and to keys that all share."""
@@ -94,19 +82,13 @@ class Clients:
         while not self._resting.wait(1 / WRITES_A_SECOND):
             key = f"{self._random.choice([life.agent, 'shared'])}/{self._random.randrange(KEYS)}"
             value = f"{life.id} {len(life.writes)}" if self._random.random() < 0.75 else None
-            life.writes.append(Write(key, value, acknowledged=False))
-            client.call(*(("DEL", key) if value is None else ("SET", key, value)))
-            life.writes[-1] = Write(key, value, acknowledged=True)
+            write(client, life, key, value)
 
     def _await_ready(self) -> None:
         if self._await(lambda: self.agent.get("/v1/status")["joined"]):
             self.life.listening_at = time.monotonic()
         # Until its store has loaded, an agent rightly refuses a DEL.
-        self._await(self._is_ready)
-
-    def _is_ready(self) -> bool:
-        with self.agent.request("GET", "/readyz") as response:
-            return response.status == 200
+        self._await(self.agent.is_ready)
 
     def _await(self, condition: Callable[[], bool]) -> bool:
         while not self._resting.wait(0.1):
@@ -114,6 +96,33 @@ class Clients:
                 if condition():
                     return True
         return False
+
+
+def publish(client: Redis, life: Life) -> None:
+    """Publishes the life's next message."""
+    life.sent_at.append(time.monotonic())
+    client.call("PUBLISH", TOPIC, _payload(life.id, life.acknowledged))
+    life.acknowledged += 1
+
+
+def write(client: Redis, life: Life, key: str, value: str | None) -> None:
+    life.writes.append(Write(key, value, acknowledged=False))
+    client.call(*(("DEL", key) if value is None else ("SET", key, value)))
+    life.writes[-1] = Write(key, value, acknowledged=True)
+
+
+def listen(client: Redis, life: Life) -> None:
+    """Records what a subscriber gets, until its connection ends."""
+    while True:
+        channel, payload = client.message()
+        if channel == GAP_CHANNEL:
+            gap = json.loads(payload)
+            life.events.append(Gap(gap["origin"], gap["missed"]))
+            continue
+        publisher, number, _ = payload.split(" ")
+        if payload != _payload(publisher, int(number)):
+            raise ValueError(f"message {number} of {publisher} came damaged")
+        life.events.append(Delivery(sys.intern(publisher), int(number)))
 
 
 def _payload(publisher: str, number: int) -> str:

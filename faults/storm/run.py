@@ -6,6 +6,7 @@ from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass
 
+from lab import store
 from lab.agent import PATIENCE_SECONDS, PEER_PORT, Agent, Cluster, not_joined, wrong_rosters
 from lab.network import Host, Network, at_random, sent_by
 from lab.process import wait_until
@@ -152,19 +153,13 @@ class Storm:
         return [clients.agent for clients in self._running.values()]
 
     def _history(self) -> History:
-        stores = {agent.name: _store(agent) for agent in self._agents()}
+        stores = {agent.name: store.values(agent) for agent in self._agents()}
         rosters = {agent.name: agent.roster() for agent in self._agents()}
         outlasted = time.monotonic() - self._started > self._settings.retention_seconds
         return History(self._lives, stores, rosters, outlasted)
 
     def _say(self, line: str) -> None:
         print(f"  {time.monotonic() - self._started:5.0f} s  {line}", flush=True)
-
-
-def _store(agent: Agent) -> dict[str, str]:
-    with agent.redis() as client:
-        keys = client.strings("KEYS", "*")
-        return dict(zip(keys, client.strings("MGET", *keys), strict=True)) if keys else {}
 
 
 def _summary(history: History) -> str:
