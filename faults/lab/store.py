@@ -1,13 +1,15 @@
 """Reads and writes many keys of an agent's store."""
 
 from base64 import b64decode
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice
+from typing import Any, NamedTuple, TypeVar
 from urllib.parse import quote
 
 from lab.agent import Agent
 
 _BATCH = 1000
+_T = TypeVar("_T")
 
 
 class Entry(NamedTuple):
@@ -46,21 +48,17 @@ def values(agent: Agent) -> dict[str, str]:
     """Every key and its value, which must be text."""
     found: dict[str, str] = {}
     with agent.redis() as client:
-        keys = client.strings("KEYS", "*")
-        for at in range(0, len(keys), _BATCH):
-            batch = keys[at : at + _BATCH]
+        for batch in _batches(client.strings("KEYS", "*")):
             found.update(zip(batch, client.strings("MGET", *batch), strict=True))
     return found
 
 
 def run(agent: Agent, commands: Iterable[Sequence[str]], reply: bytes | int) -> None:
     """Runs Redis commands, each of which must get this reply."""
-    waiting = list(commands)
     with agent.redis() as client:
-        for at in range(0, len(waiting), _BATCH):
-            batch = waiting[at : at + _BATCH]
+        for batch in _batches(commands):
             for command, got in zip(batch, client.pipeline(batch), strict=True):
-                assert got == reply, f"{agent.name} answered {got!r} to {command}"
+                assert got == reply, f"{agent.name} answered {got!r} to {command[:4]}"
 
 
 def set_all(agent: Agent, pairs: Mapping[str, str], *options: str) -> None:
@@ -68,14 +66,21 @@ def set_all(agent: Agent, pairs: Mapping[str, str], *options: str) -> None:
 
 
 def delete_all(agent: Agent, keys: Iterable[str]) -> None:
-    """They must all exist."""
-    run(agent, (("DEL", key) for key in keys), 1)
+    """They must all exist. The keys of one `DEL` share a sync of the disk."""
+    for batch in _batches(keys):
+        run(agent, [("DEL", *batch)], len(batch))
 
 
 def wrong_counts(agents: Iterable[Agent], keys: int) -> dict[str, int]:
     """How many keys those agents hold that do not hold so many."""
     counts = {agent.name: agent.get("/v1/status")["store"]["keys"] for agent in agents}
     return {name: count for name, count in counts.items() if count != keys}
+
+
+def _batches(items: Iterable[_T]) -> Iterator[list[_T]]:
+    rest = iter(items)
+    while batch := list(islice(rest, _BATCH)):
+        yield batch
 
 
 def _bytes(entry: Mapping[str, Any], field: str) -> bytes:

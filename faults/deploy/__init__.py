@@ -1,0 +1,1 @@
+"""What operators do to a cluster, under a load that shows any loss."""

@@ -1,0 +1,78 @@
+"""The scenarios `deploy` and `short-jobs`."""
+
+import time
+
+from deploy import procedures
+from deploy.fleet import Fleet, Node
+from deploy.history import OLD_KEYS
+from deploy.plan import MOST_NODES, Step, plan
+from lab import store
+from lab.agent import Cluster
+from lab.network import Network
+
+TOMBSTONE_SECONDS = 2
+JOBS_IN_A_STEP = 30
+# Two generations of nodes, and those that scaling, the jobs, a bystander and an absentee add.
+HOSTS = 3 * MOST_NODES + 3
+
+
+def deploy(cluster: Cluster, seed: int) -> None:
+    chosen = plan(seed)
+    print(f"  faults/run deploy --seed {seed}\n  {chosen}", flush=True)
+    flags = [f"--tombstone-time={TOMBSTONE_SECONDS}s"] if chosen.deletions else []
+    with Network(HOSTS) as network:
+        fleet = Fleet(cluster, network, chosen.seeding, *flags)
+        fleet.nodes += [fleet.new_node(chosen.disks) for _ in range(chosen.size)]
+        bystanders = [fleet.new_node(chosen.disks)] if chosen.bystander else []
+        absentees = [fleet.new_node(durable=True)] if chosen.deletions else []
+        fleet.form(*bystanders, *absentees)
+        if absentees:
+            _delete_behind(fleet, absentees, chosen.deletions)
+        time.sleep(chosen.age_seconds)
+        fleet.load()
+        for step in chosen.steps:
+            fleet.say(str(step))
+            _take(fleet, step)
+            fleet.check()
+        if absentees:
+            fleet.say("the node that was off starts")
+            fleet.start(absentees)
+        fleet.finish()
+
+
+def short_jobs(cluster: Cluster, count: int) -> None:
+    """So many jobs that the roster comes to list hardly anyone but members that have left."""
+    with Network(4) as network:
+        fleet = Fleet(cluster, network, "three seeds")
+        fleet.nodes += [fleet.new_node(durable=False) for _ in range(3)]
+        fleet.form()
+        fleet.load()
+        procedures.short_jobs(fleet, count)
+        fleet.finish()
+
+
+def _delete_behind(fleet: Fleet, absentees: list[Node], count: int) -> None:
+    """Leaves these off with keys that only dormant certificates can cancel."""
+    doomed = {f"deleted/{number}": "obsolete" for number in range(count)}
+    store.set_all(fleet.agents[0], doomed)
+    fleet.await_count(len(OLD_KEYS) + count)
+    fleet.stop(absentees)
+    store.delete_all(fleet.agents[0], doomed)
+    fleet.await_count(len(OLD_KEYS))
+    # No client can see a certificate fall dormant. The extra second is for the sweep.
+    time.sleep(TOMBSTONE_SECONDS + 1)
+
+
+def _take(fleet: Fleet, step: Step) -> None:
+    if step.procedure == "short jobs":
+        procedures.short_jobs(fleet, JOBS_IN_A_STEP)
+    for batch in step.batches:
+        match step.procedure:
+            case "restart":
+                procedures.restart(fleet, batch)
+            case "replace":
+                procedures.replace(fleet, batch)
+            case "scale up":
+                procedures.scale_up(fleet, len(batch))
+            case "scale down":
+                procedures.scale_down(fleet, len(batch))

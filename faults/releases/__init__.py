@@ -1,0 +1,1 @@
+"""A released build beside the present one."""
