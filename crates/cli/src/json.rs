@@ -80,10 +80,25 @@ pub struct Published {
     pub error: Option<String>,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 pub struct Confirmation {
     pub confirmed: usize,
     pub members: Option<usize>,
+    #[serde(default)]
+    pub failed: usize,
+    /// Only when the time ran out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub missing: Option<Vec<String>>,
+}
+
+impl Confirmation {
+    /// Who was not waited for and who was not heard from, if anyone.
+    pub fn absentees(&self) -> Option<String> {
+        let failed = (self.failed > 0).then(|| format!("not waited for: {} failed", self.failed));
+        let missing = self.missing.as_ref().filter(|names| !names.is_empty());
+        let missing = missing.map(|names| format!("missing: {}", names.join(", ")));
+        failed.into_iter().chain(missing).reduce(|first, second| format!("{first}; {second}"))
+    }
 }
 
 impl fmt::Display for Confirmation {
@@ -118,6 +133,8 @@ pub struct Status {
     pub version: String,
     pub uptime_seconds: u64,
     pub joined: bool,
+    #[serde(default)]
+    pub outdated: Vec<String>,
     pub neighbors: Vec<String>,
     pub waiting_for: Option<String>,
     pub waiting_publishers: usize,

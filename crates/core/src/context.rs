@@ -7,7 +7,7 @@ use rand::RngExt;
 use crate::membership::View;
 use crate::roster::{Members, Profile};
 use crate::wire::{Frame, Message};
-use crate::{Alarm, Channel, Event, PeerId, Settings, Time, Timer};
+use crate::{Alarm, Channel, Event, Features, PeerId, Settings, Time, Timer};
 
 /// The one source of randomness: a named generator gives the same numbers in every release.
 pub type Rng = rand::rngs::Xoshiro256PlusPlus;
@@ -34,6 +34,9 @@ pub trait Host {
     /// The measured round trip to a peer.
     fn round_trip(&self, peer: PeerId) -> Duration;
 
+    /// What a peer said that it can do when their link opened. `None` while there is no link.
+    fn features(&self, peer: PeerId) -> Option<Features>;
+
     /// The bytes of delivered messages that the slowest subscriber has yet to read.
     fn backlog_bytes(&self) -> u64;
 
@@ -54,6 +57,8 @@ pub struct Context<'a> {
     pub profile: &'a Profile,
     /// Messages older than this are from before this node's time, and are not delivered.
     pub since: Time,
+    /// If no seed is another node: when to stop waiting to be dialled, and count as the first.
+    pub first_from: Option<Time>,
     /// The node's settings.
     pub settings: &'a Settings,
     /// Everyone in the cluster. `None` with the roster off, and for the roster itself.
@@ -127,6 +132,16 @@ impl<'a> Context<'a> {
     /// See [`Host::round_trip`].
     pub fn round_trip(&self, peer: PeerId) -> Duration {
         self.host.round_trip(peer)
+    }
+
+    /// Whether there is a link to `peer`, and the peer lacks this feature.
+    pub fn link_lacks(&self, peer: PeerId, feature: Features) -> bool {
+        self.host.features(peer).is_some_and(|features| !features.has(feature))
+    }
+
+    /// Whether all live members have this feature. With the roster off that is never known.
+    pub fn cluster_has(&self, feature: Features) -> bool {
+        self.members.is_some_and(|members| members.all_have(feature))
     }
 
     /// See [`Host::wall_clock`].

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use crate::PeerId;
 use crate::batch::Batch;
+use crate::handover::Leftovers;
 
 /// News from a protocol.
 #[derive(Clone, Debug, PartialEq)]
@@ -27,6 +28,8 @@ pub enum Event {
         seq: u64,
         /// A lower bound.
         count: u64,
+        /// The nodes that were named since the last such event. The first release names none.
+        holders: Vec<PeerId>,
     },
     /// A publisher that was told to wait should ask again.
     Admitting,
@@ -34,6 +37,8 @@ pub enum Event {
     Peer(PeerId, PeerChange),
     /// Dial some seeds, and pass each that answers to [`Engine::on_seed`](crate::Engine::on_seed).
     DialSeeds,
+    /// The same, for the seed at this place in the node's settings alone.
+    RedialSeed(usize),
     /// Dial this peer's address, and pass whichever process answers there to
     /// [`Engine::on_found`](crate::Engine::on_found).
     Redial(PeerId),
@@ -43,6 +48,8 @@ pub enum Event {
     Member(String),
     /// This older process answers to this node's name, so this node must stop.
     NameTaken(PeerId),
+    /// The [handover](crate::Engine::hand_over) is over, and failed for these.
+    HandedOver(Leftovers),
     /// The state of the service on this channel changed in a way that its driver waits for.
     Changed,
     /// Something that an operator should read.

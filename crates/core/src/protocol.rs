@@ -2,6 +2,7 @@
 
 use std::any::Any;
 
+use crate::handover::Inventory;
 use crate::wire::Message;
 use crate::{Context, PeerChange, PeerId, hash_bytes};
 
@@ -24,6 +25,12 @@ pub trait Protocol: Any + Send {
 
     /// The link to `peer` had no [room](Context::has_room), and has some again.
     fn on_room(&mut self, _peer: PeerId, _cx: &mut Context) {}
+
+    /// A clean exit begins, or begins again: what it holds now must not go with the node.
+    fn begin_handover(&mut self, _cx: &mut Context) {}
+
+    /// Works on the handover, and says who has what. It is called until the exit is over.
+    fn hand_over(&mut self, _inventory: &mut Inventory, _cx: &mut Context) {}
 
     /// Whether it may yet send to `peer`, so that the driver must not forget its address.
     fn knows(&self, _peer: PeerId) -> bool {
@@ -60,6 +67,8 @@ impl Channel {
     pub const STORE: Self = Self(7);
     /// Random walks.
     pub const SEARCH: Self = Self(8);
+    /// The questions of a clean exit.
+    pub const EXIT: Self = Self(9);
 
     const FIRST_RULE: u32 = 128;
 

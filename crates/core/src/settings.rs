@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::Features;
 use crate::catalogue::Stack;
 
 /// The largest payload that the protocol carries, whatever a node's own limit.
@@ -24,6 +25,8 @@ pub struct Settings {
     pub skip_slow: bool,
     /// Whether neighbours beat. Only a simulation in which no link falls silent can do without.
     pub keepalive: bool,
+    /// What it tells peers that it can do. Only a simulation claims less, to stand for a release.
+    pub features: Features,
 }
 
 impl Settings {
@@ -35,6 +38,7 @@ impl Settings {
             retention_time: Duration::from_secs(600),
             skip_slow: false,
             keepalive: true,
+            features: Features::ALL,
         }
     }
 }

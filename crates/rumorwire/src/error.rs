@@ -49,12 +49,14 @@ pub enum Error {
         /// The older node's address.
         addr: String,
     },
-    /// The node stopped before its neighbours had all its messages and writes.
-    #[error("stopped with {messages} messages or writes that the neighbours may not have")]
+    /// The node stopped before a peer that stays had all its messages, keys and deletions.
+    #[error("stopped with {messages} messages or writes that the neighbours may not have: {what}")]
     #[non_exhaustive]
     Unsent {
-        /// How many.
+        /// How many, of all kinds.
         messages: u64,
+        /// How many of each kind, in words.
+        what: String,
     },
     /// The node has yet to load the store, so any answer might be false.
     #[error("the store is still loading from the cluster")]

@@ -52,16 +52,27 @@ impl Node {
         self.shared.until(|state| state.engine.is_joined().then_some(())).await
     }
 
+    /// Waits until this node can take the place of another: it has caught up with the cluster's
+    /// store, remembered deletions included, or has found no one to catch up with.
+    ///
+    /// In a deploy, stop the next node only after this. A partition does not undo it.
+    pub async fn ready(&self) -> Result<()> {
+        self.shared.until(|state| state.replica().is_in_step().then_some(())).await
+    }
+
     /// Leaves the cluster and stops.
     ///
-    /// It first waits up to 5 s for the neighbours to hold this node's messages, and reports
-    /// those that they do not as [`Error::Unsent`]. Once begun, it goes on if the future is dropped.
+    /// It first waits up to 5 s for peers that stay to have its messages, keys and deletions, and
+    /// reports what they may lack as [`Error::Unsent`]. If all other members have left, it only logs
+    /// a warning. Once begun, it goes on if the future is dropped.
     pub async fn shutdown(&self) -> Result<()> {
         self.shared.begin_shutdown();
         match self.shared.ended().await {
-            End::Left { unsent: 0 } | End::NameTaken { .. } => Ok(()),
+            End::Left(leftovers) if leftovers.total() > 0 => {
+                Err(Error::Unsent { messages: leftovers.total(), what: leftovers.to_string() })
+            }
+            End::Left(_) | End::NameTaken { .. } => Ok(()),
             End::Dropped => Err(Error::Stopped),
-            End::Left { unsent } => Err(Error::Unsent { messages: unsent }),
         }
     }
 
@@ -69,7 +80,7 @@ impl Node {
     /// which is [`Error::NameTaken`], or [`Error::Stopped`] if its runtime ended.
     pub async fn stopped(&self) -> Result<()> {
         match self.shared.ended().await {
-            End::Left { .. } => Ok(()),
+            End::Left(_) => Ok(()),
             _ => Err(self.shared.with(|state| state.stopped_error())),
         }
     }

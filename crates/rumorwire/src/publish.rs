@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use rumorwire_core::roster::Members;
 use tokio::task::yield_now;
 
 use crate::driver::{Shared, State, Wait};
@@ -10,6 +9,8 @@ use crate::{Error, MessageId, Node, Result};
 
 /// The longest topic or pattern.
 pub(crate) const MAX_TOPIC_BYTES: usize = 4096;
+/// The most names in [`Confirmation::missing`].
+const MAX_MISSING: usize = 100;
 
 /// How far a message had spread when [`Node::publish_confirmed`] returned.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -18,16 +19,38 @@ pub(crate) const MAX_TOPIC_BYTES: usize = 4096;
 pub struct Confirmation {
     /// The message.
     pub id: MessageId,
-    /// How many members are known to have it, this node included. More may.
+    /// How many of the members are known to have it, this node included. More may.
     pub confirmed: usize,
-    /// How many were alive or suspect when it was published. `None` with the roster off.
+    /// How many were alive or suspect when it was published, or when this node joined if that was
+    /// later. `None` with the roster off.
     pub members: Option<usize>,
+    /// How many others were listed as failed then, and so were not waited for.
+    pub failed: usize,
+    /// If the time ran out: the names of up to 100 members that were not heard from, sorted.
+    pub missing: Vec<String>,
+    /// Whether this node had ever joined its cluster. If not, it knew of no one to wait for.
+    pub joined: bool,
 }
 
 impl Confirmation {
     /// Whether all members have it. With the roster off, that is never known.
     pub fn is_complete(&self) -> bool {
-        self.members.is_some_and(|members| self.confirmed >= members)
+        self.joined && self.members.is_some_and(|members| self.confirmed >= members)
+    }
+
+    fn new(id: rumorwire_core::MessageId, state: &mut State) -> Self {
+        let roll = state.io.confirmations.remove(&id).unwrap_or_default();
+        let mut missing: Vec<String> = roll.missing().map(|peer| state.name_of(peer)).collect();
+        missing.sort_unstable();
+        missing.truncate(MAX_MISSING);
+        Self {
+            id: MessageId(id),
+            confirmed: roll.confirmed(),
+            members: roll.members().or(state.engine.members().map(|_| roll.confirmed())),
+            failed: roll.failed(),
+            missing,
+            joined: roll.has_begun(),
+        }
     }
 }
 
@@ -47,7 +70,8 @@ impl Node {
     /// Publishes a message, and waits until all members have it or the time is up.
     ///
     /// Running out of time is no error: see [`Confirmation::is_complete`]. With the roster off it
-    /// always takes the whole time. The time starts once the message is published.
+    /// always takes the whole time, and so it does on a node that cannot join its cluster. The time
+    /// starts once the message is published.
     ///
     /// If the future is dropped, or the node stops meanwhile, the message may have been published.
     pub async fn publish_confirmed(
@@ -62,22 +86,19 @@ impl Node {
             return Err(Error::Refused(reason.into()));
         }
         let begin = |state: &mut State, id| {
-            state.io.confirmations.insert(id, 1);
-            let live_names =
-                |members: &Members| members.listing().filter(|it| it.is_live()).count();
-            (id, state.engine.members().map(live_names))
+            state.io.confirmations.entry(id).or_default().begin(&state.engine, state.io.now);
+            id
         };
-        let (id, members) = self.admit(topic, payload, true, begin).await?;
+        let id = self.admit(topic, payload, true, begin).await?;
         let _end = self.shared.on_drop(|state| _ = state.io.confirmations.remove(&id));
 
-        let so_far = |state: &mut State| {
-            let count = state.io.confirmations.get(&id).copied().unwrap_or(1);
-            Confirmation { id: MessageId(id), confirmed: count as usize, members }
-        };
-        let complete = self.shared.until(|state| Some(so_far(state)).filter(|it| it.is_complete()));
-        tokio::time::timeout(within, complete)
-            .await
-            .unwrap_or_else(|_| Ok(self.shared.with(so_far)))
+        let complete = self.shared.until(|state| {
+            let roll = state.io.confirmations.get_mut(&id)?;
+            roll.begin(&state.engine, state.io.now);
+            roll.is_complete().then_some(())
+        });
+        tokio::time::timeout(within, complete).await.unwrap_or(Ok(()))?;
+        Ok(self.shared.with(|state| Confirmation::new(id, state)))
     }
 
     /// Waits until the message's lane takes it. `then` runs under the same lock.

@@ -1,5 +1,6 @@
 //! A node's view of itself.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use rumorwire_core::Time;
@@ -16,6 +17,12 @@ pub struct Status {
     pub addr: String,
     /// See [`Node::joined`]. It turns false again while the node is cut off.
     pub joined: bool,
+    /// See [`Node::ready`].
+    pub ready: bool,
+    /// Whether it has no neighbour, though it has a seed other than itself or remembered peers.
+    pub isolated: bool,
+    /// The names of the live members whose release keeps a feature switched off.
+    pub outdated: Vec<String>,
     /// The names of the nodes that it keeps links to.
     pub neighbors: Vec<String>,
     /// The node that its publishers wait for, or did within the last second.
@@ -68,11 +75,17 @@ impl Node {
             let mut neighbors: Vec<String> =
                 engine.neighbors().iter().map(|&peer| state.name_of(peer)).collect();
             neighbors.sort_unstable();
+            let outdated = engine.members().into_iter().flat_map(|members| members.outdated());
+            let outdated = BTreeSet::from_iter(outdated.map(|it| it.profile.name.clone()));
+            let expects_peers = engine.expects_peers() || state.has_remembered_peers;
             let retained: u64 = engine.broadcasts().map(|it| it.retained_bytes()).sum();
             Status {
                 name: self.name().to_owned(),
                 addr: engine.profile().addr.clone(),
                 joined: state.is_running() && engine.is_joined(),
+                ready: state.is_running() && state.replica().is_in_step(),
+                isolated: neighbors.is_empty() && expects_peers,
+                outdated: outdated.into_iter().collect(),
                 neighbors,
                 waiting_for: io.waiting.peer(io.now).map(|peer| state.name_of(peer)),
                 waiting_publishers: io.waiting.publishers,

@@ -39,7 +39,7 @@ pub struct Agent {
     pub channels: Arc<Channels>,
     pub cursors: resp::Cursors,
     leave: Notify,
-    /// Once the node has stopped: how many of its messages no neighbour holds.
+    /// Once the node has stopped: how many messages and keys it could not hand over.
     unsent: watch::Sender<Option<u64>>,
 }
 
@@ -100,7 +100,7 @@ impl Agent {
         Ok(Running { listeners: listeners.collect(), agent })
     }
 
-    /// Makes the agent leave the cluster. Returns how many of its messages no neighbour holds.
+    /// Makes the agent leave the cluster. Returns how many messages and keys it could not hand over.
     pub async fn leave(&self) -> u64 {
         self.leave.notify_one();
         let mut unsent = self.unsent.subscribe();

@@ -22,7 +22,7 @@ pub struct StatusArgs {
 
 #[derive(clap::Args)]
 #[command(after_help = "\
-The agent waits up to 5s for its neighbours to hold its messages. If they do not, this exits 1.
+The agent waits up to 5s for a peer to take its messages and keys. If none does, this exits 1.
 
 Example:
   rumorwire leave --agent 127.0.0.1:7472")]
@@ -76,6 +76,7 @@ pub async fn status(args: StatusArgs) -> Result<()> {
     rows.extend(
         status.waiting_for.map(|node| ("waiting for", format!("{node} ({waiting} publishers)"))),
     );
+    rows.extend((!status.outdated.is_empty()).then(|| ("outdated", status.outdated.join(", "))));
     rows.extend(status.disagreements.into_iter().map(|what| ("disagreement", what)));
     output::table(&[], rows.into_iter().map(|(label, value)| vec![label.into(), value]))
 }
@@ -86,7 +87,7 @@ pub async fn leave(args: LeaveArgs) -> Result<()> {
         true => output::print_json(&left)?,
         false => output::line(format_args!("{} has left", output::text(&left.name)))?,
     }
-    ensure!(left.unsent == 0, "{} of its messages reached no neighbour", left.unsent);
+    ensure!(left.unsent == 0, "{} of its messages or keys reached no neighbour", left.unsent);
     Ok(())
 }
 

@@ -59,9 +59,12 @@ pub async fn run(args: Args) -> Result<()> {
         }
     }
     let outcome = publisher.so_far;
-    match outcome.confirmation {
+    match &outcome.confirmation {
         _ if args.json => output::print_json(&outcome)?,
-        Some(confirmation) => output::line(confirmation)?,
+        Some(confirmation) => {
+            output::line(confirmation)?;
+            confirmation.absentees().iter().try_for_each(|it| output::line(output::text(it)))?;
+        }
         None => {}
     }
     match outcome.error {
@@ -109,7 +112,7 @@ impl Publisher {
         let so_far = &mut self.so_far;
         so_far.id = part.id.or(so_far.id.take());
         so_far.published = so_far.published.map(|lines| lines + part.published.unwrap_or(0));
-        so_far.confirmation = part.confirmation.or(so_far.confirmation);
+        so_far.confirmation = part.confirmation.or(so_far.confirmation.take());
         match status {
             StatusCode::OK => {}
             // The outcome is settled; the remaining lines need not each wait to be late as well.

@@ -25,6 +25,7 @@ pub async fn status(State(agent): Shared, _: NoQuery) -> Json<json::Status> {
         version: env!("CARGO_PKG_VERSION").into(),
         uptime_seconds: status.uptime.as_secs(),
         joined: status.joined,
+        outdated: status.outdated,
         neighbors: status.neighbors,
         waiting_for: status.waiting_for,
         waiting_publishers: status.waiting_publishers,
@@ -58,13 +59,21 @@ pub async fn health() -> &'static str {
     "ok\n"
 }
 
-/// A node that has lost all its neighbours stays ready: it still serves its own clients.
-pub async fn readiness(State(agent): Shared) -> Result<&'static str> {
-    if agent.node.store().is_ready() {
-        Ok("ready\n")
+/// A node that has lost all its neighbours stays ready, as it still serves its own clients. Only
+/// with `joined` must it have one.
+pub async fn readiness(State(agent): Shared, uri: Uri) -> Result<&'static str> {
+    let (must_be_joined, status) =
+        (Query::lenient(&uri, &["joined"]).switch("joined")?, agent.node.status());
+    let reason = if !agent.node.store().is_ready() {
+        return Err(rumorwire::Error::Loading.into());
+    } else if !status.ready {
+        "this node is still catching up with the cluster, or is leaving it"
+    } else if must_be_joined && status.isolated {
+        "this node has no neighbour"
     } else {
-        Err(rumorwire::Error::Loading.into())
-    }
+        return Ok("ready\n");
+    };
+    Err(Failure::new(StatusCode::SERVICE_UNAVAILABLE, reason))
 }
 
 pub async fn members(State(agent): Shared, uri: Uri) -> Result<Response> {

@@ -128,15 +128,22 @@ impl Publisher<'_> {
     async fn last(&mut self, payload: &[u8]) -> Result<()> {
         let Some(within) = self.confirm else { return self.unconfirmed(payload).await };
         let outcome = self.agent.node.publish_confirmed(&self.topic, payload, within).await?;
-        let count = json::Confirmation { confirmed: outcome.confirmed, members: outcome.members };
-        (self.id, self.confirmation) = (Some(outcome.id), Some(count));
-        self.count += 1;
         // With the roster off there is no number to fall short of.
-        if outcome.is_complete() || outcome.members.is_none() {
-            return Ok(());
-        }
-        let reason =
-            format!("published, but only {count} in {}", humantime::format_duration(within));
+        let is_late = !outcome.joined || (outcome.members.is_some() && !outcome.is_complete());
+        let rumorwire::Confirmation { confirmed, members, failed, missing, .. } = outcome;
+        let missing = is_late.then_some(missing);
+        let count =
+            self.confirmation.insert(json::Confirmation { confirmed, members, failed, missing });
+        self.id = Some(outcome.id);
+        self.count += 1;
+        let within = humantime::format_duration(within);
+        let reason = match (is_late, outcome.joined) {
+            (false, _) => return Ok(()),
+            (true, true) => format!("published, but only {count} in {within}"),
+            (true, false) => {
+                format!("published, but this node did not join its cluster in {within}")
+            }
+        };
         Err(Failure::new(StatusCode::GATEWAY_TIMEOUT, reason))
     }
 

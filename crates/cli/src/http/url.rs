@@ -39,20 +39,24 @@ pub struct Query(BTreeMap<&'static str, Vec<u8>>);
 impl Query {
     /// Refuses unknown parameters: a misspelled `confirm` must not pass in silence.
     pub fn parse(uri: &Uri, known: &[&'static str]) -> Result<Self> {
-        let mut parameters = BTreeMap::new();
-        for part in uri.query().unwrap_or_default().split('&') {
-            let (name, value) = part.split_once('=').unwrap_or((part, ""));
-            if let Some(name) = known.iter().find(|known| **known == name) {
-                parameters.insert(*name, percent_decode_str(&value.replace('+', " ")).collect());
-            } else if !name.is_empty() {
-                let known = if known.is_empty() { "none".into() } else { known.join(", ") };
-                return Err(Failure::bad_request(format!(
-                    "unknown parameter `{name}`: this route takes {known}; \
-                     in a key or a topic, write ? as %3F"
-                )));
-            }
+        let is_unknown = |name: &&str| !name.is_empty() && !known.contains(name);
+        if let Some(name) = parameters(uri).map(|(name, _)| name).find(is_unknown) {
+            let known = if known.is_empty() { "none".into() } else { known.join(", ") };
+            return Err(Failure::bad_request(format!(
+                "unknown parameter `{name}`: this route takes {known}; \
+                 in a key or a topic, write ? as %3F"
+            )));
         }
-        Ok(Self(parameters))
+        Ok(Self::lenient(uri, known))
+    }
+
+    /// Ignores unknown parameters, as the routes outside `/v1` do.
+    pub fn lenient(uri: &Uri, known: &[&'static str]) -> Self {
+        let decoded = parameters(uri).filter_map(|(name, value)| {
+            let name = known.iter().find(|known| **known == name)?;
+            Some((*name, percent_decode_str(&value.replace('+', " ")).collect()))
+        });
+        Self(decoded.collect())
     }
 
     pub fn bytes(&self, name: &str) -> &[u8] {
@@ -76,4 +80,9 @@ impl Query {
             _ => Err("the longest wait is 10m".into()),
         })
     }
+}
+
+fn parameters(uri: &Uri) -> impl Iterator<Item = (&str, &str)> {
+    let parts = uri.query().unwrap_or_default().split('&');
+    parts.map(|part| part.split_once('=').unwrap_or((part, "")))
 }

@@ -39,6 +39,7 @@ pub trait Broadcast: Protocol {
     }
 
     /// How many of this node's messages its peers have yet to take. A clean exit waits for them.
+    /// A protocol that [names its heirs](Protocol::hand_over) needs none of this.
     fn unsent(&self) -> u64 {
         0
     }

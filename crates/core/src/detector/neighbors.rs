@@ -97,7 +97,7 @@ impl Neighbors {
         let record = ledger.members().get(peer).filter(|it| it.is_live() && it.id != cx.me)?;
         self.arm(cx);
         Some(self.probes.entry(peer).or_insert_with(|| {
-            cx.send(peer, Message::Probe(Probe { record: record.clone() }));
+            cx.send(peer, probe_of(record));
             Probing { sent: cx.now, ..Probing::default() }
         }))
     }
@@ -226,7 +226,7 @@ impl Neighbors {
             if let Some(record) = ledger.members().get(peer)
                 && std::mem::take(&mut probe.is_lost)
             {
-                cx.send(peer, Message::Probe(Probe { record: record.clone() }));
+                cx.send(peer, probe_of(record));
             }
         }
         for peer in keys_where(&self.probes, |probe| now - probe.sent >= PROBE_TIMEOUT) {
@@ -334,6 +334,11 @@ impl Detector for Neighbors {
             }
         }
     }
+}
+
+/// The member knows its own profile, so that is left out.
+fn probe_of(record: &Record) -> Message {
+    Message::Probe(Probe { record: Record { profile: Default::default(), ..*record } })
 }
 
 fn news(record: &Record) -> Message {

@@ -8,18 +8,18 @@ use crate::roster::{Members, Roster};
 use crate::{Channel, Context, Event, Host, Loss, PeerChange, PeerId, Protocol};
 
 /// The parts of an engine that a protocol may read while it runs.
-struct Lender<'a> {
+pub(super) struct Lender<'a> {
     local: &'a Local,
     view: Option<&'a dyn View>,
     members: Option<&'a Members>,
 }
 
 impl<'a> Lender<'a> {
-    fn new(local: &'a Local, view: Option<&'a dyn View>, roster: Option<&'a Roster>) -> Self {
+    pub fn new(local: &'a Local, view: Option<&'a dyn View>, roster: Option<&'a Roster>) -> Self {
         Self { local, view, members: roster.map(Roster::members) }
     }
 
-    fn run<T>(
+    pub fn run<T>(
         self,
         channel: Channel,
         host: &mut dyn Host,
@@ -30,6 +30,7 @@ impl<'a> Lender<'a> {
             me: self.local.id,
             profile: &self.local.profile,
             since: self.local.since,
+            first_from: self.local.first_from,
             settings: &self.local.settings,
             members: self.members,
             view: self.view,
@@ -70,30 +71,33 @@ impl Engine {
     pub(super) fn each(
         &mut self,
         host: &mut dyn Host,
-        call: impl Fn(&mut dyn Protocol, &mut Context),
+        mut call: impl FnMut(&mut dyn Protocol, &mut Context),
     ) {
         for channel in [Channel::KEEPALIVE, Channel::HEALING, Channel::ROSTER] {
-            self.on(channel, host, &call);
+            self.on(channel, host, &mut call);
         }
         for index in 0..self.services.len() {
-            self.on(self.services[index].0, host, &call);
+            self.on(self.services[index].0, host, &mut call);
         }
         self.each_lane(host, |lane, cx| call(&mut *lane.broadcast, cx));
         // Last, so that the others see how a link was lost while its peer is still a neighbour.
-        self.on(Channel::MEMBERSHIP, host, &call);
+        self.on(Channel::MEMBERSHIP, host, call);
     }
 
     pub(super) fn tell(&mut self, peer: PeerId, change: PeerChange, host: &mut dyn Host) {
+        if let (Some(exit), PeerChange::LinkLost(_)) = (&mut self.exit, change) {
+            exit.on_link_lost(peer, host.now());
+        }
         self.each(host, |protocol, cx| protocol.on_peer(peer, change, cx));
     }
 
     pub(super) fn each_lane(
         &mut self,
         host: &mut dyn Host,
-        call: impl Fn(&mut Lane, &mut Context),
+        mut call: impl FnMut(&mut Lane, &mut Context),
     ) {
         for index in 0..self.lanes.len() {
-            self.with_lane(index, host, &call);
+            self.with_lane(index, host, &mut call);
         }
     }
 

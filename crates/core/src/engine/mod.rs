@@ -1,6 +1,7 @@
 //! One node: its protocols, and the calls that a driver makes.
 
 mod dispatch;
+mod exit;
 mod publish;
 
 use std::any::Any;
@@ -9,6 +10,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
+use self::exit::Exit;
 use crate::broadcast::Broadcast;
 use crate::healing::Healing;
 use crate::keepalive::Keepalive;
@@ -17,7 +19,8 @@ use crate::membership::Membership;
 use crate::roster::{Members, Profile, Roster};
 use crate::wire::{Frame, Message};
 use crate::{
-    Alarm, Channel, Context, Host, Loss, PeerChange, PeerId, Protocol, Service, Settings, Time,
+    Alarm, Channel, Context, FIRST_NODE_WAIT, Host, Joining, Loss, PeerChange, PeerId, Protocol,
+    Service, Settings, Time,
 };
 
 /// Ages leave out the time on the wire, so a message from just before a node's start can look
@@ -34,6 +37,11 @@ pub struct Engine {
     healing: Healing,
     lanes: SmallVec<[Lane; 1]>,
     services: Vec<(Channel, Box<dyn Protocol>)>,
+    /// Until when a cluster that this node does not know of may yet dial it.
+    expected_until: Time,
+    /// Whether it has ever had its neighbours' whole rosters.
+    has_met_cluster: bool,
+    exit: Option<Box<Exit>>,
 }
 
 /// What every protocol may know of its node.
@@ -42,18 +50,19 @@ struct Local {
     profile: Arc<Profile>,
     settings: Arc<Settings>,
     since: Time,
+    first_from: Option<Time>,
 }
 
 impl Engine {
-    /// A node that has not started. `has_seeds` says whether there is anyone to dial.
-    pub fn new(id: PeerId, profile: Profile, settings: Arc<Settings>, has_seeds: bool) -> Self {
+    /// A node that has not started.
+    pub fn new(id: PeerId, profile: Profile, settings: Arc<Settings>, joining: Joining) -> Self {
         let stack = &settings.stack;
         let lanes = stack.lanes.iter();
         Self {
             membership: (stack.membership)(),
             roster: stack.detector.as_ref().map(|detector| Box::new(Roster::new(detector()))),
             keepalive: Keepalive::default(),
-            healing: Healing::new(has_seeds),
+            healing: Healing::new(joining),
             lanes: lanes
                 .map(|plan| Lane {
                     channel: plan.channel,
@@ -62,7 +71,16 @@ impl Engine {
                 })
                 .collect(),
             services: Vec::new(),
-            local: Local { id, profile: Arc::new(profile), settings, since: Time::ZERO },
+            expected_until: if joining.may_be_dialled { Time::NEVER } else { Time::LONG_AGO },
+            has_met_cluster: false,
+            exit: None,
+            local: Local {
+                id,
+                profile: Arc::new(profile),
+                settings,
+                since: Time::ZERO,
+                first_from: None,
+            },
         }
     }
 
@@ -75,6 +93,8 @@ impl Engine {
     pub fn start(&mut self, host: &mut dyn Host) {
         let margin = if self.healing.has_seeds() { START_MARGIN } else { Duration::ZERO };
         self.local.since = host.now() + margin;
+        self.expected_until = self.expected_until.min(host.now() + FIRST_NODE_WAIT);
+        self.note_if_alone();
         self.each(host, |protocol, cx| protocol.start(cx));
     }
 
@@ -92,6 +112,9 @@ impl Engine {
             Some(Message::Beat(())) if !self.neighbors().contains(&from) => {
                 self.with_membership(host, |membership, cx| membership.on_stranger(from, cx));
             }
+            Some(message) if frame.channel == Channel::EXIT.0 => {
+                self.on_exit_message(from, message, host);
+            }
             Some(message) => self.on(Channel(frame.channel), host, |protocol, cx| {
                 protocol.on_message(from, message, cx);
             }),
@@ -108,6 +131,9 @@ impl Engine {
 
     /// An alarm is due.
     pub fn on_alarm(&mut self, alarm: Alarm, host: &mut dyn Host) {
+        if alarm.channel == Channel::EXIT {
+            return self.on_exit_timer(host);
+        }
         self.on(alarm.channel, host, |protocol, cx| protocol.on_timer(alarm.timer, cx));
     }
 
@@ -125,11 +151,18 @@ impl Engine {
         self.tell(peer, PeerChange::LinkLost(loss), host);
     }
 
+    /// The seed at this place in the node's settings is this process, so it needs no redialling.
+    /// Pass this node itself only if that seed has no other address.
+    pub fn note_seed(&mut self, seed: usize, process: PeerId) {
+        self.healing.note_seed(seed, process);
+    }
+
     /// A seed answered. If it is this node itself, pass that only when there is no other seed.
     pub fn on_seed(&mut self, seed: PeerId, host: &mut dyn Host) {
         if self.with_healing(host, |healing, cx| healing.on_seed(seed, cx)) {
             self.join(seed, host);
         }
+        self.note_if_alone();
         self.note_if_joined(host.now());
     }
 
@@ -215,11 +248,20 @@ impl Engine {
 
     /// Whether it has caught up with a present neighbour, or has no one to join but itself.
     pub fn is_joined(&self) -> bool {
-        // A neighbour's own record comes last, so with it the whole roster has come.
-        let is_known = |&peer: &PeerId| self.members().is_none_or(|it| it.get(peer).is_some());
         self.healing.is_alone()
-            || (self.neighbors().iter().any(is_known)
+            || (self.neighbors().iter().any(|&peer| self.has_roster_of(peer))
                 && self.broadcasts().last().is_some_and(Broadcast::is_joined))
+    }
+
+    /// Whether it can tell who the members are: it has met its cluster, or has no one to join and
+    /// was not dialled in time.
+    pub fn knows_cluster(&self, now: Time) -> bool {
+        self.has_met_cluster || self.local.first_from.is_some_and(|from| from <= now)
+    }
+
+    /// Whether it has a seed other than itself, or remembered peers.
+    pub fn expects_peers(&self) -> bool {
+        self.healing.expects_peers()
     }
 
     /// Whether some protocol may yet send to `peer`.
@@ -235,5 +277,18 @@ impl Engine {
         if now < self.local.since && self.is_joined() {
             self.local.since = now;
         }
+        // All of them, since a neighbour that is new itself may know only part of the cluster.
+        self.has_met_cluster = self.has_met_cluster
+            || !self.neighbors().is_empty()
+                && self.neighbors().iter().all(|&peer| self.has_roster_of(peer));
+    }
+
+    fn note_if_alone(&mut self) {
+        self.local.first_from = self.healing.is_alone().then_some(self.expected_until);
+    }
+
+    /// A neighbour's own record comes last, so with it the whole of its roster has come.
+    fn has_roster_of(&self, neighbor: PeerId) -> bool {
+        self.members().is_none_or(|members| members.get(neighbor).is_some())
     }
 }

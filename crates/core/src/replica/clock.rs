@@ -39,6 +39,12 @@ impl Clock {
         self.last
     }
 
+    /// The same, but even, as the [stamp](super::Stamp) of a write must be.
+    pub fn tick_even(&mut self, cx: &Context) -> u64 {
+        self.last = self.tick(cx).next_multiple_of(2);
+        self.last
+    }
+
     /// Takes in a peer's time. Returns how far that moved the clock, or `None` if it is absurd.
     pub fn observe(&mut self, time: u64, cx: &Context) -> Option<Duration> {
         let Some(lead_us) = time.checked_sub(self.read(cx)) else { return Some(Duration::ZERO) };

@@ -6,10 +6,11 @@
 
 use std::cmp::Reverse;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::entry::{Entry, Life};
-use super::merge::SWEEP_ENTRIES;
 use super::pull::Scope;
+use super::sweep::SWEEP_ENTRIES;
 use super::tree::{FANOUT, digit};
 use super::{Branch, Offer, Record, Replica, Step};
 use crate::{Context, PeerId, Time, hash_bytes, mix};
@@ -18,12 +19,16 @@ use crate::{Context, PeerId, Time, hash_bytes, mix};
 pub const HOLDERS: usize = 3;
 /// The rounds between two offers of a shard to the same holders.
 const OFFER_ROUNDS: u32 = 5;
+/// For this long after a change, a shard's holders may still be loading or on their way out.
+const CHANGE_TIME: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub(super) struct Custody {
     shards: [Shard; FANOUT],
     /// Whether the holders follow from the present members.
     current: bool,
+    /// When the members last changed.
+    changed: Time,
     /// Whether a sweep should come at once.
     urgent: bool,
 }
@@ -39,25 +44,24 @@ struct Shard {
     unoffered: Option<Time>,
     /// Whether all holders have what was offered, and this node is not one of them.
     releasing: bool,
+    /// Until then, the holders are not trusted to have the certificates that go dormant.
+    changing_until: Time,
 }
 
 impl Replica {
-    /// The nodes that keep the dormant certificate of the key with this hash.
-    pub(super) fn holders(&mut self, hash: u64, cx: &Context) -> &[PeerId] {
-        self.custody.elect(cx);
-        &self.custody.shards[digit(hash, 0)].holders
-    }
-
     /// An active certificate's time is up.
     pub(super) fn retire(&mut self, entry: &Arc<Entry>, cx: &mut Context) {
         let dormant = || entry.certificate(Life::Dormant(entry.time()));
+        let shard = digit(entry.hash(), 0);
+        // The holders must be seen to have one that may never have spread, or while they change.
+        let must_offer =
+            entry.is_own || !self.standing.has_caught_up() || self.custody.is_changing(shard, cx);
         if cx.now - entry.time() >= self.config.horizon() {
             self.table.remove(entry);
-        } else if self.holders(entry.hash(), cx).contains(&cx.me) {
-            self.table.put(Arc::new(dormant()));
-        } else if entry.stamp.node == cx.me || !self.standing.has_caught_up() {
-            // It may never have spread, so the holders must be seen to have it.
+        } else if must_offer {
             self.keep_dormant(dormant());
+        } else if self.custody.holders(shard, cx).contains(&cx.me) {
+            self.table.put(Arc::new(dormant()));
         } else {
             self.table.remove(entry);
         }
@@ -83,7 +87,7 @@ impl Replica {
     }
 
     /// Makes the offers that are due, and lets go of some of what the holders have taken.
-    pub(super) fn hand_over(&mut self, cx: &mut Context) {
+    pub(super) fn tend_custody(&mut self, cx: &mut Context) {
         self.custody.urgent = false;
         if self.table.dormant.summary().count == 0 {
             self.custody.shards.iter_mut().for_each(Shard::rest);
@@ -113,17 +117,35 @@ impl Replica {
     }
 
     pub(super) fn on_offer(&mut self, from: PeerId, offer: Offer, cx: &mut Context) {
-        match self.table.dormant.children(Branch::ROOT).get(offer.shard as usize) {
-            Some(stock) if stock.checksum == offer.checksum => {
-                self.send(from, Step::Held(offer), cx);
-            }
+        let shard = offer.shard as usize;
+        let stock = match self.table.dormant.children(Branch::ROOT).get(shard) {
+            Some(stock) => *stock,
+            None if offer.shard == Offer::ACTIVE => self.table.active.summary(),
+            None => return,
+        };
+        if offer.serial >= Offer::LEAVING {
+            self.custody.on_leaving(shard, cx);
+        }
+        if stock.checksum == offer.checksum {
+            self.confirm_held(from, offer, cx);
+        } else {
             // Without its checksum, an offer that is made again counts as the same.
-            Some(_) => self.pull(from, Scope::Dormant(Offer { checksum: 0, ..offer }), cx),
-            None => {}
+            self.pull(from, Scope::Offered(Offer { checksum: 0, ..offer }), cx);
+        }
+    }
+
+    /// Says that all of an offer is here. A node that is leaving says so only to one that is
+    /// leaving too, and will ask whether it stays.
+    pub(super) fn confirm_held(&mut self, to: PeerId, offer: Offer, cx: &mut Context) {
+        if self.handover.is_none() || offer.serial >= Offer::LEAVING {
+            self.send(to, Step::Held(offer), cx);
         }
     }
 
     pub(super) fn on_held(&mut self, from: PeerId, offer: Offer, cx: &mut Context) {
+        if let Some(handover) = &mut self.handover {
+            handover.on_held(from, offer);
+        }
         let Some(shard) = self.custody.shards.get_mut(offer.shard as usize) else { return };
         if offer.serial == shard.serial && shard.owed.contains(&from) {
             shard.owed.retain(|&holder| holder != from);
@@ -132,8 +154,8 @@ impl Replica {
     }
 
     /// Who is there to hold certificates has changed.
-    pub(super) fn on_candidates_changed(&mut self) {
-        self.custody.current = false;
+    pub(super) fn on_candidates_changed(&mut self, now: Time) {
+        (self.custody.current, self.custody.changed) = (false, now);
         self.custody.urgent = self.table.dormant.summary().count > 0;
     }
 
@@ -155,6 +177,33 @@ impl Custody {
 
     pub fn knows(&self, peer: PeerId) -> bool {
         self.shards.iter().any(|shard| shard.holders.contains(&peer))
+    }
+
+    /// The nodes that keep a shard's dormant certificates.
+    pub fn holders(&mut self, shard: usize, cx: &Context) -> &[PeerId] {
+        self.elect(cx);
+        &self.shards[shard].holders
+    }
+
+    /// Whether this node must keep the dormant certificate of the key with this hash.
+    pub fn must_keep(&mut self, hash: u64, cx: &Context) -> bool {
+        let shard = digit(hash, 0);
+        self.is_changing(shard, cx) || self.holders(shard, cx).contains(&cx.me)
+    }
+
+    fn is_changing(&mut self, shard: usize, cx: &Context) -> bool {
+        self.elect(cx);
+        cx.now < self.shards[shard].changing_until
+    }
+
+    /// A peer that is leaving counts on this node for a shard, or for all that is still active.
+    /// What the holders have said so far may be the word of nodes that leave with it.
+    fn on_leaving(&mut self, shard: usize, cx: &Context) {
+        self.elect(cx);
+        match self.shards.get_mut(shard) {
+            Some(shard) => shard.begin_offer(cx.me),
+            None => self.shards.iter_mut().for_each(|it| it.changing_until = cx.now + CHANGE_TIME),
+        }
     }
 
     fn elect(&mut self, cx: &Context) {
@@ -183,6 +232,7 @@ impl Custody {
                 shard.holders = holders;
                 shard.begin_offer(cx.me);
                 shard.next_offer = cx.now;
+                shard.changing_until = shard.changing_until.max(self.changed + CHANGE_TIME);
             }
         }
     }

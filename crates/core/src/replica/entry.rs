@@ -5,8 +5,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use siphasher::sip::SipHasher13;
 
-use super::{Record, Version};
-use crate::{MESSAGE_CEILING_BYTES, PeerId, Time, micros, mix};
+use super::{Record, Stamp, Version};
+use crate::{MESSAGE_CEILING_BYTES, Time, micros, mix};
 
 /// The longest key.
 pub const MAX_KEY_BYTES: usize = 16 << 10;
@@ -20,15 +20,10 @@ pub struct Entry {
     pub(super) content: Content,
     pub(super) stamp: Stamp,
     pub(super) life: Life,
-}
-
-/// Orders the writes to a key: by the hybrid clock, then by process.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Stamp {
-    /// Microseconds since 1970, by the hybrid clock.
-    pub time: u64,
-    /// The writer.
-    pub node: PeerId,
+    /// Whether it expires, or has, and hides no older value that is known to outlive it.
+    pub(super) is_fleeting: bool,
+    /// Whether this process made it, so that it may never have spread.
+    pub(super) is_own: bool,
 }
 
 /// A key and its value in one allocation, which pins no frame or client's buffer.
@@ -48,6 +43,8 @@ pub(super) enum Life {
     Deleted(Time),
     /// A certificate that a few keep, last activated at this time.
     Dormant(Time),
+    /// A fleeting value that expired at this time. No peer is told of it.
+    Spent(Time),
 }
 
 impl Entry {
@@ -88,6 +85,15 @@ impl Entry {
         matches!(self.life, Life::Dormant(_))
     }
 
+    pub(super) fn is_spent(&self) -> bool {
+        matches!(self.life, Life::Spent(_))
+    }
+
+    /// Whether it, or an older value that it hides, could show for over `slack` past `end`.
+    pub(super) fn outlives(&self, end: Time, slack: Duration) -> bool {
+        !self.is_fleeting || self.time() - end > slack
+    }
+
     /// Whether a reader sees it. A value is gone at its time, even before the sweep comes by.
     pub fn is_visible(&self, now: Time) -> bool {
         self.is_value() && now < self.time()
@@ -97,7 +103,10 @@ impl Entry {
     pub(super) fn time(&self) -> Time {
         match self.life {
             Life::Lasting => Time::NEVER,
-            Life::Expiring(time) | Life::Deleted(time) | Life::Dormant(time) => time,
+            Life::Expiring(time)
+            | Life::Deleted(time)
+            | Life::Dormant(time)
+            | Life::Spent(time) => time,
         }
     }
 
@@ -121,7 +130,7 @@ impl Entry {
     /// The certificate with this entry's key and stamp.
     pub(super) fn certificate(&self, life: Life) -> Self {
         let content = Content { bytes: Bytes::copy_from_slice(self.key()), ..self.content };
-        Self { content, stamp: self.stamp, life }
+        Self { content, life, ..*self }
     }
 
     pub(super) fn to_record(&self, now: Time) -> Record {
@@ -134,6 +143,7 @@ impl Entry {
             value: visible.then_some(value),
             ttl_us: self.expires_in(now).filter(|_| visible).map(micros),
             age_us: micros(now - self.time()),
+            fleeting: self.is_fleeting,
         }
     }
 
@@ -153,7 +163,9 @@ impl Entry {
         };
         let value = if matches!(life, Life::Deleted(_)) { &[] } else { value };
         let stamp = Stamp { time: record.time, node: record.node };
-        Some(Self { content: Content::new(&record.key, value), stamp, life })
+        let is_fleeting = record.fleeting && life != Life::Lasting;
+        let content = Content::new(&record.key, value);
+        Some(Self { content, stamp, life, is_fleeting, is_own: false })
     }
 }
 

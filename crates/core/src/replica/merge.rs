@@ -1,20 +1,14 @@
-//! What happens when two versions of a key meet, and as an entry grows old.
+//! What happens when two versions of a key meet.
 //!
 //! A death certificate has two times. Its stamp cancels older values and never changes, so waking
 //! it cannot cancel a later write. Its activation decides how long it is kept.
 
 use std::cmp::Ordering;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::entry::{Entry, Life};
 use super::{Record, Replica};
-use crate::{Context, PeerId, Time, Timer};
-
-/// The most entries that one sweep touches, so that no other work waits long.
-pub(super) const SWEEP_ENTRIES: usize = 1024;
-/// Entries that end within this time of each other share a sweep.
-const SWEEP_GRAIN: Duration = Duration::from_millis(5);
+use crate::{Context, PeerId, Time};
 
 impl Replica {
     /// Reads a peer's record, whose times count from `made`, and moves the clock past it.
@@ -29,6 +23,9 @@ impl Replica {
         if let Life::Deleted(activated) = entry.life
             && cx.now - activated >= self.config.tombstone_time - self.config.slack()
         {
+            if entry.is_fleeting {
+                return None;
+            }
             entry.life = Life::Dormant(activated);
         }
         self.observe(record.time, from, cx).then_some(entry)
@@ -39,14 +36,19 @@ impl Replica {
         let Some(held) = self.table.find(entry.hash(), entry.key()).cloned() else {
             if !entry.is_dormant() {
                 self.table.put(Arc::new(entry));
+            } else if self.custody.must_keep(entry.hash(), cx) {
+                self.keep_dormant(entry);
             }
             return;
         };
-        let is_woken = entry.time() - held.time() > self.config.slack();
+        let is_woken = entry.time() - held.time() > self.config.slack() && !entry.is_fleeting;
         match entry.stamp.cmp(&held.stamp) {
+            Ordering::Greater if self.make_firm(&entry, &held, cx) => {}
             Ordering::Greater if entry.is_dormant() && held.is_value() => self.wake(&entry, cx),
             Ordering::Greater if entry.is_dormant() => self.keep_dormant(entry),
             Ordering::Greater => self.table.put(Arc::new(entry)),
+            Ordering::Less if self.make_firm(&held, &entry, cx) => {}
+            _ if held.is_spent() => self.recall(&held, entry, cx),
             // With equal stamps a certificate is the value's own expiry, which every node times
             // for itself.
             _ if entry.is_dormant() || held.is_value() => {}
@@ -57,49 +59,52 @@ impl Replica {
         }
     }
 
+    /// If a fleeting version turns out to hide an `older` one that outlives it, it needs a
+    /// certificate after all. It is then stored and spread with that mark, and the answer is true.
+    pub(super) fn make_firm(&mut self, newer: &Entry, older: &Entry, cx: &mut Context) -> bool {
+        let is_needed = newer.is_fleeting && older.outlives(newer.time(), self.config.slack());
+        if is_needed {
+            let life = if newer.is_value() { newer.life } else { Life::Deleted(cx.now) };
+            let stamp = newer.stamp.firm();
+            self.announce(
+                Entry { stamp, life, is_fleeting: false, is_own: true, ..newer.clone() },
+                cx,
+            );
+        }
+        is_needed
+    }
+
+    /// A peer's checksums still cover a key that is `spent` here, and both must come to agree.
+    fn recall(&mut self, spent: &Entry, theirs: Entry, cx: &mut Context) {
+        if theirs.is_dormant() {
+            self.keep_dormant(theirs);
+        } else if theirs.is_value() && theirs.outlives(cx.now, self.config.slack()) {
+            self.wake(spent, cx);
+        } else {
+            let life = Life::Deleted(if theirs.is_fleeting {
+                spent.time()
+            } else {
+                theirs.time().min(cx.now)
+            });
+            self.table.put(Arc::new(Entry {
+                life,
+                is_fleeting: theirs.is_fleeting,
+                ..spent.clone()
+            }));
+        }
+    }
+
     fn wake(&mut self, certificate: &Entry, cx: &mut Context) {
-        let woken = Arc::new(certificate.certificate(Life::Deleted(cx.now)));
-        self.table.put(woken.clone());
+        let woken = certificate.certificate(Life::Deleted(cx.now));
+        self.announce(Entry { is_fleeting: false, ..woken }, cx);
+    }
+
+    fn announce(&mut self, entry: Entry, cx: &mut Context) {
+        let entry = Arc::new(entry);
+        self.table.put(entry.clone());
         // Without room, anti-entropy spreads it.
         if self.has_room() {
-            self.spread(woken, cx);
-        }
-    }
-
-    /// Moves on the entries whose time has come: from value to certificate, to dormant, to nothing.
-    pub(super) fn sweep(&mut self, cx: &mut Context) {
-        for _ in 0..SWEEP_ENTRIES {
-            let due = self.table.oldest().find(|entry| self.end_of(entry) <= cx.now);
-            let Some(entry) = due.cloned() else { break };
-            match entry.life {
-                Life::Expiring(end) => {
-                    self.table.put(Arc::new(entry.certificate(Life::Deleted(end))));
-                }
-                Life::Deleted(_) => self.retire(&entry, cx),
-                Life::Lasting | Life::Dormant(_) => self.table.remove(&entry),
-            }
-        }
-    }
-
-    /// Sets the timer for the next sweep, unless the next round comes first.
-    pub(super) fn arm_sweep(&mut self, cx: &mut Context) {
-        let due = if self.standing.is_setting_aside() || self.custody.has_work() {
-            cx.now
-        } else {
-            self.table.oldest().map(|entry| self.end_of(entry)).min().unwrap_or(Time::NEVER)
-        };
-        let wait = (due - cx.now).max(Duration::from_millis(1));
-        if wait < 2 * self.config.period && cx.now + wait + SWEEP_GRAIN < self.sweep_at {
-            self.sweep_at = cx.now + wait;
-            cx.set_timer(Timer::Sweep, wait);
-        }
-    }
-
-    fn end_of(&self, entry: &Entry) -> Time {
-        match entry.life {
-            Life::Lasting | Life::Expiring(_) => entry.time(),
-            Life::Deleted(activated) => activated + self.config.tombstone_time,
-            Life::Dormant(activated) => activated + self.config.horizon(),
+            self.spread(entry, cx);
         }
     }
 }

@@ -11,7 +11,7 @@ pub struct Record {
     /// The time of its stamp.
     #[prost(fixed64, tag = "2")]
     pub time: u64,
-    /// The process that stamped it.
+    /// The rest of its stamp.
     #[prost(fixed64, tag = "3")]
     pub node: u64,
     /// `None` makes it a death certificate.
@@ -23,6 +23,9 @@ pub struct Record {
     /// The time since a certificate was last activated.
     #[prost(uint64, tag = "6")]
     pub age_us: u64,
+    /// Whether its expiry needs no dormant certificate. The first release drops this, which is safe.
+    #[prost(bool, tag = "7")]
+    pub fleeting: bool,
 }
 
 /// Names a version of a key without its bytes.
@@ -34,7 +37,7 @@ pub struct Version {
     /// The time of its stamp.
     #[prost(fixed64, tag = "2")]
     pub time: u64,
-    /// The process that stamped it.
+    /// The rest of its stamp.
     #[prost(fixed64, tag = "3")]
     pub node: u64,
 }
@@ -85,10 +88,10 @@ pub enum Step {
     /// Answers a pull.
     #[prost(message, tag = "10")]
     Piece(Piece),
-    /// Asks a holder to take the sender's dormant certificates.
+    /// Asks a peer to take a part of the sender's store.
     #[prost(message, tag = "11")]
     Offer(Offer),
-    /// The holder has all that was offered.
+    /// The peer has all that was offered.
     #[prost(message, tag = "12")]
     Held(Offer),
     /// Asks a holder whether these old values were deleted.
@@ -190,10 +193,10 @@ pub struct Piece {
     pub records: Vec<Record>,
 }
 
-/// One shard of the sender's dormant certificates.
+/// One shard of the sender's dormant certificates, or all else that it has.
 #[derive(Clone, Copy, PartialEq, prost::Message)]
 pub struct Offer {
-    /// The first hexadecimal digit of their hashes.
+    /// The first hexadecimal digit of their hashes, or [`ACTIVE`](Self::ACTIVE).
     #[prost(uint32, tag = "1")]
     pub shard: u32,
     /// Their checksum.
@@ -210,6 +213,13 @@ pub struct Records {
     /// In no order.
     #[prost(message, repeated, tag = "1")]
     pub records: Vec<Record>,
+}
+
+impl Offer {
+    /// The `shard` that stands for the values and active certificates. The first release ignores it.
+    pub const ACTIVE: u32 = 16;
+    /// The serials from here on are those of a node that is leaving.
+    pub const LEAVING: u64 = 1 << 63;
 }
 
 impl Exchange {

@@ -2,26 +2,32 @@
 //! Database Maintenance, 1987). Any node writes, every node reads locally, and all agree in the end.
 //!
 //! - `write`, `spread`: a write is stamped by the `clock`, put in the `table`, and broadcast.
-//! - `merge`: the last writer wins; death certificates, and how they age and wake.
+//! - `stamp`, `merge`: the last writer wins, and death certificates wake.
+//! - `sweep`: values expire, and certificates age.
 //! - `rounds`, `partners`, `pull`, `serve`: anti-entropy over a `tree` of checksums.
 //! - `custody`, `referral`: the few nodes that keep a certificate dormant.
 //! - `standing`: loading the store, and coming back after too long.
+//! - `readiness`, `handover`: the two ends of a restart.
 //! - `watch`, `saved`: what the driver needs for its watchers and its disk.
 
 mod clock;
 mod config;
 mod custody;
 mod entry;
+mod handover;
 mod merge;
 mod messages;
 mod partners;
 mod pull;
+mod readiness;
 mod referral;
 mod rounds;
 mod saved;
 mod serve;
 mod spread;
+mod stamp;
 mod standing;
+mod sweep;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -33,19 +39,23 @@ use std::sync::Arc;
 
 pub use config::{Config, Direction};
 pub use custody::HOLDERS;
-pub use entry::{Entry, MAX_KEY_BYTES, Stamp};
+pub use entry::{Entry, MAX_KEY_BYTES};
 pub use messages::*;
 pub use saved::{Damaged, Restorer, Unsaved};
+pub use stamp::Stamp;
 pub use watch::{Change, WatchId};
 pub use write::{Full, Staged, Write};
 
 use self::clock::Clock;
 use self::custody::Custody;
+use self::handover::Handover;
 use self::partners::Partners;
 use self::pull::Pulls;
+use self::readiness::Readiness;
 use self::spread::Spread;
 use self::standing::Standing;
 use self::table::Table;
+use crate::handover::Inventory;
 use crate::wire::Message;
 use crate::{Channel, Context, Event, Loss, PeerChange, PeerId, Protocol, Service, Time, Timer};
 
@@ -55,6 +65,9 @@ pub struct Replica {
     table: Table,
     clock: Clock,
     standing: Standing,
+    readiness: Readiness,
+    /// `Some` during a clean exit.
+    handover: Option<Box<Handover>>,
     spread: Spread,
     partners: Partners,
     pulls: Pulls,
@@ -65,7 +78,7 @@ pub struct Replica {
     referred_to: Option<PeerId>,
     trusting_until: Time,
     sweep_at: Time,
-    /// What the driver was last told to look at: readiness, room, and what is unsaved or unsent.
+    /// What the driver was last told to look at: whether it is ready and in step, has room, and has anything unsaved.
     reported: [bool; 4],
     /// What to warn of at the start.
     warning: Option<String>,
@@ -81,7 +94,7 @@ pub struct Stats {
     pub expiring: u64,
     /// The memory that all keys are taken to cost.
     pub bytes: u64,
-    /// Death certificates, active or dormant.
+    /// Death certificates, active or dormant, and the expired keys that it still remembers.
     pub certificates: u64,
     /// The dormant ones among them.
     pub dormant: u64,
@@ -95,6 +108,8 @@ impl Replica {
             table: Table::default(),
             clock: Clock::default(),
             standing: Standing::new(History::default(), false, 0),
+            readiness: Readiness::new(Time::ZERO),
+            handover: None,
             spread: Spread::default(),
             partners: Partners::default(),
             pulls: Pulls::default(),
@@ -103,7 +118,7 @@ impl Replica {
             referred_to: None,
             trusting_until: Time::LONG_AGO,
             sweep_at: Time::NEVER,
-            reported: [false, true, false, false],
+            reported: [false, false, true, false],
             warning: None,
             warned_of_settings: false,
         }
@@ -133,7 +148,8 @@ impl Replica {
     pub fn stats(&self) -> Stats {
         let keys = self.table.values.count() as u64;
         let dormant = self.table.dormant.summary().count as u64;
-        let certificates = self.table.active.summary().count as u64 - keys + dormant;
+        let spent = self.table.spent.summary().count as u64;
+        let certificates = self.table.active.summary().count as u64 - keys + dormant + spent;
         let expiring = self.table.expiring() as u64;
         Stats { keys, expiring, bytes: self.table.value_bytes, certificates, dormant }
     }
@@ -141,6 +157,12 @@ impl Replica {
     fn on_exchange(&mut self, from: PeerId, exchange: Exchange, cx: &mut Context) {
         if !self.meet(from, &exchange, cx) {
             return;
+        }
+        if exchange.ready {
+            self.readiness.on_ready_peer(cx.now);
+        }
+        if let Some(handover) = &mut self.handover {
+            handover.on_exchange(from, &exchange, self.table.active.summary().checksum, cx);
         }
         match exchange.step {
             Some(Step::Digest(digest)) => self.on_digest(from, digest, exchange.ready, cx),
@@ -156,9 +178,10 @@ impl Replica {
 
     /// Ends every call from outside: sets the timers, and wakes the driver if it has cause to look.
     fn settle(&mut self, cx: &mut Context) {
+        self.update_readiness(cx);
         self.arm_sweep(cx);
         self.arm_probe(cx);
-        let report = [self.is_ready(), self.has_room(), self.has_unsaved(), self.unsent() > 0];
+        let report = [self.is_ready(), self.is_in_step(), self.has_room(), self.has_unsaved()];
         if std::mem::replace(&mut self.reported, report) != report {
             cx.emit(Event::Changed);
         }
@@ -176,6 +199,8 @@ impl Protocol for Replica {
         }
         let phase = cx.jitter(self.config.period);
         cx.set_timer(Timer::Cycle, phase);
+        self.readiness = Readiness::new(cx.now);
+        self.probe(cx);
         self.settle(cx);
     }
 
@@ -198,7 +223,7 @@ impl Protocol for Replica {
                 self.count_time(cx.now);
                 self.resume_pulls(cx);
                 self.run_round(cx);
-                self.hand_over(cx);
+                self.tend_custody(cx);
                 let period = cx.jitter(self.config.period);
                 cx.set_timer(Timer::Cycle, period);
             }
@@ -209,7 +234,7 @@ impl Protocol for Replica {
                 self.sweep_at = Time::NEVER;
                 self.continue_setting_aside(cx);
                 self.sweep(cx);
-                self.hand_over(cx);
+                self.tend_custody(cx);
             }
             _ => self.with_broadcast(cx.now, cx, |it, cx| it.on_timer(timer, cx)),
         }
@@ -238,7 +263,7 @@ impl Protocol for Replica {
             PeerChange::LinkLost(_) => false,
         };
         if candidates_changed {
-            self.on_candidates_changed();
+            self.on_candidates_changed(cx.now);
         }
         self.flush(cx);
     }
@@ -247,6 +272,15 @@ impl Protocol for Replica {
         self.serve_parked(peer, cx);
         self.with_broadcast(cx.now, cx, |it, cx| it.on_room(peer, cx));
         self.flush(cx);
+    }
+
+    fn begin_handover(&mut self, cx: &mut Context) {
+        self.handover = Some(Box::new(Handover::new(self.handover.as_deref(), cx.now)));
+        self.flush(cx);
+    }
+
+    fn hand_over(&mut self, inventory: &mut Inventory, cx: &mut Context) {
+        self.find_heirs(inventory, cx);
     }
 
     fn knows(&self, peer: PeerId) -> bool {

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::serve::{MAX_BRANCHES, MAX_HAVE, MAX_SPANS};
 use super::table::RECENT;
-use super::tree::{FANOUT, MAX_DEPTH, Tree};
+use super::tree::{FANOUT, MAX_DEPTH, Tree, digit};
 use super::{Branch, Offer, Piece, Pull, Replica, Span, Step};
 use crate::{Context, PeerId, Time};
 
@@ -29,8 +29,20 @@ pub(super) struct Pulls {
 pub(super) enum Scope {
     /// Values and active certificates.
     Active,
-    /// The dormant certificates that the peer offered.
-    Dormant(Offer),
+    /// What the peer offered. It is told when all of that is here.
+    Offered(Offer),
+    /// The dormant certificates in these shards, a bit for each.
+    Shards(u16),
+}
+
+impl Scope {
+    fn is_dormant(self) -> bool {
+        !matches!(self, Self::Active | Self::Offered(Offer { shard: Offer::ACTIVE, .. }))
+    }
+
+    fn covers(self, branch: Branch) -> bool {
+        !matches!(self, Self::Shards(shards) if shards & 1 << digit(branch.first, 0) == 0)
+    }
 }
 
 struct Session {
@@ -39,6 +51,8 @@ struct Session {
     stage: Stage,
     /// Whether the peer was ready all along, so that the end of this pull makes this node ready.
     complete: bool,
+    /// Whether all that came was taken in.
+    is_whole: bool,
     asked_at: Time,
     /// Branches that differ. Deepest last, which keeps the stack short.
     branches: Vec<Branch>,
@@ -60,7 +74,9 @@ impl Replica {
         let Pulls { session, waiting, .. } = &mut self.pulls;
         let running = session.as_ref().is_some_and(|it| (it.peer, it.scope) == (peer, scope));
         if !running && waiting.len() < MAX_WAITING && !waiting.contains(&(peer, scope)) {
-            waiting.push_back((peer, scope));
+            // A peer that is leaving cannot wait.
+            let is_urgent = matches!(scope, Scope::Offered(it) if it.serial >= Offer::LEAVING);
+            waiting.insert(if is_urgent { 0 } else { waiting.len() }, (peer, scope));
         }
         self.resume_pulls(cx);
     }
@@ -75,18 +91,22 @@ impl Replica {
         let mut session = Box::new(Session {
             peer,
             scope,
-            stage: Stage::ListRecent,
+            stage: if scope.is_dormant() { Stage::Difference } else { Stage::ListRecent },
             complete: true,
+            is_whole: true,
             asked_at: cx.now,
             branches: Vec::new(),
             asked_branches: Vec::new(),
             spans: VecDeque::new(),
         });
-        if let Scope::Dormant(offer) = scope {
-            let shard = offer.shard as usize;
-            let count = self.table.dormant.children(Branch::ROOT)[shard].count;
-            session.stage = Stage::Difference;
-            session.explore(Branch::ROOT.child(shard), count);
+        match scope {
+            Scope::Offered(offer) if scope.is_dormant() => {
+                let shard = offer.shard as usize;
+                let count = self.table.dormant.children(Branch::ROOT)[shard].count;
+                session.explore(Branch::ROOT.child(shard), count);
+            }
+            Scope::Shards(_) => session.branches.push(Branch::ROOT),
+            _ => {}
         }
         self.ask(session, cx);
     }
@@ -100,11 +120,13 @@ impl Replica {
     ) {
         let current = piece.serial == self.pulls.serial;
         let Some(mut session) = self.pulls.session.take_if(|it| current && it.peer == from) else {
-            return self.take_repairs(from, &piece.records, cx);
+            self.take_repairs(from, &piece.records, cx);
+            return;
         };
-        match session.scope {
-            Scope::Active => self.take_repairs(from, &piece.records, cx),
-            Scope::Dormant(_) => self.take_custody(from, &piece.records, cx),
+        if session.scope.is_dormant() {
+            self.take_custody(from, &piece.records, cx);
+        } else {
+            session.is_whole &= self.take_repairs(from, &piece.records, cx);
         }
         session.complete &= peer_ready;
         if !session.advance(piece, self.tree(session.scope)) {
@@ -113,16 +135,17 @@ impl Replica {
         if !session.branches.is_empty() || !session.spans.is_empty() {
             return self.ask(session, cx);
         }
-        match session.scope {
-            Scope::Active if session.complete => self.on_caught_up(cx),
-            Scope::Active => {}
-            Scope::Dormant(offer) => self.send(from, Step::Held(offer), cx),
+        if session.complete && !session.scope.is_dormant() {
+            self.on_caught_up(cx);
+        }
+        if let (Scope::Offered(offer), true) = (session.scope, session.is_whole) {
+            self.confirm_held(from, offer, cx);
         }
         self.resume_pulls(cx);
     }
 
     fn ask(&mut self, mut session: Box<Session>, cx: &mut Context) {
-        let dormant = session.scope != Scope::Active;
+        let dormant = session.scope.is_dormant();
         // A certificate is hardly larger than its version, so listing those would save nothing.
         let listed = if dormant { 0 } else { MAX_HAVE };
         let spans = session.spans.iter().take(MAX_SPANS).map(|&(first, last)| {
@@ -148,7 +171,7 @@ impl Replica {
     }
 
     fn tree(&self, scope: Scope) -> &Tree {
-        if scope == Scope::Active { &self.table.active } else { &self.table.dormant }
+        if scope.is_dormant() { &self.table.dormant } else { &self.table.active }
     }
 }
 
@@ -157,6 +180,12 @@ impl Pulls {
     pub fn abandon(&mut self, lost: impl Fn(PeerId) -> bool) {
         self.session.take_if(|session| lost(session.peer));
         self.waiting.retain(|(peer, _)| !lost(*peer));
+    }
+
+    /// Whether a pull with such a scope is running or waiting.
+    pub fn any(&self, wanted: impl Fn(Scope) -> bool) -> bool {
+        let running = self.session.iter().map(|session| session.scope);
+        running.chain(self.waiting.iter().map(|(_, scope)| *scope)).any(wanted)
     }
 
     pub fn knows(&self, peer: PeerId) -> bool {
@@ -184,7 +213,8 @@ impl Session {
         for (branch, sums) in branches.into_iter().zip(piece.sums.chunks(FANOUT)) {
             for (digit, (mine, &theirs)) in tree.children(branch).into_iter().zip(sums).enumerate()
             {
-                if theirs != mine.checksum && theirs != 0 {
+                if theirs != mine.checksum && theirs != 0 && self.scope.covers(branch.child(digit))
+                {
                     self.explore(branch.child(digit), mine.count);
                 }
             }

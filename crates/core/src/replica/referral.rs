@@ -10,6 +10,7 @@ use rand::seq::IndexedRandom;
 
 use super::entry::Entry;
 use super::serve::PIECE_BYTES;
+use super::tree::digit;
 use super::{Record, Records, Replica, Step};
 use crate::{Context, PeerId, micros};
 
@@ -17,8 +18,13 @@ use crate::{Context, PeerId, micros};
 const TRUST: Duration = Duration::from_secs(10);
 
 impl Replica {
-    /// Takes in what a pull brought.
-    pub(super) fn take_repairs(&mut self, from: PeerId, records: &[Record], cx: &mut Context) {
+    /// Takes in what a pull brought. False if some of it has to wait for a holder's ruling.
+    pub(super) fn take_repairs(
+        &mut self,
+        from: PeerId,
+        records: &[Record],
+        cx: &mut Context,
+    ) -> bool {
         let mut referrals: BTreeMap<PeerId, Vec<Record>> = BTreeMap::new();
         for record in records {
             let Some(entry) = self.admit(record, cx.now, from, cx) else { continue };
@@ -27,12 +33,14 @@ impl Replica {
                 None => self.merge(entry, cx),
             }
         }
+        let is_all_taken = referrals.is_empty();
         // What is dropped here still differs in the next round.
         for (holder, records) in referrals {
             if cx.has_room(holder) {
                 self.send(holder, Step::Referral(Records { records }), cx);
             }
         }
+        is_all_taken
     }
 
     pub(super) fn on_referral(&mut self, from: PeerId, referred: &[Record], cx: &mut Context) {
@@ -79,7 +87,7 @@ impl Replica {
         if !doubtful {
             return None;
         }
-        let holders = self.holders(entry.hash(), cx).iter().copied();
+        let holders = self.custody.holders(digit(entry.hash(), 0), cx).iter().copied();
         let holders: Vec<PeerId> = holders.filter(|&holder| holder != from).collect();
         if holders.contains(&cx.me) {
             return None;

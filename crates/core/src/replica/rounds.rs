@@ -41,6 +41,9 @@ impl Replica {
         self.partners.note_zone(from, digest.zone, cx);
         self.compare_settings(from, digest, cx);
         let differ = digest.checksum != self.checksum();
+        if !differ {
+            self.spread.on_equal_peer();
+        }
         if digest.pull && (differ || (!peer_ready && self.is_ready())) {
             self.send_digest(from, true, false, cx);
         }
@@ -51,7 +54,7 @@ impl Replica {
         }
     }
 
-    fn send_digest(&mut self, to: PeerId, push: bool, pull: bool, cx: &mut Context) {
+    pub(super) fn send_digest(&mut self, to: PeerId, push: bool, pull: bool, cx: &mut Context) {
         let tombstone_us = micros(self.config.tombstone_time);
         let zone = own_zone(cx);
         let digest = Digest { checksum: self.checksum(), push, pull, zone, tombstone_us };

@@ -1,6 +1,7 @@
 //! A replica on disk: one row a key, and a state. The driver stores them as opaque bytes.
 //!
 //! Only a wall clock can say how long a node was off, so each row notes when it was written.
+//! That clock may be wrong, so a value that was timed by it gives way to the peers' copies.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,6 +14,9 @@ use super::entry::{Entry, Life};
 use super::standing::Standing;
 use super::{Config, History, Record, Replica, Staged};
 use crate::{Context, Time, micros};
+
+/// After a restart this quick, values with time left are not fetched again to check their expiry.
+const BRIEF_ABSENCE: Duration = Duration::from_secs(10);
 
 /// Some bytes on disk are not what a replica wrote.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -35,6 +39,7 @@ pub struct Restorer {
     /// The moment at which the state was saved, and the present one.
     saved_at: Time,
     now: Time,
+    was_away_briefly: bool,
 }
 
 #[derive(Default)]
@@ -158,6 +163,7 @@ impl Restorer {
             latest_time: state.clock,
             saved_at: now - wall.saturating_sub(saved_wall),
             now,
+            was_away_briefly: wall.abs_diff(saved_wall) <= BRIEF_ABSENCE,
         })
     }
 
@@ -174,6 +180,10 @@ impl Restorer {
         let entry = Entry::from_record(&record, made, self.now);
         let mut entry = entry.ok_or_else(|| damaged(&"it is too large"))?;
         self.latest_time = self.latest_time.max(entry.stamp.time);
+        let was_expiring = record.value.is_some() && record.ttl_us.is_some();
+        if was_expiring && !(entry.is_value() && self.was_away_briefly) {
+            entry.stamp = entry.stamp.doubted(entry.time() - self.now);
+        }
 
         // The whole cluster may have been off, with some replica yet to hear of a deletion. So
         // time spent off can make a certificate dormant, but cannot end it.
@@ -205,6 +215,7 @@ impl Journal {
     /// A key has a new entry, or none. `had_entry` says whether it had one before.
     pub fn note(&mut self, key: &[u8], entry: Option<Arc<Entry>>, had_entry: bool) {
         match self.changes.get_mut(key) {
+            None if entry.is_none() && !had_entry => {}
             // So keys that come and go while the disk is full leave nothing behind.
             Some(Pending { on_disk: false, .. }) if entry.is_none() => {
                 drop(self.changes.remove(key))
@@ -218,7 +229,7 @@ impl Journal {
     pub fn note_overwritten(&mut self, key: &[u8], newer: Option<Arc<Entry>>) {
         self.changes.remove(key);
         if newer.is_some() {
-            self.note(key, newer, true);
+            self.note(key, newer.filter(|newer| !newer.is_spent()), true);
         }
     }
 

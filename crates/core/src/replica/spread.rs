@@ -24,6 +24,8 @@ pub(super) struct Spread {
     draft: Draft,
     outbox: VecDeque<Arc<Entry>>,
     outbox_bytes: u64,
+    /// The writes that were too large for it, since a peer was last seen to have an equal store.
+    oversized: u64,
 }
 
 impl Default for Spread {
@@ -34,7 +36,14 @@ impl Default for Spread {
             draft: Draft::default(),
             outbox: VecDeque::new(),
             outbox_bytes: 0,
+            oversized: 0,
         }
+    }
+}
+
+impl Spread {
+    pub fn on_equal_peer(&mut self) {
+        self.oversized = 0;
     }
 }
 
@@ -45,14 +54,14 @@ impl Replica {
     }
 
     /// How many of this node's writes its neighbours have yet to take.
-    pub fn unsent(&self) -> u64 {
-        self.spread.outbox.len() as u64 + self.spread.plumtree.unsent()
+    pub(super) fn unsent(&self) -> u64 {
+        self.spread.outbox.len() as u64 + self.spread.plumtree.untaken() + self.spread.oversized
     }
 
     /// Broadcasts the writes that wait, as far as flow control allows. The rest follows by itself.
     pub fn flush(&mut self, cx: &mut Context) {
         while !self.spread.outbox.is_empty() && self.spread.plumtree.hold().is_none() {
-            let Spread { plumtree, draft, outbox, outbox_bytes } = &mut self.spread;
+            let Spread { plumtree, draft, outbox, outbox_bytes, .. } = &mut self.spread;
             while (draft.bytes() as u64) < BATCH_BYTES
                 && let Some(entry) = outbox.pop_front()
             {
@@ -71,6 +80,8 @@ impl Replica {
         if entry.cost() <= MAX_ENTRY_BYTES {
             self.spread.outbox_bytes += entry.cost();
             self.spread.outbox.push_back(entry);
+        } else {
+            self.spread.oversized += 1;
         }
         if self.spread.outbox_bytes >= 2 * BATCH_BYTES {
             self.flush(cx);

@@ -6,16 +6,15 @@
 use std::time::Duration;
 
 use super::clock::{TOLERANCE, rounded};
-use super::merge::SWEEP_ENTRIES;
+use super::readiness::Readiness;
+use super::sweep::SWEEP_ENTRIES;
 use super::{Exchange, History, Replica, Step};
 use crate::wire::Message;
-use crate::{Context, Event, PeerId, Time, Timer, micros};
+use crate::{Context, Event, FIRST_NODE_WAIT, PeerId, Time, Timer, micros};
 
 /// How often a replica that is not ready asks its neighbours.
 const PROBE_PERIOD: Duration = Duration::from_millis(200);
-/// Nodes that start together are all empty. They found the store after this long in touch...
-const FOUNDING_WAIT: Duration = Duration::from_millis(700);
-/// ...unless one of them has heard from a ready replica within this time...
+/// Empty nodes do not found a store if one of them has heard from a ready replica within this time...
 const READY_MEMORY: Duration = Duration::from_secs(30);
 /// ...or within this time had a neighbour that had yet to say what it is.
 const DOUBT_MEMORY: Duration = Duration::from_millis(600);
@@ -30,6 +29,8 @@ pub(super) struct Standing {
     counted_to: Time,
     /// Whether this process has had all that some ready replica had.
     caught_up: bool,
+    /// Whether this process found no store to load.
+    is_founder: bool,
     in_touch_since: Option<Time>,
     /// Until then a ready replica may exist, so this one must not found the store.
     hope_until: Time,
@@ -58,6 +59,10 @@ impl Standing {
         self.caught_up
     }
 
+    pub fn is_founder(&self) -> bool {
+        self.is_founder
+    }
+
     pub fn is_setting_aside(&self) -> bool {
         self.setting_aside.is_some()
     }
@@ -68,14 +73,6 @@ impl Replica {
     /// store. When this changes, [`Event::Changed`] is emitted.
     pub fn is_ready(&self) -> bool {
         self.standing.ready
-    }
-
-    /// There is no one to load the store from, so what this replica has is the store.
-    pub fn found(&mut self, cx: &mut Context) {
-        if !self.is_ready() && !self.standing.is_setting_aside() {
-            self.become_ready(cx);
-            self.settle(cx);
-        }
     }
 
     pub(super) fn on_caught_up(&mut self, cx: &mut Context) {
@@ -89,6 +86,7 @@ impl Replica {
     pub(super) fn send(&mut self, to: PeerId, step: Step, cx: &mut Context) {
         self.count_time(cx.now);
         let Standing { history, ready, hope_until, .. } = self.standing;
+        let hope_until = hope_until.max(cx.first_from.unwrap_or(Time::LONG_AGO));
         let hope_us = if ready { 0 } else { micros(hope_until - cx.now) };
         let clock = self.clock.tick(cx);
         let exchange = Exchange { clock, history, ready, hope_us, step: Some(step) };
@@ -160,12 +158,13 @@ impl Replica {
     }
 
     pub(super) fn arm_probe(&mut self, cx: &mut Context) {
-        let needed = !self.is_ready() && !cx.neighbors().is_empty();
-        if needed && !std::mem::replace(&mut self.standing.probing, true) {
-            cx.set_timer(Timer::Retry, PROBE_PERIOD);
+        if !self.is_in_step() && !std::mem::replace(&mut self.standing.probing, true) {
+            let first_from = cx.first_from.filter(|from| *from > cx.now).unwrap_or(Time::NEVER);
+            cx.set_timer(Timer::Retry, PROBE_PERIOD.min(first_from - cx.now));
         }
     }
 
+    /// Founds the store if no one seems to have it, and else asks the neighbours again.
     pub(super) fn probe(&mut self, cx: &mut Context) {
         self.standing.probing = false;
         if self.is_ready() || self.standing.is_setting_aside() {
@@ -176,8 +175,15 @@ impl Replica {
         if standing.heard.len() < cx.neighbors().len() {
             standing.hope_until = standing.hope_until.max(cx.now + DOUBT_MEMORY);
         }
-        let has_waited = standing.in_touch_since.is_some_and(|it| cx.now - it >= FOUNDING_WAIT);
-        if has_waited && standing.hope_until <= cx.now {
+        let hope = standing.hope_until - cx.now;
+        standing.is_founder = match (cx.first_from, standing.in_touch_since) {
+            // Newcomers may keep coming, so the first node waits only for word of a ready replica.
+            (Some(from), _) => from <= cx.now && hope <= DOUBT_MEMORY,
+            // One of two nodes in touch is the other's seed, and so has been there to be dialled.
+            (None, Some(since)) => cx.now - since >= FIRST_NODE_WAIT && hope.is_zero(),
+            (None, None) => false,
+        };
+        if standing.is_founder {
             self.become_ready(cx);
         } else {
             self.greet_neighbors(cx);
@@ -238,7 +244,8 @@ impl Replica {
         let before = forgotten.min(self.standing.parted.unwrap_or(u64::MAX).saturating_add(1));
         self.standing.setting_aside = Some(Purge { before, next_hash: 0, count: 0, history });
         self.standing.ready = false;
-        self.standing.caught_up = false;
+        (self.standing.caught_up, self.standing.is_founder) = (false, false);
+        self.readiness = Readiness::new(cx.now);
         self.standing.hope_until = cx.now + READY_MEMORY;
         self.pulls.abandon(|_| true);
         self.parked.clear();

@@ -20,16 +20,19 @@ pub(super) struct Table {
     /// Values and active certificates: what all replicas agree on.
     pub active: Tree,
     pub dormant: Tree,
+    /// These are in no checksum, and not on disk.
+    pub spent: Tree,
     pub values: Values,
     pub value_bytes: u64,
     pub certificate_bytes: u64,
+    pub spent_bytes: u64,
     /// The hashes of the latest updates.
     pub recent: VecDeque<u64>,
     pub watchers: Watchers,
     /// `None` without a disk.
     pub journal: Option<Journal>,
-    /// Expiring values, active certificates and dormant ones, each by their time.
-    queues: [BTreeSet<ByTime>; 3],
+    /// Each kind of entry that has an end, by its time.
+    queues: [BTreeSet<ByTime>; 5],
 }
 
 /// The values in the order of their keys.
@@ -38,10 +41,10 @@ pub(super) struct Values(BTreeSet<ByKey>);
 
 impl Table {
     pub fn find(&self, hash: u64, key: &[u8]) -> Option<&Arc<Entry>> {
-        self.active.find(hash, key).or_else(|| self.dormant.find(hash, key))
+        [&self.active, &self.dormant, &self.spent].into_iter().find_map(|tree| tree.find(hash, key))
     }
 
-    /// The first of each kind of entry to come to its end.
+    /// The first of each kind of entry to come to its end. A spent one comes last.
     pub fn oldest(&self) -> impl Iterator<Item = &Arc<Entry>> {
         self.queues.iter().filter_map(|queue| Some(&queue.first()?.0))
     }
@@ -59,24 +62,26 @@ impl Table {
         }
         self.index(&entry);
         if let Some(journal) = &mut self.journal {
-            journal.note(entry.key(), Some(entry.clone()), old.is_some());
+            let had_row = old.as_ref().is_some_and(|old| !old.is_spent());
+            journal.note(entry.key(), Some(entry.clone()).filter(|it| !it.is_spent()), had_row);
         }
-        let same_stamp = old.as_ref().is_some_and(|old| old.stamp == entry.stamp);
-        if !same_stamp && !entry.is_dormant() {
+        if old.as_ref().is_none_or(|old| old.stamp != entry.stamp) && !entry.is_dormant() {
             self.recent.truncate(RECENT - 1);
             self.recent.push_front(entry.hash());
         }
-        if entry.is_value() {
-            self.watchers.tell(Change::Set, &entry);
-        } else if old.is_some_and(|old| old.is_value()) {
-            self.watchers.tell(if same_stamp { Change::Expired } else { Change::Deleted }, &entry);
+        let shown = old.filter(|old| old.is_value());
+        match (shown.map(|old| old.stamp.is_same_version(entry.stamp)), entry.is_value()) {
+            (Some(true), true) | (None, false) => {}
+            (_, true) => self.watchers.tell(Change::Set, &entry),
+            (Some(true), false) => self.watchers.tell(Change::Expired, &entry),
+            (Some(false), false) => self.watchers.tell(Change::Deleted, &entry),
         }
     }
 
     /// Forgets an entry that the table holds, and tells no watcher.
     pub fn remove(&mut self, entry: &Arc<Entry>) {
         self.unindex(entry);
-        if let Some(journal) = &mut self.journal {
+        if let Some(journal) = self.journal.as_mut().filter(|_| !entry.is_spent()) {
             journal.note(entry.key(), None, true);
         }
     }
@@ -89,10 +94,8 @@ impl Table {
         }
         if entry.is_value() {
             self.values.0.insert(ByKey(entry.clone()));
-            self.value_bytes += entry.cost();
-        } else {
-            self.certificate_bytes += entry.cost();
         }
+        *self.bytes_of(entry) += entry.cost();
     }
 
     fn unindex(&mut self, entry: &Arc<Entry>) {
@@ -102,22 +105,34 @@ impl Table {
         }
         if entry.is_value() {
             self.values.0.remove(entry.key());
-            self.value_bytes -= entry.cost();
-        } else {
-            self.certificate_bytes -= entry.cost();
         }
+        *self.bytes_of(entry) -= entry.cost();
     }
 
     fn tree_of(&mut self, entry: &Entry) -> &mut Tree {
-        if entry.is_dormant() { &mut self.dormant } else { &mut self.active }
+        match entry.life {
+            Life::Dormant(_) => &mut self.dormant,
+            Life::Spent(_) => &mut self.spent,
+            _ => &mut self.active,
+        }
+    }
+
+    fn bytes_of(&mut self, entry: &Entry) -> &mut u64 {
+        match entry.life {
+            Life::Lasting | Life::Expiring(_) => &mut self.value_bytes,
+            Life::Deleted(_) | Life::Dormant(_) => &mut self.certificate_bytes,
+            Life::Spent(_) => &mut self.spent_bytes,
+        }
     }
 
     fn queue_of(&mut self, entry: &Entry) -> Option<&mut BTreeSet<ByTime>> {
         match entry.life {
             Life::Lasting => None,
             Life::Expiring(_) => Some(&mut self.queues[0]),
-            Life::Deleted(_) => Some(&mut self.queues[1]),
-            Life::Dormant(_) => Some(&mut self.queues[2]),
+            Life::Deleted(_) if entry.is_fleeting => Some(&mut self.queues[1]),
+            Life::Deleted(_) => Some(&mut self.queues[2]),
+            Life::Dormant(_) => Some(&mut self.queues[3]),
+            Life::Spent(_) => Some(&mut self.queues[4]),
         }
     }
 }

@@ -29,6 +29,7 @@ fn record() -> impl Strategy<Value = Record> {
             value: value.map(Into::into),
             ttl_us,
             age_us,
+            fleeting: node % 2 == 0,
         },
     )
 }

@@ -168,12 +168,13 @@ mod tests {
     use proptest::collection::btree_set;
     use proptest::prelude::*;
 
-    use super::super::entry::{Content, Life, Stamp};
+    use super::super::Record;
     use super::*;
+    use crate::Time;
 
     fn entry(key: u16) -> Arc<Entry> {
-        let content = Content::new(&key.to_be_bytes(), b"");
-        Arc::new(Entry { content, stamp: Stamp { time: 1, node: 1 }, life: Life::Lasting })
+        let record = Record { key: key.to_be_bytes().to_vec().into(), ..Record::default() };
+        Arc::new(Entry::from_record(&record, Time::ZERO, Time::ZERO).unwrap())
     }
 
     proptest! {

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Replica;
-use super::entry::{Content, Entry, Life, Stamp, hash_key};
+use super::entry::{Content, Entry, Life, hash_key};
+use super::{Replica, Stamp};
 use crate::{Context, Time};
 
 /// What a client asks for. The driver checks the sizes of its key and value.
@@ -52,7 +52,7 @@ impl Write {
         Self { content: Content::new(key, &[]), action: Action::Delete }
     }
 
-    /// Writes a key's present value again, with another expiry or none.
+    /// Gives the version of a key that this node has another expiry, or none.
     pub fn expire(key: &[u8], ttl: Option<Duration>) -> Self {
         Self { content: Content::new(key, &[]), action: Action::Expire(ttl) }
     }
@@ -100,13 +100,19 @@ impl Replica {
 
     /// Carries out a staged write, now that it is on disk.
     pub fn commit(&mut self, entry: Arc<Entry>, cx: &mut Context) {
-        let held = self.table.find(entry.hash(), entry.key());
-        let newer = held.filter(|held| held.stamp > entry.stamp).cloned();
+        let held = self.table.find(entry.hash(), entry.key()).cloned();
+        let newer = held.clone().filter(|held| held.stamp > entry.stamp);
         if newer.is_none() {
             self.publish(entry.clone(), cx);
         }
         if let Some(journal) = &mut self.table.journal {
-            journal.note_overwritten(entry.key(), newer);
+            journal.note_overwritten(entry.key(), newer.clone());
+        }
+        // A peer's version may have come since the write was staged.
+        match (newer, held) {
+            (Some(newer), _) => _ = self.make_firm(&newer, &entry, cx),
+            (None, Some(older)) => _ = self.make_firm(&entry, &older, cx),
+            (None, None) => {}
         }
         self.settle(cx);
     }
@@ -121,13 +127,15 @@ impl Replica {
         let visible = held.filter(|held| held.is_visible(cx.now));
         let limit = self.config.max_bytes;
         let certificates_fit = self.table.certificate_bytes <= limit;
+        let revised = visible.filter(|_| matches!(write.action, Action::Expire(_)));
+        let revised = revised.map(|held| held.stamp.revised(self.clock.read(cx), cx.me));
         let (content, life, answer) = match (write.action, visible) {
             (Action::Set(ttl), _) => {
                 let used = self.table.value_bytes.saturating_add_signed(staged.added_bytes);
                 if (used + write.cost()).saturating_add_signed(-value_bytes(held)) > limit {
                     return Err(Full { of_certificates: false, used, limit });
                 }
-                if !certificates_fit && held.is_none() {
+                if !certificates_fit && held.is_none_or(|held| held.is_spent()) {
                     let used = self.table.certificate_bytes;
                     return Err(Full { of_certificates: true, used, limit });
                 }
@@ -139,8 +147,10 @@ impl Replica {
             (Action::Delete, _) if held.is_none() && !certificates_fit => return Ok((None, false)),
             (Action::Delete, _) => (write.content, Life::Deleted(cx.now), visible.is_some()),
         };
-        let stamp = Stamp { time: self.clock.tick(cx), node: cx.me };
-        Ok((Some(Arc::new(Entry { content, stamp, life })), answer))
+        let outlives = |end| held.is_some_and(|held| held.outlives(end, self.config.slack()));
+        let is_fleeting = matches!(life, Life::Expiring(end) if !outlives(end));
+        let stamp = revised.unwrap_or_else(|| Stamp::of_write(self.clock.tick_even(cx), cx.me));
+        Ok((Some(Arc::new(Entry { content, stamp, life, is_fleeting, is_own: true })), answer))
     }
 
     fn current<'a>(&'a self, key: &[u8], staged: &'a Staged) -> Option<&'a Arc<Entry>> {

@@ -82,9 +82,10 @@ impl Ledger {
         if own.is_some_and(|own| own.status() == Status::Left) {
             return;
         }
+        let present = own.map_or(Record::first_version(cx.settings.features), |own| own.version);
         let record = Record {
             id: cx.me,
-            version: own.map_or(0, |own| own.version).max(version).saturating_add(1),
+            version: present.max(version).saturating_add(1),
             status: status.into(),
             profile: Shared(Arc::new(cx.profile.clone())),
             age_us: 0,

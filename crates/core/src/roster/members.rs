@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Record, Status};
-use crate::{PeerId, Time, hash_bytes, mix};
+use crate::{Features, PeerId, Time, hash_bytes, mix};
 
 /// A digest's length. A difference costs the records of one bucket.
 pub(super) const BUCKETS: usize = 32;
@@ -21,6 +21,8 @@ pub struct Members {
     by_name: BTreeSet<(u64, Rank, PeerId)>,
     /// The failed and the left, oldest first.
     gone: BTreeSet<(Time, PeerId)>,
+    /// The live ones that lack a cluster-wide feature.
+    outdated: BTreeSet<PeerId>,
     digest: [u32; BUCKETS],
 }
 
@@ -38,6 +40,21 @@ impl Members {
     /// The processes that are alive or only suspect, by id.
     pub fn live(&self) -> impl Iterator<Item = &Record> {
         self.iter().filter(|record| record.is_live())
+    }
+
+    /// How many are [live](Self::live).
+    pub fn live_count(&self) -> usize {
+        self.records.len() - self.gone.len()
+    }
+
+    /// The live processes whose release keeps a feature switched off.
+    pub fn outdated(&self) -> impl Iterator<Item = &Record> {
+        self.outdated.iter().filter_map(|&id| self.get(id))
+    }
+
+    /// Whether every live process has this cluster-wide feature.
+    pub fn all_have(&self, feature: Features) -> bool {
+        self.outdated().all(|record| record.features().has(feature))
     }
 
     /// The process that stands for a name: a live one if there is any, and the latest of those.
@@ -95,6 +112,8 @@ impl Members {
         self.by_name.insert(name_key(&record));
         if !record.is_live() {
             self.gone.insert((since, record.id));
+        } else if !record.features().has(Features::CLUSTER_WIDE) {
+            self.outdated.insert(record.id);
         }
         self.records.insert(record.id, (record, since));
     }
@@ -104,6 +123,7 @@ impl Members {
         self.toggle(&record);
         self.by_name.remove(&name_key(&record));
         self.gone.remove(&(since, id));
+        self.outdated.remove(&id);
         Some(record)
     }
 

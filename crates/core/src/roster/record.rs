@@ -2,13 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use crate::PeerId;
 use crate::wire::Shared;
+use crate::{Features, PeerId};
 
 /// The longest name or zone.
 pub const MAX_NAME_BYTES: usize = 255;
 /// The most bytes that a node's tags may take, keys and values together.
 pub const MAX_TAG_BYTES: usize = 4096;
+/// A version's bits from here up are the process's features. A field of their own would be
+/// stripped by every node of the first release that relays the record.
+const FEATURES_SHIFT: u32 = 40;
 
 /// What a node says about itself.
 #[derive(Clone, PartialEq, prost::Message)]
@@ -37,6 +40,7 @@ pub struct Record {
     #[prost(fixed64, tag = "1")]
     pub id: PeerId,
     /// Only the process itself raises it: to change its profile, or to refute a suspicion.
+    /// It also carries the process's [features](Self::features).
     #[prost(uint64, tag = "2")]
     pub version: u64,
     /// Its standing.
@@ -81,6 +85,16 @@ impl Record {
     /// Whether it is alive or only suspect.
     pub fn is_live(&self) -> bool {
         self.status() <= Status::Suspect
+    }
+
+    /// What the process can do.
+    pub fn features(&self) -> Features {
+        Features::from_bits(self.version >> FEATURES_SHIFT)
+    }
+
+    /// The version from which a process with these features counts.
+    pub(super) fn first_version(features: Features) -> u64 {
+        features.bits() << FEATURES_SHIFT
     }
 
     /// The same record with another status.

@@ -15,7 +15,7 @@ use crate::batch::Batch;
 use crate::broadcast::{Lost, epidemic, gossip, group, plumtree, rumor};
 use crate::detector::{heartbeat, neighbors};
 use crate::membership::{cyclon, hyparview, scamp, symmetric};
-use crate::{PeerId, keyring, replica, roster, search, survey};
+use crate::{PeerId, handover, keyring, replica, roster, search, survey};
 
 /// The bytes that the transport puts before each frame.
 pub const HEADER_BYTES: usize = 4;
@@ -30,7 +30,7 @@ pub struct Frame {
     #[prost(
         oneof = "Message",
         tags = "2, 3, 4, 16, 17, 18, 19, 20, 21, 24, 25, 26, 27, 28, 29, 30, 31, \
-                32, 33, 34, 35, 36, 37, 38, 39, 40, 41, 42, 48, \
+                32, 33, 34, 35, 36, 37, 38, 39, 40, 41, 42, 43, 44, 48, \
                 64, 65, 66, 67, 68, 69, 70, 71, 72, 73, 76, 77, 78, 79, 80, 81, 82, 83, 84, 85, \
                 86, 87, 88, 89, 96, 97, 98, 99, 100, 104, 105"
     )]
@@ -58,7 +58,7 @@ pub enum Message {
     #[prost(message, tag = "19")]
     Floor(Box<plumtree::Floor>),
     #[prost(message, tag = "20")]
-    Confirm(plumtree::Confirm),
+    Confirm(Box<plumtree::Confirm>),
     /// The end of the latest of some streams that the sender cannot or will not list.
     #[prost(message, tag = "21")]
     Forgotten(Box<plumtree::Floor>),
@@ -103,6 +103,12 @@ pub enum Message {
     Question(survey::Question),
     #[prost(message, tag = "42")]
     Answer(Box<survey::Answer>),
+
+    /// The sender is leaving, and asks whether the receiver stays. The number comes back.
+    #[prost(uint32, tag = "43")]
+    Handover(u32),
+    #[prost(message, tag = "44")]
+    HandoverReply(handover::Reply),
 
     #[prost(message, tag = "48")]
     Exchange(Box<replica::Exchange>),

@@ -18,7 +18,9 @@ use rumorwire_core::roster::Profile;
 use rumorwire_core::search::Search;
 use rumorwire_core::survey::{Answer, Survey};
 use rumorwire_core::wire::Frame;
-use rumorwire_core::{Alarm, Channel, Engine, Event, Host, Loss, PeerId, Rng, Settings, Time};
+use rumorwire_core::{
+    Alarm, Channel, Engine, Event, Features, Host, Joining, Loss, PeerId, Rng, Settings, Time,
+};
 
 const NODES: u8 = 5;
 /// A script is cut short after this many frames and alarms, so that each run is quick.
@@ -108,7 +110,8 @@ impl Rig {
         let engines = (1..=NODES.into()).map(|id| {
             let tags = [("id".into(), id.to_string())].into();
             let profile = Profile { name: format!("n{id}"), tags, ..Profile::default() };
-            let mut engine = Engine::new(id, profile, settings.clone(), id > 1);
+            let joining = Joining { seeds: usize::from(id > 1), ..Joining::default() };
+            let mut engine = Engine::new(id, profile, settings.clone(), joining);
             engine.add(Keyring::new(Ring::default()));
             engine.add(Survey::default());
             engine.add(Search::default());
@@ -130,7 +133,6 @@ impl Rig {
         world.inbox.open(filter, 1, true, Time::ZERO);
         let mut rig = Self { engines: engines.collect(), world, steps: 0, heard: Vec::new() };
         (1..=NODES.into()).for_each(|id| rig.on(id, Engine::start));
-        rig.on(1, |engine, host| _ = engine.call(host, Replica::found));
         rig.pass(Duration::ZERO);
         rig
     }
@@ -167,6 +169,9 @@ impl Rig {
                 engine.call(host, |keyring: &mut Keyring, cx| keyring.replace(keys, cx));
             }),
             21 if b < 16 => self.on(node, Engine::leave),
+            21 if b < 32 => self.on(node, |engine, host| {
+                engine.hand_over(host.now() + Duration::from_millis(300), host);
+            }),
             22 if b < 16 => self.on(node, |engine, host| {
                 engine
                     .set_profile(Profile { name: format!("n{other}"), ..Profile::default() }, host);
@@ -283,6 +288,10 @@ impl Host for World {
 
     fn round_trip(&self, _: PeerId) -> Duration {
         Duration::from_millis(10)
+    }
+
+    fn features(&self, _: PeerId) -> Option<Features> {
+        Some(Features::ALL)
     }
 
     fn backlog_bytes(&self) -> u64 {

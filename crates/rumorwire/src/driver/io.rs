@@ -5,9 +5,10 @@ use std::collections::{BinaryHeap, HashMap, VecDeque};
 use std::task::Waker;
 use std::time::{Duration, SystemTime};
 
+use rumorwire_core::confirmation::RollCall;
 use rumorwire_core::inbox::{Inbox, Item, ReaderId};
 use rumorwire_core::wire::{Frame, Message};
-use rumorwire_core::{Alarm, Channel, Event, Host, MessageId, PeerId, Rng, Time};
+use rumorwire_core::{Alarm, Channel, Event, Features, Host, MessageId, PeerId, Rng, Time};
 
 use super::directory::Directory;
 use super::links::Links;
@@ -23,8 +24,8 @@ pub(crate) struct Io {
     pub backlog_bytes: u64,
     /// The subscriptions that wait for a delivery.
     pub readers: HashMap<ReaderId, Waker>,
-    /// The counts of the messages that someone waits to have confirmed.
-    pub confirmations: HashMap<MessageId, u64>,
+    /// The messages that someone waits to have confirmed.
+    pub confirmations: HashMap<MessageId, RollCall>,
     pub waiting: Waiting,
     pub counters: Counters,
     pub alarms: BinaryHeap<Reverse<(Time, Alarm)>>,
@@ -115,6 +116,10 @@ impl Host for Io {
 
     fn round_trip(&self, peer: PeerId) -> Duration {
         self.links.round_trip(peer)
+    }
+
+    fn features(&self, peer: PeerId) -> Option<Features> {
+        self.links.features(peer)
     }
 
     fn backlog_bytes(&self) -> u64 {

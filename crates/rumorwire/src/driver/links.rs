@@ -8,7 +8,7 @@ use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use rumorwire_core::wire::{Frame, Message};
-use rumorwire_core::{Loss, PeerId, Time};
+use rumorwire_core::{Features, Loss, PeerId, Time};
 use tokio::task::AbortHandle;
 
 use super::{Contact, State};
@@ -67,6 +67,7 @@ struct Link {
 
 struct Connection {
     round_trip: Duration,
+    features: Features,
     task: Option<AbortHandle>,
 }
 
@@ -112,8 +113,11 @@ impl Links {
     }
 
     pub(super) fn round_trip(&self, peer: PeerId) -> Duration {
-        let connection = self.links.get(&peer).and_then(|link| link.connection.as_ref());
-        connection.map_or(UNKNOWN_ROUND_TRIP, |connection| connection.round_trip)
+        self.connection(peer).map_or(UNKNOWN_ROUND_TRIP, |connection| connection.round_trip)
+    }
+
+    pub(super) fn features(&self, peer: PeerId) -> Option<Features> {
+        self.connection(peer).map(|connection| connection.features)
     }
 
     pub(super) fn take_request(&mut self) -> Option<Request> {
@@ -128,7 +132,7 @@ impl Links {
     }
 
     pub fn is_up(&self, peer: PeerId) -> bool {
-        self.links.get(&peer).is_some_and(|link| link.connection.is_some())
+        self.connection(peer).is_some()
     }
 
     pub(super) fn has(&self, peer: PeerId) -> bool {
@@ -137,6 +141,10 @@ impl Links {
 
     pub(super) fn any_up(&self) -> bool {
         self.links.values().any(|link| link.connection.is_some())
+    }
+
+    fn connection(&self, peer: PeerId) -> Option<&Connection> {
+        self.links.get(&peer)?.connection.as_ref()
     }
 
     fn get(&mut self, id: LinkId) -> Option<&mut Link> {
@@ -169,6 +177,7 @@ impl State {
         &mut self,
         peer: PeerId,
         round_trip: Duration,
+        features: Features,
         run: impl FnOnce(LinkId) -> Option<AbortHandle>,
     ) {
         if self.io.links.is_up(peer) {
@@ -181,7 +190,7 @@ impl State {
         let id = LinkId { peer, serial: links.serial };
         let link = links.links.entry(peer).or_insert_with(|| Link::new(id));
         (link.id, link.last_used) = (id, self.io.now);
-        link.connection = Some(Connection { round_trip, task: run(id) });
+        link.connection = Some(Connection { round_trip, features, task: run(id) });
         links.requests.retain(|request| !matches!(request, Request::Dial(it) if it.peer == peer));
         self.notify();
     }
@@ -219,10 +228,6 @@ impl State {
             Packet::Piece => self.engine.on_piece(id.peer, &mut self.io),
             Packet::Contacts(contacts) => self.io.directory.hear_of(contacts, now),
             Packet::Hello(_) | Packet::Use | Packet::Unknown => {}
-        }
-        if !self.is_running() {
-            // A shutdown waits for acknowledgements.
-            self.notify();
         }
     }
 

@@ -4,20 +4,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rumorwire_core::PeerId;
-use rumorwire_core::roster::Status;
+use rumorwire_core::handover::{HANDOVER_TIME, Leftovers};
 use tokio::time::timeout;
 
 use super::{Shared, State};
 use crate::Error;
 
-/// How long the neighbours have to take this node's messages.
-const DRAIN_TIME: Duration = Duration::from_secs(5);
-/// How long they then have to read its goodbye.
+/// How long the neighbours have to read this node's goodbye.
 const GOODBYE_TIME: Duration = Duration::from_secs(1);
 
 pub(super) enum Phase {
     Running,
-    /// It takes nothing more from its user, and waits for its neighbours.
+    /// It takes nothing more from its user, and hands over what it holds.
     Draining,
     /// It has said goodbye, and takes nothing more from its peers.
     Leaving(End),
@@ -27,8 +25,11 @@ pub(super) enum Phase {
 /// Why a node stopped.
 #[derive(Clone)]
 pub(crate) enum End {
-    Left { unsent: u64 },
-    NameTaken { addr: String },
+    /// It was shut down, and failed to hand over these.
+    Left(Leftovers),
+    NameTaken {
+        addr: String,
+    },
     Dropped,
 }
 
@@ -62,8 +63,15 @@ impl Shared {
     }
 
     async fn drain(self: Arc<Self>) {
-        _ = timeout(DRAIN_TIME, self.until(|state| (state.unsent() == 0).then_some(()))).await;
-        self.with(|state| state.leave(End::Left { unsent: state.unsent() }));
+        let deadline = self.with(|state| state.io.now + HANDOVER_TIME);
+        // The writes that wait for the disk belong to what is handed over.
+        let saved = self.until(|state| (state.unsaved_writes() == 0).then_some(()));
+        _ = timeout(HANDOVER_TIME, saved).await;
+        self.with(|state| {
+            if state.is_member() {
+                state.engine.hand_over(deadline, &mut state.io);
+            }
+        });
     }
 
     async fn finish(self: Arc<Self>, end: End) {
@@ -112,19 +120,9 @@ impl State {
         self.leave(End::NameTaken { addr });
     }
 
-    /// This node's messages that its neighbours lack. There are none if no one is left to tell.
-    fn unsent(&self) -> u64 {
-        let engine = &self.engine;
-        let others = || {
-            let listing = engine.members().into_iter().flat_map(|members| members.listing());
-            listing.filter(|member| member.id != engine.id())
-        };
-        let has_audience = match others().next() {
-            Some(_) => others().any(|member| member.status() != Status::Left),
-            None => !engine.is_joined() || !engine.neighbors().is_empty(),
-        };
-        let messages: u64 = engine.broadcasts().map(|it| it.unsent()).sum();
-        if has_audience { messages + self.unsent_writes() } else { 0 }
+    pub(super) fn on_handed_over(&mut self, mut leftovers: Leftovers) {
+        leftovers.writes += self.unsaved_writes();
+        self.leave(End::Left(leftovers));
     }
 
     fn leave(&mut self, end: End) {

@@ -10,7 +10,8 @@ use rumorwire_core::roster::{MAX_NAME_BYTES, Profile};
 use rumorwire_core::search::Search;
 use rumorwire_core::survey::Survey;
 use rumorwire_core::{
-    Engine, LEAST_RETENTION_BYTES, LEAST_RETENTION_TIME, MESSAGE_CEILING_BYTES, Rng, Settings,
+    Engine, Joining, LEAST_RETENTION_BYTES, LEAST_RETENTION_TIME, MESSAGE_CEILING_BYTES, Rng,
+    Settings,
 };
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
@@ -82,8 +83,12 @@ pub(crate) async fn start(builder: Builder) -> Result<Arc<Shared>> {
     };
 
     let id = u64::from_le_bytes(random_bytes());
-    let has_seeds = !config.seeds.is_empty() || !config.known_peers.is_empty();
-    let mut engine = Engine::new(id, profile, Arc::new(settings), has_seeds);
+    let joining = Joining {
+        seeds: config.seeds.len(),
+        remembers_peers: !config.known_peers.is_empty(),
+        may_be_dialled: builder.bind.port() != 0 || builder.advertise.is_some(),
+    };
+    let mut engine = Engine::new(id, profile, Arc::new(settings), joining);
     engine.add(Keyring::new(ring));
     engine.add(Survey::default());
     engine.add(Search::default());
@@ -102,11 +107,9 @@ pub(crate) async fn start(builder: Builder) -> Result<Arc<Shared>> {
     shared.with(|state| {
         state.io.directory.meet(id, state.engine.profile().clone(), state.io.now);
         state.engine.start(&mut state.io);
-        state.found_store();
     });
     #[cfg(feature = "storage")]
     keeper.into_iter().for_each(|keeper| keeper.start(&shared));
-    shared.spawn(|shared| async move { _ = shared.until(State::found_store).await });
     clock::start(&shared);
     shared.spawn(|shared| transport::listen(shared, listener));
     Ok(shared)

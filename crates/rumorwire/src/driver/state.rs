@@ -43,12 +43,15 @@ pub(crate) struct State {
     pub member_watchers: Watchers,
     pub writes: Writes,
     pub seeds: Seeds,
+    /// Whether it has noted a peer in its data directory since its start.
+    pub has_remembered_peers: bool,
     pub(super) phase: Phase,
     pub(super) shared: Weak<Shared>,
     pub(super) news: News,
     last_published: Time,
     burst_bytes: usize,
-    was_joined: bool,
+    /// Whether it was joined, and whether it knew its cluster, when that was last looked at.
+    progress: (bool, bool),
 }
 
 /// Who must be notified once the lock is released.
@@ -71,12 +74,13 @@ impl State {
             member_watchers: Watchers::default(),
             writes: Writes::default(),
             seeds: Seeds::default(),
+            has_remembered_peers: false,
             phase: Phase::Running,
             shared,
             news: News::default(),
             last_published: Time::LONG_AGO,
             burst_bytes: 0,
-            was_joined: false,
+            progress: (false, false),
         }
     }
 
@@ -172,8 +176,8 @@ impl State {
                 break;
             }
         }
-        let is_joined = self.engine.is_joined();
-        self.news.changed |= std::mem::replace(&mut self.was_joined, is_joined) != is_joined;
+        let progress = (self.engine.is_joined(), self.engine.knows_cluster(self.io.now));
+        self.news.changed |= std::mem::replace(&mut self.progress, progress) != progress;
         std::mem::take(&mut self.news)
     }
 
@@ -182,9 +186,9 @@ impl State {
             Event::Admitting if channel.carries_topics() => {
                 return self.news.admitting.push(channel);
             }
-            Event::Confirmed { seq, count } => {
+            Event::Confirmed { seq, count, holders } => {
                 let id = MessageId { origin: self.engine.id(), channel, seq };
-                self.io.confirmations.entry(id).and_modify(|known| *known = count.max(*known));
+                self.io.confirmations.entry(id).and_modify(|roll| roll.note(count, &holders));
             }
             Event::Peer(peer, change) => self.on_peer(peer, change),
             Event::Member(name) => {
@@ -195,11 +199,15 @@ impl State {
             Event::DialSeeds if !self.seeds.is_dialing => {
                 self.seeds.is_dialing = self.spawn(transport::dial_seeds);
             }
+            Event::RedialSeed(seed) if self.seeds.begin_redial(seed) => {
+                self.spawn(|shared| transport::redial_seed(shared, seed));
+            }
             Event::Redial(peer) => {
                 if let Some(addr) = self.profile_of(peer).map(|profile| profile.addr.clone()) {
                     self.spawn(|shared| transport::redial(shared, peer, addr));
                 }
             }
+            Event::HandedOver(leftovers) => self.on_handed_over(leftovers),
             Event::NameTaken(by) => self.on_name_taken(by),
             Event::Changed if channel == Channel::KEYRING => self.on_ring(),
             Event::Changed if channel == Channel::SURVEY => self.answer_surveys(),

@@ -95,6 +95,7 @@ impl State {
         if let (Some(addr), Some(queue)) = (addr, &mut self.writes.queue) {
             queue.met.truncate(MAX_PEERS / 2 - 1);
             queue.met.insert(0, addr);
+            self.has_remembered_peers = true;
         }
     }
 }

@@ -189,12 +189,4 @@ impl State {
     ) -> T {
         self.call(call).expect("every node has a replica")
     }
-
-    /// Founds the store if there is no one to load it from. `Some` once it is ready.
-    pub(crate) fn found_store(&mut self) -> Option<()> {
-        if self.engine.is_joined() && self.engine.neighbors().is_empty() {
-            self.with_replica(Replica::found);
-        }
-        self.replica().is_ready().then_some(())
-    }
 }

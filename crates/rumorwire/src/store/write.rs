@@ -59,7 +59,8 @@ impl Store {
 
     /// Makes a key expire after `ttl`, or never, and says whether this node had it.
     ///
-    /// It writes the value that this node has again, so it can win over a concurrent write.
+    /// It changes only the version that this node has. A later write or deletion wins over it, even
+    /// one that has yet to arrive here.
     pub async fn expire(&self, key: impl AsRef<[u8]>, ttl: Option<Duration>) -> Result<bool> {
         self.write(checked(key.as_ref(), |key| Write::expire(key, ttl))).await
     }
@@ -187,12 +188,13 @@ impl State {
         }
     }
 
-    /// The writes that a clean exit waits for.
-    pub(crate) fn unsent_writes(&self) -> u64 {
-        let unsent = self.replica().unsent();
+    /// How many writes wait for the disk.
+    pub(crate) fn unsaved_writes(&self) -> u64 {
         #[cfg(feature = "storage")]
-        let unsent = unsent + self.writes.queue.as_ref().map_or(0, |queue| queue.unanswered());
-        unsent
+        if let Some(queue) = &self.writes.queue {
+            return queue.unanswered();
+        }
+        0
     }
 
     /// Queues all the writes for the disk, or without one carries out some. `None` without room.

@@ -9,9 +9,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rumorwire_core::PeerId;
 use rumorwire_core::roster::{MAX_NAME_BYTES, Profile};
-use rumorwire_core::wire;
+use rumorwire_core::{Features, PeerId, wire};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt};
 use tokio::time::{Instant, timeout_at};
 
@@ -37,7 +36,7 @@ pub(crate) struct Hello {
     pub version: u32,
     #[prost(uint32, tag = "2")]
     pub oldest_version: u32,
-    /// Bits for optional abilities. None is defined.
+    /// The sender's [`Features`].
     #[prost(uint64, tag = "3")]
     pub features: u64,
     #[prost(fixed64, tag = "4")]
@@ -79,7 +78,7 @@ pub(super) async fn establish(
     let install = |state: &mut State, connection: &mut Option<Connection>, replace: bool| {
         let is_wanted = state.is_member() && (replace || !state.io.links.is_up(peer));
         if let Some(connection) = connection.take_if(|_| is_wanted) {
-            state.on_connected(peer, round_trip, |id| {
+            state.on_connected(peer, round_trip, Features::from_bits(theirs.features), |id| {
                 shared.spawn(|shared| link::run(shared, id, connection, decides))
             });
         }
@@ -164,7 +163,7 @@ impl State {
         Hello {
             version: VERSION,
             oldest_version: OLDEST_VERSION,
-            features: 0,
+            features: self.engine.settings().features.bits(),
             id: self.engine.id(),
             profile: wire::Shared(self.engine.profile().clone()),
             protocols: shared.config.protocols.iter().cloned().collect(),

@@ -20,7 +20,7 @@ use tokio::net::TcpStream;
 pub(crate) use address::{DEFAULT_PORT, with_port};
 pub(crate) use dial::{dial, redial};
 pub(crate) use listen::{bind, listen};
-pub(crate) use seeds::{Seeds, dial_seeds};
+pub(crate) use seeds::{Seeds, dial_seeds, redial_seed};
 pub(crate) use trust::Trust;
 
 /// Left alone, rustls asks the socket for 4 KiB at a time.

@@ -1,4 +1,4 @@
-//! One round of dialling the seeds, and the peers that the data directory remembers.
+//! Dialling the seeds, and the peers that the data directory remembers.
 
 use std::collections::HashMap;
 use std::io;
@@ -19,70 +19,108 @@ const SEEDS_WHEN_ALONE: usize = 8;
 const SEEDS_OTHERWISE: usize = 2;
 /// More than one, so that nodes which start together do not pair off.
 const SEEDS_JOINED: usize = 3;
+/// Redials of one seed overlap, since a dial to a host that is down takes long to fail.
+const MAX_REDIALS: usize = 8;
 
 /// What the rounds remember.
 #[derive(Default)]
 pub(crate) struct Seeds {
     pub is_dialing: bool,
+    /// How many redials of each seed are under way.
+    redials: HashMap<usize, usize>,
     /// Who last answered at each address.
     answered: HashMap<SocketAddr, PeerId>,
 }
 
+/// The addresses of some seeds, each with its place in the settings.
+type Resolved = Vec<(usize, Vec<SocketAddr>)>;
+
 /// Resolves the seeds anew, and dials some of their addresses.
 pub(crate) async fn dial_seeds(shared: Arc<Shared>) {
-    let (seeds, all_resolved) = resolve_seeds(&shared).await;
+    let resolved = resolve_seeds(&shared, 0..shared.config.seeds.len()).await;
+    let mut seeds: Vec<SocketAddr> = resolved.iter().flat_map(|(_, it)| it).copied().collect();
+    seeds.sort_unstable();
+    seeds.dedup();
     let mut addrs = seeds.clone();
     for peer in &shared.config.known_peers {
         addrs.extend(resolve(peer).await.into_iter().flatten().filter(|it| !seeds.contains(it)));
     }
-    let (me, is_alone) = shared.with(|state| {
+    let is_alone = shared.with(|state| {
         state.choose_seeds(&mut addrs);
-        (state.engine.id(), state.engine.neighbors().is_empty())
+        state.engine.neighbors().is_empty()
     });
+    let (joined, own) = dial(&shared, addrs, &resolved).await;
+    shared.with(|state| {
+        state.seeds.is_dialing = false;
+        // Remembered peers may all be gone for good, so a node does not wait for them.
+        let has_no_other = seeds.is_empty() || is_only_seed(own, &seeds);
+        if is_alone && resolved.len() == shared.config.seeds.len() && joined == 0 && has_no_other {
+            state.engine.on_seed(state.engine.id(), &mut state.io);
+        }
+    });
+}
 
+/// Dials one seed that is missing.
+pub(crate) async fn redial_seed(shared: Arc<Shared>, seed: usize) {
+    let resolved = resolve_seeds(&shared, seed..seed + 1).await;
+    let mut addrs: Vec<SocketAddr> = resolved.iter().flat_map(|(_, it)| it).copied().collect();
+    shared.with(|state| addrs.shuffle(&mut state.io.rng));
+    addrs.truncate(SEEDS_JOINED);
+    dial(&shared, addrs, &resolved).await;
+    shared.with(|state| _ = state.seeds.redials.entry(seed).and_modify(|count| *count -= 1));
+}
+
+/// Dials these addresses at once, and tells the engine who answers. Returns at how many of them
+/// it met another node, and at how many itself.
+async fn dial(shared: &Arc<Shared>, addrs: Vec<SocketAddr>, seeds: &Resolved) -> (usize, usize) {
     let mut dials = JoinSet::new();
     for addr in addrs {
         let shared = shared.clone();
         dials.spawn(async move { (addr, connect(&shared, addr).await) });
     }
-    let (mut joined, mut own) = (0, 0);
+    let (mut others, mut own) = (0, 0);
     while let Some(Ok((addr, outcome))) = dials.join_next().await {
+        let mut named_by = seeds.iter().filter(|(_, addrs)| addrs.contains(&addr));
         match outcome {
-            Ok(seed) => shared.with(|state| {
-                state.seeds.answered.insert(addr, seed);
-                if seed == me {
-                    own += 1;
-                } else if joined < SEEDS_JOINED {
-                    joined += 1;
-                    state.engine.on_seed(seed, &mut state.io);
+            Ok(process) => shared.with(|state| {
+                let is_own = process == state.engine.id();
+                state.seeds.answered.insert(addr, process);
+                for (seed, _) in named_by.filter(|(_, addrs)| !is_own || is_only_seed(1, addrs)) {
+                    state.engine.note_seed(*seed, process);
+                }
+                *(if is_own { &mut own } else { &mut others }) += 1;
+                if !is_own && others <= SEEDS_JOINED {
+                    state.engine.on_seed(process, &mut state.io);
                 }
             }),
             // A refusal is in the log already.
             Err(error) if error.kind() == io::ErrorKind::InvalidData => {}
-            Err(error) if is_alone && seeds.contains(&addr) => {
-                complain(&shared, format!("cannot reach the seed {addr}, and will retry: {error}"));
+            Err(error) => {
+                if named_by.next().is_some() && shared.with(|it| it.engine.neighbors().is_empty()) {
+                    complain(
+                        shared,
+                        format!("cannot reach the seed {addr}, and will retry: {error}"),
+                    );
+                }
             }
-            Err(_) => {}
         }
     }
-    shared.with(|state| {
-        state.seeds.is_dialing = false;
-        // Remembered peers may all be gone for good, so a node does not wait for them.
-        let has_no_other = seeds.is_empty() || is_only_seed(own, &seeds);
-        if is_alone && all_resolved && joined == 0 && has_no_other {
-            state.engine.on_seed(me, &mut state.io);
-        }
-    });
+    (others, own)
 }
 
-/// The seeds' addresses, and whether every name had some.
-async fn resolve_seeds(shared: &Shared) -> (Vec<SocketAddr>, bool) {
-    let (mut addrs, mut all_resolved) = (Vec::new(), true);
-    for seed in &shared.config.seeds {
+/// Leaves out the seeds whose names have no address.
+async fn resolve_seeds(shared: &Shared, places: std::ops::Range<usize>) -> Resolved {
+    let mut resolved = Vec::new();
+    for (place, seed) in shared.config.seeds.iter().enumerate().take(places.end).skip(places.start)
+    {
         match resolve(seed).await {
-            Ok(found) => addrs.extend(found),
+            Ok(found) => {
+                let mut addrs: Vec<SocketAddr> = found.collect();
+                addrs.sort_unstable();
+                addrs.dedup();
+                resolved.push((place, addrs));
+            }
             Err(error) => {
-                all_resolved = false;
                 complain(
                     shared,
                     format!("cannot resolve the seed {seed}, and will retry: {error}"),
@@ -90,9 +128,7 @@ async fn resolve_seeds(shared: &Shared) -> (Vec<SocketAddr>, bool) {
             }
         }
     }
-    addrs.sort_unstable();
-    addrs.dedup();
-    (addrs, all_resolved)
+    resolved
 }
 
 /// A name such as `localhost` also has addresses of a family that this node does not listen on.
@@ -101,6 +137,16 @@ fn is_only_seed(own: usize, addrs: &[SocketAddr]) -> bool {
         a.port() == b.port() && a.is_ipv4() != b.is_ipv4() && a.ip().is_loopback()
     };
     own > 0 && (own == addrs.len() || matches!(addrs, [a, b] if is_twin(a, b)))
+}
+
+impl Seeds {
+    /// Counts a redial of this seed as under way, unless too many are.
+    pub fn begin_redial(&mut self, seed: usize) -> bool {
+        let count = self.redials.entry(seed).or_default();
+        let has_room = *count < MAX_REDIALS;
+        *count += usize::from(has_room);
+        has_room
+    }
 }
 
 impl State {

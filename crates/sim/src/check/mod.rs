@@ -1,6 +1,8 @@
 //! Looks for bugs: each seed picks a cluster, a load and faults, and must end with every promise
-//! of the broadcast, the roster and the store kept.
+//! of the broadcast, the roster and the store kept. Every other seed then does the same with a
+//! deploy in place of the faults.
 
+mod deploy;
 mod drills;
 mod setup;
 mod steps;
@@ -12,8 +14,9 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
 use rand::{RngExt, SeedableRng};
-use rumorwire_core::{Rng, Time};
+use rumorwire_core::{Rng, Time, mix};
 
+use self::deploy::Operator;
 use self::setup::Setup;
 use crate::store::Stores;
 use crate::{Cluster, NodeId, millis, secs};
@@ -45,7 +48,13 @@ struct Trial<'a> {
 /// Runs one seed. A panic counts as a violation.
 pub fn check(seed: u64) -> Outcome {
     let mut outcome = Outcome::default();
-    if let Err(panic) = catch_unwind(AssertUnwindSafe(|| Trial::new(seed, &mut outcome).run())) {
+    let trials = || {
+        Trial::new(seed, Setup::draw, &mut outcome).run();
+        if seed % 2 == 1 && outcome.violations.is_empty() {
+            Trial::new(mix(seed), Setup::draw_deploy, &mut outcome).run();
+        }
+    };
+    if let Err(panic) = catch_unwind(AssertUnwindSafe(trials)) {
         let text = panic.downcast_ref::<String>().map(String::as_str);
         let text = text.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no reason given");
         outcome.violations.push(format!("panic: {text}"));
@@ -54,17 +63,34 @@ pub fn check(seed: u64) -> Outcome {
 }
 
 impl<'a> Trial<'a> {
-    fn new(seed: u64, outcome: &'a mut Outcome) -> Self {
+    fn new(seed: u64, draw: fn(&mut Rng) -> Setup, outcome: &'a mut Outcome) -> Self {
         let mut dice = Rng::seed_from_u64(!seed);
-        let setup = Setup::draw(&mut dice);
+        let setup = draw(&mut dice);
         let cluster = Cluster::recorded(seed, setup.settings.clone());
         outcome.story.push(setup.to_string());
-        let stores = setup.store.map(Stores::new);
+        let has_disks = setup.deploy.as_ref().is_none_or(|plan| plan.has_disks);
+        let stores = setup.store.map(if has_disks { Stores::new } else { Stores::in_memory });
         let (touched, writers) = (BTreeSet::new(), BTreeSet::new());
         Self { cluster, dice, setup, stores, touched, writers, outcome }
     }
 
     fn run(mut self) {
+        match self.setup.deploy.clone() {
+            Some(plan) => {
+                *self.cluster.network() = self.setup.network.clone();
+                Operator::run(&mut self, plan);
+            }
+            None => self.suffer_faults(),
+        }
+        self.recover();
+        if self.setup.has_drills && self.outcome.violations.is_empty() {
+            self.drill();
+        }
+        let violations = self.unsafe_history();
+        self.outcome.violations.extend(violations);
+    }
+
+    fn suffer_faults(&mut self) {
         for node in 0..self.setup.nodes {
             self.cluster.add(Setup::spec(node));
             self.pass(self.setup.join_pause);
@@ -79,12 +105,6 @@ impl<'a> Trial<'a> {
             let pause = millis(self.dice.random_range(0..longest_ms));
             self.pass(pause);
         }
-        self.recover();
-        if self.setup.has_drills && self.outcome.violations.is_empty() {
-            self.drill();
-        }
-        let violations = self.unsafe_history();
-        self.outcome.violations.extend(violations);
     }
 
     /// Ends every fault, and waits until nothing is left to put right.
@@ -115,10 +135,10 @@ impl<'a> Trial<'a> {
     }
 
     /// All can find each other through the first node. A write may be on one disk only, and a
-    /// dormant certificate on any three.
+    /// dormant certificate on any three. After a deploy, nothing may depend on a node that has left.
     fn is_needed(&self, node: NodeId) -> bool {
         let can_be_dormant = self.setup.store.is_some_and(|it| it.tombstone_time < RECOVERY);
-        node == 0 || self.writers.contains(&node) || can_be_dormant
+        self.setup.deploy.is_none() && (node == 0 || self.writers.contains(&node) || can_be_dormant)
     }
 
     /// Lets time pass, and checks what no history shows afterwards.

@@ -9,6 +9,7 @@ use rumorwire_core::catalogue::Choices;
 use rumorwire_core::replica::{self, Direction};
 use rumorwire_core::{Rng, Settings};
 
+use super::deploy::Plan;
 use super::steps::Fault;
 use crate::{Network, NodeId, NodeSpec, millis, secs, settings};
 
@@ -24,6 +25,8 @@ pub struct Setup {
     pub faults: Vec<Fault>,
     pub steps: usize,
     pub has_drills: bool,
+    /// What an operator does, in place of the faults.
+    pub deploy: Option<Plan>,
 }
 
 impl Setup {
@@ -61,9 +64,32 @@ impl Setup {
             faults: Fault::ALL.into_iter().filter(|_| rng.random_ratio(2, 5)).collect(),
             steps: rng.random_range(3..12),
             has_drills: rng.random_ratio(1, 3),
+            deploy: None,
             choices,
             settings,
             network,
+        }
+    }
+
+    /// A cluster with a store, on a sound network, for an operator to work on.
+    pub fn draw_deploy(rng: &mut Rng) -> Self {
+        let drawn = Self::draw(rng);
+        let network = Network {
+            latency: millis(1)..=millis(pick(rng, &[1, 5, 20])),
+            jitter: millis(pick(rng, &[0, 5])),
+            loss: 0.0,
+            ..drawn.network
+        };
+        let store = replica::Config { tombstone_time: secs(4), ..drawn.store.unwrap_or_default() };
+        Self {
+            nodes: drawn.nodes.min(10),
+            settings: settings(&drawn.choices),
+            network,
+            store: Some(store),
+            faults: Vec::new(),
+            has_drills: false,
+            deploy: Some(Plan::draw(rng)),
+            ..drawn
         }
     }
 
@@ -80,6 +106,7 @@ impl Setup {
 impl fmt::Display for Setup {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let Self { nodes, choices, settings, network, .. } = self;
+        self.deploy.iter().try_for_each(|plan| writeln!(f, "\n{plan}"))?;
         let detector = if choices.roster { &choices.detector } else { "off" };
         let set = choices.default.set.iter().map(|(key, value)| format!("{key}={value}"));
         writeln!(f, "{nodes} nodes, {}, detector {detector}", Vec::from_iter(set).join(", "))?;

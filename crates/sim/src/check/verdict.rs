@@ -1,7 +1,7 @@
 //! What must hold at every moment, and what must come to hold once faults end.
 
 use rumorwire_core::roster::Status;
-use rumorwire_core::{Channel, Event, PeerChange};
+use rumorwire_core::{Channel, Event, PeerChange, PeerId};
 
 use super::Trial;
 use super::steps::Fault;
@@ -55,7 +55,27 @@ impl Trial<'_> {
         let broken = cluster.broken_promises();
         let owed = broken.iter().filter(|it| it.property == crate::Property::Agreement);
         found.extend(owed.map(Violation::to_string));
+        found.extend(self.setup.deploy.iter().flat_map(|_| self.lost_at_exits()));
         found.extend(self.stores.iter().flat_map(|stores| stores.disagreements(cluster)));
+        found
+    }
+
+    /// The last messages of clean exits that some node lacks, though it has run since before them.
+    fn lost_at_exits(&self) -> Vec<String> {
+        let mut found = Vec::new();
+        for leaver in self.cluster.histories().iter().filter(|it| it.leftovers().is_some()) {
+            let own = leaver.deliveries().filter(|it| it.batch.origin == leaver.process);
+            let Some(last) = own.last() else { continue };
+            for reader in self.cluster.alive().map(|node| self.cluster.history(node)) {
+                let is_owed = reader.joined.is_some_and(|joined| joined < last.at);
+                if is_owed && !reader.deliveries().any(|it| it.batch == last.batch) {
+                    found.push(format!(
+                        "n{} lacks the last message of n{}",
+                        reader.node, leaver.node
+                    ));
+                }
+            }
+        }
         found
     }
 
@@ -63,13 +83,18 @@ impl Trial<'_> {
         let setup = &self.setup;
         match *event {
             Event::NameTaken(_) => Some("stopped for a name that no other process had".into()),
-            Event::Confirmed { seq, count } => {
+            Event::Confirmed { seq, count, holders: ref named } => {
                 let holds = |other: &&History| {
                     let mut batches = other.deliveries().map(|delivery| delivery.batch);
                     batches.any(|it| it.origin == history.process && it.end().seq == seq + 1)
                 };
-                let holders = self.cluster.histories().iter().filter(holds).count() as u64;
-                (count > holders).then(|| format!("counted {count} holders, of {holders}"))
+                let holders = self.cluster.histories().iter().filter(holds).map(|it| it.process);
+                let holders: Vec<PeerId> = holders.collect();
+                let is_wrong =
+                    count > holders.len() as u64 || named.iter().any(|it| !holders.contains(it));
+                is_wrong.then(|| {
+                    format!("counted {count} holders and named {named:x?}, of {holders:x?}")
+                })
             }
             // A late starter retains nothing from before its time, and may be the only neighbour.
             Event::Gap(_) if channel == Channel::DEFAULT => {

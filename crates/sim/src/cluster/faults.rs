@@ -2,16 +2,14 @@
 
 use std::time::Duration;
 
-use rumorwire_core::{Channel, Engine, micros};
+use rumorwire_core::handover::HANDOVER_TIME;
+use rumorwire_core::{Channel, micros};
 
 use super::Cluster;
 use crate::NodeId;
 use crate::observe::Life;
 use crate::world::{Due, State};
 
-/// A clean exit waits this long for the node's messages to be taken.
-const LEAVE_WAIT_US: u64 = 5_000_000;
-const LEAVE_POLL_US: u64 = 10_000;
 /// How long the last frames of a process have to get out.
 const LINGER_US: u64 = 2_000_000;
 
@@ -43,13 +41,11 @@ impl Cluster {
         self.world.sends_left.insert(node, (channel, frames));
     }
 
-    /// Begins a clean exit, which first waits up to 5 s for its messages to be taken.
+    /// Begins a clean exit, which first hands over what the node holds.
     pub fn leave(&mut self, node: NodeId) {
         self.publishers.remove(&node);
         self.leaving.insert(node);
-        self.with(node, Engine::flush);
-        let leave = Due::Leave { deadline_us: self.world.now_us() + LEAVE_WAIT_US };
-        self.step(self.process(node), leave);
+        self.with(node, |engine, host| engine.hand_over(host.now() + HANDOVER_TIME, host));
     }
 
     /// Starts a new process with the same name and address. One that is still alive is killed.
@@ -136,16 +132,6 @@ impl Cluster {
     /// Sets the machine's wall clock this far ahead of the true time, or behind if negative.
     pub fn skew_clock(&mut self, node: NodeId, ahead_ms: i64) {
         self.world.machines[node].skew_ms = ahead_ms;
-    }
-
-    pub(super) fn try_to_leave(&mut self, node: NodeId, deadline_us: u64) {
-        let has_unsent = self.engine(node).broadcasts().any(|broadcast| broadcast.unsent() > 0);
-        if has_unsent && self.world.now_us() < deadline_us {
-            self.world.schedule(LEAVE_POLL_US, self.process(node), Due::Leave { deadline_us });
-        } else {
-            self.with(node, Engine::leave);
-            self.end(node, Exit::Orderly);
-        }
     }
 
     pub(super) fn end(&mut self, node: NodeId, exit: Exit) {

@@ -4,6 +4,7 @@ mod faults;
 mod load;
 mod lookahead;
 mod records;
+mod seeds;
 mod step;
 mod subscriber;
 
@@ -13,7 +14,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rumorwire_core::roster::Profile;
-use rumorwire_core::{Engine, Host, PeerId, Rng, Settings, Time, micros, mix};
+use rumorwire_core::{Engine, Features, Host, Joining, PeerId, Rng, Settings, Time, micros, mix};
 
 use self::load::Publisher;
 pub use self::load::{Load, Progress};
@@ -52,6 +53,8 @@ pub struct NodeSpec {
     pub name: Option<String>,
     /// The machines that it dials to join.
     pub seeds: Vec<NodeId>,
+    /// Whether they are the addresses of one name, rather than a seed each.
+    pub seeds_share_a_name: bool,
     /// Its zone, which is named `z` and this number.
     pub zone: Option<u16>,
     /// Its tags.
@@ -64,6 +67,10 @@ impl NodeSpec {
     /// A node that joins through this one.
     pub fn joining(seed: NodeId) -> Self {
         Self { seeds: vec![seed], ..Self::default() }
+    }
+
+    fn seed_count(&self) -> usize {
+        if self.seeds_share_a_name { 1 } else { self.seeds.len() }
     }
 }
 
@@ -323,7 +330,13 @@ impl Cluster {
                 as u64,
         };
         let settings = spec.settings.as_ref().unwrap_or(&self.settings).clone();
-        let mut engine = Engine::new(process, profile, settings, !spec.seeds.is_empty());
+        match settings.features {
+            Features::ALL => self.world.outdated.remove(&node),
+            fewer => self.world.outdated.insert(node, fewer),
+        };
+        let joining =
+            Joining { seeds: spec.seed_count(), remembers_peers: false, may_be_dialled: true };
+        let mut engine = Engine::new(process, profile, settings, joining);
         if let Some(hook) = &mut self.on_boot {
             hook(node, &mut engine);
         }

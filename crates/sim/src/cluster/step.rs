@@ -1,16 +1,12 @@
 //! The driver: turns what is due into calls of an engine, and does what the engine asks.
 
-use rand::seq::IndexedRandom;
-use rumorwire_core::{Channel, Event, Loss, PeerId};
+use rumorwire_core::{Channel, Engine, Event, Loss, PeerId};
 
 use super::Cluster;
 use super::faults::Exit;
 use crate::observe::Life;
 use crate::world::{Content, Due, State};
 use crate::{NodeId, node_of};
-
-/// How many of its seeds a node dials at a time.
-const SEEDS_PER_ROUND: usize = 3;
 
 impl Cluster {
     #[inline]
@@ -73,10 +69,13 @@ impl Cluster {
             });
         }
         let mut must_stop = matches!(self.world.sends_left.get(&node), Some((_, 0)));
+        let mut must_leave = false;
         let mut requests = std::mem::take(&mut self.world.requests);
         for (channel, request) in requests.drain(..) {
             match request {
                 Event::DialSeeds => self.dial_seeds(node),
+                Event::RedialSeed(seed) => self.redial_seed(node, seed),
+                Event::HandedOver(_) => must_leave = true,
                 Event::Redial(lost) => self.world.call(node, lost, false, false),
                 Event::HangUp(peer) => self.world.close(node, peer, false),
                 Event::Admitting => self.wake_publisher(node),
@@ -85,7 +84,10 @@ impl Cluster {
             }
         }
         self.world.requests = requests;
-        if must_stop {
+        if must_leave {
+            self.with(node, Engine::leave);
+        }
+        if must_stop || must_leave {
             self.end(node, Exit::Orderly);
         }
     }
@@ -142,15 +144,12 @@ impl Cluster {
             Due::Call { address, is_seed, is_retry } => {
                 self.world.call(node, address, is_seed, is_retry);
             }
-            Due::Answer { is_seed: true, found, .. } => {
-                self.with(node, |engine, host| engine.on_seed(found, host));
-            }
+            Due::Answer { is_seed: true, found, .. } => self.on_seed(node, found),
             Due::Answer { address, found, .. } => {
                 self.with(node, |engine, host| engine.on_found(address, found, host));
             }
             Due::Publish => self.run_publisher(node),
             Due::Read => self.run_subscriber(node),
-            Due::Leave { deadline_us } => self.try_to_leave(node, deadline_us),
             _ => {}
         }
     }
@@ -158,15 +157,5 @@ impl Cluster {
     fn lose(&mut self, node: NodeId, peer: PeerId, loss: Loss) {
         self.world.forget(node, peer);
         self.with(node, |engine, host| engine.on_link_lost(peer, loss, host));
-    }
-
-    fn dial_seeds(&mut self, node: NodeId) {
-        let mut seeds = self.specs.get(&node).map(|spec| spec.seeds.clone()).unwrap_or_default();
-        if seeds.iter().any(|&seed| seed != node) {
-            seeds.retain(|&seed| seed != node);
-        }
-        for &seed in seeds.sample(&mut self.world.rng, SEEDS_PER_ROUND) {
-            self.world.call(node, seed as PeerId, true, false);
-        }
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use rumorwire_core::batch::Batch;
+use rumorwire_core::handover::Leftovers;
 use rumorwire_core::{Channel, Event, Gap, PeerChange, PeerId, Time};
 
 use super::{Life, Observer};
@@ -103,6 +104,14 @@ impl History {
     pub fn peers(&self, wanted: PeerChange) -> impl Iterator<Item = (Time, PeerId)> {
         self.entries.iter().filter_map(move |entry| match entry.event {
             Event::Peer(peer, change) if change == wanted => Some((entry.at, peer)),
+            _ => None,
+        })
+    }
+
+    /// What it failed to hand over, if it has made a clean exit.
+    pub fn leftovers(&self) -> Option<Leftovers> {
+        self.entries.iter().rev().find_map(|entry| match entry.event {
+            Event::HandedOver(leftovers) => Some(leftovers),
             _ => None,
         })
     }

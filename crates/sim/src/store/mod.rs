@@ -1,23 +1,23 @@
 //! The replicated store on a simulated cluster: its driver, its disks, and a checker.
 
 pub mod costs;
+mod oracle;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use rand::RngExt;
-use rumorwire_core::replica::{Config, Entry, Full, Replica, Restorer, Staged, Stamp, Write};
+use rumorwire_core::replica::{Config, Full, Replica, Restorer, Staged, Stamp, Write};
 use rumorwire_core::{Context, Engine, Host, PeerChange, PeerId, Protocol, Rng, Time};
 
+use self::oracle::Oracle;
 use crate::{Cluster, NodeId, millis};
 
 /// Runs a replica on each node of a cluster, and remembers what they should come to hold.
 pub struct Stores {
     config: Config,
-    /// `None` if the nodes keep the store in memory only.
-    disks: Option<BTreeMap<NodeId, Disk>>,
-    /// The acknowledged write with the latest stamp, for each key.
-    winners: BTreeMap<Vec<u8>, Arc<Entry>>,
+    disks: BTreeMap<NodeId, Disk>,
+    all_have_disks: bool,
+    oracle: Oracle,
     /// For each process and key, the latest stamp that it has shown or written, and when.
     shown: BTreeMap<(PeerId, Vec<u8>), (Stamp, Time)>,
     lost: Vec<String>,
@@ -38,8 +38,9 @@ impl Stores {
     pub fn new(config: Config) -> Self {
         Self {
             config,
-            disks: Some(BTreeMap::new()),
-            winners: BTreeMap::new(),
+            disks: BTreeMap::new(),
+            all_have_disks: true,
+            oracle: Oracle::default(),
             shown: BTreeMap::new(),
             lost: Vec::new(),
         }
@@ -47,7 +48,17 @@ impl Stores {
 
     /// Replicas that restart empty.
     pub fn in_memory(config: Config) -> Self {
-        Self { disks: None, ..Self::new(config) }
+        Self { all_have_disks: false, ..Self::new(config) }
+    }
+
+    /// Gives one node a disk, before it is first tended.
+    pub fn give_disk(&mut self, node: NodeId) {
+        self.disks.entry(node).or_default();
+    }
+
+    /// Whether any write to this key was acknowledged.
+    pub fn has_written(&self, key: &[u8]) -> bool {
+        self.oracle.has_written(key)
     }
 
     /// Does the driver's work: gives each new process its replica, and brings the disks up to
@@ -55,13 +66,13 @@ impl Stores {
     pub fn tend(&mut self, cluster: &mut Cluster) {
         let running = cluster.alive().filter(|&node| !cluster.is_frozen(node));
         for node in running.collect::<Vec<_>>() {
-            let mut disk = self.disks.as_mut().map(|disks| disks.entry(node).or_default());
+            if self.all_have_disks {
+                self.give_disk(node);
+            }
+            let mut disk = self.disks.get_mut(&node);
             cluster.with(node, |engine, host| {
                 if engine.service::<Replica>().is_none() {
                     start(self.config, disk.as_deref(), engine, host);
-                }
-                if engine.is_joined() && engine.neighbors().is_empty() {
-                    engine.call(host, Replica::found);
                 }
                 if let Some(disk) = &mut disk {
                     engine.call(host, |replica, cx| disk.save(replica, &Staged::default(), cx));
@@ -77,7 +88,7 @@ impl Stores {
         node: NodeId,
         write: Write,
     ) -> Result<bool, Full> {
-        let disk = self.disks.as_mut().map(|disks| disks.entry(node).or_default());
+        let disk = self.disks.get_mut(&node);
         call(cluster, node, |replica, cx| {
             let mut staged = Staged::default();
             let answer = replica.stage(write, &mut staged, cx)?;
@@ -85,12 +96,14 @@ impl Stores {
                 disk.save(replica, &staged, cx);
             }
             for entry in staged.into_entries() {
-                if self.winners.get(entry.key()).is_none_or(|it| it.stamp() < entry.stamp()) {
-                    self.winners.insert(entry.key().to_vec(), entry.clone());
-                }
+                let replaced = replica.get(entry.key(), cx.now).map(|held| held.stamp());
+                self.oracle.note(&entry, replaced, cx.now);
                 let shown =
                     self.shown.insert((cx.me, entry.key().to_vec()), (entry.stamp(), cx.now));
-                if shown.is_some_and(|(stamp, _)| stamp > entry.stamp()) {
+                // A change of expiry need only beat the version that it changes.
+                let rival =
+                    if entry.stamp().time % 2 == 1 { replaced } else { shown.map(|it| it.0) };
+                if rival > Some(entry.stamp()) {
                     let key = entry.key().escape_ascii();
                     self.lost.push(format!("n{node}: a write to `{key}` lost to an earlier one"));
                 }
@@ -122,7 +135,7 @@ impl Stores {
 
     /// A node's disk. Panics if it has none.
     pub fn disk(&self, node: NodeId) -> &Disk {
-        &self.disks.as_ref().expect("replicas with disks")[&node]
+        &self.disks[&node]
     }
 
     /// Where live replicas differ from each other, or from the latest acknowledged writes.
@@ -130,23 +143,11 @@ impl Stores {
     /// It comes to be empty once faults end, if every node that wrote is back with its disk and
     /// no one was away for longer than the dormant time.
     pub fn disagreements(&self, cluster: &Cluster) -> Vec<String> {
-        let now = cluster.now();
-        let winners = self.winners.values().filter(|entry| entry.is_visible(now));
-        let winners: BTreeMap<&[u8], &[u8]> = winners.map(|it| (it.key(), it.value())).collect();
         let mut found = Vec::new();
         for node in cluster.alive() {
             let held = replica(cluster, node);
-            let mut note =
-                |key: &[u8], what| found.push(format!("n{node}: `{}` {what}", key.escape_ascii()));
-            for (&key, &value) in &winners {
-                match held.get(key, now) {
-                    None => note(key, "is lost"),
-                    Some(entry) if entry.value() != value => note(key, "has an older value"),
-                    Some(_) => {}
-                }
-            }
-            for entry in held.list(b"", None, now).filter(|it| !winners.contains_key(it.key())) {
-                note(entry.key(), "is back after it was deleted or expired");
+            for (key, what) in self.oracle.faults(held, cluster.now()) {
+                found.push(format!("n{node}: `{}` {what}", key.escape_ascii()));
             }
             if !held.is_ready() {
                 found.push(format!("n{node}: the store is still loading"));

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use rumorwire_core::wire::Frame;
-use rumorwire_core::{Alarm, Channel, Event, Host, PeerId, Rng, Time, Timer, micros};
+use rumorwire_core::{Alarm, Channel, Event, Features, Host, PeerId, Rng, Time, Timer, micros};
 
 use super::{Due, World};
 use crate::{NodeId, node_of};
@@ -57,6 +57,11 @@ impl Host for NodeHost<'_> {
         let mean_jitter_both_ways = self.world.network.jitter;
         Duration::from_micros(self.world.round_trip_us(self.node, node_of(peer)))
             + mean_jitter_both_ways
+    }
+
+    fn features(&self, peer: PeerId) -> Option<Features> {
+        let is_linked = self.world.machines[self.node].link(peer).is_some_and(|link| link.is_open);
+        is_linked.then(|| self.world.outdated.get(&node_of(peer)).copied().unwrap_or(Features::ALL))
     }
 
     fn backlog_bytes(&self) -> u64 {

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use rand::SeedableRng;
 use rumorwire_core::wire::Frame;
-use rumorwire_core::{Alarm, Channel, Event, Loss, PeerId, Rng, Time};
+use rumorwire_core::{Alarm, Channel, Event, Features, Loss, PeerId, Rng, Time};
 
 pub use self::host::NodeHost;
 use self::link::Link;
@@ -35,6 +35,8 @@ pub struct World {
     pub has_subscribers: bool,
     /// How many frames on which channel may yet leave each node that is about to crash.
     pub sends_left: BTreeMap<NodeId, (Channel, usize)>,
+    /// The features of the nodes that claim fewer than all.
+    pub outdated: BTreeMap<NodeId, Features>,
     /// When the last bulk frame that was sent arrives.
     pub bulk_due_us: u64,
     /// The longest that a bulk frame has been on its way, and that anything has been parked.
@@ -131,10 +133,6 @@ pub enum Due {
     Publish,
     /// The subscriber's.
     Read,
-    /// A clean exit goes ahead if its messages are out, or at this time.
-    Leave {
-        deadline_us: u64,
-    },
 }
 
 pub enum Content {
@@ -156,6 +154,7 @@ impl World {
             requests: Vec::new(),
             has_subscribers: false,
             sends_left: BTreeMap::new(),
+            outdated: BTreeMap::new(),
             bulk_due_us: 0,
             longest_flight_us: 0,
             longest_parked_us: 0,

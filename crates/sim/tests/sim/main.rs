@@ -1,6 +1,8 @@
 //! The protocols under faults and load, and the simulator itself. Every failure names its seed.
 
 mod check;
+mod confirmations;
+mod exits;
 mod family;
 mod harness;
 mod hyparview;
@@ -9,7 +11,9 @@ mod load;
 mod membership;
 mod plan;
 mod plumtree;
+mod releases;
 mod scenarios;
+mod seeds;
 mod store;
 mod support;
 mod traps;

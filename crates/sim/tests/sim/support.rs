@@ -1,8 +1,11 @@
 //! What the tests share.
 
-use rumorwire_core::Settings;
 use rumorwire_core::catalogue::Choices;
-use rumorwire_sim::{Cluster, NodeId, Overlay, node_of, secs, settings};
+use rumorwire_core::handover::Leftovers;
+use rumorwire_core::{Features, Settings};
+use rumorwire_sim::{
+    Cluster, NodeId, NodeSpec, Overlay, default_settings, node_of, secs, settings,
+};
 
 pub const KIB: u64 = 1 << 10;
 pub const MIB: u64 = 1 << 20;
@@ -17,6 +20,28 @@ pub fn overlay_only(set: &[(&str, &str)]) -> Settings {
 /// The default protocols with the roster off, and this retention.
 pub fn retaining(retention_bytes: u64) -> Settings {
     Settings { retention_bytes, ..overlay_only(&[]) }
+}
+
+/// A node that joins through `seed`, and claims only what the first release can do.
+pub fn released(seed: NodeId) -> NodeSpec {
+    let settings = Settings { features: Features::NONE, ..default_settings() };
+    NodeSpec { settings: Some(settings.into()), ..NodeSpec::joining(seed) }
+}
+
+/// Stops these nodes at once, and returns what each failed to hand over.
+#[track_caller]
+pub fn stop(cluster: &mut Cluster, nodes: impl IntoIterator<Item = NodeId>) -> Vec<Leftovers> {
+    let nodes = Vec::from_iter(nodes);
+    nodes.iter().for_each(|&node| cluster.leave(node));
+    cluster.wait_for("the exits", secs(6), |it| nodes.iter().all(|&node| !it.is_alive(node)));
+    nodes.iter().map(|&node| cluster.history(node).leftovers().unwrap()).collect()
+}
+
+/// Stops these nodes at once. Each must hand over all that it has.
+#[track_caller]
+pub fn stop_cleanly(cluster: &mut Cluster, nodes: impl IntoIterator<Item = NodeId>) {
+    let leftovers = stop(cluster, nodes);
+    assert!(leftovers.iter().all(|it| it.total() == 0), "seed {}: {leftovers:?}", cluster.seed());
 }
 
 /// So many nodes in one sound overlay.

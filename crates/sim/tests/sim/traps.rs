@@ -189,7 +189,7 @@ fn publish_flagged(cluster: &mut Cluster) -> u64 {
 
 fn confirmed(cluster: &Cluster, wanted: u64) -> u64 {
     let counts = cluster.history(0).entries.iter().map(|entry| match entry.event {
-        Event::Confirmed { seq, count } if seq == wanted => count,
+        Event::Confirmed { seq, count, .. } if seq == wanted => count,
         _ => 0,
     });
     counts.max().unwrap_or(0)

@@ -1,4 +1,4 @@
-//! The acknowledgement tree: counts the nodes that hold a flagged message.
+//! The acknowledgement tree: counts and names the nodes that hold a flagged message.
 //!
 //! A node reports only to the peer that first gave it the message, whatever happens to the tree
 //! afterwards. So no node is counted twice, and the origin hears only from its neighbours.
@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use super::Confirm;
 use crate::batch::Batch;
+use crate::roster::MAX_MEMBERS;
 use crate::wire::Message;
 use crate::{Context, Event, PeerId, Time, Timer};
 
@@ -28,6 +29,8 @@ struct Tally {
     giver: PeerId,
     opened: Time,
     reports: Vec<(PeerId, u64)>,
+    /// The holders that the next report names.
+    holders: Vec<PeerId>,
     is_reported: bool,
 }
 
@@ -39,7 +42,8 @@ impl Tallies {
             self.tallies.retain(|_, tally| tally.opened > cutoff);
         }
         let key = (batch.origin, batch.end().seq.saturating_sub(1));
-        let tally = Tally { giver, opened: cx.now, reports: Vec::new(), is_reported: true };
+        let (reports, holders) = (Vec::new(), Vec::new());
+        let tally = Tally { giver, opened: cx.now, reports, holders, is_reported: true };
         self.tallies.insert(key, tally);
         self.report_soon(key, cx);
     }
@@ -51,7 +55,10 @@ impl Tallies {
             *count = confirm.count.max(*count);
         } else if tally.reports.len() < MAX_REPORTERS {
             tally.reports.push((from, confirm.count));
+            tally.holders.push(from);
         }
+        let room = MAX_MEMBERS.saturating_sub(tally.holders.len());
+        tally.holders.extend(confirm.holders.iter().take(room));
         self.report_soon(key, cx);
     }
 
@@ -60,10 +67,12 @@ impl Tallies {
             let Some(tally) = self.tallies.get_mut(&(origin, seq)) else { continue };
             tally.is_reported = true;
             let count = tally.reports.iter().map(|(_, count)| *count).fold(1, u64::saturating_add);
+            let holders = std::mem::take(&mut tally.holders);
             if origin == cx.me {
-                cx.emit(Event::Confirmed { seq, count });
+                cx.emit(Event::Confirmed { seq, count, holders });
             } else {
-                cx.send(tally.giver, Message::Confirm(Confirm { origin, seq, count }));
+                let confirm = Confirm { origin, seq, count, holders };
+                cx.send(tally.giver, Message::Confirm(Box::new(confirm)));
             }
         }
     }

@@ -105,4 +105,7 @@ pub struct Confirm {
     /// How many so far.
     #[prost(uint64, tag = "3")]
     pub count: u64,
+    /// Those that the sender has not named before, without itself.
+    #[prost(fixed64, repeated, tag = "4")]
+    pub holders: Vec<PeerId>,
 }

@@ -10,9 +10,11 @@
 //! - `flow`: announcements, and the limits that make publishers wait.
 //! - `retention`: what is evicted, retired and forgotten.
 //! - `confirm`: counting the nodes that hold a message.
+//! - `handover`: what a clean exit waits for.
 
 mod confirm;
 mod flow;
+mod handover;
 mod messages;
 mod repair;
 mod retention;
@@ -30,8 +32,9 @@ use self::confirm::Tallies;
 use self::retention::Retired;
 use self::stream::{Edge, Stream};
 use super::{Broadcast, Hold};
-use crate::batch::Batch;
+use crate::batch::{Batch, Mark};
 use crate::catalogue::Factory;
+use crate::handover::Inventory;
 use crate::pace::Pace;
 use crate::params::{Params, SettingsError};
 use crate::roster::MAX_NAME_BYTES;
@@ -85,6 +88,8 @@ pub struct Plumtree {
     /// How many messages this node has published, and how many of them its neighbours hold.
     published: u64,
     taken: u64,
+    /// How far it had each stream when a clean exit began.
+    holdings: Box<[(PeerId, Mark)]>,
     tick_due: Time,
     /// Until then, a watermark that has moved only a little is not worth a tick.
     quiet_until: Time,
@@ -144,10 +149,16 @@ impl Plumtree {
             hold: None,
             published: 0,
             taken: 0,
+            holdings: Box::default(),
             tick_due: Time::NEVER,
             quiet_until: Time::LONG_AGO,
             upkeep_armed: false,
         }
+    }
+
+    /// How many of this node's own messages its neighbours have yet to take.
+    pub fn untaken(&self) -> u64 {
+        self.published - self.taken
     }
 
     fn on_neighbor_up(&mut self, peer: PeerId, cx: &mut Context) {
@@ -174,10 +185,13 @@ impl Plumtree {
     fn on_neighbor_down(&mut self, peer: PeerId, cx: &mut Context) {
         let Some(link) = self.link_to(peer) else { return };
         self.keep_limits_of(link, cx);
-        self.links.swap_remove(link);
+        let is_lost = self.links.swap_remove(link).is_lost;
         for index in 0..self.streams.len() {
             let stream = &mut self.streams[index];
-            stream.edges.swap_remove(link);
+            let edge = stream.edges.swap_remove(link);
+            if is_lost {
+                stream.held_by_lost = stream.held_by_lost.max(edge.have);
+            }
             stream.parent.take_if(|parent| *parent == peer);
             self.repair(index, cx);
             self.arm_tick(cx);
@@ -263,10 +277,6 @@ impl Broadcast for Plumtree {
         self.hold
     }
 
-    fn unsent(&self) -> u64 {
-        self.published - self.taken
-    }
-
     fn is_joined(&self) -> bool {
         self.links.iter().any(|link| link.open.is_some())
     }
@@ -348,5 +358,13 @@ impl Protocol for Plumtree {
         if let Some(link) = self.link_to(peer) {
             self.push_all(link, cx);
         }
+    }
+
+    fn begin_handover(&mut self, _: &mut Context) {
+        self.note_holdings();
+    }
+
+    fn hand_over(&mut self, inventory: &mut Inventory, cx: &mut Context) {
+        self.find_heirs(cx.me, inventory);
     }
 }

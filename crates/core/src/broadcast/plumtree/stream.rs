@@ -28,6 +28,8 @@ pub(super) struct Stream {
     pub waiting_since: Option<Time>,
     /// The lowest limit among lost children.
     pub orphaned: Option<Orphaned>,
+    /// The most that a neighbour had when its link broke. Unlike one that left, it may have it still.
+    pub held_by_lost: u64,
     /// Whether the stream has reached this node's own time.
     pub delivering: bool,
 }
@@ -82,6 +84,7 @@ impl Stream {
             moved: Time::LONG_AGO,
             waiting_since: None,
             orphaned: None,
+            held_by_lost: 0,
             delivering: false,
         }
     }

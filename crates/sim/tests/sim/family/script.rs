@@ -9,7 +9,8 @@ use rumorwire_core::catalogue::{Census, Choices};
 use rumorwire_core::roster::Profile;
 use rumorwire_core::wire::{Data, Frame, Message, Shared};
 use rumorwire_core::{
-    Alarm, Channel, Engine, Event, Host, Loss, PeerId, Rng, Settings, Time, Timer,
+    Alarm, Channel, Engine, Event, Features, Host, Joining, Loss, PeerId, Rng, Settings, Time,
+    Timer,
 };
 use rumorwire_sim::{secs, settings};
 
@@ -39,7 +40,7 @@ impl Script {
         let census = Some(Census::new(&[ME, 1, 2, 3]));
         let choices = Choices { census, roster: false, ..super::choices(words) };
         let settings = Arc::new(Settings { keepalive: false, ..settings(&choices) });
-        let mut engine = Engine::new(ME, Profile::default(), settings, false);
+        let mut engine = Engine::new(ME, Profile::default(), settings, Joining::default());
         let rng = Rng::seed_from_u64(1);
         let mut stage = Stage { now: Time::ZERO, rng, sent: Vec::new(), events: Vec::new() };
         engine.start(&mut stage);
@@ -127,6 +128,10 @@ impl Host for Stage {
 
     fn round_trip(&self, _: PeerId) -> Duration {
         Duration::ZERO
+    }
+
+    fn features(&self, _: PeerId) -> Option<Features> {
+        Some(Features::ALL)
     }
 
     fn backlog_bytes(&self) -> u64 {

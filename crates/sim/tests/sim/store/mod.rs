@@ -4,8 +4,10 @@ mod absence;
 mod anti_entropy;
 mod clocks;
 mod deletion;
+mod expiry;
 mod loading;
 mod random;
+mod restarts;
 mod watches;
 mod writes;
 

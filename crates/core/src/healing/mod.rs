@@ -3,8 +3,12 @@
 //! After a split both sides refill their views, and no membership protocol would ever merge them
 //! again. So this goes on even with a full view.
 
+mod seeds;
+
 use std::time::Duration;
 
+pub use self::seeds::FIRST_NODE_WAIT;
+use self::seeds::SeedWatch;
 use crate::roster::Status;
 use crate::wire::Message;
 use crate::{Context, Event, Loss, PeerChange, PeerId, Protocol, Time, Timer};
@@ -19,11 +23,24 @@ const LAZY_RETRY: Duration = Duration::from_secs(60);
 /// How long after a loss an answer counts as likely.
 const LIKELY: Duration = Duration::from_secs(300);
 
+/// How a node and its cluster can find each other.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Joining {
+    /// How many seeds its settings name.
+    pub seeds: usize,
+    /// Whether its data directory remembers peers, which serve as further seeds.
+    pub remembers_peers: bool,
+    /// Whether others can know its address already, as they cannot if the port was just picked.
+    pub may_be_dialled: bool,
+}
+
 pub(crate) struct Healing {
     has_seeds: bool,
+    remembers_peers: bool,
     /// Whether no seed is known to be another node.
     alone: bool,
     seeds: Backoff,
+    watch: SeedWatch,
     /// Seeds that this node has joined, for want of a roster.
     greeted: Vec<PeerId>,
     lost: Vec<(PeerId, Backoff)>,
@@ -38,9 +55,13 @@ struct Backoff {
 }
 
 impl Healing {
-    pub fn new(has_seeds: bool) -> Self {
+    pub fn new(joining: Joining) -> Self {
+        let Joining { seeds, remembers_peers, .. } = joining;
+        let has_seeds = seeds > 0 || remembers_peers;
         Self {
             has_seeds,
+            remembers_peers,
+            watch: SeedWatch::new(seeds),
             alone: !has_seeds,
             seeds: Backoff { began: Time::ZERO, next: Time::NEVER },
             greeted: Vec::new(),
@@ -55,6 +76,20 @@ impl Healing {
 
     pub fn is_alone(&self) -> bool {
         self.alone
+    }
+
+    /// Whether it has a seed other than itself, or remembered peers.
+    pub fn expects_peers(&self) -> bool {
+        !self.alone || self.remembers_peers
+    }
+
+    /// Whether some peer was lost without a goodbye, and has not come back.
+    pub fn has_lost_peers(&self) -> bool {
+        !self.lost.is_empty()
+    }
+
+    pub fn note_seed(&mut self, seed: usize, process: PeerId) {
+        self.watch.on_answer(seed, process);
     }
 
     /// A seed answered. Returns whether to join it.
@@ -104,8 +139,8 @@ impl Healing {
     }
 
     fn arm(&mut self, cx: &mut Context) {
-        let due =
-            self.lost.iter().map(|(_, backoff)| backoff.next).fold(self.seeds.next, Time::min);
+        let seeds = self.seeds.next.min(self.watch.next_redial());
+        let due = self.lost.iter().map(|(_, backoff)| backoff.next).fold(seeds, Time::min);
         if due < self.wake {
             self.wake = due;
             cx.set_timer(Timer::Retry, due - cx.now);
@@ -126,6 +161,7 @@ impl Backoff {
 
 impl Protocol for Healing {
     fn start(&mut self, cx: &mut Context) {
+        self.watch.start(cx);
         self.dial_seeds_after(Duration::ZERO, cx);
     }
 
@@ -143,6 +179,7 @@ impl Protocol for Healing {
                 self.seeds.next = self.seeds.next.max(cx.now + EAGER_RETRY);
             }
         }
+        self.watch.redial(cx);
         for (peer, backoff) in &mut self.lost {
             let eager = isolated || cx.now - backoff.began < LIKELY;
             if backoff.is_due(if eager { EAGER_RETRY } else { LAZY_RETRY }, cx) {
@@ -153,6 +190,10 @@ impl Protocol for Healing {
     }
 
     fn on_peer(&mut self, peer: PeerId, change: PeerChange, cx: &mut Context) {
+        if matches!(change, PeerChange::LinkLost(_) | PeerChange::Failed | PeerChange::Left) {
+            self.watch.on_loss(peer, cx);
+            self.arm(cx);
+        }
         let is_neighbor = cx.neighbors().contains(&peer);
         match change {
             PeerChange::LinkLost(Loss::Silent) => self.remember(peer, cx),

@@ -1,0 +1,42 @@
+//! What a clean exit waits for: some neighbour that stays must have each stream, as far as this
+//! node had it. Relayed streams count too, since their origins may have counted on this node.
+
+use super::Plumtree;
+use super::stream::Stream;
+use crate::batch::Mark;
+use crate::handover::Inventory;
+use crate::{PeerId, Time};
+
+impl Plumtree {
+    pub(super) fn note_holdings(&mut self) {
+        let retained = self.streams.iter().filter(|stream| !stream.log.is_empty());
+        self.holdings = retained.map(|stream| (stream.origin, stream.have)).collect();
+    }
+
+    pub(super) fn find_heirs(&self, me: PeerId, inventory: &mut Inventory) {
+        for &(origin, end) in &self.holdings {
+            if let Ok(index) = self.find(origin) {
+                self.find_heir(&self.streams[index], end, inventory);
+            }
+        }
+        // The log may have dropped this node's own messages while it had no one to give them to.
+        if self.untaken() > 0 && self.holdings.iter().all(|(origin, _)| *origin != me) {
+            inventory.unclaimed().messages += self.untaken();
+        }
+    }
+
+    fn find_heir(&self, stream: &Stream, end: Mark, inventory: &mut Inventory) {
+        let open = self.links.iter().zip(&stream.edges).filter(|(link, _)| link.open.is_some());
+        let holders = open.clone().filter(|(_, edge)| edge.have >= end.offset);
+        if inventory.choose(holders.map(|(link, _)| link.peer)) {
+            return;
+        }
+        let staying = open.filter(|(link, _)| inventory.may_inherit(link.peer));
+        let taken = staying.map(|(_, edge)| edge.have).fold(stream.held_by_lost, u64::max);
+        let first = stream.log.get(stream.position(taken, Time::LONG_AGO));
+        if let Some(first) = first.filter(|first| first.batch.offset < end.offset) {
+            let messages = &mut inventory.unclaimed().messages;
+            *messages = messages.saturating_add(end.seq.saturating_sub(first.batch.seq));
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! Runs a clean exit's [handover](crate::handover) over all of a node's protocols.
+
+use std::time::Duration;
+
+use rand::seq::IteratorRandom;
+
+use super::Engine;
+use super::dispatch::Lender;
+use crate::handover::{Heirs, Inventory, Leftovers, Reply};
+use crate::roster::Status;
+use crate::wire::Message;
+use crate::{Channel, Context, Event, Host, PeerId, Time, Timer};
+
+const POLL_PERIOD: Duration = Duration::from_millis(5);
+/// How often a node with no neighbour that could inherit links to another member.
+const SEARCH_PERIOD: Duration = Duration::from_millis(200);
+/// The last node dials its seeds once more, in case one has come back, and waits this long.
+const LAST_CALL: Duration = Duration::from_millis(500);
+
+pub(super) struct Exit {
+    heirs: Heirs,
+    deadline: Time,
+    next_search: Time,
+    /// When this node found that no one else is left.
+    alone_since: Option<Time>,
+    is_over: bool,
+}
+
+impl Exit {
+    pub fn on_link_lost(&mut self, peer: PeerId, now: Time) {
+        self.heirs.on_silence(peer, now);
+    }
+}
+
+impl Engine {
+    /// Begins a clean exit. The driver must publish and write nothing more. [`Event::HandedOver`]
+    /// follows by the deadline, and the driver then calls [`leave`](Self::leave).
+    pub fn hand_over(&mut self, deadline: Time, host: &mut dyn Host) {
+        if self.exit.is_some() {
+            return;
+        }
+        self.flush(host);
+        self.exit = Some(Box::new(Exit {
+            heirs: Heirs::default(),
+            deadline,
+            next_search: host.now() + SEARCH_PERIOD,
+            alone_since: None,
+            is_over: false,
+        }));
+        self.each(host, |protocol, cx| protocol.begin_handover(cx));
+        self.on_exit_timer(host);
+    }
+
+    pub(super) fn on_exit_timer(&mut self, host: &mut dyn Host) {
+        self.advance_exit(host);
+        if self.exit.as_ref().is_some_and(|exit| !exit.is_over) {
+            self.on_exit_channel(host, |cx| cx.set_timer(Timer::Retry, POLL_PERIOD));
+        }
+    }
+
+    pub(super) fn on_exit_message(&mut self, from: PeerId, message: Message, host: &mut dyn Host) {
+        match (message, &mut self.exit) {
+            (Message::Handover(round), exit) => {
+                let accepted = exit.as_ref().is_none_or(|it| !it.is_over && from < self.local.id);
+                if let Some(exit) = exit.as_mut().filter(|_| accepted) {
+                    exit.heirs.cancel();
+                    self.each(host, |protocol, cx| protocol.begin_handover(cx));
+                }
+                let reply = Message::HandoverReply(Reply { round, accepted });
+                self.on_exit_channel(host, |cx| cx.send(from, reply));
+            }
+            (Message::HandoverReply(reply), Some(exit)) => {
+                exit.heirs.on_reply(from, reply);
+                self.advance_exit(host);
+            }
+            _ => {}
+        }
+    }
+
+    fn advance_exit(&mut self, host: &mut dyn Host) {
+        // Taken out, so that it can be read while the protocols are called.
+        let Some(mut exit) = self.exit.take_if(|exit| !exit.is_over) else { return };
+        let outcome = self.exit_outcome(&mut exit, host);
+        exit.is_over = outcome.is_some();
+        self.exit = Some(exit);
+        if let Some(leftovers) = outcome {
+            host.emit(Channel::EXIT, Event::HandedOver(leftovers));
+        }
+    }
+
+    /// Takes the next step. At the end, returns what the node fails to hand over.
+    fn exit_outcome(&mut self, exit: &mut Exit, host: &mut dyn Host) -> Option<Leftovers> {
+        let now = host.now();
+        if !exit.heirs.is_asking() {
+            match self.take_inventory(&|peer| exit.heirs.may_inherit(peer, now), host) {
+                Ok(heirs) => self.on_exit_channel(host, |cx| exit.heirs.ask(heirs, cx)),
+                Err(held) if self.is_last(exit, host) => {
+                    warn_of_no_heir("no other member is left", held, host);
+                    return Some(Leftovers::default());
+                }
+                Err(_) => self.search_for_heirs(exit, host),
+            }
+        }
+        if self.on_exit_channel(host, |cx| exit.heirs.have_all_accepted(cx)) {
+            return Some(Leftovers::default());
+        }
+        if now < exit.deadline {
+            return None;
+        }
+        let leftovers = self.take_inventory(&|peer| exit.heirs.has_accepted(peer), host).err();
+        if let Some(held) = leftovers.filter(|held| held.total() == 0) {
+            warn_of_no_heir("no other member is within reach", held, host);
+        }
+        Some(leftovers.unwrap_or_default())
+    }
+
+    fn take_inventory(
+        &mut self,
+        may_inherit: &dyn Fn(PeerId) -> bool,
+        host: &mut dyn Host,
+    ) -> Result<Vec<PeerId>, Leftovers> {
+        let mut inventory = Inventory::new(may_inherit);
+        self.each(host, |protocol, cx| protocol.hand_over(&mut inventory, cx));
+        if let unsent @ 1.. = self.broadcasts().map(|broadcast| broadcast.unsent()).sum::<u64>() {
+            inventory.unclaimed().messages += unsent;
+        }
+        inventory.finish()
+    }
+
+    /// Whether all other members have left, or there never were any.
+    fn is_last(&self, exit: &mut Exit, host: &mut dyn Host) -> bool {
+        let now = host.now();
+        let knows_of_others = match self.members() {
+            Some(all) => all.listing().any(|it| it.id != self.id() && it.status() != Status::Left),
+            None => self.healing.has_lost_peers(),
+        };
+        if knows_of_others || !self.neighbors().is_empty() || !self.knows_cluster(now) {
+            exit.alone_since = None;
+            return false;
+        }
+        if !self.healing.expects_peers() {
+            return true;
+        }
+        let since = *exit.alone_since.get_or_insert_with(|| {
+            host.emit(Channel::EXIT, Event::DialSeeds);
+            now
+        });
+        now - since >= LAST_CALL || now >= exit.deadline
+    }
+
+    /// When many leave at once, the membership's own reserve may hold no one who is still there.
+    fn search_for_heirs(&mut self, exit: &mut Exit, host: &mut dyn Host) {
+        let (me, now) = (self.id(), host.now());
+        let may_inherit = |&peer: &PeerId| peer != me && exit.heirs.may_inherit(peer, now);
+        if now < exit.next_search || self.neighbors().iter().any(may_inherit) {
+            return;
+        }
+        let members = self.members().into_iter().flat_map(|members| members.live());
+        if let Some(member) = members.map(|it| it.id).filter(may_inherit).choose(host.rng()) {
+            self.join(member, host);
+        }
+        exit.next_search = now + SEARCH_PERIOD;
+    }
+
+    fn on_exit_channel<T>(&self, host: &mut dyn Host, call: impl FnOnce(&mut Context) -> T) -> T {
+        Lender::new(&self.local, None, None).run(Channel::EXIT, host, call).0
+    }
+}
+
+/// Nothing counts as `held` if it is all on the node's disk.
+fn warn_of_no_heir(cause: &str, held: Leftovers, host: &mut dyn Host) {
+    let warning = match held.total() {
+        0 => format!("{cause}, so the store stays in this node's data directory alone"),
+        _ => format!("{cause} to take what this node holds: {held}"),
+    };
+    host.emit(Channel::EXIT, Event::Warning(warning));
+}
