@@ -10,6 +10,7 @@ mod keyring;
 mod kv;
 mod metrics;
 mod topics;
+mod unsupported;
 mod url;
 
 use std::io;
@@ -49,6 +50,7 @@ pub fn router(agent: Arc<Agent>) -> Router {
     };
     (routes().into_iter())
         .fold(Router::new(), |router, (path, methods)| router.route(path, methods))
+        .route_layer(middleware::from_fn(unsupported::refuse))
         .fallback(unknown)
         .method_not_allowed_fallback(wrong_method)
         .layer(middleware::from_fn_with_state(agent.clone(), guard::check))

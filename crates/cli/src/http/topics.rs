@@ -13,10 +13,13 @@ use super::body::{self, Buffer};
 use super::events::{self, Feed, Frame};
 use super::failure::{Failure, Result};
 use super::url::Query;
-use super::{Shared, url};
+use super::{Shared, unsupported, url};
 use crate::agent::Agent;
 use crate::agent::channels::{Kind, RESERVED, is_reserved};
 use crate::json;
+
+/// How every gzip stream begins. No UTF-8 text does.
+const GZIP_START: &[u8] = b"\x1f\x8b\x08";
 
 pub async fn publish(
     State(agent): Shared,
@@ -31,8 +34,8 @@ pub async fn publish(
     let mut publisher =
         Publisher { agent: &agent, topic, confirm, count: 0, id: None, confirmation: None };
     let outcome = if by_line {
-        let mut body = request.into_body();
-        let outcome = publisher.lines(&mut body).await;
+        let (head, mut body) = request.into_parts();
+        let outcome = publisher.lines(&head.headers, &mut body).await;
         if outcome.as_ref().is_err_and(|failure| failure.status != StatusCode::REQUEST_TIMEOUT) {
             body::discard(body).await;
         }
@@ -91,7 +94,8 @@ struct Publisher<'a> {
 impl Publisher<'_> {
     /// Publishes each line as it arrives. For a confirmation, a line waits until it is known
     /// whether it is the last.
-    async fn lines(&mut self, body: &mut Body) -> Result<()> {
+    async fn lines(&mut self, headers: &HeaderMap, body: &mut Body) -> Result<()> {
+        unsupported::check_not_encoded(headers)?;
         let limit = self.agent.node.max_message();
         let mut line = Buffer::new(self.agent);
         let mut is_whole = false;
@@ -110,6 +114,10 @@ impl Publisher<'_> {
                     return Err(Failure::new(StatusCode::PAYLOAD_TOO_LARGE, reason));
                 }
                 line.extend(text).await?;
+                if self.count == 0 && line.bytes.starts_with(GZIP_START) {
+                    let reason = "the body is gzip, which has no lines: send them uncompressed";
+                    return Err(Failure::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, reason));
+                }
             }
             if is_whole && self.confirm.is_none() {
                 self.next(&mut line).await?;

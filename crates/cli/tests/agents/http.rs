@@ -1,5 +1,8 @@
 //! Topics over HTTP.
 
+use std::io::Write;
+use std::net::TcpStream;
+
 use serde_json::json;
 
 use crate::harness::{Events, cluster, run_with_input};
@@ -81,4 +84,69 @@ fn errors_are_json_with_a_fitting_status() {
     agent.post("/v1/topics/t?confirm=5", "x").assert_fails(400, "unit");
     agent.post("/v1/topics/t?confirm=1y", "x").assert_fails(400, "10m");
     assert_eq!(agent.status()["counters"]["published"], 0);
+}
+
+#[test]
+fn a_change_with_a_condition_or_a_range_is_refused() {
+    let [agent] = cluster(&[]);
+    agent.request("PUT", "/v1/kv/k", &[], b"old");
+    let date = "If-Unmodified-Since: Thu, 01 Jan 1970 00:00:00 GMT";
+    for header in ["If-Match: \"a\"", "If-None-Match: *", date, "Content-Range: bytes 0-2/9"] {
+        for (method, path) in [
+            ("PUT", "/v1/kv/k"),
+            ("DELETE", "/v1/kv/k"),
+            ("POST", "/v1/topics/t"),
+            ("PUT", "/v1/tags/role"),
+            ("DELETE", "/v1/tags/role"),
+            ("POST", "/v1/keys/install"),
+            ("POST", "/v1/leave"),
+        ] {
+            let name = header.split(':').next().unwrap();
+            agent.request(method, path, &[header], b"new").assert_fails(400, name);
+        }
+        assert_eq!(agent.request("GET", "/v1/kv/k", &[header], b"").text(), "old");
+    }
+    // The reason arrives even if the body is more than the sockets hold.
+    agent.request("PUT", "/v1/kv/k", &["If-Match: *"], &vec![0; 16 << 20]).assert_fails(400, "If");
+    assert_eq!(agent.status()["counters"]["published"], 0);
+    assert_eq!(agent.get("/v1/members").json()[0]["tags"], json!({}));
+}
+
+#[test]
+fn only_the_chunked_transfer_coding_is_taken() {
+    let [agent] = cluster(&[]);
+    let put = |codings: &str| {
+        let mut stream = TcpStream::connect(agent.http).unwrap();
+        let head = format!("PUT /v1/kv/k HTTP/1.1\r\nconnection: close\r\n{codings}\r\n\r\n");
+        stream.write_all((head + "1\r\nv\r\n0\r\n\r\n").as_bytes()).unwrap();
+        std::io::read_to_string(stream).unwrap()
+    };
+    for codings in [
+        "transfer-encoding: gzip, chunked",
+        "transfer-encoding: chunked, chunked",
+        "transfer-encoding: gzip\r\ntransfer-encoding: chunked",
+    ] {
+        let answer = put(codings);
+        assert!(answer.contains(" 501 ") && answer.contains("Transfer-Encoding"), "{answer}");
+    }
+    assert_eq!(agent.get("/v1/kv/k").status, 404);
+    assert!(put("transfer-encoding: Chunked").contains(" 204 "));
+}
+
+#[test]
+fn a_compressed_body_is_opaque_bytes_and_has_no_lines() {
+    let [agent] = cluster(&[]);
+    let (lines, gzip) = ("/v1/topics/t?lines=true", b"\x1f\x8b\x08\0\n\xff");
+    let refusal = agent.request("POST", lines, &["Content-Encoding: br"], b"a\nb");
+    refusal.assert_fails(415, "Content-Encoding");
+    assert_eq!(refusal.json()["published"], 0);
+    agent.post(lines, gzip).assert_fails(415, "gzip");
+    assert_eq!(agent.status()["counters"]["published"], 0);
+
+    let mut events = agent.events("/v1/topics/t", &[]);
+    agent.request("POST", "/v1/topics/t", &["Content-Encoding: gzip"], gzip);
+    assert_eq!(events.next().1["payload_base64"], "H4sIAAr/");
+    let plain = [b"a\n", &gzip[..]].concat();
+    let answer = agent.request("POST", lines, &["Content-Encoding: Identity"], &plain);
+    assert_eq!(answer.json()["published"], 3);
 }
