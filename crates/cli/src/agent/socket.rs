@@ -74,7 +74,12 @@ impl AsyncRead for Socket {
         cx: &mut Context,
         buffer: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(cx, buffer)
+        // TLS calls a close without its own notice an error, which would cost the client its last
+        // answer. Both protocols mark where a request ends, so a cut one is still found out.
+        Poll::Ready(match ready!(Pin::new(&mut self.stream).poll_read(cx, buffer)) {
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(()),
+            read => read,
+        })
     }
 }
 

@@ -21,6 +21,8 @@ use crate::json;
 /// Saying something this often keeps proxies from closing a quiet stream.
 const KEEPALIVE_TIME: Duration = Duration::from_secs(15);
 
+pub const MEDIA_TYPE: &str = "text/event-stream";
+
 /// Where events come from.
 pub enum Feed {
     Topic { subscription: Subscription, _counted: Option<Listening> },
@@ -52,7 +54,7 @@ pub fn respond(agent: &Agent, feed: Feed, first: Frame) -> Response {
     let pieces = stream::try_unfold(events, async |mut events| {
         io::Result::Ok(events.next_piece().await?.map(|piece| (piece, events)))
     });
-    let headers = [("content-type", "text/event-stream"), ("x-accel-buffering", "no")];
+    let headers = [("content-type", MEDIA_TYPE), ("x-accel-buffering", "no")];
     (headers, Body::from_stream(pieces)).into_response()
 }
 

@@ -2,6 +2,7 @@
 
 mod body;
 mod cluster;
+mod connection;
 mod dashboard;
 mod events;
 mod failure;
@@ -13,21 +14,16 @@ mod topics;
 mod unsupported;
 mod url;
 
-use std::io;
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use axum::http::StatusCode;
 use axum::routing::{MethodRouter, get, post, put};
 use axum::{Router, middleware};
-use hyper::server::conn::http1;
-use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::service::TowerToHyperService;
 
+pub use self::connection::serve;
 use self::failure::Failure;
 use crate::agent::Agent;
-use crate::agent::socket::Socket;
 
 /// All that a client hears when there is no place for it.
 pub const TOO_MANY_CLIENTS: &str = "HTTP/1.1 503 Service Unavailable\r\n\
@@ -55,26 +51,6 @@ pub fn router(agent: Arc<Agent>) -> Router {
         .method_not_allowed_fallback(wrong_method)
         .layer(middleware::from_fn_with_state(agent.clone(), guard::check))
         .with_state(agent)
-}
-
-/// Serves a client until it leaves, or until the answer under way at `stopped` is complete.
-pub async fn serve(
-    router: Router,
-    socket: Socket,
-    stopped: impl Future<Output = ()>,
-) -> io::Result<()> {
-    let mut connection = pin!(
-        http1::Builder::new()
-            .timer(TokioTimer::new())
-            .header_read_timeout(IDLE_TIME)
-            .max_buf_size(BUFFER_BYTES)
-            .serve_connection(TokioIo::new(socket), TowerToHyperService::new(router))
-    );
-    tokio::select! {
-        served = connection.as_mut() => return served.map_err(io::Error::other),
-        () = stopped => connection.as_mut().graceful_shutdown(),
-    }
-    connection.await.map_err(io::Error::other)
 }
 
 fn routes() -> Vec<(&'static str, MethodRouter<Arc<Agent>>)> {
