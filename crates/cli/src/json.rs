@@ -167,6 +167,9 @@ pub struct StoreStatus {
     pub keys: u64,
     pub bytes: u64,
     pub certificates: u64,
+    /// Older agents leave it out.
+    #[serde(default)]
+    pub disk_error: Option<String>,
 }
 
 #[derive(Serialize)]

@@ -39,6 +39,8 @@ pub struct Status {
     pub lag_bytes: u64,
     /// How many subscriptions it has.
     pub subscribers: usize,
+    /// Why its data directory is full or failing. It stays until saves succeed with room to spare.
+    pub disk_error: Option<String>,
     /// Totals since its start.
     pub counters: Counters,
 }
@@ -65,6 +67,8 @@ pub struct Counters {
     pub bytes_sent: u64,
     /// Bytes of frames from peers.
     pub bytes_received: u64,
+    /// Saves to the data directory that failed, retries included.
+    pub failed_saves: u64,
 }
 
 impl Node {
@@ -94,6 +98,7 @@ impl Node {
                 retained_bytes: retained.max(io.inbox.retained_bytes()),
                 lag_bytes: io.inbox.lag_bytes(),
                 subscribers: io.inbox.readers(),
+                disk_error: state.writes.disk_error(),
                 counters: io.counters.clone(),
             }
         })

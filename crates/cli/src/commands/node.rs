@@ -72,6 +72,7 @@ pub async fn status(args: StatusArgs) -> Result<()> {
             false => ("store", "loading".into()),
         },
     ];
+    rows.extend(store.disk_error.clone().map(|cause| ("disk error", cause)));
     let waiting = status.waiting_publishers;
     rows.extend(
         status.waiting_for.map(|node| ("waiting for", format!("{node} ({waiting} publishers)"))),

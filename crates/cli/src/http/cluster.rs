@@ -51,6 +51,7 @@ pub async fn status(State(agent): Shared, _: NoQuery) -> Json<json::Status> {
             keys: stats.keys,
             bytes: stats.bytes,
             certificates: stats.certificates,
+            disk_error: status.disk_error,
         },
     })
 }

@@ -20,6 +20,7 @@ pub async fn scrape(State(agent): Shared) -> impl IntoResponse {
         ("prunes", counted.prunes, "Links pruned from a sender's tree"),
         ("peer_sent_bytes", counted.bytes_sent, "Bytes sent to peers"),
         ("peer_received_bytes", counted.bytes_received, "Bytes received from peers"),
+        ("failed_saves", counted.failed_saves, "Saves to the data directory that failed"),
         ("clients_accepted", clients.accepted(), "Client connections accepted"),
         ("clients_refused", clients.refused(), "Client connections refused at --max-clients"),
         ("clients_evicted", budget.evicted(), "Clients closed for stalling on their buffers"),
@@ -39,6 +40,7 @@ pub async fn scrape(State(agent): Shared) -> impl IntoResponse {
         ("store_keys", stored.keys, "Keys in the store"),
         ("store_bytes", stored.bytes, "Size of the store"),
         ("store_certificates", stored.certificates, "Death certificates kept"),
+        ("disk_failing", status.disk_error.is_some().into(), "Whether the disk is full or failing"),
     ];
 
     let mut text = String::new();

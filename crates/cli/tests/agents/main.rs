@@ -6,6 +6,7 @@ mod client_limits;
 mod command_line;
 mod delivery;
 mod durability;
+mod full_disk;
 mod half_close;
 mod harness;
 mod http;

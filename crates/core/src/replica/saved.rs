@@ -130,6 +130,42 @@ impl Unsaved {
         changes.chain(staged).map(|(key, entry)| (key, entry.map(|entry| self.row(entry))))
     }
 
+    /// Stores only what frees space, for when the whole does not fit: first the deletions in
+    /// `staged`, and then the pending deletions of keys that are on disk. `with_removals` adds
+    /// the rows that are to go altogether. The state must not be stored with these.
+    ///
+    /// `store` gets `step` rows at a time, until it returns false. `staged` keeps what was stored.
+    pub fn store_deletions(
+        &mut self,
+        staged: &mut Staged,
+        with_removals: bool,
+        step: usize,
+        mut store: impl FnMut(Vec<(&[u8], Option<Vec<u8>>)>) -> bool,
+    ) {
+        let stored = staged.entries.chunks(step).take_while(|entries| {
+            store(entries.iter().map(|it| (it.key(), Some(self.row(it)))).collect())
+        });
+        let count = stored.map(<[_]>::len).sum();
+        let has_failed = count < staged.len();
+        staged.entries.truncate(count);
+        // An older value must not be stored over these later. `commit` notes a newer one again.
+        staged.entries.iter().for_each(|entry| drop(self.journal.changes.remove(entry.key())));
+        if has_failed {
+            return;
+        }
+
+        let frees = |it: &Pending| {
+            it.on_disk && it.entry.as_ref().map_or(with_removals, |entry| !entry.is_value())
+        };
+        let pending = Vec::from_iter(self.journal.changes.iter().filter(|(_, it)| frees(it)));
+        let stored = pending.chunks(step).take_while(|changes| {
+            let row = |it: &Pending| it.entry.as_ref().map(|entry| self.row(entry));
+            store(changes.iter().map(|(key, it)| (&key[..], row(it))).collect())
+        });
+        let mut stored = 0..stored.map(<[_]>::len).sum();
+        self.journal.changes.retain(|_, it| !(frees(it) && stored.next().is_some()));
+    }
+
     /// The values that were set aside. They must be safe elsewhere before their rows are removed.
     pub fn aside(&mut self) -> &mut Vec<Arc<Entry>> {
         &mut self.journal.aside
@@ -138,6 +174,23 @@ impl Unsaved {
     fn row(&self, entry: &Entry) -> Vec<u8> {
         let record = Record { key: Default::default(), ..entry.to_record(self.now) };
         Row { record: Some(record), wall_us: self.state.wall_us }.encode_to_vec()
+    }
+}
+
+impl Staged {
+    /// How many entries it has.
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// Whether it has none.
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    /// The key that the entry at this index deletes, if it is a deletion.
+    pub fn deleted_key(&self, index: usize) -> Option<&[u8]> {
+        self.entries.get(index).filter(|entry| !entry.is_value()).map(|entry| entry.key())
     }
 }
 

@@ -2,6 +2,7 @@
 //!
 //! Each turn takes all writes that are queued and all that peers have changed, and stores them
 //! with one sync. Only then do the writes enter the replica, so a failed one is never seen.
+//! If that fails, the deletions among them are tried again by themselves.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,7 +13,7 @@ use tokio::sync::{Notify, oneshot};
 use tokio::task::{spawn_blocking, yield_now};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Disk;
+use super::disk::Disk;
 use super::memory::Memory;
 use crate::driver::{Shared, State};
 use crate::store::{SLICE, refusal};
@@ -40,6 +41,8 @@ pub(crate) struct Queue {
     pub saved_ring: Ring,
     /// Why the last save failed, if it did.
     pub failure: Option<String>,
+    /// Why the disk is full or failing, if it is.
+    disk_error: Option<String>,
 }
 
 pub(crate) struct Keeper {
@@ -48,6 +51,10 @@ pub(crate) struct Keeper {
     /// What the last turn could not store.
     unsaved: Unsaved,
     idle_save: Duration,
+    /// Why the last save failed, if it did.
+    failure: Option<String>,
+    /// After a failure, deletions do not wait for another try of the whole until then.
+    next_try: Instant,
 }
 
 impl Queue {
@@ -69,12 +76,17 @@ impl Queue {
     pub fn unanswered(&self) -> u64 {
         self.unanswered
     }
+
+    pub fn disk_error(&self) -> Option<String> {
+        self.disk_error.clone()
+    }
 }
 
 impl Keeper {
     pub(super) fn new(disk: Disk, memory: Memory, config: Config) -> Self {
         let idle_save = (config.horizon() / 20).clamp(IDLE_SAVES.0, IDLE_SAVES.1);
-        Self { disk, memory, unsaved: Unsaved::default(), idle_save }
+        let unsaved = Unsaved::default();
+        Self { disk, memory, unsaved, idle_save, failure: None, next_try: Instant::now() }
     }
 
     /// Starts the task. It outlasts the node's other tasks, for a last save.
@@ -88,6 +100,7 @@ impl Keeper {
             met: Vec::new(),
             saved_ring: self.memory.ring.clone(),
             failure: None,
+            disk_error: None,
         };
         shared.with(|state| state.writes.queue = Some(queue));
         let shared = shared.clone();
@@ -101,11 +114,14 @@ impl Keeper {
     async fn run(mut self, shared: &Shared, pushed: &Notify) -> Option<()> {
         let mut was_failing = false;
         loop {
-            let began = Instant::now();
             let (is_last, was_ready) = shared.with(|it| (!it.is_member(), it.replica().is_ready()));
-            let failure;
-            (self, failure) = self.take_turn(shared).await?;
-            match (&failure, std::mem::replace(&mut was_failing, failure.is_some())) {
+            let pause;
+            (self, pause) = self.take_turn(shared).await?;
+            let error = self.disk.error();
+            match (error, std::mem::replace(&mut was_failing, error.is_some())) {
+                (Some(cause), false) if self.failure.is_none() => {
+                    tracing::error!("{cause}; writes may fail until that ends");
+                }
                 (Some(cause), false) => tracing::error!("{cause}; writes fail until that ends"),
                 (None, true) => tracing::info!("the data directory takes writes again"),
                 _ => {}
@@ -113,9 +129,11 @@ impl Keeper {
             if is_last {
                 return spawn_blocking(move || drop(self)).await.ok();
             }
-            // A try after a failure reads the whole database, so those must not follow at once.
-            if was_failing {
-                sleep(began.elapsed()).await;
+            if self.disk.is_worth_packing() && shared.with(|state| state.is_running()) {
+                (self, ()) = self.blocking(|keeper| keeper.disk.pack()).await?;
+            }
+            if !pause.is_zero() {
+                sleep(pause).await;
             }
             let has_news = |state: &mut State| {
                 let replica = state.replica();
@@ -123,7 +141,7 @@ impl Keeper {
                 let is_behind = self.memory.update(state) || is_behind;
                 (!state.is_member() || (is_behind && !was_failing)).then_some(())
             };
-            let longest = if was_failing { RETRY } else { self.idle_save };
+            let longest = if self.disk.error().is_some() { RETRY } else { self.idle_save };
             tokio::select! {
                 () = until_queued(shared, pushed) => {}
                 _ = timeout(longest, shared.until(has_news)) => {}
@@ -131,8 +149,9 @@ impl Keeper {
         }
     }
 
-    /// Saves and answers. Returns why the save failed, if it did; or `None` if the runtime ends.
-    async fn take_turn(mut self, shared: &Shared) -> Option<(Self, Option<String>)> {
+    /// Saves and answers. Returns how long to pause before the next turn, or `None` if the
+    /// runtime ends.
+    async fn take_turn(mut self, shared: &Shared) -> Option<(Self, Duration)> {
         let jobs = shared.with(|state| {
             let queue = state.writes.queue.as_mut()?;
             let (jobs, was_full) = (std::mem::take(&mut queue.jobs), queue.bytes >= QUEUE_BYTES);
@@ -148,9 +167,12 @@ impl Keeper {
             writes.extend(job);
         }
 
-        let (mut staged, mut answers) = (Staged::default(), Vec::new());
+        let (mut staged, mut answers, mut deletions) = (Staged::default(), Vec::new(), Vec::new());
         in_slices(shared, writes, |write, replica, cx| {
-            answers.push(write.and_then(|it| replica.stage(it, &mut staged, cx).map_err(refusal)));
+            let index = staged.len();
+            let answer = write.and_then(|it| replica.stage(it, &mut staged, cx).map_err(refusal));
+            deletions.extend(staged.deleted_key(index).map(|_| (answers.len(), index)));
+            answers.push(answer);
         })
         .await;
         let unsaved = shared.with(|state| {
@@ -158,40 +180,97 @@ impl Keeper {
             state.with_replica(Replica::take_unsaved)
         });
 
-        let save = move || {
-            self.unsaved.extend(unsaved);
-            let saved = self.disk.save(&mut self.unsaved, &staged, &self.memory);
-            let failure = saved.err().map(|fault| fault.in_directory(self.disk.directory.path()));
-            if failure.is_none() {
-                self.unsaved = Unsaved::default();
+        let began = Instant::now();
+        let only_deletes = !staged.is_empty() && deletions.len() == staged.len();
+        let tries = self.failure.is_none() || !only_deletes || began >= self.next_try;
+        let save = move |keeper: &mut Self| {
+            keeper.unsaved.extend(unsaved);
+            if tries {
+                keeper.failure =
+                    keeper.disk.save(&mut keeper.unsaved, &staged, &keeper.memory).err();
             }
-            (self, staged, failure)
+            staged
         };
-        let (keeper, staged, failure) = spawn_blocking(save).await.ok()?;
+        (self, staged) = self.blocking(save).await?;
 
-        let entries = if failure.is_none() { staged.into_entries() } else { Vec::new() };
+        let mut pause = Duration::ZERO;
+        if let Some(cause) = &self.failure {
+            if tries {
+                // A try after a failure reads the whole database, so those must not follow at once.
+                pause = began.elapsed();
+                self.next_try = Instant::now() + RETRY + 4 * pause;
+                shared.with(|state| state.io.counters.failed_saves += 1);
+            }
+            for answer in answers.iter_mut().filter(|answer| answer.is_ok()) {
+                *answer = Err(Error::Storage(cause.clone()));
+            }
+            let again = |(place, index)| Some((place, Write::delete(staged.deleted_key(index)?)));
+            let deletions = deletions.into_iter().filter_map(again).collect();
+            (self, staged) = self.save_deletions(shared, deletions, &mut answers).await?;
+        }
+
+        let entries = staged.into_entries();
         in_slices(shared, entries, |entry, replica, cx| replica.commit(entry, cx)).await;
-        shared.with(|state| state.on_saved(answers.len(), &keeper.memory.ring, &failure));
-        let mut answers = answers.into_iter().map(|answer| match (answer, &failure) {
-            (Ok(_), Some(cause)) => Err(Error::Storage(cause.clone())),
-            (answer, _) => answer,
-        });
+        shared.with(|state| state.on_saved(answers.len(), &self));
+        let mut answers = answers.into_iter();
         for (count, sender) in clients {
             _ = sender.send(answers.by_ref().take(count).collect());
         }
-        Some((keeper, failure))
+        Some((self, pause))
+    }
+
+    /// Saves deletions by themselves, and gives each that succeeds its place in `answers`.
+    ///
+    /// They are staged anew, because their first answers may tell of writes that have failed.
+    async fn save_deletions(
+        self,
+        shared: &Shared,
+        deletions: Vec<(usize, Write)>,
+        answers: &mut Answers,
+    ) -> Option<(Self, Staged)> {
+        let (mut staged, mut outcomes) = (Staged::default(), Vec::new());
+        in_slices(shared, deletions, |(place, write), replica, cx| {
+            let answer = replica.stage(write, &mut staged, cx).map_err(refusal);
+            outcomes.push((place, answer, staged.len()));
+        })
+        .await;
+        let save = move |keeper: &mut Self| {
+            keeper.disk.save_deletions(&mut keeper.unsaved, &mut staged);
+            staged
+        };
+        let (keeper, saved) = self.blocking(save).await?;
+        for (place, answer, needed) in outcomes {
+            if needed <= saved.len() {
+                answers[place] = answer;
+            }
+        }
+        Some((keeper, saved))
+    }
+
+    /// Runs `call` on a thread that may wait for the disk.
+    async fn blocking<T: Send + 'static>(
+        mut self,
+        call: impl FnOnce(&mut Self) -> T + Send + 'static,
+    ) -> Option<(Self, T)> {
+        let run = move || {
+            let result = call(&mut self);
+            (self, result)
+        };
+        spawn_blocking(run).await.ok()
     }
 }
 
 impl State {
-    /// A turn has ended, which tried to save this many writes and this ring.
-    fn on_saved(&mut self, writes: usize, ring: &Ring, failure: &Option<String>) {
+    /// A turn has ended, which tried to save this many writes.
+    fn on_saved(&mut self, writes: usize, keeper: &Keeper) {
         self.with_replica(Replica::flush);
         let Some(queue) = &mut self.writes.queue else { return };
         queue.unanswered -= writes as u64;
-        queue.failure.clone_from(failure);
+        queue.failure.clone_from(&keeper.failure);
+        queue.disk_error = keeper.disk.error().map(Into::into);
+        let ring = &keeper.memory.ring;
         let has_new_ring = queue.saved_ring != *ring;
-        if has_new_ring && failure.is_none() {
+        if has_new_ring && keeper.failure.is_none() {
             queue.saved_ring = ring.clone();
             let key = ring.keys.first().and_then(|key| ClusterKey::from_bytes(key));
             self.restart_key = key.map(|key| key.fingerprint()).unwrap_or_default();

@@ -5,9 +5,12 @@
 mod aside;
 mod database;
 mod directory;
+mod disk;
 mod keeper;
 mod memory;
+mod reserve;
 mod shadow;
+mod usage;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -15,23 +18,18 @@ use std::time::{Duration, SystemTime};
 
 use rumorwire_core::Time;
 use rumorwire_core::keyring::Ring;
-use rumorwire_core::replica::{Config, Damaged, Replica, Restorer, Staged, Unsaved};
+use rumorwire_core::replica::Config;
 use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 
-use self::database::Database;
-use self::directory::Directory;
+use self::disk::Disk;
 pub(crate) use self::keeper::{Keeper, Queue};
-use self::memory::Memory;
 use crate::driver::Outset;
 use crate::{ClusterKey, Error, Result};
 
 /// A node that was just dropped or killed may hold the directory for a moment longer.
 const LOCK_WAIT: Duration = Duration::from_secs(1);
 const LOCK_RETRY: Duration = Duration::from_millis(20);
-
-/// The name of the replica's state among the node's records.
-const STORE: &str = "store";
 
 /// Why the directory cannot be used.
 #[derive(Debug, thiserror::Error)]
@@ -44,14 +42,6 @@ enum Fault {
     Damaged(String),
     #[error("cannot be used: {0}")]
     Io(io::Error),
-}
-
-/// An open data directory. All its calls block.
-struct Disk {
-    /// `None` before the first write, and after one has failed.
-    database: Option<Database>,
-    /// Last, so that its lock outlasts the database.
-    directory: Directory,
 }
 
 /// Opens a data directory, or makes it, for a node whose time counts from `epoch`.
@@ -79,46 +69,6 @@ pub(crate) async fn open(
     }
 }
 
-impl Disk {
-    fn load(
-        path: &Path,
-        config: Config,
-        wall: Duration,
-        now: Time,
-    ) -> Result<(Self, Replica, Memory), Fault> {
-        let damaged = |cause: Damaged| Fault::Damaged(cause.to_string());
-        let directory = Directory::open(path)?;
-        let database = Database::inspect(&directory.database())?;
-        let state = database.record(STORE)?;
-        let mut restorer = Restorer::new(config, &state, wall, now).map_err(damaged)?;
-        database.each_row(|key, row| restorer.load(key, row).map_err(damaged))?;
-        let memory = Memory::read(&database)?;
-        directory.check_writable()?;
-        Ok((Self { database: None, directory }, restorer.finish(), memory))
-    }
-
-    /// Stores all or nothing, and returns once it is synced.
-    fn save(
-        &mut self,
-        unsaved: &mut Unsaved,
-        staged: &Staged,
-        memory: &Memory,
-    ) -> Result<(), Fault> {
-        if !unsaved.aside().is_empty() {
-            aside::append(self.directory.path(), unsaved.aside())?;
-            unsaved.aside().clear();
-        }
-        // After a failure the engine takes nothing more until it is opened again.
-        let database = self.database.take();
-        let database = database.map_or_else(|| Database::open(&self.directory.database()), Ok)?;
-        let mut records = memory.records();
-        records.push((STORE, unsaved.state()));
-        database.commit(unsaved.rows(staged), &records)?;
-        self.database = Some(database);
-        Ok(())
-    }
-}
-
 impl Fault {
     fn in_directory(&self, path: &Path) -> String {
         format!("the data directory {} {self}", path.display())
@@ -128,6 +78,8 @@ impl Fault {
 #[cfg(test)]
 mod tests {
     use std::fs;
+
+    use rumorwire_core::replica::{Staged, Unsaved};
 
     use super::*;
 
@@ -177,6 +129,30 @@ mod tests {
         aside::append(directory.path(), &entry).unwrap();
         let line = r#"{"key":"flags/beta","value":"on"}"#;
         assert_eq!(fs::read_to_string(file).unwrap(), format!("{{\"key\n{line}\n{line}\n"));
+    }
+
+    #[test]
+    fn a_file_that_is_mostly_empty_at_the_start_is_packed_once() {
+        let directory = recorded();
+        let load = || Disk::load(directory.path(), Config::default(), Duration::ZERO, Time::ZERO);
+        let checksum = load().unwrap().1.checksum();
+        let database = database::Database::open(&directory.path().join("store.redb")).unwrap();
+        let keys = Vec::from_iter((0..2000_u32).map(u32::to_be_bytes));
+        for row in [Some(vec![0; 3000]), None] {
+            database.commit_rows(keys.iter().map(|key| (&key[..], row.clone()))).unwrap();
+        }
+        // The files of a running node are what a crash would leave.
+        let crashed = fs::read(directory.path().join("store.redb")).unwrap();
+        drop(database);
+        fs::write(directory.path().join("store.redb"), crashed).unwrap();
+
+        let (mut disk, ..) = load().unwrap();
+        assert!(disk.is_worth_packing());
+        disk.pack();
+        drop(disk);
+        let (disk, replica, _) = load().unwrap();
+        assert!(!disk.is_worth_packing());
+        assert_eq!(replica.checksum(), checksum);
     }
 
     #[test]

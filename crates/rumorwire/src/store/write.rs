@@ -33,6 +33,16 @@ pub(crate) struct Writes {
     is_flush_due: bool,
 }
 
+impl Writes {
+    pub fn disk_error(&self) -> Option<String> {
+        #[cfg(feature = "storage")]
+        if let Some(queue) = &self.queue {
+            return queue.disk_error();
+        }
+        None
+    }
+}
+
 impl Store {
     /// Gives a key a value, and ends any expiry.
     ///
@@ -52,7 +62,8 @@ impl Store {
         self.write(self.checked_set(key.as_ref(), value.as_ref(), Some(ttl))).await.map(drop)
     }
 
-    /// Deletes a key, and says whether this node had it. It works in a full store too.
+    /// Deletes a key, and says whether this node had it. It works in a full store, and on a full
+    /// disk.
     pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<bool> {
         self.write(checked(key.as_ref(), Write::delete)).await
     }

@@ -145,6 +145,26 @@ async fn concurrent_writers_all_reach_the_disk() {
 }
 
 #[tokio::test]
+async fn the_file_shrinks_when_most_keys_are_deleted() {
+    let directory = tempdir().unwrap();
+    let length = || directory.path().join("data/store.redb").metadata().unwrap().len();
+    let node = joined(on(&directory)).await;
+    let (mut sets, mut deletions) = (node.store().batch(), node.store().batch());
+    for number in 0..2000 {
+        sets.set(format!("key{number}"), [1; 3000]);
+        if number % 100 != 99 {
+            deletions.delete(format!("key{number}"));
+        }
+    }
+    assert!(sets.commit().await.iter().all(Result::is_ok));
+    let full = length();
+    assert!(deletions.commit().await.iter().all(Result::is_ok));
+    eventually("a small file", || length() < full / 4).await;
+    node.shutdown().await.unwrap();
+    assert_eq!(joined(on(&directory)).await.store().stats().keys, 20);
+}
+
+#[tokio::test]
 async fn a_node_that_was_away_too_long_writes_its_old_keys_to_a_file() {
     let (directory, key) = (tempdir().unwrap(), ClusterKey::generate());
     let brief = |builder: Builder| {
