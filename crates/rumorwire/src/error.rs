@@ -78,6 +78,9 @@ pub enum Error {
     /// The node has stopped.
     #[error("the node has stopped")]
     Stopped,
+    /// The node stopped at once, as in a crash, because its own code panicked with this message.
+    #[error("the node has stopped after a panic, which is a bug: {0}")]
+    Panicked(String),
 }
 
 impl Error {

@@ -73,11 +73,13 @@ impl Node {
             }
             End::Left(_) | End::NameTaken { .. } => Ok(()),
             End::Dropped => Err(Error::Stopped),
+            End::Panicked(cause) => Err(Error::Panicked(cause)),
         }
     }
 
     /// Waits until the node has stopped: by [`shutdown`](Self::shutdown), or because it had to,
-    /// which is [`Error::NameTaken`], or [`Error::Stopped`] if its runtime ended.
+    /// which is [`Error::NameTaken`], [`Error::Panicked`], or [`Error::Stopped`] if its runtime
+    /// ended.
     pub async fn stopped(&self) -> Result<()> {
         match self.shared.ended().await {
             End::Left(_) => Ok(()),

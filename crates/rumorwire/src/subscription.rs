@@ -242,7 +242,7 @@ impl Stream for Subscription {
 
 impl Drop for Subscription {
     fn drop(&mut self) {
-        self.node.shared.with(|state| {
+        _ = self.node.shared.while_intact(|state| {
             state.io.inbox.close(self.reader);
             state.io.readers.remove(&self.reader);
         });

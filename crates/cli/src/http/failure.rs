@@ -37,7 +37,7 @@ impl From<Error> for Failure {
             Error::Settings(_) | Error::Key(_) => StatusCode::BAD_REQUEST,
             Error::TooLarge { .. } => StatusCode::PAYLOAD_TOO_LARGE,
             Error::Refused(_) => StatusCode::CONFLICT,
-            Error::Loading | Error::Stopped => StatusCode::SERVICE_UNAVAILABLE,
+            Error::Loading | Error::Stopped | Error::Panicked(_) => StatusCode::SERVICE_UNAVAILABLE,
             Error::StoreFull { .. } => StatusCode::INSUFFICIENT_STORAGE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };

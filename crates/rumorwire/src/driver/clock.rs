@@ -27,7 +27,8 @@ pub(super) fn start(shared: &Arc<Shared>) {
     let (ticking, stopped) = oneshot::channel::<()>();
     shared.spawn(|shared| async move {
         let _ticking = ticking;
-        run(shared).await;
+        // A panic must be noted before `_ticking` is dropped, or it would count as a plain stop.
+        shared.clone().supervise(run(shared)).await;
     });
     // Not among the node's tasks, whose lock a tether needs when it is dropped.
     let tether = Tether(shared.clone());

@@ -7,12 +7,16 @@ mod clock;
 mod directory;
 mod io;
 mod links;
+#[cfg(test)]
+mod panic_tests;
+mod panics;
 mod shutdown;
 mod start;
 mod state;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::task::Waker;
 
@@ -62,11 +66,26 @@ pub(crate) struct Config {
 
 impl Shared {
     /// Runs `call` on the state, and then carries out whatever the engine asked for.
+    ///
+    /// If either panics, the node stops, and the panic goes on to the caller.
     pub fn with<T>(&self, call: impl FnOnce(&mut State) -> T) -> T {
+        self.try_with(call).unwrap_or_else(|panic| resume_unwind(panic))
+    }
+
+    fn try_with<T>(&self, call: impl FnOnce(&mut State) -> T) -> Result<T, panics::Panic> {
         let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
         state.io.now = Time::ZERO + self.epoch.elapsed();
-        let result = call(&mut state);
-        let news = state.settle();
+        let run = || {
+            let result = call(&mut state);
+            (result, if state.has_panicked() { Default::default() } else { state.settle() })
+        };
+        let (result, news) = match catch_unwind(AssertUnwindSafe(run)) {
+            Ok(outcome) => outcome,
+            Err(panic) => {
+                self.halt(state, &panic);
+                return Err(panic);
+            }
+        };
         let wakers = std::mem::take(&mut state.io.wakers);
         drop(state);
 
@@ -81,27 +100,27 @@ impl Shared {
         if news.all_publishers {
             self.admitting.values().for_each(Notify::notify_waiters);
         }
-        result
+        Ok(result)
     }
 
     /// As [`with`](Self::with), for what a user may do only until the node begins to stop.
     pub fn while_running<T>(&self, call: impl FnOnce(&mut State) -> T) -> Result<T> {
-        self.with(
-            |state| if state.is_running() { Ok(call(state)) } else { Err(state.stopped_error()) },
-        )
+        self.while_intact(|state| {
+            if state.is_running() { Ok(call(state)) } else { Err(state.stopped_error()) }
+        })?
     }
 
     /// Waits until `check` finds what it looks for, or the node has stopped.
     pub async fn until<T>(&self, mut check: impl FnMut(&mut State) -> Option<T>) -> Result<T> {
         loop {
             let changed = self.changed.notified();
-            let outcome = self.with(|state| {
+            let outcome = self.while_intact(|state| {
                 if state.has_ended() {
                     Some(Err(state.stopped_error()))
                 } else {
                     check(state).map(Ok)
                 }
-            });
+            })?;
             match outcome {
                 Some(outcome) => return outcome,
                 None => changed.await,
@@ -115,7 +134,7 @@ impl Shared {
         impl<F: FnOnce(&mut State)> Drop for Guard<'_, F> {
             fn drop(&mut self) {
                 if let Some(undo) = self.1.take() {
-                    self.0.with(undo);
+                    _ = self.0.while_intact(undo);
                 }
             }
         }
@@ -130,7 +149,7 @@ impl Shared {
         let mut tasks = self.tasks.lock().unwrap_or_else(PoisonError::into_inner);
         let tasks = tasks.as_mut()?;
         while tasks.try_join_next().is_some() {}
-        Some(tasks.spawn_on(task(self.clone()), &self.runtime))
+        Some(tasks.spawn_on(self.clone().supervise(task(self.clone())), &self.runtime))
     }
 
     #[cfg(test)]

@@ -31,6 +31,7 @@ pub(crate) enum End {
         addr: String,
     },
     Dropped,
+    Panicked(String),
 }
 
 /// When it is dropped, the node stops at once, unless a shutdown is under way.
@@ -52,7 +53,7 @@ impl Shared {
             state.enter(Phase::Draining);
         };
         if self.while_running(drain).is_ok() {
-            self.runtime.spawn(self.clone().drain());
+            self.runtime.spawn(self.clone().supervise(self.clone().drain()));
         }
     }
 
@@ -107,10 +108,7 @@ impl State {
             Some(End::NameTaken { addr }) => {
                 Error::NameTaken { name: self.engine.profile().name.clone(), addr: addr.clone() }
             }
-            // Only a panic ends the keeper before the node.
-            None if self.writes.is_closed => {
-                Error::Storage("the storage engine has failed; restart this node".into())
-            }
+            Some(End::Panicked(cause)) => Error::Panicked(cause.clone()),
             _ => Error::Stopped,
         }
     }
@@ -130,10 +128,13 @@ impl State {
         self.engine.leave(&mut self.io);
         self.close_links(true);
         self.enter(Phase::Leaving(end.clone()));
-        shared.runtime.spawn(shared.clone().finish(end));
+        shared.runtime.spawn(shared.clone().supervise(shared.clone().finish(end)));
     }
 
-    fn enter(&mut self, phase: Phase) {
+    pub(super) fn enter(&mut self, phase: Phase) {
+        if self.has_panicked() {
+            return;
+        }
         self.phase = phase;
         (self.news.changed, self.news.all_publishers) = (true, true);
         self.io.wakers.extend(self.io.readers.drain().map(|(_, waker)| waker));

@@ -136,6 +136,9 @@ impl State {
         consumed_bytes: u64,
         waker: Option<&Waker>,
     ) -> Poll<Option<(Item, Option<u64>)>> {
+        if self.has_panicked() {
+            return Poll::Ready(None);
+        }
         self.io.inbox.note_progress(reader, consumed_bytes, self.io.now);
         let item = self.io.inbox.read(reader);
         self.update_backlog();

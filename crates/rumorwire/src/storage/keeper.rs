@@ -57,6 +57,15 @@ pub(crate) struct Keeper {
     next_try: Instant,
 }
 
+/// Tells the node that the keeper has ended. After a panic, that fails the writes that wait.
+struct Closer(Arc<Shared>);
+
+impl Drop for Closer {
+    fn drop(&mut self) {
+        self.0.with(State::close_storage);
+    }
+}
+
 impl Queue {
     /// Takes the writes, if there is room.
     pub fn push(
@@ -106,15 +115,16 @@ impl Keeper {
         let shared = shared.clone();
         tokio::spawn(async move {
             // Also if the task is cancelled: no write may then go on without the disk.
-            let _end = shared.on_drop(State::close_storage);
-            self.run(&shared, &pushed).await;
+            let _end = Closer(shared.clone());
+            shared.clone().supervise(self.run(&shared, &pushed)).await;
         });
     }
 
     async fn run(mut self, shared: &Shared, pushed: &Notify) -> Option<()> {
         let mut was_failing = false;
         loop {
-            let (is_last, was_ready) = shared.with(|it| (!it.is_member(), it.replica().is_ready()));
+            let look = |state: &mut State| (!state.is_member(), state.replica().is_ready());
+            let (is_last, was_ready) = shared.while_intact(look).ok()?;
             let pause;
             (self, pause) = self.take_turn(shared).await?;
             let error = self.disk.error();
@@ -130,7 +140,7 @@ impl Keeper {
                 return spawn_blocking(move || drop(self)).await.ok();
             }
             if self.disk.is_worth_packing() && shared.with(|state| state.is_running()) {
-                (self, ()) = self.blocking(|keeper| keeper.disk.pack()).await?;
+                (self, ()) = self.blocking(shared, |keeper| keeper.disk.pack()).await?;
             }
             if !pause.is_zero() {
                 sleep(pause).await;
@@ -150,7 +160,7 @@ impl Keeper {
     }
 
     /// Saves and answers. Returns how long to pause before the next turn, or `None` if the
-    /// runtime ends.
+    /// runtime ends or the node has panicked.
     async fn take_turn(mut self, shared: &Shared) -> Option<(Self, Duration)> {
         let jobs = shared.with(|state| {
             let queue = state.writes.queue.as_mut()?;
@@ -174,11 +184,12 @@ impl Keeper {
             deletions.extend(staged.deleted_key(index).map(|_| (answers.len(), index)));
             answers.push(answer);
         })
-        .await;
-        let unsaved = shared.with(|state| {
+        .await?;
+        let take = |state: &mut State| {
             self.memory.update(state);
             state.with_replica(Replica::take_unsaved)
-        });
+        };
+        let unsaved = shared.while_intact(take).ok()?;
 
         let began = Instant::now();
         let only_deletes = !staged.is_empty() && deletions.len() == staged.len();
@@ -191,7 +202,7 @@ impl Keeper {
             }
             staged
         };
-        (self, staged) = self.blocking(save).await?;
+        (self, staged) = self.blocking(shared, save).await?;
 
         let mut pause = Duration::ZERO;
         if let Some(cause) = &self.failure {
@@ -210,8 +221,8 @@ impl Keeper {
         }
 
         let entries = staged.into_entries();
-        in_slices(shared, entries, |entry, replica, cx| replica.commit(entry, cx)).await;
-        shared.with(|state| state.on_saved(answers.len(), &self));
+        in_slices(shared, entries, |entry, replica, cx| replica.commit(entry, cx)).await?;
+        shared.while_intact(|state| state.on_saved(answers.len(), &self)).ok()?;
         let mut answers = answers.into_iter();
         for (count, sender) in clients {
             _ = sender.send(answers.by_ref().take(count).collect());
@@ -233,12 +244,12 @@ impl Keeper {
             let answer = replica.stage(write, &mut staged, cx).map_err(refusal);
             outcomes.push((place, answer, staged.len()));
         })
-        .await;
+        .await?;
         let save = move |keeper: &mut Self| {
             keeper.disk.save_deletions(&mut keeper.unsaved, &mut staged);
             staged
         };
-        let (keeper, saved) = self.blocking(save).await?;
+        let (keeper, saved) = self.blocking(shared, save).await?;
         for (place, answer, needed) in outcomes {
             if needed <= saved.len() {
                 answers[place] = answer;
@@ -250,13 +261,17 @@ impl Keeper {
     /// Runs `call` on a thread that may wait for the disk.
     async fn blocking<T: Send + 'static>(
         mut self,
+        shared: &Shared,
         call: impl FnOnce(&mut Self) -> T + Send + 'static,
     ) -> Option<(Self, T)> {
         let run = move || {
             let result = call(&mut self);
             (self, result)
         };
-        spawn_blocking(run).await.ok()
+        match spawn_blocking(run).await {
+            Err(error) if error.is_panic() => shared.pass_on(error.into_panic()),
+            outcome => outcome.ok(),
+        }
     }
 }
 
@@ -295,20 +310,22 @@ async fn until_queued(shared: &Shared, pushed: &Notify) {
     }
 }
 
-/// Calls the replica for each item, and lets others have the lock in between.
+/// Calls the replica for each item, and lets others have the lock in between. `None` after a panic.
 async fn in_slices<T>(
     shared: &Shared,
     items: Vec<T>,
     mut call: impl FnMut(T, &mut Replica, &mut rumorwire_core::Context),
-) {
+) -> Option<()> {
     let mut items = items.into_iter();
     while items.len() > 0 {
-        shared.with(|state| {
+        let call_slice = |state: &mut State| {
             let slice = items.by_ref().take(SLICE);
             state.with_replica(|replica, cx| slice.for_each(|item| call(item, replica, cx)));
-        });
+        };
+        shared.while_intact(call_slice).ok()?;
         if items.len() > 0 {
             yield_now().await;
         }
     }
+    Some(())
 }

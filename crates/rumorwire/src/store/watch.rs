@@ -83,11 +83,12 @@ impl Watch {
 
     /// Returns whether the node has stopped.
     fn turn_page(&mut self, waker: Option<&Waker>) -> bool {
-        self.node.shared.with(|state| {
+        let has_ended = self.node.shared.while_intact(|state| {
             state.with_replica(|replica, _| replica.poll_watch(&self.id, &mut self.page, waker));
             self.read_at = state.io.now;
             state.has_ended()
-        })
+        });
+        has_ended.unwrap_or(true)
     }
 
     fn pop(&mut self) -> Option<Change> {
@@ -126,6 +127,9 @@ impl fmt::Debug for Watch {
 
 impl Drop for Watch {
     fn drop(&mut self) {
-        self.node.shared.with(|state| state.with_replica(|replica, _| replica.unwatch(&self.id)));
+        _ = self
+            .node
+            .shared
+            .while_intact(|state| state.with_replica(|replica, _| replica.unwatch(&self.id)));
     }
 }

@@ -76,7 +76,7 @@ async fn dial(shared: &Arc<Shared>, addrs: Vec<SocketAddr>, seeds: &Resolved) ->
     let mut dials = JoinSet::new();
     for addr in addrs {
         let shared = shared.clone();
-        dials.spawn(async move { (addr, connect(&shared, addr).await) });
+        dials.spawn(shared.clone().supervise(async move { (addr, connect(&shared, addr).await) }));
     }
     let (mut others, mut own) = (0, 0);
     while let Some(Ok((addr, outcome))) = dials.join_next().await {
