@@ -133,12 +133,12 @@ pub struct Status {
     pub version: String,
     pub uptime_seconds: u64,
     pub joined: bool,
-    #[serde(default)]
-    pub outdated: Vec<String>,
     pub neighbors: Vec<String>,
     pub waiting_for: Option<String>,
     pub waiting_publishers: usize,
     pub disagreements: Vec<String>,
+    #[serde(default)]
+    pub outdated: Vec<String>,
     pub max_message: usize,
     pub retained_bytes: u64,
     pub lag_bytes: u64,

@@ -5,6 +5,7 @@ mod bad_input;
 mod client_limits;
 mod command_line;
 mod delivery;
+mod deploys;
 mod durability;
 mod full_disk;
 mod half_close;

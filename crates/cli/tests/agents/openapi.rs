@@ -25,6 +25,7 @@ fn every_operation_answers_as_described() {
         ("GET /openapi.json", "", 200),
         ("GET /healthz", "", 200),
         ("GET /readyz", "", 200),
+        ("GET /readyz?joined=true", "", 200),
         ("GET /metrics", "", 200),
         ("GET /v1/status", "", 200),
         ("PUT /v1/tags/{key}", "v", 204),

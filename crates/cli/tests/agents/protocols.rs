@@ -10,7 +10,9 @@ fn all_hear_all(words: &str) {
         vec!["--membership", words.next().unwrap(), "--protocol", words.next().unwrap()];
     flags.extend(["--group", "n0,n1,n2"].into_iter().chain(words.flat_map(|it| ["--set", it])));
     let agents = cluster::<3>(&flags);
-    let is_meshed = |agent: &Agent| agent.status()["neighbors"].as_array().unwrap().len() == 2;
+    // SCAMP's views are partial, even among three nodes.
+    let links = if flags[1] == "scamp" { 1 } else { 2 };
+    let is_meshed = |agent: &Agent| agent.status()["neighbors"].as_array().unwrap().len() >= links;
     wait_until("all are linked", || agents.iter().all(is_meshed));
 
     let mut subscribers = agents.each_ref().map(|agent| agent.subscribe(&["t", "--count", "60"]));

@@ -67,7 +67,7 @@ impl Shared {
         let deadline = self.with(|state| state.io.now + HANDOVER_TIME);
         // The writes that wait for the disk belong to what is handed over.
         let saved = self.until(|state| (state.unsaved_writes() == 0).then_some(()));
-        _ = timeout(HANDOVER_TIME, saved).await;
+        _ = timeout(HANDOVER_TIME / 2, saved).await;
         self.with(|state| {
             if state.is_member() {
                 state.engine.hand_over(deadline, &mut state.io);

@@ -174,11 +174,17 @@ mod tests {
         // It was written late in 2026, and is read in 2069.
         let left = replica.get(b"lease", now).unwrap().expires_in(now).unwrap();
         assert!(56 * year < left && left < 58 * year, "{left:?}");
-        assert_eq!((replica.stats().certificates, replica.checksum()), (2, 9290358560256894038));
+        assert_eq!(replica.stats().certificates, 2);
         assert!(replica.is_ready());
         assert_eq!(memory.peers, ["127.0.0.1:35469"]);
         assert_eq!(memory.ring.keys, [&[1; 32][..], &[2; 32]]);
         assert_eq!(memory.ring.version, 1);
         disk.save(&mut Unsaved::default(), &Staged::default(), &memory).unwrap();
+
+        // After a brief absence, no stamp is lowered for having been timed by the wall clock.
+        let written = Duration::from_micros(replica.get(b"lease", now).unwrap().stamp().time);
+        let (_, replica, _) =
+            Disk::load(recorded().path(), Config::default(), written, now).unwrap();
+        assert_eq!(replica.checksum(), 9290358560256894038);
     }
 }

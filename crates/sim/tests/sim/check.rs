@@ -39,6 +39,11 @@ fn a_dead_predecessor_does_not_count_among_the_holders_of_a_certificate() {
 }
 
 #[test]
+fn nodes_that_ask_each_other_in_a_circle_come_to_rest() {
+    assert_pass([1055]);
+}
+
+#[test]
 fn a_suspicion_after_a_healed_path_is_no_failure_to_refute() {
     assert_pass([21_466, 32_878, 85_436]);
 }

@@ -64,6 +64,8 @@ pub struct HyParView {
     /// What the last shuffle offered: the first to make room for its reply.
     offered: SmallVec<[PeerId; 4]>,
     settling: bool,
+    /// Whether a request was granted too late, its slot being taken, since the view last settled.
+    has_collided: bool,
     has_shuffled: bool,
     has_left: bool,
 }
@@ -104,6 +106,7 @@ impl HyParView {
             refused: SmallVec::new(),
             offered: SmallVec::new(),
             settling: false,
+            has_collided: false,
             has_shuffled: false,
             has_left: false,
             config,
@@ -145,7 +148,13 @@ impl HyParView {
 
     fn on_neighbor(&mut self, from: PeerId, high_priority: bool, cx: &mut Context) {
         let is_wanted = self.requests.iter().any(|it| it.peer == from && it.high_priority);
-        let accepted = high_priority || is_wanted || !self.is_full() || self.active.contains(&from);
+        // Nodes that ask each other in a circle would take and drop each other for ever. So after
+        // a collision, a slot that this node is asking for goes only to a higher id.
+        let is_spoken_for = self.active.len() + self.requests.len() >= self.config.active;
+        let must_yield =
+            self.has_collided && is_spoken_for && from < cx.me && !self.has_asked(from);
+        let has_room = !self.is_full() && !must_yield;
+        let accepted = high_priority || is_wanted || has_room || self.active.contains(&from);
         cx.send(from, Message::NeighborReply(NeighborReply { accepted }));
         if accepted {
             self.add_active(from, cx);
@@ -164,6 +173,7 @@ impl HyParView {
         } else if request.is_some_and(|request| request.high_priority || !self.is_full()) {
             self.add_active(from, cx);
         } else {
+            self.has_collided = true;
             self.on_stranger(from, cx);
         }
         self.refill(cx);
@@ -316,7 +326,7 @@ impl HyParView {
     }
 
     fn on_settled(&mut self, cx: &mut Context) {
-        self.settling = false;
+        (self.settling, self.has_collided) = (false, false);
         self.requests.retain(|request| cx.now - request.sent < REPLY_TIMEOUT);
         self.refill(cx);
         if !self.requests.is_empty() {
