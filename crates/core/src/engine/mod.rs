@@ -16,6 +16,7 @@ use crate::healing::Healing;
 use crate::keepalive::Keepalive;
 use crate::lane::Lane;
 use crate::membership::Membership;
+use crate::replica::Replica;
 use crate::roster::{Members, Profile, Roster};
 use crate::wire::{Frame, Message};
 use crate::{
@@ -256,7 +257,9 @@ impl Engine {
     /// Whether it can tell who the members are: it has met its cluster, or has no one to join and
     /// was not dialled in time.
     pub fn knows_cluster(&self, now: Time) -> bool {
-        self.has_met_cluster || self.local.first_from.is_some_and(|from| from <= now)
+        let has_found = || self.service().is_none_or(|it: &Replica| it.has_found_cluster(now));
+        (self.has_met_cluster && has_found())
+            || self.local.first_from.is_some_and(|from| from <= now)
     }
 
     /// Whether it has a seed other than itself, or remembered peers.

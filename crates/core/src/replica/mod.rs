@@ -158,9 +158,7 @@ impl Replica {
         if !self.meet(from, &exchange, cx) {
             return;
         }
-        if exchange.ready {
-            self.readiness.on_ready_peer(cx.now);
-        }
+        self.readiness.on_exchange(&exchange, cx.now);
         if let Some(handover) = &mut self.handover {
             handover.on_exchange(from, &exchange, self.table.active.summary().checksum, cx);
         }

@@ -3,9 +3,9 @@
 
 use std::collections::BTreeMap;
 
-use super::Replica;
 use super::pull::Scope;
 use super::tree::FANOUT;
+use super::{Exchange, Replica};
 use crate::{Context, FIRST_NODE_WAIT, PeerId, Time};
 
 pub(super) struct Readiness {
@@ -13,23 +13,23 @@ pub(super) struct Readiness {
     started: Time,
     /// When a peer that serves reads was last heard.
     heard_ready: Time,
+    /// Whether one of those had itself found the cluster.
+    is_vouched_for: bool,
     /// The holders whose dormant certificates were asked for.
     asked: Vec<PeerId>,
 }
 
 impl Readiness {
     pub fn new(started: Time) -> Self {
-        Self { is_reached: false, started, heard_ready: Time::LONG_AGO, asked: Vec::new() }
+        let heard_ready = Time::LONG_AGO;
+        Self { is_reached: false, started, heard_ready, is_vouched_for: false, asked: Vec::new() }
     }
 
-    pub fn on_ready_peer(&mut self, now: Time) {
-        self.heard_ready = now;
-    }
-
-    /// Whether no one seems to be there to catch up with.
-    fn has_waited_in_vain(&self, cx: &Context) -> bool {
-        let waited_out = cx.first_from.unwrap_or(self.started + FIRST_NODE_WAIT);
-        cx.now >= waited_out.max(self.heard_ready + FIRST_NODE_WAIT)
+    pub fn on_exchange(&mut self, exchange: &Exchange, now: Time) {
+        if exchange.ready {
+            self.heard_ready = now;
+            self.is_vouched_for |= exchange.hope_us == 0;
+        }
     }
 }
 
@@ -40,14 +40,27 @@ impl Replica {
         self.readiness.is_reached && self.is_ready()
     }
 
+    /// Whether the nodes that it is in touch with can be taken for the whole cluster. Nodes that
+    /// restart together may meet each other before the rest has dialled them.
+    pub(crate) fn has_found_cluster(&self, now: Time) -> bool {
+        let Readiness { is_reached, is_vouched_for, started, .. } = self.readiness;
+        is_reached
+            || is_vouched_for
+            || self.standing.is_founder()
+            || now >= started + FIRST_NODE_WAIT
+    }
+
     pub(super) fn update_readiness(&mut self, cx: &mut Context) {
-        if self.readiness.is_reached || !self.is_ready() {
+        let has_waited =
+            cx.first_from.is_some_and(|from| from <= cx.now) || self.has_found_cluster(cx.now);
+        if self.readiness.is_reached || !self.is_ready() || !has_waited {
             return;
         }
         self.readiness.is_reached = if self.standing.has_caught_up() {
             self.fetch_custody(cx)
         } else {
-            self.standing.is_founder() || self.readiness.has_waited_in_vain(cx)
+            // No one seems to be there to catch up with.
+            self.standing.is_founder() || cx.now >= self.readiness.heard_ready + FIRST_NODE_WAIT
         };
     }
 

@@ -87,7 +87,11 @@ impl Replica {
         self.count_time(cx.now);
         let Standing { history, ready, hope_until, .. } = self.standing;
         let hope_until = hope_until.max(cx.first_from.unwrap_or(Time::LONG_AGO));
-        let hope_us = if ready { 0 } else { micros(hope_until - cx.now) };
+        let hope_us = if ready {
+            u64::from(!self.has_found_cluster(cx.now))
+        } else {
+            micros(hope_until - cx.now)
+        };
         let clock = self.clock.tick(cx);
         let exchange = Exchange { clock, history, ready, hope_us, step: Some(step) };
         cx.send(to, Message::Exchange(Box::new(exchange)));

@@ -134,6 +134,20 @@ fn a_node_with_a_disk_is_ready_once_it_has_caught_up_or_has_found_no_one() {
 }
 
 #[test]
+fn nodes_with_disks_that_restart_together_do_not_take_each_other_for_the_cluster() {
+    let mut rig = Rig::new(10, 4, Config::default());
+    stop_cleanly(&mut rig.cluster, [0, 1]);
+    rig.cluster.partition([0, 1]);
+    (0..2).for_each(|node| rig.restart(node));
+    rig.run_for(secs(1));
+    assert_eq!(rig.cluster.neighbors(1), [0]);
+    for node in 0..2 {
+        assert!(!replica(&rig.cluster, node).is_in_step());
+        assert!(!rig.cluster.engine(node).knows_cluster(rig.cluster.now()));
+    }
+}
+
+#[test]
 fn an_exit_waits_for_a_value_that_is_too_large_for_the_broadcast() {
     for spec in [NodeSpec::joining(0), released(0)] {
         let mut rig = diskless(5, 1, &[]);
