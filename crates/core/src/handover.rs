@@ -5,11 +5,13 @@
 //! so some running node always has everything.
 //!
 //! When neighbours leave together, each must not count on the other. So a node that is leaving
-//! accepts only from lower ids, and then starts its own handover again.
+//! accepts a handover only from a node with a lower id, and then repeats its own.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::time::Duration;
 
+use crate::roster::MAX_MEMBERS;
 use crate::wire::Message;
 use crate::{Context, Features, PeerId, Time};
 
@@ -19,7 +21,18 @@ pub const HANDOVER_TIME: Duration = Duration::from_secs(5);
 const ANSWER_TIME: Duration = Duration::from_secs(1);
 const MAX_PASSED_OVER: usize = 1024;
 
-/// Answers the question whether the sender stays.
+/// The sender is leaving, and asks whether the receiver stays.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Question {
+    /// Comes back in the reply.
+    #[prost(uint32, tag = "1")]
+    pub round: u32,
+    /// The nodes that have handed over to the sender during its own exit, directly or not.
+    #[prost(fixed64, repeated, tag = "2")]
+    pub leavers: Vec<PeerId>,
+}
+
+/// Answers a [`Question`].
 #[derive(Clone, Copy, PartialEq, prost::Message)]
 pub struct Reply {
     /// The question's number.
@@ -61,6 +74,8 @@ pub(crate) struct Heirs {
     accepted: Vec<PeerId>,
     /// Peers that are leaving or silent, and until when they cannot be heirs.
     passed_over: Vec<(PeerId, Time)>,
+    /// Those that this node inherits from. When a whole cluster stops, their goodbyes may reach no one.
+    leavers: BTreeSet<PeerId>,
 }
 
 impl Leftovers {
@@ -128,12 +143,25 @@ impl Heirs {
     /// Opens a round.
     pub fn ask(&mut self, heirs: Vec<PeerId>, cx: &mut Context) {
         self.round += 1;
-        heirs.iter().for_each(|&heir| cx.send(heir, Message::Handover(self.round)));
+        let question =
+            Question { round: self.round, leavers: Vec::from_iter(self.leavers.clone()) };
+        heirs.iter().for_each(|&heir| cx.send(heir, Message::Handover(question.clone())));
         (self.asked_at, self.unanswered) = (Some(cx.now), heirs);
     }
 
+    /// This node has accepted a handover, which the answers so far do not cover.
+    pub fn inherit(&mut self, from: PeerId, question: &Question) {
+        let room = MAX_MEMBERS.saturating_sub(self.leavers.len());
+        self.leavers.extend(question.leavers.iter().chain([&from]).take(room));
+        self.cancel();
+    }
+
+    pub fn has_inherited_from(&self, peer: PeerId) -> bool {
+        self.leavers.contains(&peer)
+    }
+
     /// Ends the round, so that its answers no longer count.
-    pub fn cancel(&mut self) {
+    fn cancel(&mut self) {
         self.asked_at = None;
         self.unanswered.clear();
         self.accepted.clear();

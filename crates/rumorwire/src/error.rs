@@ -50,13 +50,11 @@ pub enum Error {
         addr: String,
     },
     /// The node stopped before a peer that stays had all its messages, keys and deletions.
-    #[error("stopped with {messages} messages or writes that the neighbours may not have: {what}")]
+    #[error("stopped with {messages} messages or writes that the neighbours may not have")]
     #[non_exhaustive]
     Unsent {
-        /// How many, of all kinds.
+        /// How many, of all kinds. The log says how many of each.
         messages: u64,
-        /// How many of each kind, in words.
-        what: String,
     },
     /// The node has yet to load the store, so any answer might be false.
     #[error("the store is still loading from the cluster")]

@@ -63,13 +63,14 @@ impl Node {
     /// Leaves the cluster and stops.
     ///
     /// It first waits up to 5 s for peers that stay to have its messages, keys and deletions, and
-    /// reports what they may lack as [`Error::Unsent`]. If all other members have left, it only logs
-    /// a warning. Once begun, it goes on if the future is dropped.
+    /// reports what they may lack as [`Error::Unsent`]. It only logs a warning if all other members
+    /// have left, or if it reaches none and has nothing new beyond what its data directory keeps.
+    /// Once begun, it goes on if the future is dropped.
     pub async fn shutdown(&self) -> Result<()> {
         self.shared.begin_shutdown();
         match self.shared.ended().await {
             End::Left(leftovers) if leftovers.total() > 0 => {
-                Err(Error::Unsent { messages: leftovers.total(), what: leftovers.to_string() })
+                Err(Error::Unsent { messages: leftovers.total() })
             }
             End::Left(_) | End::NameTaken { .. } => Ok(()),
             End::Dropped => Err(Error::Stopped),

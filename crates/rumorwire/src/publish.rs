@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use rumorwire_core::FIRST_NODE_WAIT;
 use tokio::task::yield_now;
 
 use crate::driver::{Shared, State, Wait};
@@ -39,7 +40,9 @@ impl Confirmation {
     }
 
     fn new(id: rumorwire_core::MessageId, state: &mut State) -> Self {
-        let roll = state.io.confirmations.remove(&id).unwrap_or_default();
+        let mut roll = state.io.confirmations.remove(&id).unwrap_or_default();
+        // A node that has only just started answers with what it knows, if its time is up first.
+        roll.begin(&state.engine, state.io.now + FIRST_NODE_WAIT);
         let mut missing: Vec<String> = roll.missing().map(|peer| state.name_of(peer)).collect();
         missing.sort_unstable();
         missing.truncate(MAX_MISSING);

@@ -68,7 +68,7 @@ pub async fn run(args: Args) -> Result<()> {
         None => {}
     }
     match outcome.error {
-        Some(late) => bail!("{late}; `rumorwire members` may show who is missing"),
+        Some(late) => bail!("{late}; `rumorwire members` shows whom this node knows"),
         None => Ok(()),
     }
 }

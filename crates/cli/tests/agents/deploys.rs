@@ -36,7 +36,7 @@ fn an_agent_that_cannot_hand_over_its_keys_says_so_and_the_last_one_warns() {
     second.process.signal(Signal::STOP);
     first.redis().expect("MSET a 1 b 2 -> +OK");
     first.process.signal(Signal::TERM);
-    first.process.finish().assert_fails(1, &["may not have: 2 keys"]);
+    first.process.finish().assert_fails(1, &["this node holds: 2 keys"]);
     second.process.signal(Signal::KILL);
     second.process.finish();
 
@@ -84,4 +84,22 @@ fn only_the_probe_for_being_joined_fails_on_a_node_that_has_lost_its_seed() {
 
     let [alone] = cluster(&[]);
     assert_eq!(alone.get("/readyz?joined=true").status, 200);
+}
+
+#[test]
+fn a_first_node_whose_remembered_peers_are_silent_does_not_take_them_for_gone() {
+    let directory = tempfile::tempdir().unwrap();
+    let flags = ["--data-dir", directory.path().to_str().unwrap()];
+    let mut first = Agent::start("first", &flags);
+    let other = Agent::start("other", &["--join", &first.peer]);
+    first.wait_for_member("other", "alive");
+    first.process.signal(Signal::TERM);
+    first.process.finish().output();
+    other.process.signal(Signal::STOP);
+
+    let mut first = Agent::start("first", &flags);
+    first.wait_until_joined();
+    first.post("/v1/topics/t?confirm=50ms", "").assert_fails(504, "did not join its cluster");
+    first.process.signal(Signal::TERM);
+    first.process.finish().assert_fails(1, &["this node holds: 1 message"]);
 }

@@ -7,7 +7,7 @@ use rand::seq::IteratorRandom;
 use super::Engine;
 use super::dispatch::Lender;
 use crate::handover::{Heirs, Inventory, Leftovers, Reply};
-use crate::roster::Status;
+use crate::roster::{Record, Status};
 use crate::wire::Message;
 use crate::{Channel, Context, Event, Host, PeerId, Time, Timer};
 
@@ -60,13 +60,13 @@ impl Engine {
 
     pub(super) fn on_exit_message(&mut self, from: PeerId, message: Message, host: &mut dyn Host) {
         match (message, &mut self.exit) {
-            (Message::Handover(round), exit) => {
+            (Message::Handover(question), exit) => {
                 let accepted = exit.as_ref().is_none_or(|it| !it.is_over && from < self.local.id);
                 if let Some(exit) = exit.as_mut().filter(|_| accepted) {
-                    exit.heirs.cancel();
+                    exit.heirs.inherit(from, &question);
                     self.each(host, |protocol, cx| protocol.begin_handover(cx));
                 }
-                let reply = Message::HandoverReply(Reply { round, accepted });
+                let reply = Message::HandoverReply(Reply { round: question.round, accepted });
                 self.on_exit_channel(host, |cx| cx.send(from, reply));
             }
             (Message::HandoverReply(reply), Some(exit)) => {
@@ -130,8 +130,12 @@ impl Engine {
     /// Whether all other members have left, or there never were any.
     fn is_last(&self, exit: &mut Exit, host: &mut dyn Host) -> bool {
         let now = host.now();
+        let has_left = |it: &Record| match it.status() {
+            Status::Failed => exit.heirs.has_inherited_from(it.id),
+            status => status == Status::Left,
+        };
         let knows_of_others = match self.members() {
-            Some(all) => all.listing().any(|it| it.id != self.id() && it.status() != Status::Left),
+            Some(all) => all.listing().any(|it| it.id != self.id() && !has_left(it)),
             None => self.healing.has_lost_peers(),
         };
         if knows_of_others || !self.neighbors().is_empty() || !self.knows_cluster(now) {
@@ -167,10 +171,10 @@ impl Engine {
     }
 }
 
-/// Nothing counts as `held` if it is all on the node's disk.
+/// Nothing counts as `held` if it is on the node's disk, or peers had it when their links broke.
 fn warn_of_no_heir(cause: &str, held: Leftovers, host: &mut dyn Host) {
     let warning = match held.total() {
-        0 => format!("{cause}, so the store stays in this node's data directory alone"),
+        0 => format!("{cause} to take over from this node"),
         _ => format!("{cause} to take what this node holds: {held}"),
     };
     host.emit(Channel::EXIT, Event::Warning(warning));

@@ -42,6 +42,8 @@ pub struct Engine {
     expected_until: Time,
     /// Whether it has ever had its neighbours' whole rosters.
     has_met_cluster: bool,
+    /// Whether peers that its data directory remembers may be running, and do not answer.
+    misses_peers: bool,
     exit: Option<Box<Exit>>,
 }
 
@@ -74,6 +76,7 @@ impl Engine {
             services: Vec::new(),
             expected_until: if joining.may_be_dialled { Time::NEVER } else { Time::LONG_AGO },
             has_met_cluster: false,
+            misses_peers: false,
             exit: None,
             local: Local {
                 id,
@@ -167,6 +170,12 @@ impl Engine {
         self.note_if_joined(host.now());
     }
 
+    /// Says whether remembered peers may be running out of reach. While they may, a node that has
+    /// met no one goes on alone, but does not take itself for the whole cluster.
+    pub fn note_silent_peers(&mut self, are_any: bool) {
+        self.misses_peers = are_any;
+    }
+
     /// The process `found` answered at the address of the peer `lost`.
     pub fn on_found(&mut self, lost: PeerId, found: PeerId, host: &mut dyn Host) {
         self.with_healing(host, |healing, cx| healing.on_return(lost, cx));
@@ -257,9 +266,9 @@ impl Engine {
     /// Whether it can tell who the members are: it has met its cluster, or has no one to join and
     /// was not dialled in time.
     pub fn knows_cluster(&self, now: Time) -> bool {
+        let is_first = !self.misses_peers && self.local.first_from.is_some_and(|from| from <= now);
         let has_found = || self.service().is_none_or(|it: &Replica| it.has_found_cluster(now));
-        (self.has_met_cluster && has_found())
-            || self.local.first_from.is_some_and(|from| from <= now)
+        is_first || (self.has_met_cluster && has_found())
     }
 
     /// Whether it has a seed other than itself, or remembered peers.

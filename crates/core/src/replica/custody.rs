@@ -197,7 +197,7 @@ impl Custody {
     }
 
     /// A peer that is leaving counts on this node for a shard, or for all that is still active.
-    /// What the holders have said so far may be the word of nodes that leave with it.
+    /// Earlier answers may have come from holders that are leaving too, so the shard is offered again.
     fn on_leaving(&mut self, shard: usize, cx: &Context) {
         self.elect(cx);
         match self.shards.get_mut(shard) {

@@ -48,7 +48,7 @@ impl Handover {
         }
     }
 
-    /// Reads from a step of the first release whether its sender has what this replica has.
+    /// The first release cannot accept the offer, so an equal checksum counts as its acceptance.
     pub fn on_exchange(&mut self, from: PeerId, exchange: &Exchange, checksum: u64, cx: &Context) {
         if !cx.link_lacks(from, Features::HANDOVER) {
             return;

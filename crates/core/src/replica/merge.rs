@@ -62,7 +62,10 @@ impl Replica {
     /// If a fleeting version turns out to hide an `older` one that outlives it, it needs a
     /// certificate after all. It is then stored and spread with that mark, and the answer is true.
     pub(super) fn make_firm(&mut self, newer: &Entry, older: &Entry, cx: &mut Context) -> bool {
-        let is_needed = newer.is_fleeting && older.outlives(newer.time(), self.config.slack());
+        let is_mistimed_copy = older.is_fleeting && older.stamp.is_same_version(newer.stamp);
+        let is_needed = newer.is_fleeting
+            && !is_mistimed_copy
+            && older.outlives(newer.time(), self.config.slack());
         if is_needed {
             let life = if newer.is_value() { newer.life } else { Life::Deleted(cx.now) };
             let stamp = newer.stamp.firm();
@@ -76,27 +79,18 @@ impl Replica {
 
     /// A peer's checksums still cover a key that is `spent` here, and both must come to agree.
     fn recall(&mut self, spent: &Entry, theirs: Entry, cx: &mut Context) {
-        if theirs.is_dormant() {
-            self.keep_dormant(theirs);
-        } else if theirs.is_value() && theirs.outlives(cx.now, self.config.slack()) {
-            self.wake(spent, cx);
-        } else {
-            let life = Life::Deleted(if theirs.is_fleeting {
-                spent.time()
-            } else {
-                theirs.time().min(cx.now)
-            });
-            self.table.put(Arc::new(Entry {
-                life,
-                is_fleeting: theirs.is_fleeting,
-                ..spent.clone()
-            }));
+        let certificate = Entry { life: Life::Deleted(spent.time()), ..spent.clone() };
+        match theirs.life {
+            Life::Dormant(_) => self.keep_dormant(theirs),
+            Life::Deleted(_) if theirs.stamp == spent.stamp => self.table.put(Arc::new(theirs)),
+            // Its node times it a little later, and would not take an equal stamp's word.
+            _ if theirs.stamp == spent.stamp => {}
+            _ => self.announce(certificate, cx),
         }
     }
 
     fn wake(&mut self, certificate: &Entry, cx: &mut Context) {
-        let woken = certificate.certificate(Life::Deleted(cx.now));
-        self.announce(Entry { is_fleeting: false, ..woken }, cx);
+        self.announce(certificate.certificate(Life::Deleted(cx.now)), cx);
     }
 
     fn announce(&mut self, entry: Entry, cx: &mut Context) {

@@ -69,7 +69,7 @@ pub struct Exchange {
     #[prost(bool, tag = "3")]
     pub ready: bool,
     /// If it does not: for how much longer it expects to hear of a replica that does.
-    /// If it does: 1 while it has only just started, and may not have met the rest of its cluster.
+    /// If it does, this is a flag: 1 means that it has just started and may not have met its cluster.
     #[prost(uint64, tag = "4")]
     pub hope_us: u64,
     /// `None` is a step from a later release.

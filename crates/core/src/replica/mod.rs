@@ -52,6 +52,7 @@ use self::handover::Handover;
 use self::partners::Partners;
 use self::pull::Pulls;
 use self::readiness::Readiness;
+use self::saved::Timing;
 use self::spread::Spread;
 use self::standing::Standing;
 use self::table::Table;
@@ -78,6 +79,7 @@ pub struct Replica {
     referred_to: Option<PeerId>,
     trusting_until: Time,
     sweep_at: Time,
+    timing: Timing,
     /// What the driver was last told to look at: whether it is ready and in step, has room, and has anything unsaved.
     reported: [bool; 4],
     /// What to warn of at the start.
@@ -118,6 +120,7 @@ impl Replica {
             referred_to: None,
             trusting_until: Time::LONG_AGO,
             sweep_at: Time::NEVER,
+            timing: Timing::default(),
             reported: [false, false, true, false],
             warning: None,
             warned_of_settings: false,
@@ -168,6 +171,7 @@ impl Replica {
             Some(Step::Piece(piece)) => self.on_piece(from, &piece, exchange.ready, cx),
             Some(Step::Offer(offer)) => self.on_offer(from, offer, cx),
             Some(Step::Held(offer)) => self.on_held(from, offer, cx),
+            Some(Step::Referral(_) | Step::Ruling(_)) if self.standing.may_read_stale(cx.now) => {}
             Some(Step::Referral(referred)) => self.on_referral(from, &referred.records, cx),
             Some(Step::Ruling(ruling)) => self.on_ruling(from, &ruling.records, cx),
             None => {}
@@ -197,12 +201,14 @@ impl Protocol for Replica {
         }
         let phase = cx.jitter(self.config.period);
         cx.set_timer(Timer::Cycle, phase);
+        self.standing.start(cx.now);
         self.readiness = Readiness::new(cx.now);
         self.probe(cx);
         self.settle(cx);
     }
 
     fn on_message(&mut self, from: PeerId, message: Message, cx: &mut Context) {
+        self.count_time(cx.now);
         let age_us = match message {
             Message::Exchange(exchange) => {
                 self.on_exchange(from, *exchange, cx);

@@ -120,7 +120,9 @@ impl Replica {
     ) {
         let current = piece.serial == self.pulls.serial;
         let Some(mut session) = self.pulls.session.take_if(|it| current && it.peer == from) else {
-            self.take_repairs(from, &piece.records, cx);
+            if !self.standing.may_read_stale(cx.now) {
+                self.take_repairs(from, &piece.records, cx);
+            }
             return;
         };
         if session.scope.is_dormant() {

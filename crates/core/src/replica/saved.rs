@@ -15,7 +15,8 @@ use super::standing::Standing;
 use super::{Config, History, Record, Replica, Staged};
 use crate::{Context, Time, micros};
 
-/// After a restart this quick, values with time left are not fetched again to check their expiry.
+/// Unless the wall clock has moved by more than this, over a restart or in one step, values with
+/// time left are not fetched again to check their expiry.
 const BRIEF_ABSENCE: Duration = Duration::from_secs(10);
 
 /// Some bytes on disk are not what a replica wrote.
@@ -39,7 +40,16 @@ pub struct Restorer {
     /// The moment at which the state was saved, and the present one.
     saved_at: Time,
     now: Time,
-    was_away_briefly: bool,
+}
+
+/// Whether the wall clock's readings in the rows can be trusted.
+#[derive(Default)]
+pub(super) struct Timing {
+    /// The wall clock at the last save, and when that was.
+    last: Option<(Duration, Time)>,
+    has_stepped: bool,
+    /// Whether the rows were in doubt when they were loaded.
+    was_doubted: bool,
 }
 
 #[derive(Default)]
@@ -66,6 +76,9 @@ struct State {
     /// The clock when it was last in touch with another replica.
     #[prost(uint64, tag = "5")]
     parted: u64,
+    /// Whether the rows' wall clocks may disagree with this one.
+    #[prost(bool, tag = "6")]
+    is_mistimed: bool,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -90,7 +103,11 @@ impl Replica {
         self.count_time(cx.now);
         let Standing { history, ready, parted, .. } = self.standing;
         let (clock, wall_us) = (self.clock.tick(cx), micros(cx.wall_clock()));
-        let state = State { wall_us, clock, history, ready, parted: parted.unwrap_or(clock) };
+        self.timing.note(cx.wall_clock(), cx.now);
+        let is_unchecked = self.timing.was_doubted && !self.standing.has_caught_up();
+        let is_mistimed = is_unchecked || self.timing.has_stepped;
+        let state =
+            State { wall_us, clock, history, ready, parted: parted.unwrap_or(clock), is_mistimed };
         let journal = self.table.journal.as_mut().map(std::mem::take).unwrap_or_default();
         self.settle(cx);
         Unsaved { journal, state, now: cx.now }
@@ -202,6 +219,8 @@ impl Restorer {
         let mut replica = Replica::new(config);
         replica.table.journal = Some(Journal::default());
         replica.standing = Standing::new(state.history, state.ready, state.parted);
+        replica.timing.was_doubted = state.is_mistimed || wall.abs_diff(saved_wall) > BRIEF_ABSENCE;
+        replica.timing.note(wall, now);
         replica.warning =
             saved_wall.checked_sub(wall).filter(|&step| step > TOLERANCE).map(|step| {
                 format!(
@@ -216,7 +235,6 @@ impl Restorer {
             latest_time: state.clock,
             saved_at: now - wall.saturating_sub(saved_wall),
             now,
-            was_away_briefly: wall.abs_diff(saved_wall) <= BRIEF_ABSENCE,
         })
     }
 
@@ -234,7 +252,7 @@ impl Restorer {
         let mut entry = entry.ok_or_else(|| damaged(&"it is too large"))?;
         self.latest_time = self.latest_time.max(entry.stamp.time);
         let was_expiring = record.value.is_some() && record.ttl_us.is_some();
-        if was_expiring && !(entry.is_value() && self.was_away_briefly) {
+        if was_expiring && (self.replica.timing.was_doubted || !entry.is_value()) {
             entry.stamp = entry.stamp.doubted(entry.time() - self.now);
         }
 
@@ -261,6 +279,14 @@ impl Restorer {
     pub fn finish(mut self) -> Replica {
         self.replica.clock = Clock::resume(self.latest_time, self.now);
         self.replica
+    }
+}
+
+impl Timing {
+    fn note(&mut self, wall: Duration, now: Time) {
+        if let Some((earlier, at)) = self.last.replace((wall, now)) {
+            self.has_stepped |= wall.abs_diff(earlier.saturating_add(now - at)) > BRIEF_ABSENCE;
+        }
     }
 }
 

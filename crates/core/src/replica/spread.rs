@@ -107,6 +107,7 @@ impl Replica {
                 Event::Deliver { .. } if cx.now - born > self.config.tombstone_time / 2 => {
                     self.on_gap(cx);
                 }
+                Event::Deliver { .. } if self.standing.may_read_stale(cx.now) => self.on_gap(cx),
                 Event::Deliver { batch, .. } => self.on_batch(&batch, born, cx),
                 Event::Gap(_) => self.on_gap(cx),
                 Event::Duplicate | Event::Admitting | Event::Confirmed { .. } => {}

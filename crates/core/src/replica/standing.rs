@@ -18,6 +18,9 @@ const PROBE_PERIOD: Duration = Duration::from_millis(200);
 const READY_MEMORY: Duration = Duration::from_secs(30);
 /// ...or within this time had a neighbour that had yet to say what it is.
 const DOUBT_MEMORY: Duration = Duration::from_millis(600);
+/// A round that is this late shows that the process stood still. What it reads for as long again
+/// may have waited in its sockets all that time.
+const STALL: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(super) struct Standing {
@@ -27,6 +30,8 @@ pub(super) struct Standing {
     pub parted: Option<u64>,
     /// Up to when the history is counted.
     counted_to: Time,
+    /// Until then, the ages and times left in frames may be out of date.
+    stale_until: Time,
     /// Whether this process has had all that some ready replica had.
     caught_up: bool,
     /// Whether this process found no store to load.
@@ -57,6 +62,15 @@ impl Standing {
 
     pub fn has_caught_up(&self) -> bool {
         self.caught_up
+    }
+
+    /// Whether frames that it reads now may be from before a stall.
+    pub fn may_read_stale(&self, now: Time) -> bool {
+        now < self.stale_until
+    }
+
+    pub fn start(&mut self, now: Time) {
+        self.counted_to = now;
     }
 
     pub fn is_founder(&self) -> bool {
@@ -150,9 +164,14 @@ impl Replica {
 
     /// Adds the time since the last call to the history, less any for which the process stood still.
     pub(super) fn count_time(&mut self, now: Time) {
-        let Standing { history, counted_to, parted, .. } = &mut self.standing;
+        let Standing { history, counted_to, stale_until, parted, .. } = &mut self.standing;
         let elapsed = now - std::mem::replace(counted_to, now);
-        let elapsed_us = micros(elapsed.min(self.config.period * 5 / 4));
+        let longest_round = self.config.period * 5 / 4;
+        if elapsed > longest_round + STALL {
+            *stale_until = now + STALL;
+            self.pulls.abandon(|_| true);
+        }
+        let elapsed_us = micros(elapsed.min(longest_round));
         if history.founded != 0 {
             history.running_us = history.running_us.saturating_add(elapsed_us);
             if parted.is_none() {
@@ -183,7 +202,7 @@ impl Replica {
         standing.is_founder = match (cx.first_from, standing.in_touch_since) {
             // Newcomers may keep coming, so the first node waits only for word of a ready replica.
             (Some(from), _) => from <= cx.now && hope <= DOUBT_MEMORY,
-            // One of two nodes in touch is the other's seed, and so has been there to be dialled.
+            // One of the two is a seed, so an existing cluster would have dialled it by now.
             (None, Some(since)) => cx.now - since >= FIRST_NODE_WAIT && hope.is_zero(),
             (None, None) => false,
         };

@@ -60,7 +60,7 @@ impl Replica {
         match entry.life {
             Life::Lasting | Life::Expiring(_) => entry.time(),
             Life::Deleted(ended) if is_quiet(entry, cx) => ended,
-            // It would slip from a part of the store that is being handed over to one that is done.
+            // None goes dormant during a handover, since its shard may already have been handed over.
             Life::Deleted(_) if self.handover.is_some() => Time::NEVER,
             Life::Spent(ended) if is_crowded => ended,
             Life::Deleted(since) | Life::Spent(since) => since + self.config.tombstone_time,

@@ -104,9 +104,8 @@ pub enum Message {
     #[prost(message, tag = "42")]
     Answer(Box<survey::Answer>),
 
-    /// The sender is leaving, and asks whether the receiver stays. The number comes back.
-    #[prost(uint32, tag = "43")]
-    Handover(u32),
+    #[prost(message, tag = "43")]
+    Handover(handover::Question),
     #[prost(message, tag = "44")]
     HandoverReply(handover::Reply),
 

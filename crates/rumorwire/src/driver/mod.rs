@@ -59,6 +59,8 @@ pub(crate) struct Config {
     pub seeds: Vec<String>,
     /// The addresses that the data directory remembers, which serve as further seeds.
     pub known_peers: Vec<String>,
+    /// Whether some of those had not left the cluster when this node last ran.
+    pub left_peers_running: bool,
     pub max_message: usize,
     /// Each topic rule's pattern and protocol, for peers to compare with theirs.
     pub protocols: Vec<(String, String)>,

@@ -120,6 +120,9 @@ impl State {
 
     pub(super) fn on_handed_over(&mut self, mut leftovers: Leftovers) {
         leftovers.writes += self.unsaved_writes();
+        if leftovers.total() > 0 {
+            tracing::error!("no peer that stays has taken what this node holds: {leftovers}");
+        }
         self.leave(End::Left(leftovers));
     }
 

@@ -30,6 +30,7 @@ pub(crate) struct Outset {
     pub replica: Replica,
     pub ring: Ring,
     pub known_peers: Vec<String>,
+    pub left_peers_running: bool,
 }
 
 impl Outset {
@@ -37,7 +38,12 @@ impl Outset {
         let keys = if keys.is_empty() { &[ClusterKey::PUBLIC] } else { keys };
         let keys = keys.iter().map(ClusterKey::to_bytes).collect();
         let ring = Ring { version: 0, author: 0, keys };
-        Self { replica: Replica::new(store), ring, known_peers: Vec::new() }
+        Self {
+            replica: Replica::new(store),
+            ring,
+            known_peers: Vec::new(),
+            left_peers_running: false,
+        }
     }
 }
 
@@ -63,7 +69,7 @@ pub(crate) async fn start(builder: Builder) -> Result<Arc<Shared>> {
         }
         None => (outset, None),
     };
-    let Outset { replica, ring, known_peers } = outset;
+    let Outset { replica, ring, known_peers, left_peers_running } = outset;
     let keys: Vec<_> = ring.keys.iter().filter_map(|key| ClusterKey::from_bytes(key)).collect();
     let trust = Trust::new(&keys).map_err(|error| Error::Key(error.to_string()))?;
 
@@ -80,6 +86,7 @@ pub(crate) async fn start(builder: Builder) -> Result<Arc<Shared>> {
         protocols: settings.stack.descriptions(),
         seeds,
         known_peers,
+        left_peers_running,
     };
 
     let id = u64::from_le_bytes(random_bytes());

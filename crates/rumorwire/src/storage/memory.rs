@@ -3,6 +3,7 @@
 use prost::Message as _;
 use rumorwire_core::PeerId;
 use rumorwire_core::keyring::{Keyring, Ring};
+use rumorwire_core::roster::Status;
 
 use super::Fault;
 use super::database::Database;
@@ -12,6 +13,7 @@ use crate::driver::State;
 const KEYRING: &str = "keyring";
 const CONFIGURED: &str = "configured";
 const PEERS: &str = "peers";
+const RUNNING: &str = "running";
 
 const MAX_PEERS: usize = 16;
 
@@ -23,6 +25,8 @@ pub(super) struct Memory {
     configured: Vec<String>,
     /// Addresses, the latest first.
     pub peers: Vec<String>,
+    /// Whether the roster last had another member that had not left.
+    pub has_running_peers: bool,
 }
 
 impl Memory {
@@ -33,7 +37,8 @@ impl Memory {
         let ring = Ring::decode(&database.record(KEYRING)?[..]).ok();
         let ring = ring.filter(|ring| ring.keys.is_empty() || ring.is_valid());
         let ring = ring.ok_or_else(|| Fault::Damaged("its keyring is malformed".into()))?;
-        Ok(Self { ring, configured: lines(CONFIGURED)?, peers: lines(PEERS)? })
+        let has_running_peers = database.record(RUNNING)? == [1];
+        Ok(Self { ring, configured: lines(CONFIGURED)?, peers: lines(PEERS)?, has_running_peers })
     }
 
     pub fn records(&self) -> Vec<(&'static str, Vec<u8>)> {
@@ -41,6 +46,7 @@ impl Memory {
             (KEYRING, self.ring.encode_to_vec()),
             (CONFIGURED, self.configured.join("\n").into()),
             (PEERS, self.peers.join("\n").into()),
+            (RUNNING, vec![self.has_running_peers.into()]),
         ]
     }
 
@@ -84,7 +90,14 @@ impl Memory {
             }
             self.peers = peers;
         }
-        rotated.is_some() || has_met
+        let had_running_peers = self.has_running_peers;
+        // A roster with only this node in it says nothing of the peers from before its start.
+        if let Some(members) = state.engine.members().filter(|members| members.len() > 1) {
+            let mut others = members.listing().filter(|it| it.id != state.engine.id());
+            self.has_running_peers =
+                members.live_count() > 1 || others.any(|it| it.status() != Status::Left);
+        }
+        rotated.is_some() || has_met || self.has_running_peers != had_running_peers
     }
 }
 

@@ -60,7 +60,12 @@ pub(crate) async fn open(
                 let memory = memory.with_keys(keys);
                 let ring = Some(memory.ring.clone()).filter(Ring::is_valid);
                 let ring = ring.unwrap_or_else(|| Outset::new(keys, config).ring);
-                let outset = Outset { replica, ring, known_peers: memory.peers.clone() };
+                let outset = Outset {
+                    replica,
+                    ring,
+                    known_peers: memory.peers.clone(),
+                    left_peers_running: memory.has_running_peers,
+                };
                 return Ok((outset, Keeper::new(disk, memory, config)));
             }
             Err(Fault::Held) if epoch.elapsed() < LOCK_WAIT => tokio::time::sleep(LOCK_RETRY).await,

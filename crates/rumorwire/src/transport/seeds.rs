@@ -35,6 +35,14 @@ pub(crate) struct Seeds {
 /// The addresses of some seeds, each with its place in the settings.
 type Resolved = Vec<(usize, Vec<SocketAddr>)>;
 
+/// At how many addresses a round of dials met another node, met this one, and got no answer at all.
+#[derive(Default)]
+struct Answers {
+    others: usize,
+    own: usize,
+    silent: usize,
+}
+
 /// Resolves the seeds anew, and dials some of their addresses.
 pub(crate) async fn dial_seeds(shared: Arc<Shared>) {
     let resolved = resolve_seeds(&shared, 0..shared.config.seeds.len()).await;
@@ -49,12 +57,13 @@ pub(crate) async fn dial_seeds(shared: Arc<Shared>) {
         state.choose_seeds(&mut addrs);
         state.engine.neighbors().is_empty()
     });
-    let (joined, own) = dial(&shared, addrs, &resolved).await;
+    let Answers { others, own, silent } = dial(&shared, addrs, &resolved).await;
     shared.with(|state| {
         state.seeds.is_dialing = false;
         // Remembered peers may all be gone for good, so a node does not wait for them.
         let has_no_other = seeds.is_empty() || is_only_seed(own, &seeds);
-        if is_alone && resolved.len() == shared.config.seeds.len() && joined == 0 && has_no_other {
+        if is_alone && resolved.len() == shared.config.seeds.len() && others == 0 && has_no_other {
+            state.engine.note_silent_peers(silent > 0 && shared.config.left_peers_running);
             state.engine.on_seed(state.engine.id(), &mut state.io);
         }
     });
@@ -70,15 +79,14 @@ pub(crate) async fn redial_seed(shared: Arc<Shared>, seed: usize) {
     shared.with(|state| _ = state.seeds.redials.entry(seed).and_modify(|count| *count -= 1));
 }
 
-/// Dials these addresses at once, and tells the engine who answers. Returns at how many of them
-/// it met another node, and at how many itself.
-async fn dial(shared: &Arc<Shared>, addrs: Vec<SocketAddr>, seeds: &Resolved) -> (usize, usize) {
+/// Dials these addresses at once, and tells the engine who answers.
+async fn dial(shared: &Arc<Shared>, addrs: Vec<SocketAddr>, seeds: &Resolved) -> Answers {
     let mut dials = JoinSet::new();
     for addr in addrs {
         let shared = shared.clone();
         dials.spawn(shared.clone().supervise(async move { (addr, connect(&shared, addr).await) }));
     }
-    let (mut others, mut own) = (0, 0);
+    let mut answers = Answers::default();
     while let Some(Ok((addr, outcome))) = dials.join_next().await {
         let mut named_by = seeds.iter().filter(|(_, addrs)| addrs.contains(&addr));
         match outcome {
@@ -88,14 +96,15 @@ async fn dial(shared: &Arc<Shared>, addrs: Vec<SocketAddr>, seeds: &Resolved) ->
                 for (seed, _) in named_by.filter(|(_, addrs)| !is_own || is_only_seed(1, addrs)) {
                     state.engine.note_seed(*seed, process);
                 }
-                *(if is_own { &mut own } else { &mut others }) += 1;
-                if !is_own && others <= SEEDS_JOINED {
+                *(if is_own { &mut answers.own } else { &mut answers.others }) += 1;
+                if !is_own && answers.others <= SEEDS_JOINED {
                     state.engine.on_seed(process, &mut state.io);
                 }
             }),
             // A refusal is in the log already.
             Err(error) if error.kind() == io::ErrorKind::InvalidData => {}
             Err(error) => {
+                answers.silent += usize::from(error.kind() != io::ErrorKind::ConnectionRefused);
                 if named_by.next().is_some() && shared.with(|it| it.engine.neighbors().is_empty()) {
                     complain(
                         shared,
@@ -105,7 +114,7 @@ async fn dial(shared: &Arc<Shared>, addrs: Vec<SocketAddr>, seeds: &Resolved) ->
             }
         }
     }
-    (others, own)
+    answers
 }
 
 /// Leaves out the seeds whose names have no address.

@@ -249,10 +249,11 @@ impl<'a, 'b> Operator<'a, 'b> {
     fn await_readiness(&mut self, nodes: &[NodeId]) -> Result<(), String> {
         self.trial.tend();
         let are_ready = |it: &Cluster| nodes.iter().all(|&node| replica(it, node).is_in_step());
-        match self.watch(READY_TIME, are_ready)? {
-            true => Ok(self.trial.tell(format_args!("nodes {nodes:?} are ready"))),
-            false => Err(format!("nodes {nodes:?} did not all become ready")),
+        if !self.watch(READY_TIME, are_ready)? {
+            return Err(format!("nodes {nodes:?} did not all become ready"));
         }
+        self.trial.tell(format_args!("nodes {nodes:?} are ready"));
+        Ok(())
     }
 
     /// Lets time pass until `is_done`, and says whether it came to that. Meanwhile no node that

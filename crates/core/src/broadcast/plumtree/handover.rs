@@ -32,11 +32,11 @@ impl Plumtree {
             return;
         }
         let staying = open.filter(|(link, _)| inventory.may_inherit(link.peer));
-        let taken = staying.map(|(_, edge)| edge.have).fold(stream.held_by_lost, u64::max);
+        // A neighbour whose link broke may have crashed, so it counts only if there is no other.
+        let taken = staying.map(|(_, edge)| edge.have).max().unwrap_or(stream.held_by_lost);
         let first = stream.log.get(stream.position(taken, Time::LONG_AGO));
-        if let Some(first) = first.filter(|first| first.batch.offset < end.offset) {
-            let messages = &mut inventory.unclaimed().messages;
-            *messages = messages.saturating_add(end.seq.saturating_sub(first.batch.seq));
-        }
+        let lacking = first.map_or(0, |first| end.seq.saturating_sub(first.batch.seq));
+        let messages = &mut inventory.unclaimed().messages;
+        *messages = messages.saturating_add(lacking);
     }
 }

@@ -374,7 +374,12 @@ impl Membership for HyParView {
 
     fn leave(&mut self, cx: &mut Context) {
         self.has_left = true;
+        let known = [&self.active[..], &self.passive].concat();
         for peer in std::mem::take(&mut self.active) {
+            // With no roster, this node may be all that leads a neighbour to those who stay.
+            if cx.members.is_none() {
+                cx.send(peer, Message::ShuffleReply(ShuffleReply { peers: known.clone() }));
+            }
             cx.send(peer, Message::Disconnect(Disconnect { leaving: true }));
             cx.emit(Event::Peer(peer, PeerChange::NeighborDown));
         }

@@ -176,6 +176,38 @@ fn a_node_that_starts_with_a_wrong_clock_takes_the_peers_timing() {
 }
 
 #[test]
+fn a_clock_that_steps_while_its_node_runs_costs_no_key_at_a_quick_restart() {
+    let mut rig = Rig::new(10, 2, Config::default());
+    set_for(&mut rig, 0, "value", secs(7300));
+    rig.agree();
+    rig.cluster.skew_clock(1, 2 * HOUR_MS);
+    rig.run_for(secs(1));
+    rig.restart(1);
+    rig.run_for(secs(200));
+    rig.assert_everywhere("key", Some("value"));
+}
+
+#[test]
+fn a_node_that_stood_still_brings_no_expired_key_back_and_leaves_no_certificate() {
+    for (pause, max_bytes) in [(secs(7), 40_000), (millis(2100), 1 << 20)] {
+        let mut rig =
+            Rig::new(11, 3, Config { max_bytes, tombstone_time: secs(16), ..short_lived() });
+        rig.cluster.freeze(2);
+        for round in 0..20 {
+            fill(&mut rig.cluster, 0, 20 * round..20 * (round + 1), Some(secs(2)));
+            rig.cluster.run_for(millis(400) * u32::from(pause > secs(4)));
+        }
+        rig.cluster.run_for(pause);
+        rig.cluster.thaw(2);
+        assert!(
+            !rig.cluster.run_until(|it| replica(it, 0).stats().keys > 0, secs(30)),
+            "{pause:?}"
+        );
+        assert!((0..3).all(|node| rig.stats(node).certificates == 0), "{pause:?}");
+    }
+}
+
+#[test]
 fn a_wrong_clock_costs_no_keys_when_the_whole_cluster_restarts() {
     for wrong in 0..3 {
         let mut rig = Rig::new(9, 3, Config::default());

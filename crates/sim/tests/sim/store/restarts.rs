@@ -208,14 +208,12 @@ fn a_node_that_is_cut_off_says_what_it_cannot_hand_over() {
     rig.set(2, "new", "value");
     let one_write = Leftovers { writes: 1, ..Leftovers::default() };
     assert_eq!(stop(&mut rig.cluster, [1, 2]), [Leftovers::default(), one_write]);
-    assert!(
-        rig.cluster.history(1).warnings().concat().contains("stays in this node's data directory")
-    );
+    assert!(rig.cluster.history(1).warnings().concat().contains("no other member is within reach"));
 }
 
 #[test]
 fn when_all_stop_at_once_the_last_one_warns() {
-    for (seed, nodes) in (0..12).zip([1, 2, 5, 60].into_iter().cycle()) {
+    for (seed, nodes) in (0..40).zip([1, 2, 5, 60].into_iter().cycle()) {
         let mut rig = diskless(seed, nodes, &[0]);
         stop_cleanly(&mut rig.cluster, 0..nodes);
         let warnings =
