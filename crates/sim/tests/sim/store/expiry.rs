@@ -176,6 +176,22 @@ fn a_node_that_starts_with_a_wrong_clock_takes_the_peers_timing() {
 }
 
 #[test]
+fn a_key_that_expired_while_a_node_with_a_slow_clock_was_off_ends_there_too() {
+    let mut rig = Rig::new(12, 3, Config::default());
+    set_for(&mut rig, 0, "value", secs(60));
+    rig.agree();
+    rig.kill(2);
+    rig.run_for(secs(100));
+    rig.cluster.skew_clock(2, -HOUR_MS);
+    rig.restart(2);
+    assert!(rig.get(2, "key").is_some());
+    rig.run_for(secs(5));
+    rig.assert_everywhere("key", None);
+    // No certificate is left in the checksums, from where it would go dormant.
+    assert!((0..3).all(|node| replica(&rig.cluster, node).checksum() == 0));
+}
+
+#[test]
 fn a_clock_that_steps_while_its_node_runs_costs_no_key_at_a_quick_restart() {
     let mut rig = Rig::new(10, 2, Config::default());
     set_for(&mut rig, 0, "value", secs(7300));
