@@ -40,6 +40,8 @@ pub fn run(flags: &ArgMatches) -> Result<()> {
         let running = Agent::start(&settings, Secrets::load(&settings)?).await?;
         // An agent goes on even if nobody reads this.
         let _ = output::print_json(&running.agent.addresses);
+        // The process ends with the node, and freeing a large store would hold that up for seconds.
+        std::mem::forget(running.agent.clone());
         running.until(interrupt).await
     });
     runtime.shutdown_background();

@@ -21,6 +21,8 @@ const MAX_WAITING: usize = 64;
 #[derive(Default)]
 pub(super) struct Pulls {
     session: Option<Box<Session>>,
+    /// The session that gave way to a leaving peer's, and goes on after it.
+    paused: Option<Box<Session>>,
     waiting: VecDeque<(PeerId, Scope)>,
     serial: u64,
 }
@@ -38,6 +40,11 @@ pub(super) enum Scope {
 impl Scope {
     fn is_dormant(self) -> bool {
         !matches!(self, Self::Active | Self::Offered(Offer { shard: Offer::ACTIVE, .. }))
+    }
+
+    /// A peer that is leaving cannot wait.
+    fn is_urgent(self) -> bool {
+        matches!(self, Self::Offered(offer) if offer.serial >= Offer::LEAVING)
     }
 
     fn covers(self, branch: Branch) -> bool {
@@ -71,12 +78,10 @@ enum Stage {
 impl Replica {
     /// Pulls from `peer`, now or when its turn comes.
     pub(super) fn pull(&mut self, peer: PeerId, scope: Scope, cx: &mut Context) {
-        let Pulls { session, waiting, .. } = &mut self.pulls;
-        let running = session.as_ref().is_some_and(|it| (it.peer, it.scope) == (peer, scope));
-        if !running && waiting.len() < MAX_WAITING && !waiting.contains(&(peer, scope)) {
-            // A peer that is leaving cannot wait.
-            let is_urgent = matches!(scope, Scope::Offered(it) if it.serial >= Offer::LEAVING);
-            waiting.insert(if is_urgent { 0 } else { waiting.len() }, (peer, scope));
+        let pulls = &mut self.pulls;
+        if pulls.waiting.len() < MAX_WAITING && !pulls.all().any(|it| it == (peer, scope)) {
+            let place = if scope.is_urgent() { 0 } else { pulls.waiting.len() };
+            pulls.waiting.insert(place, (peer, scope));
         }
         self.resume_pulls(cx);
     }
@@ -84,8 +89,18 @@ impl Replica {
     /// Gives up on a peer that is silent, and starts the next pull if none is running.
     pub(super) fn resume_pulls(&mut self, cx: &mut Context) {
         self.pulls.session.take_if(|session| cx.now - session.asked_at > PATIENCE);
+        let is_urgent = self.pulls.waiting.front().is_some_and(|(_, scope)| scope.is_urgent());
+        if let Some(mut session) =
+            self.pulls.session.take_if(|it| is_urgent && !it.scope.is_urgent())
+        {
+            session.branches.append(&mut session.asked_branches);
+            self.pulls.paused = Some(session);
+        }
         if self.pulls.session.is_some() {
             return;
+        }
+        if let Some(session) = self.pulls.paused.take_if(|_| !is_urgent) {
+            return self.ask(session, cx);
         }
         let Some((peer, scope)) = self.pulls.waiting.pop_front() else { return };
         let mut session = Box::new(Session {
@@ -181,18 +196,18 @@ impl Pulls {
     /// Ends all pulls from the peers that `lost` picks.
     pub fn abandon(&mut self, lost: impl Fn(PeerId) -> bool) {
         self.session.take_if(|session| lost(session.peer));
+        self.paused.take_if(|session| lost(session.peer));
         self.waiting.retain(|(peer, _)| !lost(*peer));
     }
 
-    /// Whether a pull with such a scope is running or waiting.
-    pub fn any(&self, wanted: impl Fn(Scope) -> bool) -> bool {
-        let running = self.session.iter().map(|session| session.scope);
-        running.chain(self.waiting.iter().map(|(_, scope)| *scope)).any(wanted)
+    /// The pulls that are running or waiting.
+    pub fn all(&self) -> impl Iterator<Item = (PeerId, Scope)> {
+        let begun = self.session.iter().chain(&self.paused).map(|it| (it.peer, it.scope));
+        begun.chain(self.waiting.iter().copied())
     }
 
     pub fn knows(&self, peer: PeerId) -> bool {
-        self.session.as_ref().is_some_and(|session| session.peer == peer)
-            || self.waiting.iter().any(|(waiting, _)| *waiting == peer)
+        self.all().any(|(pulled, _)| pulled == peer)
     }
 }
 

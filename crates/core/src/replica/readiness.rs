@@ -84,6 +84,6 @@ impl Replica {
                 self.pull(holder, Scope::Shards(shards), cx);
             }
         }
-        !self.pulls.any(|scope| matches!(scope, Scope::Shards(_)))
+        !self.pulls.all().any(|(_, scope)| matches!(scope, Scope::Shards(_)))
     }
 }

@@ -174,6 +174,25 @@ fn an_exit_waits_for_a_peer_that_is_still_loading() {
 }
 
 #[test]
+fn an_heir_interrupts_a_long_pull_and_then_goes_on_with_it() {
+    let mut rig = diskless(11, 1, &[]);
+    fill(&mut rig.cluster, 0, 0..8000, None);
+    rig.run_for(secs(10));
+    rig.cluster.limit_bandwidth(0, 60_000);
+    rig.cluster.add(NodeSpec::joining(0));
+    rig.stores.tend(&mut rig.cluster);
+    rig.run_for(secs(1));
+    let job = rig.cluster.add(NodeSpec::joining(1));
+    rig.cluster.block_pair(0, job);
+    rig.stores.tend(&mut rig.cluster);
+    rig.set(job, "from the job", "value");
+    stop_cleanly(&mut rig.cluster, [job]);
+    assert!(!replica(&rig.cluster, 1).is_ready());
+    rig.cluster.wait_for("the load", secs(60), |it| replica(it, 1).is_ready());
+    assert_eq!(rig.stats(1).keys, 8002);
+}
+
+#[test]
 fn a_neighbor_of_the_first_release_shows_by_its_checksum_that_it_has_the_store() {
     let mut rig = diskless(7, 1, &[]);
     rig.cluster.add(released(0));
