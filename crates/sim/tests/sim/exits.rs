@@ -69,19 +69,24 @@ fn a_node_that_is_cut_off_reports_only_what_the_others_lack() {
 
 #[test]
 fn a_neighbor_that_has_crashed_is_no_heir_while_a_slow_one_lacks_the_message() {
-    let mut cluster = grown(6, default_settings(), 3);
-    cluster.observe(Filter::new(|sent| {
-        sent.to != 2 || !matches!(sent.frame.message, Some(Message::Data(_)))
-    }));
-    cluster.publish(0, b"t", b"last").unwrap();
-    cluster.run_for(secs(1));
-    cluster.kill(1);
-    cluster.run_for(millis(50));
-    cluster.leave(0);
-    cluster.run_for(millis(500));
-    cluster.take_observer::<Filter>();
-    cluster.wait_for("the exit", secs(5), |it| !it.is_alive(0));
-    assert_all_have(&cluster, [2], 1);
+    for stays_slow in [false, true] {
+        let mut cluster = grown(6, default_settings(), 3);
+        cluster.observe(Filter::new(|sent| {
+            sent.to != 2 || !matches!(sent.frame.message, Some(Message::Data(_)))
+        }));
+        cluster.publish(0, b"t", b"last").unwrap();
+        cluster.run_for(secs(1));
+        cluster.kill(1);
+        cluster.run_for(millis(50));
+        cluster.leave(0);
+        cluster.run_for(millis(500));
+        if !stays_slow {
+            cluster.take_observer::<Filter>();
+        }
+        cluster.wait_for("the exit", secs(5), |it| !it.is_alive(0));
+        assert_all_have(&cluster, [2], u64::from(!stays_slow));
+        assert_eq!(cluster.history(0).leftovers().unwrap().messages, u64::from(stays_slow));
+    }
 }
 
 #[test]

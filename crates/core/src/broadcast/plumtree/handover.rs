@@ -31,9 +31,10 @@ impl Plumtree {
         if inventory.choose(holders.map(|(link, _)| link.peer)) {
             return;
         }
-        let staying = open.filter(|(link, _)| inventory.may_inherit(link.peer));
-        // A neighbour whose link broke may have crashed, so it counts only if there is no other.
-        let taken = staying.map(|(_, edge)| edge.have).max().unwrap_or(stream.held_by_lost);
+        // A neighbour that has it all and is no heir may be leaving too. One whose link broke may
+        // have crashed, so it counts only if there is no other.
+        let behind = open.map(|(_, edge)| edge.have).filter(|&have| have < end.offset);
+        let taken = behind.max().unwrap_or(stream.held_by_lost);
         let first = stream.log.get(stream.position(taken, Time::LONG_AGO));
         let lacking = first.map_or(0, |first| end.seq.saturating_sub(first.batch.seq));
         let messages = &mut inventory.unclaimed().messages;
