@@ -128,7 +128,7 @@ pub fn mass_failure(lab: Lab) -> Section {
         setting(&scenarios[0])
     )];
     section.notes.push(
-        "HyParView loses the first message, which leaves before anyone has noticed the crash. At \
+        "HyParView may lose the first message, which leaves before anyone has noticed the crash. At \
          95%, a survivor knows 35 nodes and is in about 30 other passive views, and with \
          probability 0.95^65 = 3.6% all of those are dead. No protocol can reach it, and its own \
          messages reach no one, so about 92% is the most to expect. Their number varies, so \
