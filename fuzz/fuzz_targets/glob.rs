@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use rumorwire_core::pattern::Pattern;
+use rumorwire_core::delivery::Pattern;
 
 libfuzzer_sys::fuzz_target!(|input: (&[u8], &[u8])| {
     let (glob, topic) = input;

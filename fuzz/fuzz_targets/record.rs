@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use rumorwire_core::Time;
-use rumorwire_core::replica::{Config, Restorer};
+use rumorwire_core::store::{Config, Restorer};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     // The first byte is the state's length, and the row follows the state.

@@ -6,52 +6,22 @@
 //! timers, and implements [`Host`] to carry out what it asks for. Inside, each [`Protocol`] talks
 //! to its twins on other nodes over a [`Channel`] of its own.
 
-pub mod batch;
 pub mod broadcast;
-pub mod catalogue;
-pub mod confirmation;
-pub mod detector;
-pub mod handover;
-pub mod inbox;
-pub mod keyring;
+pub mod delivery;
+pub mod engine;
 pub mod membership;
-pub mod params;
-pub mod pattern;
-pub mod pattern_map;
-pub mod replica;
+pub mod protocol;
 pub mod roster;
-pub mod search;
-pub mod survey;
+pub mod services;
+pub mod store;
 pub mod wire;
 
-mod context;
-mod cycle;
-mod engine;
-mod event;
-mod features;
-mod hash;
-mod healing;
-mod keepalive;
-mod lane;
-mod log;
-mod pace;
-mod protocol;
-mod ranges;
-mod settings;
-mod time;
-
-pub use context::{Context, Host, Rng};
-pub use engine::Engine;
-pub use event::{Event, Gap, Loss, PeerChange};
-pub use features::Features;
-pub use hash::{hash_bytes, mix};
-pub use healing::{FIRST_NODE_WAIT, Joining};
-pub use keepalive::{BEAT_PERIOD, SILENCE};
-pub use lane::MessageId;
-pub use protocol::{Alarm, Channel, Protocol, Service, Timer};
-pub use ranges::Ranges;
-pub use settings::{LEAST_RETENTION_BYTES, LEAST_RETENTION_TIME, MESSAGE_CEILING_BYTES, Settings};
-pub use time::{Time, micros};
+pub use engine::{Engine, MessageId};
+pub use protocol::{
+    Alarm, Channel, Context, Event, Gap, Host, Loss, MAX_MEMBERS, Members, PeerChange, Protocol,
+    Rng, Service, Settings, Time, Timer, View, micros,
+};
+pub use wire::{Features, hash_bytes, mix};
 
 /// A process, by the random number that it drew at its start. A restart is a new peer.
 pub type PeerId = u64;

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-use rumorwire_core::catalogue::{BroadcastChoice, Choices};
-use rumorwire_core::replica;
+use rumorwire_core::engine::catalogue::{BroadcastChoice, Choices};
+use rumorwire_core::store;
 
 use crate::{ClusterKey, Node, Result};
 
@@ -25,7 +25,7 @@ pub struct Builder {
     pub(crate) max_message: usize,
     pub(crate) on_slow_node: OnSlowNode,
     pub(crate) choices: Choices,
-    pub(crate) store: replica::Config,
+    pub(crate) store: store::Config,
     #[cfg(feature = "storage")]
     pub(crate) data_dir: Option<std::path::PathBuf>,
 }
@@ -65,7 +65,7 @@ impl Default for Builder {
             max_message: 4 << 20,
             on_slow_node: OnSlowNode::Wait,
             choices: Choices::default(),
-            store: replica::Config::default(),
+            store: store::Config::default(),
             #[cfg(feature = "storage")]
             data_dir: None,
         }

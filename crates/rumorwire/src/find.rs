@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use rumorwire_core::roster::{MAX_TAG_BYTES, Status};
-use rumorwire_core::search::{MAX_SEARCHES, Search};
+use rumorwire_core::services::search::{MAX_SEARCHES, Search};
+use rumorwire_core::wire::roster::{MAX_TAG_BYTES, Status};
 
 use crate::driver::State;
 use crate::{Error, Member, Node, Result};

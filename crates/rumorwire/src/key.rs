@@ -6,7 +6,7 @@ use std::str::FromStr;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use ring::hmac;
-use rumorwire_core::keyring::KEY_BYTES;
+use rumorwire_core::wire::services::KEY_BYTES;
 
 use crate::Error;
 

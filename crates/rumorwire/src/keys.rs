@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rumorwire_core::keyring::{Keyring, MAX_KEYS};
+use rumorwire_core::services::keyring::Keyring;
+use rumorwire_core::wire::services::MAX_KEYS;
 
 use crate::driver::State;
 use crate::transport::Trust;

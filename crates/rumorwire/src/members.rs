@@ -8,7 +8,7 @@ use std::task::{Context, Poll, Waker};
 
 use futures_core::Stream;
 use rumorwire_core::PeerId;
-use rumorwire_core::roster::{MAX_TAG_BYTES, Profile, Status};
+use rumorwire_core::wire::roster::{MAX_TAG_BYTES, Profile, Status};
 
 use crate::driver::State;
 use crate::{Error, Node, Result};

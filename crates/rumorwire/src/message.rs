@@ -6,7 +6,8 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rumorwire_core::batch::{Batch, Record};
+use rumorwire_core::wire::Batch;
+use rumorwire_core::wire::batch::Record;
 use rumorwire_core::{Channel, PeerId};
 
 use crate::Error;

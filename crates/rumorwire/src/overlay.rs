@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use rumorwire_core::PeerId;
-use rumorwire_core::survey::{Answer, Survey};
+use rumorwire_core::services::survey::Survey;
+use rumorwire_core::wire::services::Answer;
 
 use crate::driver::State;
 use crate::{Error, Node, Result};

@@ -1,21 +1,21 @@
 //! Which topics a subscription takes.
 
-use rumorwire_core::pattern;
+use rumorwire_core::delivery;
 
 /// A set of topics. A string converts to a [glob](Self::glob).
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Pattern(pub(crate) pattern::Pattern);
+pub struct Pattern(pub(crate) delivery::Pattern);
 
 impl Pattern {
     /// By Redis's rules: `*` is any run of bytes, `?` any byte, `[a-c]` and `[^a-c]` a class, and
     /// `\` makes the next byte literal.
     pub fn glob(glob: impl AsRef<[u8]>) -> Self {
-        Self(pattern::Pattern::glob(glob))
+        Self(delivery::Pattern::glob(glob))
     }
 
     /// This topic alone, whatever bytes it holds.
     pub fn exact(topic: impl AsRef<[u8]>) -> Self {
-        Self(pattern::Pattern::exact(topic))
+        Self(delivery::Pattern::exact(topic))
     }
 
     /// Whether `topic` is in the set.

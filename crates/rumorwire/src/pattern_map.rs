@@ -1,6 +1,6 @@
 //! Many patterns, and what belongs to each.
 
-use rumorwire_core::pattern_map;
+use rumorwire_core::delivery;
 
 use crate::Pattern;
 
@@ -18,7 +18,7 @@ use crate::Pattern;
 /// assert_eq!(Vec::from_iter(teams.matching(b"orders.new")), [&"sales"]);
 /// ```
 #[derive(Clone, Debug)]
-pub struct PatternMap<V>(pattern_map::PatternMap<V>);
+pub struct PatternMap<V>(delivery::PatternMap<V>);
 
 impl<V> PatternMap<V> {
     /// Gives a pattern a value, and returns the one that it had.
@@ -64,6 +64,6 @@ impl<V> PatternMap<V> {
 
 impl<V> Default for PatternMap<V> {
     fn default() -> Self {
-        Self(pattern_map::PatternMap::default())
+        Self(delivery::PatternMap::default())
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use rumorwire_core::FIRST_NODE_WAIT;
+use rumorwire_core::membership::FIRST_NODE_WAIT;
 use tokio::task::yield_now;
 
 use crate::driver::{Shared, State, Wait};

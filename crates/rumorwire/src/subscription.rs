@@ -8,8 +8,9 @@ use std::task::{Context, Poll, Waker, ready};
 
 use futures_core::Stream;
 use rumorwire_core::Channel;
-use rumorwire_core::batch::{Batch, Record};
-use rumorwire_core::inbox::{Filter, Item, ReaderId};
+use rumorwire_core::delivery::inbox::{Filter, Item, ReaderId};
+use rumorwire_core::wire::Batch;
+use rumorwire_core::wire::batch::Record;
 use tokio::task::coop;
 
 use crate::publish::MAX_TOPIC_BYTES;

@@ -4,10 +4,10 @@
 
 use std::error::Error;
 
-use rumorwire_core::replica::Config;
+use rumorwire_core::store::Config;
 use rumorwire_sim::store::costs::{VALUE_BYTES, fill, key, reconcile, spread};
 use rumorwire_sim::store::{Stores, replica};
-use rumorwire_sim::{Cluster, NodeSpec, default_settings, secs};
+use rumorwire_sim::{Cluster, NodeSpec, default_stack, secs};
 
 const KEYS: usize = 1_000_000;
 const SEED: u64 = 1;
@@ -23,7 +23,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     let mut kept = Vec::new();
     for (what, ttl) in [("a key", None), ("a key that expires", Some(secs(3600)))] {
         let before = resident_bytes()?;
-        let mut cluster = Cluster::unobserved(SEED, default_settings());
+        let mut cluster = Cluster::unobserved(SEED, default_stack());
         cluster.add(NodeSpec::default());
         Stores::in_memory(Config::default()).tend(&mut cluster);
         fill(&mut cluster, 0, 0..KEYS, ttl);

@@ -6,9 +6,9 @@
 //! same seed and the same calls always give the same run.
 //!
 //! ```
-//! use rumorwire_sim::{Cluster, default_settings, secs};
+//! use rumorwire_sim::{Cluster, default_stack, secs};
 //!
-//! let mut cluster = Cluster::new(7, default_settings());
+//! let mut cluster = Cluster::new(7, default_stack());
 //! cluster.grow(8);
 //! cluster.kill(3);
 //! cluster.publish(0, b"news", b"hello").unwrap();
@@ -38,8 +38,9 @@ mod world;
 
 use std::time::Duration;
 
-use rumorwire_core::catalogue::Choices;
-use rumorwire_core::{PeerId, Settings};
+use rumorwire_core::PeerId;
+use rumorwire_core::engine::catalogue::Choices;
+use rumorwire_core::engine::catalogue::Stack;
 
 pub use cluster::{Cluster, Load, NodeSpec, Progress, Reading};
 pub use network::Network;
@@ -60,15 +61,14 @@ pub fn node_of(process: PeerId) -> NodeId {
     process as usize % MAX_NODES
 }
 
-/// The settings of an agent that was given no flags.
-pub fn default_settings() -> Settings {
-    settings(&Choices::default())
+/// The protocols and settings of an agent that was given no flags.
+pub fn default_stack() -> Stack {
+    stack(&Choices::default())
 }
 
 /// The default settings with these protocols. Panics if they cannot work.
-pub fn settings(choices: &Choices) -> Settings {
-    let (stack, ()) = choices.build(|_| Ok(())).unwrap_or_else(|error| panic!("{error}"));
-    Settings::new(stack)
+pub fn stack(choices: &Choices) -> Stack {
+    choices.build(|_| Ok(())).unwrap_or_else(|error| panic!("{error}")).0
 }
 
 /// So many milliseconds.

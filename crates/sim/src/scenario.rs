@@ -2,11 +2,13 @@
 
 use std::time::Duration;
 
-use rumorwire_core::catalogue::{Census, Choices};
+use rumorwire_core::PeerId;
+use rumorwire_core::engine::catalogue::Stack;
+use rumorwire_core::engine::catalogue::{Census, Choices};
 use rumorwire_core::membership::hyparview;
-use rumorwire_core::params::Params;
-use rumorwire_core::{
-    LEAST_RETENTION_BYTES, LEAST_RETENTION_TIME, MESSAGE_CEILING_BYTES, PeerId, Settings,
+use rumorwire_core::protocol::params::Params;
+use rumorwire_core::protocol::{
+    LEAST_RETENTION_BYTES, LEAST_RETENTION_TIME, MESSAGE_CEILING_BYTES,
 };
 
 use crate::{MAX_NODES, Network, millis, secs};
@@ -183,7 +185,7 @@ impl Scenario {
             checked.map_err(|error| ScenarioError { event: Some(index), ..error })?;
         }
         // The protocols are checked on a stand-in for the census, which may be huge.
-        self.settings(&[1]).map(drop)
+        self.stack(&[1]).map(drop)
     }
 
     /// About the most memory that the run takes. The terms are fitted to runs of each family of
@@ -234,7 +236,7 @@ impl Scenario {
     }
 
     /// The settings of the nodes, whose first processes have these ids.
-    pub(crate) fn settings(&self, processes: &[PeerId]) -> Result<Settings, ScenarioError> {
+    pub(crate) fn stack(&self, processes: &[PeerId]) -> Result<Stack, ScenarioError> {
         let mut choices = self.choices.clone();
         (choices.roster, choices.census) = (self.has_roster(), Some(Census::new(processes)));
         if choices.default.needs_group() {
@@ -246,18 +248,16 @@ impl Scenario {
             let otherwise = if error.0.contains("parameter") { "set" } else { "protocol" };
             refuse(blamed.next().unwrap_or(otherwise), error.0.clone())
         })?;
-        let defaults = Settings::new(stack);
         let is_silent = |event: &Event| {
             matches!(event.action, Action::Vanish | Action::Freeze | Action::Partition)
         };
         let needs_beats =
             choices.roster || self.network.drop > 0.0 || self.events.iter().any(is_silent);
-        Ok(Settings {
-            retention_bytes: self.retention_bytes.unwrap_or(defaults.retention_bytes),
-            retention_time: self.retention_time.unwrap_or(defaults.retention_time),
-            keepalive: self.keepalive.unwrap_or(needs_beats),
-            ..defaults
-        })
+        Ok(stack.with(|it| {
+            it.retention_bytes = self.retention_bytes.unwrap_or(it.retention_bytes);
+            it.retention_time = self.retention_time.unwrap_or(it.retention_time);
+            it.keepalive = self.keepalive.unwrap_or(needs_beats);
+        }))
     }
 
     /// Whether the nodes keep the roster.

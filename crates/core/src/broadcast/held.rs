@@ -3,8 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::batch::Batch;
-use crate::wire::{Data, Shared};
+use crate::wire::batch::Lost;
+use crate::wire::{Batch, Data, Shared};
 use crate::{Context, Event, PeerId, Time};
 
 /// A batch's identity: its origin, and the number of its first message.
@@ -19,26 +19,6 @@ pub struct Held {
     pub born: Time,
     /// How many links they crossed.
     pub hops: u32,
-}
-
-/// Tells a peer of messages that the sender had, and can no longer give it.
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Lost {
-    /// The process that published them.
-    #[prost(fixed64, tag = "1")]
-    pub origin: PeerId,
-    /// Its name.
-    #[prost(string, tag = "2")]
-    pub name: String,
-    /// The number of the first.
-    #[prost(uint64, tag = "3")]
-    pub start: u64,
-    /// The number after the last.
-    #[prost(uint64, tag = "4")]
-    pub end: u64,
-    /// The age of the youngest. A node that started later has missed nothing.
-    #[prost(uint64, tag = "5")]
-    pub age_us: u64,
 }
 
 /// A run of one origin's messages that this node has dropped: a [`Lost`] that does not age.

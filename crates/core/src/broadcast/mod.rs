@@ -1,29 +1,20 @@
 //! Broadcast protocols: each takes batches from their origin to other nodes, with its own promise.
 
-pub mod all_ack;
-pub mod anti_entropy;
-pub mod best_effort;
-pub mod chain;
-pub mod eager_reliable;
 pub mod epidemic;
-pub mod flood;
-pub mod gossip;
 pub mod group;
-pub mod lazy_reliable;
-pub mod majority_ack;
 pub mod plumtree;
-pub mod rumor;
 
 mod archive;
 mod gate;
 mod held;
+mod ranges;
 mod seen;
 
 use std::sync::Arc;
 
-pub use held::Lost;
+pub use ranges::Ranges;
 
-use crate::batch::Batch;
+use crate::wire::Batch;
 use crate::{Context, PeerId, Protocol};
 
 /// A protocol that spreads batches. It emits [`Deliver`](crate::Event::Deliver) for each, this

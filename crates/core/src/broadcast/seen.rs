@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::held::{Dropped, Held};
-use crate::{Context, Event, Gap, PeerId, Ranges, Time};
+use super::ranges::Ranges;
+use crate::{Context, Event, Gap, PeerId, Time};
 
 /// Past this many origins, those that have been idle longest are forgotten.
 pub const MAX_ORIGINS: usize = 1 << 14;

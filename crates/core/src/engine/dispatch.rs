@@ -1,11 +1,10 @@
 //! Lends each protocol its context, and passes on what it emits.
 
+use super::lane::Lane;
 use super::{Engine, Local};
-use crate::healing::Healing;
-use crate::lane::Lane;
-use crate::membership::{Membership, View};
-use crate::roster::{Members, Roster};
-use crate::{Channel, Context, Event, Host, Loss, PeerChange, PeerId, Protocol};
+use crate::membership::{Healing, Membership};
+use crate::roster::Roster;
+use crate::{Channel, Context, Event, Host, Loss, Members, PeerChange, PeerId, Protocol, View};
 
 /// The parts of an engine that a protocol may read while it runs.
 pub(super) struct Lender<'a> {
@@ -31,7 +30,7 @@ impl<'a> Lender<'a> {
             profile: &self.local.profile,
             since: self.local.since,
             first_from: self.local.first_from,
-            settings: &self.local.settings,
+            settings: &self.local.stack.settings,
             members: self.members,
             view: self.view,
             channel,

@@ -1,4 +1,4 @@
-//! Runs a clean exit's [handover](crate::handover) over all of a node's protocols.
+//! Runs a clean exit's [handover](crate::protocol::handover) over all of a node's protocols.
 
 use std::time::Duration;
 
@@ -6,9 +6,11 @@ use rand::seq::IteratorRandom;
 
 use super::Engine;
 use super::dispatch::Lender;
-use crate::handover::{Heirs, Inventory, Leftovers, Reply};
-use crate::roster::{Record, Status};
+use super::heirs::Heirs;
+use crate::protocol::handover::{Inventory, Leftovers};
 use crate::wire::Message;
+use crate::wire::handover::Reply;
+use crate::wire::roster::{Record, Status};
 use crate::{Channel, Context, Event, Host, PeerId, Time, Timer};
 
 const POLL_PERIOD: Duration = Duration::from_millis(5);

@@ -1,7 +1,12 @@
 //! One node: its protocols, and the calls that a driver makes.
 
+pub mod catalogue;
+
+mod confirmation;
 mod dispatch;
 mod exit;
+mod heirs;
+mod lane;
 mod publish;
 
 use std::any::Any;
@@ -10,18 +15,20 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
+pub use confirmation::RollCall;
+pub use lane::MessageId;
+
+use self::catalogue::Stack;
 use self::exit::Exit;
+use self::lane::Lane;
 use crate::broadcast::Broadcast;
-use crate::healing::Healing;
-use crate::keepalive::Keepalive;
-use crate::lane::Lane;
-use crate::membership::Membership;
-use crate::replica::Replica;
-use crate::roster::{Members, Profile, Roster};
+use crate::membership::{FIRST_NODE_WAIT, Healing, Joining, Keepalive, Membership};
+use crate::roster::Roster;
+use crate::store::Replica;
+use crate::wire::roster::Profile;
 use crate::wire::{Frame, Message};
 use crate::{
-    Alarm, Channel, Context, FIRST_NODE_WAIT, Host, Joining, Loss, PeerChange, PeerId, Protocol,
-    Service, Settings, Time,
+    Alarm, Channel, Context, Host, Loss, Members, PeerChange, PeerId, Protocol, Service, Time,
 };
 
 /// Ages leave out the time on the wire, so a message from just before a node's start can look
@@ -51,15 +58,14 @@ pub struct Engine {
 struct Local {
     id: PeerId,
     profile: Arc<Profile>,
-    settings: Arc<Settings>,
+    stack: Arc<Stack>,
     since: Time,
     first_from: Option<Time>,
 }
 
 impl Engine {
     /// A node that has not started.
-    pub fn new(id: PeerId, profile: Profile, settings: Arc<Settings>, joining: Joining) -> Self {
-        let stack = &settings.stack;
+    pub fn new(id: PeerId, profile: Profile, stack: Arc<Stack>, joining: Joining) -> Self {
         let lanes = stack.lanes.iter();
         Self {
             membership: (stack.membership)(),
@@ -81,7 +87,7 @@ impl Engine {
             local: Local {
                 id,
                 profile: Arc::new(profile),
-                settings,
+                stack,
                 since: Time::ZERO,
                 first_from: None,
             },
@@ -223,9 +229,9 @@ impl Engine {
         &self.local.profile
     }
 
-    /// Its settings.
-    pub fn settings(&self) -> &Settings {
-        &self.local.settings
+    /// Its protocols and settings.
+    pub fn stack(&self) -> &Stack {
+        &self.local.stack
     }
 
     /// The membership protocol.

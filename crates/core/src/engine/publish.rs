@@ -1,8 +1,8 @@
 //! The way of this node's own messages into the lanes.
 
 use super::Engine;
+use super::lane::Lane;
 use crate::broadcast::Hold;
-use crate::lane::Lane;
 use crate::{Channel, Host, MessageId};
 
 impl Engine {
@@ -24,7 +24,7 @@ impl Engine {
         }
         let seq = lane.draft.get_or_insert_default().push(topic, payload);
         let id = MessageId { origin: self.local.id, channel: lane.channel, seq };
-        if confirm || lane.is_full(self.local.settings.retention_bytes) {
+        if confirm || lane.is_full(self.local.stack.settings.retention_bytes) {
             self.with_lane(index, host, |lane, cx| lane.seal(confirm, cx));
         }
         Ok(id)
@@ -61,7 +61,7 @@ impl Engine {
     }
 
     fn lane_of(&self, topic: &[u8]) -> usize {
-        let plans = &self.local.settings.stack.lanes;
+        let plans = &self.local.stack.lanes;
         let rules = plans.iter().filter_map(|plan| plan.pattern.as_ref());
         rules.take_while(|pattern| !pattern.matches(topic)).count()
     }

@@ -10,42 +10,20 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use super::{Membership, View, sample};
-use crate::catalogue::Factory;
-use crate::cycle::Cycle;
-use crate::params::{Params, SettingsError};
+use super::Membership;
+use crate::protocol::params::{Built, Params};
+use crate::protocol::{Cycle, sample};
 use crate::wire::Message;
-use crate::{Context, PeerChange, PeerId, Protocol, Time, Timer};
+use crate::wire::membership::{Entries, Introduce};
+use crate::{Context, PeerChange, PeerId, Protocol, Time, Timer, View};
 
 /// About the average path, so that a join's walks end anywhere in the overlay.
 const WALK_STEPS: u32 = 4;
 /// Longer than a dial may take.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(4);
 
-/// Entries of a view.
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Entries {
-    /// The peers.
-    #[prost(fixed64, repeated, tag = "1")]
-    pub peers: Vec<PeerId>,
-    /// The age of each, in cycles.
-    #[prost(uint32, repeated, tag = "2")]
-    pub ages: Vec<u32>,
-}
-
-/// Looks for a random node, which will trade one of its entries for the joiner.
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Introduce {
-    /// The new node.
-    #[prost(fixed64, tag = "1")]
-    pub joiner: PeerId,
-    /// The steps that are left.
-    #[prost(uint32, tag = "2")]
-    pub ttl: u32,
-}
-
 /// Reads `view`, `shuffle` and `period`. The defaults are the paper's.
-pub(crate) fn factory(params: &mut Params) -> Result<Factory<dyn Membership>, SettingsError> {
+pub(crate) fn factory(params: &mut Params) -> Built<dyn Membership> {
     let view: usize = params.number("view", 2..=1024)?.unwrap_or(20);
     let shuffle = params.number("shuffle", 1..=view)?.unwrap_or((view * 2).div_ceil(5));
     let config = Config { view, shuffle, cycle: Cycle::new(params)? };

@@ -4,25 +4,22 @@ use std::sync::Arc;
 
 use rand::RngExt;
 
-use super::{Census, Membership, View, sample};
-use crate::catalogue::{Choices, Factory};
-use crate::params::{Params, SettingsError};
+use super::{Census, Membership};
+use crate::protocol::params::{Built, Params, SettingsError};
+use crate::protocol::sample;
 use crate::wire::Message;
-use crate::{Context, PeerChange, PeerId, Protocol, Rng};
+use crate::{Context, PeerChange, PeerId, Protocol, Rng, View};
 
 /// With a steep exponent the far peers hardly ever come up, so a large sample stops short.
 const DRAWS_PER_PEER: usize = 64;
 
 /// In a simulation, reads `spatial`.
-pub(crate) fn factory(
-    params: &mut Params,
-    choices: &Choices,
-) -> Result<Factory<dyn Membership>, SettingsError> {
+pub(crate) fn factory(params: &mut Params, choices: &Choices) -> Built<dyn Membership> {
     let exponent = params.number("spatial", 0.0..=16.0)?;
     let refuse = |reason: &str| Err(SettingsError(reason.into()));
-    match (choices.census.clone(), exponent) {
+    match (census.cloned(), exponent) {
         (None, Some(_)) => refuse("parameter `spatial` is for the simulator; agents take a zone"),
-        (_, None) if choices.roster => Ok(Arc::new(|| Box::new(Listed(Vec::new())))),
+        (_, None) if has_roster => Ok(Arc::new(|| Box::new(Listed(Vec::new())))),
         (None, None) => {
             refuse("membership `full` learns of everyone from the roster, which is off")
         }

@@ -8,34 +8,16 @@ pub mod shape;
 pub mod symmetric;
 
 mod census;
-
-use rand::RngExt;
-use rand::seq::IndexedRandom;
+mod healing;
+mod keepalive;
 
 pub use census::Census;
+pub(crate) use healing::Healing;
+pub use healing::{FIRST_NODE_WAIT, Joining};
+pub(crate) use keepalive::Keepalive;
+pub use keepalive::{BEAT_PERIOD, SILENCE};
 
-use crate::{Context, PeerId, Protocol, Rng};
-
-const SMALL_VIEW: usize = 32;
-
-/// What a membership protocol shows to the others.
-pub trait View {
-    /// The peers that this node keeps links to. Each change is emitted as
-    /// [`NeighborUp`](crate::PeerChange::NeighborUp) or
-    /// [`NeighborDown`](crate::PeerChange::NeighborDown).
-    fn neighbors(&self) -> &[PeerId];
-
-    /// The peers that it gossips with, which need not know it. Where they differ from the
-    /// neighbours, those are a [`symmetric`] view on top of them.
-    fn peers(&self) -> &[PeerId] {
-        self.neighbors()
-    }
-
-    /// Up to `count` different peers to gossip with, at random and never `except`.
-    fn sample(&self, count: usize, except: PeerId, rng: &mut Rng) -> Vec<PeerId> {
-        sample(self.neighbors(), count, except, rng)
-    }
-}
+use crate::{Context, PeerId, Protocol, View};
 
 /// A protocol that keeps a view.
 pub trait Membership: Protocol + View {
@@ -47,32 +29,4 @@ pub trait Membership: Protocol + View {
 
     /// A peer outside the view beats as if it were a neighbour.
     fn on_stranger(&mut self, _peer: PeerId, _cx: &mut Context) {}
-}
-
-/// Up to `count` different `peers`, at random and never `except`.
-pub fn sample(peers: &[PeerId], count: usize, except: PeerId, rng: &mut Rng) -> Vec<PeerId> {
-    if peers.len() <= SMALL_VIEW {
-        // Shuffling a copy takes one allocation, where drawing indices takes several.
-        let mut drawn = peers.to_vec();
-        drawn.retain(|&peer| peer != except);
-        for place in 0..count.min(drawn.len()) {
-            let other = place + below(drawn.len() - place, rng);
-            drawn.swap(place, other);
-        }
-        drawn.truncate(count);
-        return drawn;
-    }
-    let drawn = peers.sample(rng, count.saturating_add(1));
-    drawn.copied().filter(|&peer| peer != except).take(count).collect()
-}
-
-/// One of `items`, at random. Counting them first takes one draw, where a single pass takes many.
-fn pick<T>(mut items: impl Iterator<Item = T> + Clone, rng: &mut Rng) -> Option<T> {
-    let count = items.clone().count();
-    items.nth(below(count, rng))
-}
-
-/// A random index below `count`, or 0 if there is none. Its bias is `count` in 2^64.
-fn below(count: usize, rng: &mut Rng) -> usize {
-    ((u128::from(rng.random::<u64>()) * count as u128) >> 64) as usize
 }

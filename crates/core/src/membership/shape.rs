@@ -5,11 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::symmetric::Links;
-use super::{Census, Membership, View};
-use crate::catalogue::{Choices, Factory};
-use crate::params::{Params, SettingsError};
+use super::{Census, Membership};
+use crate::protocol::params::{Built, Params, SettingsError};
 use crate::wire::Message;
-use crate::{Context, PeerChange, PeerId, Protocol, Timer};
+use crate::{Context, PeerChange, PeerId, Protocol, Timer, View};
 
 const RETRY: Duration = Duration::from_secs(1);
 
@@ -17,27 +16,20 @@ const RETRY: Duration = Duration::from_secs(1);
 type Plan = fn(place: usize, nodes: usize) -> Vec<usize>;
 
 /// Each node is linked to the one before it and the one after it.
-pub(crate) fn ring(
-    _: &mut Params,
-    choices: &Choices,
-) -> Result<Factory<dyn Membership>, SettingsError> {
-    factory(choices, |place, nodes| {
+pub(crate) fn ring(_: &mut Params, census: Option<&Census>) -> Built<dyn Membership> {
+    factory("ring", census, |place, nodes| {
         let closing = (place > 1 && place == nodes - 1).then_some(0);
         place.checked_sub(1).into_iter().chain(closing).collect()
     })
 }
 
 /// The first node is linked to all others.
-pub(crate) fn star(
-    _: &mut Params,
-    choices: &Choices,
-) -> Result<Factory<dyn Membership>, SettingsError> {
-    factory(choices, |place, _| (place > 0).then_some(0).into_iter().collect())
+pub(crate) fn star(_: &mut Params, census: Option<&Census>) -> Built<dyn Membership> {
+    factory("star", census, |place, _| (place > 0).then_some(0).into_iter().collect())
 }
 
-fn factory(choices: &Choices, plan: Plan) -> Result<Factory<dyn Membership>, SettingsError> {
-    let Some(census) = choices.census.clone() else {
-        let name = &choices.membership;
+fn factory(name: &str, census: Option<&Census>, plan: Plan) -> Built<dyn Membership> {
+    let Some(census) = census.cloned() else {
         return Err(SettingsError(format!("membership `{name}` runs only in the simulator")));
     };
     Ok(Arc::new(move || {

@@ -9,10 +9,12 @@ use std::time::Duration;
 
 use rand::seq::IndexedRandom;
 
-use super::{Membership, View, sample};
-use crate::catalogue::Factory;
+use super::Membership;
+use crate::protocol::params::Factory;
+use crate::protocol::sample;
 use crate::wire::Message;
-use crate::{Context, Event, PeerChange, PeerId, Protocol, Rng, Time, Timer};
+use crate::wire::membership::Unlink;
+use crate::{Context, Event, PeerChange, PeerId, Protocol, Rng, Time, Timer, View};
 
 /// A node with fewer links asks for more. Random graphs of this degree are all but surely connected.
 const ENOUGH: usize = 4;
@@ -24,14 +26,6 @@ const MAX_REQUESTS: usize = 64;
 const UPKEEP: Duration = Duration::from_millis(500);
 /// Longer than a dial may take.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(4);
-
-/// Refuses a link, or ends one.
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Unlink {
-    /// The node that took the receiver's place. Linking to it keeps the overlay in one piece.
-    #[prost(fixed64, optional, tag = "1")]
-    pub instead: Option<PeerId>,
-}
 
 /// Puts a symmetric view on top of each membership that `sampler` makes.
 pub(crate) fn over(sampler: Factory<dyn Membership>) -> Factory<dyn Membership> {

@@ -6,34 +6,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Members, Record, Status};
+use crate::wire::roster::{Digest, Record, Records, Status};
 use crate::wire::{Message, Shared};
-use crate::{Context, Event, PeerChange, PeerId};
+use crate::{Context, Event, MAX_MEMBERS, Members, PeerChange, PeerId};
 
-/// The most processes in a roster. The gone make room first.
-pub const MAX_MEMBERS: usize = 65_536;
 /// How long a failed or departed member stays listed.
 pub const REMEMBERED: Duration = Duration::from_secs(3600);
 const RECORDS_PER_FRAME: usize = 64;
-
-/// Some members' records.
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Records {
-    /// The records.
-    #[prost(message, repeated, tag = "1")]
-    pub records: Vec<Record>,
-    /// Whether they are news from this moment, and not from a table that may be stale.
-    #[prost(bool, tag = "2")]
-    pub fresh: bool,
-}
-
-/// A checksum for each bucket of a table. The receiver sends back the buckets that differ.
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Digest {
-    /// The checksums.
-    #[prost(fixed32, repeated, tag = "1")]
-    pub buckets: Vec<u32>,
-}
 
 /// The members, as a failure detector reads and changes them.
 #[derive(Default)]

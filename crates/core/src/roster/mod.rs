@@ -3,42 +3,25 @@
 //! Records are keyed by process, not by name, so nothing that is said of an old process can
 //! outrank its successor. Versions and refutation follow Das, Gupta and Motivala's SWIM.
 
+pub mod detector;
+
 mod ledger;
-mod members;
-mod record;
 
 use std::time::Duration;
 
 use rand::seq::IndexedRandom;
 
-pub use ledger::{Digest, Ledger, MAX_MEMBERS, REMEMBERED, Records};
-pub use members::Members;
-pub use record::{MAX_NAME_BYTES, MAX_TAG_BYTES, Profile, Record, Status};
+pub use ledger::{Ledger, REMEMBERED};
 
-use crate::detector::Detector;
+use self::detector::Detector;
 use crate::wire::Message;
-use crate::{Context, Event, PeerChange, PeerId, Protocol, Time, Timer};
+use crate::wire::roster::{Claim, Record, Status};
+use crate::{Context, Event, Members, PeerChange, PeerId, Protocol, Time, Timer};
 
 /// How often a node compares its table with a neighbour's.
 const REPAIR_PERIOD: Duration = Duration::from_secs(5);
 /// How many namesakes a node remembers having told to stop.
 const MAX_OUTRANKED: usize = 16;
-
-/// Passes between two live processes of one name. The one with the lower id compares their
-/// uptimes, so that they cannot disagree about which is the younger. A claim's time on the wire is
-/// not known, so of two that started within that time either may be taken for it.
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Claim {
-    /// The sender's uptime.
-    #[prost(uint64, tag = "1")]
-    pub uptime_us: u64,
-    /// Whether the sender has found itself the older.
-    #[prost(bool, tag = "2")]
-    pub is_verdict: bool,
-    /// The name.
-    #[prost(string, tag = "3")]
-    pub name: String,
-}
 
 pub(crate) struct Roster {
     ledger: Ledger,

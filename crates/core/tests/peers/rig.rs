@@ -9,17 +9,19 @@ use std::time::Duration;
 use prost::Message as _;
 use prost::encoding::{WireType, encode_key, encode_varint};
 use rand::SeedableRng;
-use rumorwire_core::catalogue::Choices;
-use rumorwire_core::inbox::{Filter, Inbox, Item};
-use rumorwire_core::keyring::{Keyring, Ring};
-use rumorwire_core::pattern::Pattern;
-use rumorwire_core::replica::{self, Replica, Write};
-use rumorwire_core::roster::Profile;
-use rumorwire_core::search::Search;
-use rumorwire_core::survey::{Answer, Survey};
+use rumorwire_core::delivery::Pattern;
+use rumorwire_core::delivery::inbox::{Filter, Inbox, Item};
+use rumorwire_core::engine::catalogue::Choices;
+use rumorwire_core::membership::Joining;
+use rumorwire_core::services::keyring::Keyring;
+use rumorwire_core::services::search::Search;
+use rumorwire_core::services::survey::Survey;
+use rumorwire_core::store::{self, Replica, Write};
 use rumorwire_core::wire::Frame;
+use rumorwire_core::wire::roster::Profile;
+use rumorwire_core::wire::services::{Answer, Ring};
 use rumorwire_core::{
-    Alarm, Channel, Engine, Event, Features, Host, Joining, Loss, PeerId, Rng, Settings, Time,
+    Alarm, Channel, Engine, Event, Features, Host, Loss, PeerId, Rng, Settings, Time,
 };
 
 const NODES: u8 = 5;
@@ -99,23 +101,21 @@ impl Rig {
         let pairs = parameters.filter_map(|word| word.split_once('='));
         choices.default.set = pairs.map(|(key, value)| (key.into(), value.into())).collect();
         choices.default.group = (1..=NODES).map(|id| format!("n{id}")).collect();
-        let (stack, ()) = choices.build(|_| Ok(())).unwrap();
+        let (mut stack, ()) = choices.build(|_| Ok(())).unwrap();
         let retention_time = Duration::from_secs(5);
-        let settings = Arc::new(Settings {
-            retention_bytes: 64 << 10,
-            retention_time,
-            ..Settings::new(stack)
-        });
+        stack.settings =
+            Settings { retention_bytes: 64 << 10, retention_time, ..Settings::default() };
+        let stack = Arc::new(stack);
 
         let engines = (1..=NODES.into()).map(|id| {
             let tags = [("id".into(), id.to_string())].into();
             let profile = Profile { name: format!("n{id}"), tags, ..Profile::default() };
             let joining = Joining { seeds: usize::from(id > 1), ..Joining::default() };
-            let mut engine = Engine::new(id, profile, settings.clone(), joining);
+            let mut engine = Engine::new(id, profile, stack.clone(), joining);
             engine.add(Keyring::new(Ring::default()));
             engine.add(Survey::default());
             engine.add(Search::default());
-            engine.add(Replica::new(replica::Config::default()));
+            engine.add(Replica::new(store::Config::default()));
             engine
         });
         let mut world = World {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use rumorwire_core::roster::{MAX_NAME_BYTES, Profile};
+use rumorwire_core::wire::roster::{MAX_NAME_BYTES, Profile};
 use rumorwire_core::{PeerId, Time};
 
 /// Past this, introductions are ignored until the next pruning.

@@ -5,8 +5,8 @@ use std::collections::{BinaryHeap, HashMap, VecDeque};
 use std::task::Waker;
 use std::time::{Duration, SystemTime};
 
-use rumorwire_core::confirmation::RollCall;
-use rumorwire_core::inbox::{Inbox, Item, ReaderId};
+use rumorwire_core::delivery::inbox::{Inbox, Item, ReaderId};
+use rumorwire_core::engine::RollCall;
 use rumorwire_core::wire::{Frame, Message};
 use rumorwire_core::{Alarm, Channel, Event, Features, Host, MessageId, PeerId, Rng, Time};
 

@@ -3,7 +3,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
-use rumorwire_core::replica::{Replica, Write};
+use rumorwire_core::store::{Replica, Write};
 
 use crate::{Builder, Node, Result};
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rumorwire_core::PeerId;
-use rumorwire_core::handover::{HANDOVER_TIME, Leftovers};
+use rumorwire_core::protocol::handover::{HANDOVER_TIME, Leftovers};
 use tokio::time::timeout;
 
 use super::{Shared, State};

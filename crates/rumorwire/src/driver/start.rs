@@ -4,15 +4,17 @@ use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 
 use rand::SeedableRng;
-use rumorwire_core::keyring::{Keyring, MAX_KEYS, Ring};
-use rumorwire_core::replica::{self, Replica};
-use rumorwire_core::roster::{MAX_NAME_BYTES, Profile};
-use rumorwire_core::search::Search;
-use rumorwire_core::survey::Survey;
-use rumorwire_core::{
-    Engine, Joining, LEAST_RETENTION_BYTES, LEAST_RETENTION_TIME, MESSAGE_CEILING_BYTES, Rng,
-    Settings,
+use rumorwire_core::membership::Joining;
+use rumorwire_core::protocol::{
+    LEAST_RETENTION_BYTES, LEAST_RETENTION_TIME, MESSAGE_CEILING_BYTES,
 };
+use rumorwire_core::services::keyring::Keyring;
+use rumorwire_core::services::search::Search;
+use rumorwire_core::services::survey::Survey;
+use rumorwire_core::store::{self, Replica};
+use rumorwire_core::wire::roster::{MAX_NAME_BYTES, Profile};
+use rumorwire_core::wire::services::{MAX_KEYS, Ring};
+use rumorwire_core::{Engine, Rng, Settings};
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 use tokio::task::JoinSet;
@@ -34,7 +36,7 @@ pub(crate) struct Outset {
 }
 
 impl Outset {
-    pub fn new(keys: &[ClusterKey], store: replica::Config) -> Self {
+    pub fn new(keys: &[ClusterKey], store: store::Config) -> Self {
         let keys = if keys.is_empty() { &[ClusterKey::PUBLIC] } else { keys };
         let keys = keys.iter().map(ClusterKey::to_bytes).collect();
         let ring = Ring { version: 0, author: 0, keys };
@@ -50,12 +52,12 @@ impl Outset {
 pub(crate) async fn start(builder: Builder) -> Result<Arc<Shared>> {
     check(&builder)?;
     let built = builder.choices.build(|params| builder.store.with_params(params));
-    let (stack, store) = built.map_err(|it| Error::Settings(it.0))?;
-    let settings = Settings {
+    let (mut stack, store) = built.map_err(|it| Error::Settings(it.0))?;
+    stack.settings = Settings {
         retention_bytes: builder.retention_bytes,
         retention_time: builder.retention_time,
         skip_slow: builder.on_slow_node == OnSlowNode::Skip,
-        ..Settings::new(stack)
+        ..Settings::default()
     };
     let seeds = builder.seeds.iter().map(|seed| with_port("the seed", seed, DEFAULT_PORT));
     let seeds = seeds.collect::<Result<Vec<String>>>()?;
@@ -77,13 +79,13 @@ pub(crate) async fn start(builder: Builder) -> Result<Arc<Shared>> {
     let listener = transport::bind(builder.bind).map_err(bind_error)?;
     let local_addr = listener.local_addr().map_err(bind_error)?;
     let profile = profile(&builder, local_addr)?;
-    settings.stack.check_name(&profile.name).map_err(|it| Error::Settings(it.0))?;
+    stack.check_name(&profile.name).map_err(|it| Error::Settings(it.0))?;
     let config = Config {
         name: profile.name.clone(),
         local_addr,
         learns_addr: builder.advertise.is_none() && local_addr.ip().is_unspecified(),
         max_message: builder.max_message,
-        protocols: settings.stack.descriptions(),
+        protocols: stack.descriptions(),
         seeds,
         known_peers,
         left_peers_running,
@@ -95,7 +97,7 @@ pub(crate) async fn start(builder: Builder) -> Result<Arc<Shared>> {
         remembers_peers: !config.known_peers.is_empty(),
         may_be_dialled: builder.bind.port() != 0 || builder.advertise.is_some(),
     };
-    let mut engine = Engine::new(id, profile, Arc::new(settings), joining);
+    let mut engine = Engine::new(id, profile, Arc::new(stack), joining);
     engine.add(Keyring::new(ring));
     engine.add(Survey::default());
     engine.add(Search::default());

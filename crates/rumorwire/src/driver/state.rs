@@ -4,8 +4,8 @@ use std::sync::{Arc, Weak};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
-use rumorwire_core::inbox::{Item, ReaderId};
-use rumorwire_core::roster::Status;
+use rumorwire_core::delivery::inbox::{Item, ReaderId};
+use rumorwire_core::wire::roster::Status;
 use rumorwire_core::{
     Channel, Context, Engine, Event, Loss, MessageId, PeerChange, PeerId, Service, Time,
 };
@@ -266,7 +266,7 @@ impl State {
     }
 
     /// The roster's word if there is one, since that follows changes.
-    pub fn profile_of(&self, peer: PeerId) -> Option<&rumorwire_core::roster::Profile> {
+    pub fn profile_of(&self, peer: PeerId) -> Option<&rumorwire_core::wire::roster::Profile> {
         let record = self.engine.members().and_then(|members| members.get(peer));
         record.map(|record| &*record.profile).or_else(|| self.io.directory.profile(peer))
     }

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use rumorwire_core::replica::Entry;
+use rumorwire_core::store::Entry;
 
 use super::directory::{private, sync_directory};
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use redb::CompactionMode;
 use rumorwire_core::Time;
-use rumorwire_core::replica::{Config, Damaged, Replica, Restorer, Staged, Unsaved};
+use rumorwire_core::store::{Config, Damaged, Replica, Restorer, Staged, Unsaved};
 
 use super::database::Database;
 use super::directory::Directory;

@@ -7,8 +7,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use rumorwire_core::keyring::Ring;
-use rumorwire_core::replica::{Config, Replica, Staged, Unsaved, Write};
+use rumorwire_core::store::{Config, Replica, Staged, Unsaved, Write};
+use rumorwire_core::wire::services::Ring;
 use tokio::sync::{Notify, oneshot};
 use tokio::task::{spawn_blocking, yield_now};
 use tokio::time::{Instant, sleep, timeout};

@@ -2,8 +2,9 @@
 
 use prost::Message as _;
 use rumorwire_core::PeerId;
-use rumorwire_core::keyring::{Keyring, Ring};
-use rumorwire_core::roster::Status;
+use rumorwire_core::services::keyring::Keyring;
+use rumorwire_core::wire::roster::Status;
+use rumorwire_core::wire::services::Ring;
 
 use super::Fault;
 use super::database::Database;

@@ -17,8 +17,8 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use rumorwire_core::Time;
-use rumorwire_core::keyring::Ring;
-use rumorwire_core::replica::Config;
+use rumorwire_core::store::Config;
+use rumorwire_core::wire::services::Ring;
 use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 
@@ -84,7 +84,7 @@ impl Fault {
 mod tests {
     use std::fs;
 
-    use rumorwire_core::replica::{Staged, Unsaved};
+    use rumorwire_core::store::{Staged, Unsaved};
 
     use super::*;
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use rumorwire_core::Time;
-use rumorwire_core::replica::{self, Replica};
+use rumorwire_core::store::{self, Replica};
 use tokio::task::coop::consume_budget;
 use tokio::time::timeout;
 
@@ -83,7 +83,7 @@ impl Node {
 
 impl Store {
     /// The longest key. The longest value is [`Node::max_message`].
-    pub const MAX_KEY_BYTES: usize = replica::MAX_KEY_BYTES;
+    pub const MAX_KEY_BYTES: usize = store::MAX_KEY_BYTES;
 
     /// A key's value.
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
@@ -140,7 +140,7 @@ impl Store {
 
     /// What this node's copy holds at the moment, even while it loads.
     pub fn stats(&self) -> StoreStats {
-        let replica::Stats { keys, expiring, bytes, certificates, dormant } =
+        let store::Stats { keys, expiring, bytes, certificates, dormant } =
             self.shared().with(|state| state.replica().stats());
         StoreStats {
             keys,
@@ -172,7 +172,7 @@ impl Store {
 }
 
 impl Entry {
-    fn new(entry: &replica::Entry, now: Time) -> Self {
+    fn new(entry: &store::Entry, now: Time) -> Self {
         let (key, value) = entry.to_bytes();
         Self { key, value, expires_in: entry.expires_in(now) }
     }

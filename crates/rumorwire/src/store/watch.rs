@@ -9,7 +9,7 @@ use std::task::{Context, Poll, Waker, ready};
 use bytes::Bytes;
 use futures_core::Stream;
 use rumorwire_core::Time;
-use rumorwire_core::replica::{self, WatchId};
+use rumorwire_core::store::{self, WatchId};
 
 use super::{Entry, Store};
 use crate::{Node, Result};
@@ -37,7 +37,7 @@ pub enum Change {
 pub struct Watch {
     node: Node,
     id: WatchId,
-    page: VecDeque<replica::Change>,
+    page: VecDeque<store::Change>,
     /// When the page was read.
     read_at: Time,
 }
@@ -58,7 +58,7 @@ impl Store {
 
     fn open_watch(&self, prefix: &[u8], snapshot: bool) -> Result<Watch> {
         crate::Error::check_size("prefix", prefix.len(), Self::MAX_KEY_BYTES)?;
-        let open = |replica: &mut replica::Replica, _: &mut rumorwire_core::Context| {
+        let open = |replica: &mut store::Replica, _: &mut rumorwire_core::Context| {
             replica.watch(prefix, snapshot)
         };
         let id = self.shared().while_running(|state| state.with_replica(open))?;
@@ -93,11 +93,11 @@ impl Watch {
 
     fn pop(&mut self) -> Option<Change> {
         Some(match self.page.pop_front()? {
-            replica::Change::Set(entry) => Change::Set(Entry::new(&entry, self.read_at)),
-            replica::Change::Deleted(entry) => Change::Deleted(entry.to_bytes().0),
-            replica::Change::Expired(entry) => Change::Expired(entry.to_bytes().0),
-            replica::Change::Synced => Change::Synced,
-            replica::Change::Lagged => Change::Lagged,
+            store::Change::Set(entry) => Change::Set(Entry::new(&entry, self.read_at)),
+            store::Change::Deleted(entry) => Change::Deleted(entry.to_bytes().0),
+            store::Change::Expired(entry) => Change::Expired(entry.to_bytes().0),
+            store::Change::Synced => Change::Synced,
+            store::Change::Lagged => Change::Lagged,
         })
     }
 }

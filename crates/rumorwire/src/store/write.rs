@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use rumorwire_core::Time;
-use rumorwire_core::replica::{Full, Replica, Write};
+use rumorwire_core::store::{Full, Replica, Write};
 use tokio::task::coop::consume_budget;
 use tokio::time::timeout;
 

@@ -7,7 +7,7 @@ use std::io;
 
 use bytes::{BufMut, Bytes};
 use prost::Message;
-use rumorwire_core::MESSAGE_CEILING_BYTES;
+use rumorwire_core::protocol::MESSAGE_CEILING_BYTES;
 use rumorwire_core::wire::{Frame, HEADER_BYTES};
 use tokio::io::{AsyncRead, AsyncReadExt};
 

@@ -9,7 +9,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rumorwire_core::roster::{MAX_NAME_BYTES, Profile};
+use rumorwire_core::wire::roster::{MAX_NAME_BYTES, Profile};
 use rumorwire_core::{Features, PeerId, wire};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt};
 use tokio::time::{Instant, timeout_at};
@@ -163,7 +163,7 @@ impl State {
         Hello {
             version: VERSION,
             oldest_version: OLDEST_VERSION,
-            features: self.engine.settings().features.bits(),
+            features: self.engine.stack().settings.features.bits(),
             id: self.engine.id(),
             profile: wire::Shared(self.engine.profile().clone()),
             protocols: shared.config.protocols.iter().cloned().collect(),

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use rand::seq::SliceRandom;
 use rumorwire_core::PeerId;
-use rumorwire_core::roster::Status;
+use rumorwire_core::wire::roster::Status;
 use tokio::task::JoinSet;
 
 use super::dial::{connect, resolve};

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use bytes::BufMut;
 use prost::Message as _;
-use rumorwire_core::batch::Draft;
-use rumorwire_core::roster::{Claim, Profile};
+use rumorwire_core::wire::batch::Draft;
+use rumorwire_core::wire::roster::{Claim, Profile};
 use rumorwire_core::wire::{Data, Frame, Message, Shared};
 use rumorwire_core::{Channel, Host};
 use tokio::io::AsyncWriteExt;

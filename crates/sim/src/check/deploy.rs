@@ -7,8 +7,8 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rumorwire_core::Rng;
-use rumorwire_core::handover::HANDOVER_TIME;
-use rumorwire_core::replica::Write;
+use rumorwire_core::protocol::handover::HANDOVER_TIME;
+use rumorwire_core::store::Write;
 
 use super::Trial;
 use super::setup::pick;

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use rand::seq::{IndexedRandom, IteratorRandom};
-use rumorwire_core::roster::{Records, Status};
+use rumorwire_core::wire::roster::{Records, Status};
 use rumorwire_core::wire::{Frame, Message};
 use rumorwire_core::{Channel, Time};
 
@@ -24,7 +24,7 @@ impl Trial<'_> {
             self.slander(node, neighbor);
         }
         // One end may retire an expired stream a second before the other, which then sends it again.
-        if self.setup.settings.retention_time > self.cluster.now() + PAUSE - Time::ZERO {
+        if self.setup.stack.settings.retention_time > self.cluster.now() + PAUSE - Time::ZERO {
             self.reconnect(node, neighbor);
         }
     }

@@ -66,7 +66,7 @@ impl<'a> Trial<'a> {
     fn new(seed: u64, draw: fn(&mut Rng) -> Setup, outcome: &'a mut Outcome) -> Self {
         let mut dice = Rng::seed_from_u64(!seed);
         let setup = draw(&mut dice);
-        let cluster = Cluster::recorded(seed, setup.settings.clone());
+        let cluster = Cluster::recorded(seed, setup.stack.clone());
         outcome.story.push(setup.to_string());
         let has_disks = setup.deploy.as_ref().is_none_or(|plan| plan.has_disks);
         let stores = setup.store.map(if has_disks { Stores::new } else { Stores::in_memory });

@@ -5,21 +5,21 @@ use std::time::Duration;
 
 use rand::RngExt;
 use rand::seq::IndexedRandom;
-use rumorwire_core::catalogue::Choices;
-use rumorwire_core::replica::{self, Direction};
+use rumorwire_core::engine::catalogue::{Choices, Stack};
+use rumorwire_core::store::{self, Direction};
 use rumorwire_core::{Rng, Settings};
 
 use super::deploy::Plan;
 use super::steps::Fault;
-use crate::{Network, NodeId, NodeSpec, millis, secs, settings};
+use crate::{Network, NodeId, NodeSpec, millis, secs, stack};
 
 pub struct Setup {
     pub nodes: usize,
     pub join_pause: Duration,
     pub choices: Choices,
-    pub settings: Settings,
+    pub stack: Stack,
     pub network: Network,
-    pub store: Option<replica::Config>,
+    pub store: Option<store::Config>,
     /// Only some kinds, since one kind of fault can keep another from doing its worst (swarm
     /// testing, after Groce and others).
     pub faults: Vec<Fault>,
@@ -38,13 +38,14 @@ impl Setup {
         let (key, value) =
             if rng.random_ratio(1, 4) { pick(rng, &variants[1..]) } else { variants[0] };
         choices.default.set.insert(key.into(), value.into());
-        let defaults = settings(&choices);
+        let defaults = Settings::default();
         let settings = Settings {
             retention_bytes: pick(rng, &[64 << 10, 256 << 10, defaults.retention_bytes]),
             retention_time: pick(rng, &[secs(8), defaults.retention_time, defaults.retention_time]),
             skip_slow: rng.random_ratio(1, 8),
             ..defaults
         };
+        let stack = stack(&choices).with(|it| *it = settings);
         let network = Network {
             latency: millis(1)..=millis(pick(rng, &[1, 5, 80])),
             jitter: millis(pick(rng, &[0, 0, 5, 100])),
@@ -52,10 +53,10 @@ impl Setup {
             loss: pick(rng, &[0.0, 0.0, 0.0, 0.03]),
             ..Network::default()
         };
-        let store = replica::Config {
+        let store = store::Config {
             direction: pick(rng, &[Direction::PushPull, Direction::Push, Direction::Pull]),
             tombstone_time: pick(rng, &[secs(4), secs(20), secs(3600)]),
-            ..replica::Config::default()
+            ..store::Config::default()
         };
         Self {
             nodes: pick(rng, &[2, 3, 3, 4, 4, 5, 5, 6, 7, 8, 10, 14]),
@@ -66,7 +67,7 @@ impl Setup {
             has_drills: rng.random_ratio(1, 3),
             deploy: None,
             choices,
-            settings,
+            stack,
             network,
         }
     }
@@ -80,10 +81,10 @@ impl Setup {
             loss: 0.0,
             ..drawn.network
         };
-        let store = replica::Config { tombstone_time: secs(4), ..drawn.store.unwrap_or_default() };
+        let store = store::Config { tombstone_time: secs(4), ..drawn.store.unwrap_or_default() };
         Self {
             nodes: drawn.nodes.min(10),
-            settings: settings(&drawn.choices),
+            stack: stack(&drawn.choices),
             network,
             store: Some(store),
             faults: Vec::new(),
@@ -105,12 +106,12 @@ impl Setup {
 
 impl fmt::Display for Setup {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Self { nodes, choices, settings, network, .. } = self;
+        let Self { nodes, choices, stack, network, .. } = self;
         self.deploy.iter().try_for_each(|plan| writeln!(f, "\n{plan}"))?;
         let detector = if choices.roster { &choices.detector } else { "off" };
         let set = choices.default.set.iter().map(|(key, value)| format!("{key}={value}"));
         writeln!(f, "{nodes} nodes, {}, detector {detector}", Vec::from_iter(set).join(", "))?;
-        let Settings { retention_bytes, retention_time, skip_slow, .. } = settings;
+        let Settings { retention_bytes, retention_time, skip_slow, .. } = &stack.settings;
         let slow = if *skip_slow { "skip" } else { "wait" };
         writeln!(f, "retention {retention_bytes} B and {retention_time:?}, slow nodes: {slow}")?;
         let Network { latency, jitter, loss, .. } = network;

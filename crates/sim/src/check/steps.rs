@@ -3,7 +3,7 @@
 use rand::RngExt;
 use rand::seq::{IndexedRandom, IteratorRandom};
 use rumorwire_core::Channel;
-use rumorwire_core::roster::Profile;
+use rumorwire_core::wire::roster::Profile;
 
 use super::Trial;
 use super::setup::{Setup, pick};

@@ -1,6 +1,6 @@
 //! What must hold at every moment, and what must come to hold once faults end.
 
-use rumorwire_core::roster::Status;
+use rumorwire_core::wire::roster::Status;
 use rumorwire_core::{Channel, Event, PeerChange, PeerId};
 
 use super::Trial;
@@ -18,7 +18,7 @@ impl Trial<'_> {
         let is_overgrown = |&node: &NodeId| {
             let engine = self.cluster.engine(node);
             let retained: u64 = engine.broadcasts().map(|it| it.retained_bytes()).sum();
-            retained > self.setup.settings.retention_bytes + SLACK_BYTES
+            retained > self.setup.stack.settings.retention_bytes + SLACK_BYTES
                 || engine.neighbors().len() > active
         };
         let nodes = self.cluster.alive().filter(is_overgrown);
@@ -98,8 +98,8 @@ impl Trial<'_> {
             }
             // A late starter retains nothing from before its time, and may be the only neighbour.
             Event::Gap(_) if channel == Channel::DEFAULT => {
-                let is_all_retained = setup.settings.retention_bytes > 1 << 20
-                    && setup.settings.retention_time > self.cluster.now() - history.started
+                let is_all_retained = setup.stack.settings.retention_bytes > 1 << 20
+                    && setup.stack.settings.retention_time > self.cluster.now() - history.started
                     && self.cluster.histories().len() == setup.nodes;
                 is_all_retained.then(|| "had a gap, though every node retained everything".into())
             }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use rumorwire_core::handover::HANDOVER_TIME;
+use rumorwire_core::protocol::handover::HANDOVER_TIME;
 use rumorwire_core::{Channel, micros};
 
 use super::Cluster;

@@ -13,8 +13,10 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rumorwire_core::roster::Profile;
-use rumorwire_core::{Engine, Features, Host, Joining, PeerId, Rng, Settings, Time, micros, mix};
+use rumorwire_core::engine::catalogue::Stack;
+use rumorwire_core::membership::Joining;
+use rumorwire_core::wire::roster::Profile;
+use rumorwire_core::{Engine, Features, Host, PeerId, Rng, Time, micros, mix};
 
 use self::load::Publisher;
 pub use self::load::{Load, Progress};
@@ -32,7 +34,7 @@ const MOST_QUIET_LINKS: usize = 256;
 /// need its engine panic if it is not alive.
 pub struct Cluster {
     seed: u64,
-    settings: Arc<Settings>,
+    stack: Arc<Stack>,
     world: World,
     engines: Vec<Option<Engine>>,
     /// Only those that differ from the default.
@@ -60,7 +62,7 @@ pub struct NodeSpec {
     /// Its tags.
     pub tags: BTreeMap<String, String>,
     /// Its settings, if not the cluster's.
-    pub settings: Option<Arc<Settings>>,
+    pub stack: Option<Arc<Stack>>,
 }
 
 impl NodeSpec {
@@ -76,25 +78,25 @@ impl NodeSpec {
 
 impl Cluster {
     /// An empty cluster that keeps [histories](Self::history) and counts [traffic](Self::traffic).
-    pub fn new(seed: u64, settings: Settings) -> Self {
-        let mut cluster = Self::recorded(seed, settings);
+    pub fn new(seed: u64, stack: Stack) -> Self {
+        let mut cluster = Self::recorded(seed, stack);
         cluster.observe(Traffic::default());
         cluster
     }
 
     /// An empty cluster that keeps histories, and looks for [violations](Self::violations).
-    pub fn recorded(seed: u64, settings: Settings) -> Self {
-        let mut cluster = Self::unobserved(seed, settings);
+    pub fn recorded(seed: u64, stack: Stack) -> Self {
+        let mut cluster = Self::unobserved(seed, stack);
         cluster.observe(Histories::default());
         cluster.observe(Audit::default());
         cluster
     }
 
     /// An empty cluster that records nothing, for large and long runs.
-    pub fn unobserved(seed: u64, settings: Settings) -> Self {
+    pub fn unobserved(seed: u64, stack: Stack) -> Self {
         Self {
             seed,
-            settings: Arc::new(settings),
+            stack: Arc::new(stack),
             world: World::new(seed),
             engines: Vec::new(),
             specs: BTreeMap::new(),
@@ -119,7 +121,7 @@ impl Cluster {
         self.world.building = None;
         for (node, engine) in self.engines.iter().enumerate() {
             let neighbors = engine.as_ref().map_or(&[][..], Engine::neighbors);
-            if self.settings.keepalive || neighbors.len() <= MOST_QUIET_LINKS {
+            if self.stack.settings.keepalive || neighbors.len() <= MOST_QUIET_LINKS {
                 self.world.machines[node].links.reserve_exact(neighbors.len());
                 neighbors.iter().for_each(|&peer| self.world.link_up(node, peer));
             }
@@ -137,8 +139,8 @@ impl Cluster {
     }
 
     /// Changes the settings of the processes that start from now on.
-    pub fn set_settings(&mut self, settings: Settings) {
-        self.settings = Arc::new(settings);
+    pub fn set_stack(&mut self, stack: Stack) {
+        self.stack = Arc::new(stack);
     }
 
     /// Adds a machine, and starts a process on it.
@@ -150,8 +152,8 @@ impl Cluster {
         if let Some(zone) = spec.zone.take() {
             self.world.paths.set_zone(node, zone);
         }
-        let NodeSpec { name, seeds, tags, settings, .. } = &spec;
-        if name.is_some() || !seeds.is_empty() || !tags.is_empty() || settings.is_some() {
+        let NodeSpec { name, seeds, tags, stack, .. } = &spec;
+        if name.is_some() || !seeds.is_empty() || !tags.is_empty() || stack.is_some() {
             self.specs.insert(node, spec);
         }
         self.boot(node, process_id(self.seed, node));
@@ -329,14 +331,14 @@ impl Cluster {
             started_unix_ms: NodeHost::new(&mut self.world, node, 0).wall_clock().as_millis()
                 as u64,
         };
-        let settings = spec.settings.as_ref().unwrap_or(&self.settings).clone();
-        match settings.features {
+        let stack = spec.stack.as_ref().unwrap_or(&self.stack).clone();
+        match stack.settings.features {
             Features::ALL => self.world.outdated.remove(&node),
             fewer => self.world.outdated.insert(node, fewer),
         };
         let joining =
             Joining { seeds: spec.seed_count(), remembers_peers: false, may_be_dialled: true };
-        let mut engine = Engine::new(process, profile, settings, joining);
+        let mut engine = Engine::new(process, profile, stack, joining);
         if let Some(hook) = &mut self.on_boot {
             hook(node, &mut engine);
         }

@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::time::Duration;
 
-use rumorwire_core::catalogue::Promises;
+use rumorwire_core::engine::catalogue::Promises;
 
 use super::Cluster;
 use crate::observe::{Histories, History, Life, Observer, Traffic};

@@ -1,7 +1,7 @@
 //! Subscribers that read at a limited rate, and so can hold publishers back.
 
-use rumorwire_core::inbox::{Filter, Inbox, Item, ReaderId};
-use rumorwire_core::pattern::Pattern;
+use rumorwire_core::delivery::Pattern;
+use rumorwire_core::delivery::inbox::{Filter, Inbox, Item, ReaderId};
 use rumorwire_core::{Channel, Engine, Event, Time};
 
 use super::Cluster;
@@ -34,7 +34,7 @@ pub(super) struct Subscriber {
 impl Cluster {
     /// Gives a node's process one subscriber to all topics, which reads so many messages a second.
     pub fn subscribe(&mut self, node: NodeId, per_second: u64) {
-        let mut inbox = Inbox::new(self.engine(node).settings().retention_bytes);
+        let mut inbox = Inbox::new(self.engine(node).stack().settings.retention_bytes);
         let mut filter = Filter::default();
         filter.insert(Pattern::glob("*"));
         let reader = inbox.open(filter, inbox.next_position(), true, self.now());

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use rumorwire_core::batch::Batch;
-use rumorwire_core::handover::Leftovers;
+use rumorwire_core::protocol::handover::Leftovers;
+use rumorwire_core::wire::Batch;
 use rumorwire_core::{Channel, Event, Gap, PeerChange, PeerId, Time};
 
 use super::{Life, Observer};

@@ -3,8 +3,9 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use rumorwire_core::catalogue::Promises;
-use rumorwire_core::{PeerId, SILENCE, Time};
+use rumorwire_core::engine::catalogue::Promises;
+use rumorwire_core::membership::SILENCE;
+use rumorwire_core::{PeerId, Time};
 
 use super::bits::Bits;
 use super::{Audit, Lifetime, Notice, Property, Reader, Stream, Violation};

@@ -14,7 +14,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::{Arc, Weak};
 
-use rumorwire_core::batch::Batch;
+use rumorwire_core::wire::Batch;
 use rumorwire_core::{Channel, Event, Gap, PeerId, Time};
 
 use self::bits::Bits;

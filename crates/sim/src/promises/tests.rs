@@ -1,4 +1,4 @@
-use rumorwire_core::catalogue::Promises;
+use rumorwire_core::engine::catalogue::Promises;
 
 use super::Property::*;
 use super::*;

@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use hdrhistogram::Histogram;
-use rumorwire_core::batch::Batch;
-use rumorwire_core::wire::Message;
+use rumorwire_core::wire::{Batch, Message};
 use rumorwire_core::{Channel, Event, Time, micros};
 
 use crate::observe::{Count, Life, Observer, Sent};

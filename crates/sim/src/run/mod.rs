@@ -15,7 +15,7 @@ use self::meter::Meter;
 pub use self::report::{Latency, Report, Share};
 use crate::promises::Audit;
 use crate::scenario::{Scenario, ScenarioError};
-use crate::{Cluster, Network, NodeId, NodeSpec, Overlay, default_settings, millis, secs};
+use crate::{Cluster, Network, NodeId, NodeSpec, Overlay, default_stack, millis, secs};
 
 /// While the overlay is built, one node joins at a time for each so many that are in it.
 const MEMBERS_PER_JOINER: usize = 50;
@@ -47,8 +47,8 @@ impl<'a> Run<'a> {
     /// Joins the nodes, and runs the cycles of membership upkeep.
     pub fn build(scenario: &'a Scenario, progress: OnProgress) -> Result<Self, ScenarioError> {
         scenario.validate()?;
-        let mut cluster = Cluster::unobserved(scenario.seed, default_settings());
-        cluster.set_settings(scenario.settings(&cluster.next_processes(scenario.nodes))?);
+        let mut cluster = Cluster::unobserved(scenario.seed, default_stack());
+        cluster.set_stack(scenario.stack(&cluster.next_processes(scenario.nodes))?);
         let mut order: Vec<NodeId> = (0..scenario.nodes).collect();
         order.shuffle(cluster.rng());
         let lockstep = scenario.lockstep.then(|| scenario.period());

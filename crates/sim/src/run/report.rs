@@ -1,6 +1,6 @@
 //! What a run has measured.
 
-use rumorwire_core::catalogue::Promises;
+use rumorwire_core::engine::catalogue::Promises;
 use rumorwire_core::{Time, micros};
 use serde::Serialize;
 
@@ -129,6 +129,6 @@ impl Meter {
 
     /// What the measured protocol promises.
     pub fn promises(&self, cluster: &Cluster) -> Promises {
-        cluster.engine(self.senders[0]).settings().stack.promises()
+        cluster.engine(self.senders[0]).stack().promises()
     }
 }

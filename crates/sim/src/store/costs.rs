@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use rand::RngExt;
 use rumorwire_core::Channel;
-use rumorwire_core::replica::{Config, Write};
+use rumorwire_core::store::{Config, Write};
 use rumorwire_core::wire::Message;
 
 use super::{Stores, are_equal, call, replica};
 use crate::observe::{Observer, Sent};
-use crate::{Cluster, NodeId, NodeSpec, default_settings, secs};
+use crate::{Cluster, NodeId, NodeSpec, default_stack, secs};
 
 /// The size of the values that [`fill`] writes.
 pub const VALUE_BYTES: usize = 100;
@@ -67,7 +67,7 @@ pub fn fill(cluster: &mut Cluster, node: NodeId, keys: Range<usize>, ttl: Option
 
 /// Measures two replicas of so many keys.
 pub fn reconcile(seed: u64, keys: usize) -> Reconciliation {
-    let mut cluster = Cluster::unobserved(seed, default_settings());
+    let mut cluster = Cluster::unobserved(seed, default_stack());
     let mut stores = Stores::in_memory(Config::default());
     cluster.add(NodeSpec::default());
     stores.tend(&mut cluster);
@@ -92,7 +92,7 @@ pub fn reconcile(seed: u64, keys: usize) -> Reconciliation {
 
 /// Measures updates at random nodes in three zones, which the nodes are told or not.
 pub fn spread(seed: u64, nodes: usize, updates: u32, tell_zones: bool) -> Spread {
-    let mut cluster = Cluster::unobserved(seed, default_settings());
+    let mut cluster = Cluster::unobserved(seed, default_stack());
     let zone = |node| tell_zones.then_some((node % ZONES) as u16);
     cluster.grow_with(nodes, |node| NodeSpec { zone: zone(node), ..NodeSpec::joining(0) });
     cluster.observe(AntiEntropyOnly::default());

@@ -6,7 +6,7 @@ mod oracle;
 use std::collections::BTreeMap;
 
 use rand::RngExt;
-use rumorwire_core::replica::{Config, Full, Replica, Restorer, Staged, Stamp, Write};
+use rumorwire_core::store::{Config, Full, Replica, Restorer, Staged, Stamp, Write};
 use rumorwire_core::{Context, Engine, Host, PeerChange, PeerId, Protocol, Rng, Time};
 
 use self::oracle::Oracle;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use rumorwire_core::Time;
-use rumorwire_core::replica::{Entry, Replica, Stamp};
+use rumorwire_core::store::{Entry, Replica, Stamp};
 
 /// The acknowledged writes, by key.
 #[derive(Default)]

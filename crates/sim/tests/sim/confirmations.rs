@@ -1,10 +1,10 @@
 //! A confirmation is complete only when the members that it set out to reach have the message.
 
 use rumorwire_core::Event;
-use rumorwire_core::confirmation::RollCall;
+use rumorwire_core::engine::RollCall;
 use rumorwire_core::wire::Message;
 use rumorwire_sim::observe::Filter;
-use rumorwire_sim::{Cluster, NodeId, NodeSpec, default_settings, node_of, secs};
+use rumorwire_sim::{Cluster, NodeId, NodeSpec, default_stack, node_of, secs};
 
 use crate::support::{grown, released};
 
@@ -27,7 +27,7 @@ fn update(roll: &mut RollCall, cluster: &Cluster, node: NodeId) {
 
 #[test]
 fn a_member_that_returns_does_not_stand_in_for_one_that_lacks_the_message() {
-    let mut cluster = grown(1, default_settings(), 4);
+    let mut cluster = grown(1, default_stack(), 4);
     cluster.freeze(3);
     cluster.run_for(secs(15));
     cluster.observe(Filter::new(|sent| {
@@ -49,7 +49,7 @@ fn a_member_that_returns_does_not_stand_in_for_one_that_lacks_the_message() {
 
 #[test]
 fn a_node_that_has_not_joined_waits_for_the_members_that_it_then_finds() {
-    let mut cluster = grown(2, default_settings(), 30);
+    let mut cluster = grown(2, default_stack(), 30);
     let node = cluster.add(NodeSpec::joining(0));
     cluster.partition([node]);
     let mut roll = publish(&mut cluster, node);
@@ -66,7 +66,7 @@ fn a_node_that_has_not_joined_waits_for_the_members_that_it_then_finds() {
 #[test]
 fn counts_stand_in_for_names_only_beside_the_first_release() {
     for (is_mixed, confirmed) in [(false, 2), (true, 3)] {
-        let mut cluster = grown(3, default_settings(), 2);
+        let mut cluster = grown(3, default_stack(), 2);
         cluster.grow_with(1, |_| if is_mixed { released(0) } else { NodeSpec::joining(0) });
         let mut roll = publish(&mut cluster, 0);
         roll.note(3, &[cluster.process(2)]);

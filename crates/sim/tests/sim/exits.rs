@@ -1,10 +1,10 @@
 //! A clean exit hands its messages to a node that stays, or says that it could not.
 
-use rumorwire_core::handover::Leftovers;
-use rumorwire_core::roster::Status;
+use rumorwire_core::protocol::handover::Leftovers;
 use rumorwire_core::wire::Message;
+use rumorwire_core::wire::roster::Status;
 use rumorwire_sim::observe::Filter;
-use rumorwire_sim::{NodeSpec, default_settings, millis, secs};
+use rumorwire_sim::{NodeSpec, default_stack, millis, secs};
 
 use crate::support::{assert_all_have, grown, released, stop, stop_cleanly};
 
@@ -12,7 +12,7 @@ const ONE_MESSAGE: Leftovers = Leftovers { messages: 1, writes: 0, keys: 0, dele
 
 #[test]
 fn a_job_that_has_heard_only_of_departed_members_does_not_take_itself_for_the_last() {
-    let mut cluster = grown(1, default_settings(), 1);
+    let mut cluster = grown(1, default_stack(), 1);
     for _ in 0..150 {
         let job = cluster.grow(1).start;
         stop_cleanly(&mut cluster, [job]);
@@ -37,7 +37,7 @@ fn a_job_that_has_heard_only_of_departed_members_does_not_take_itself_for_the_la
 #[test]
 fn neighbors_that_leave_together_do_not_count_on_each_other() {
     for seed in 0..8 {
-        let mut cluster = grown(seed, default_settings(), 3);
+        let mut cluster = grown(seed, default_stack(), 3);
         cluster.partition([1, 2]);
         cluster.publish(1, b"t", b"only on this side").unwrap();
         cluster.run_for(secs(10));
@@ -49,7 +49,7 @@ fn neighbors_that_leave_together_do_not_count_on_each_other() {
 
 #[test]
 fn a_job_whose_seed_is_out_of_reach_says_what_it_holds() {
-    let mut cluster = grown(2, default_settings(), 1);
+    let mut cluster = grown(2, default_stack(), 1);
     cluster.vanish(0);
     let job = cluster.add(NodeSpec::joining(0));
     cluster.publish(job, b"job", b"done").unwrap();
@@ -58,7 +58,7 @@ fn a_job_whose_seed_is_out_of_reach_says_what_it_holds() {
 
 #[test]
 fn a_node_that_is_cut_off_reports_only_what_the_others_lack() {
-    let mut cluster = grown(3, default_settings(), 4);
+    let mut cluster = grown(3, default_stack(), 4);
     (0..4).for_each(|node| _ = cluster.publish(node, b"t", b"everywhere").unwrap());
     cluster.run_for(secs(1));
     cluster.partition([2]);
@@ -70,7 +70,7 @@ fn a_node_that_is_cut_off_reports_only_what_the_others_lack() {
 #[test]
 fn a_neighbor_that_has_crashed_is_no_heir_while_a_slow_one_lacks_the_message() {
     for stays_slow in [false, true] {
-        let mut cluster = grown(6, default_settings(), 3);
+        let mut cluster = grown(6, default_stack(), 3);
         cluster.observe(Filter::new(|sent| {
             sent.to != 2 || !matches!(sent.frame.message, Some(Message::Data(_)))
         }));
@@ -91,7 +91,7 @@ fn a_neighbor_that_has_crashed_is_no_heir_while_a_slow_one_lacks_the_message() {
 
 #[test]
 fn a_restarted_first_node_waits_to_be_found_before_it_exits() {
-    let mut cluster = grown(4, default_settings(), 3);
+    let mut cluster = grown(4, default_stack(), 3);
     stop_cleanly(&mut cluster, [0]);
     cluster.restart(0);
     cluster.publish(0, b"t", b"brief").unwrap();
@@ -102,7 +102,7 @@ fn a_restarted_first_node_waits_to_be_found_before_it_exits() {
 
 #[test]
 fn a_neighbor_of_the_first_release_is_an_heir_unasked() {
-    let mut cluster = grown(5, default_settings(), 1);
+    let mut cluster = grown(5, default_stack(), 1);
     cluster.grow_with(1, |_| released(0));
     cluster.observe(Filter::new(|sent| !matches!(sent.frame.message, Some(Message::Handover(_)))));
     cluster.publish(0, b"t", b"last").unwrap();

@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
-use rumorwire_core::batch::Batch;
-use rumorwire_core::wire::{Data, Message, Shared};
+use rumorwire_core::wire::{Batch, Data, Message, Shared};
 use rumorwire_core::{Channel, Context, Loss, PeerChange, PeerId, Protocol, Service, Time};
-use rumorwire_sim::{Cluster, Load, NodeId, NodeSpec, default_settings, millis, secs};
+use rumorwire_sim::{Cluster, Load, NodeId, NodeSpec, default_stack, millis, secs};
 
 use crate::support::{MIB, grown, overlay_only};
 
@@ -183,7 +182,7 @@ fn a_crash_can_fall_between_two_sends_of_one_call() {
 #[test]
 fn a_seed_fixes_the_whole_run() {
     let run = |seed| {
-        let mut cluster = grown(seed, default_settings(), 12);
+        let mut cluster = grown(seed, default_stack(), 12);
         (cluster.network().jitter, cluster.network().loss) = (millis(5), 0.02);
         cluster.start_load(1, Load::paced(50, 100, millis(20)));
         cluster.vanish(5);

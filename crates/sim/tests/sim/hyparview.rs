@@ -2,7 +2,8 @@
 
 use std::any::Any;
 
-use rumorwire_core::membership::hyparview::{ForwardJoin, HyParView, Neighbor};
+use rumorwire_core::membership::hyparview::HyParView;
+use rumorwire_core::wire::membership::{ForwardJoin, Neighbor};
 use rumorwire_core::wire::{Frame, Message};
 use rumorwire_core::{Channel, Time};
 use rumorwire_sim::observe::Trace;

@@ -2,7 +2,7 @@
 
 use rand::RngExt;
 use rand::seq::IteratorRandom;
-use rumorwire_sim::{Cluster, Load, NodeSpec, Overlay, default_settings, millis, secs};
+use rumorwire_sim::{Cluster, Load, NodeSpec, Overlay, default_stack, millis, secs};
 
 use crate::support::*;
 
@@ -25,7 +25,7 @@ fn two_nodes_that_join_each_other_at_once_end_with_one_link() {
 #[test]
 fn a_node_that_died_without_a_reset_is_accepted_at_once_when_it_restarts() {
     for seed in 0..20 {
-        let mut cluster = grown(seed, default_settings(), 6);
+        let mut cluster = grown(seed, default_stack(), 6);
         cluster.vanish(3);
         cluster.run_for(millis(200));
         cluster.restart(3);
@@ -93,7 +93,7 @@ fn grafts_die_down_under_200_ms_of_jitter() {
 #[test]
 fn a_node_that_is_cut_off_for_20_s_catches_up_and_so_do_the_others() {
     for seed in 0..10 {
-        let mut cluster = grown(seed, default_settings(), 8);
+        let mut cluster = grown(seed, default_stack(), 8);
         for sender in [1, 5] {
             cluster.start_load(sender, Load::paced(500, 256, millis(50)));
         }

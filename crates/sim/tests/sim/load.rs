@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use rumorwire_core::Settings;
-use rumorwire_sim::{Cluster, Load, NodeSpec, default_settings, millis, secs};
+use rumorwire_sim::{Cluster, Load, NodeSpec, default_stack, millis, secs};
 
 use crate::support::*;
 
@@ -37,8 +36,7 @@ fn a_frozen_node_holds_no_one_back_and_is_told_of_its_gap() {
     const RETENTION: u64 = 2 * MIB;
     const COUNT: u64 = 10 * RETENTION / KIB;
     for seed in 0..8 {
-        let mut cluster =
-            grown(seed, Settings { retention_bytes: RETENTION, ..default_settings() }, 8);
+        let mut cluster = grown(seed, default_stack().with(|it| it.retention_bytes = RETENTION), 8);
         cluster.network().bandwidth = Some(50 * MIB);
         cluster.freeze(7);
         cluster.start_load(1, Load::flat_out(COUNT, KIB as usize));
@@ -70,7 +68,7 @@ fn a_slow_node_loses_nothing_and_is_named_by_the_publisher() {
 #[test]
 fn under_skip_a_slow_node_gets_gaps_and_slows_no_one() {
     for seed in 0..5 {
-        let mut cluster = grown(seed, Settings { skip_slow: true, ..retaining(MIB) }, 5);
+        let mut cluster = grown(seed, retaining(MIB).with(|it| it.skip_slow = true), 5);
         cluster.limit_bandwidth(4, 100 * KIB);
         cluster.start_load(0, Load::paced(5000, 4 * KIB as usize, millis(1)));
         cluster.wait_for("the publisher", secs(6), Cluster::is_load_done);
@@ -105,7 +103,7 @@ fn a_message_larger_than_the_retention_of_its_relays_arrives_and_so_do_later_one
         cluster.network().bandwidth = Some(20 * MIB);
         let generous = Some(Arc::new(retaining(64 * MIB)));
         let sender = cluster
-            .grow_with(1, |_| NodeSpec { settings: generous.clone(), ..NodeSpec::joining(0) })
+            .grow_with(1, |_| NodeSpec { stack: generous.clone(), ..NodeSpec::joining(0) })
             .start;
         cluster.publish(sender, b"t", &vec![7; 4 * MIB as usize]).unwrap();
         cluster.start_load(sender, Load::flat_out(100, 256));
@@ -118,8 +116,9 @@ fn a_message_larger_than_the_retention_of_its_relays_arrives_and_so_do_later_one
 fn a_copy_that_arrives_after_the_retention_time_is_not_delivered_again() {
     for seed in 0..10 {
         // Without beats nothing hangs up on the slow link, so its copies do arrive.
-        let settings = Settings { retention_time: secs(5), keepalive: false, ..overlay_only(&[]) };
-        let mut cluster = grown(seed, settings, 4);
+        let stack =
+            overlay_only(&[]).with(|it| (it.retention_time, it.keepalive) = (secs(5), false));
+        let mut cluster = grown(seed, stack, 4);
         cluster.delay(0, 1, secs(60));
         cluster.start_load(0, Load::paced(5, 16, millis(10)));
         cluster.run_for(secs(55));
@@ -134,7 +133,7 @@ fn a_copy_that_arrives_after_the_retention_time_is_not_delivered_again() {
 #[test]
 fn a_node_can_join_publish_and_leave_with_no_pause() {
     for seed in 0..100 {
-        let mut cluster = grown(seed, default_settings(), 1 + seed as usize % 8);
+        let mut cluster = grown(seed, default_stack(), 1 + seed as usize % 8);
         let visitor = cluster.add(NodeSpec::joining(0));
         cluster.wait_for("the join", secs(1), |it| it.engine(visitor).is_joined());
         cluster.publish(visitor, b"t", b"in passing").unwrap();
@@ -147,7 +146,7 @@ fn a_node_can_join_publish_and_leave_with_no_pause() {
 
 /// n3 reads 1,000 messages a second, n4 reads 10 and n5 none, while n0 sends 20,000 flat out.
 fn with_slow_readers(skip_slow: bool) -> Cluster {
-    let mut cluster = grown(1, Settings { skip_slow, ..retaining(MIB) }, 12);
+    let mut cluster = grown(1, retaining(MIB).with(|it| it.skip_slow = skip_slow), 12);
     for (node, per_second) in [(3, 1000), (4, 10), (5, 0)] {
         cluster.subscribe(node, per_second);
     }

@@ -3,20 +3,20 @@
 use std::time::Duration;
 
 use rand::RngExt;
-use rumorwire_core::catalogue::Choices;
-use rumorwire_core::roster::{REMEMBERED, Status};
-use rumorwire_core::{Channel, Event, PeerChange, Settings};
+use rumorwire_core::engine::catalogue::Choices;
+use rumorwire_core::engine::catalogue::Stack;
+use rumorwire_core::roster::REMEMBERED;
+use rumorwire_core::wire::roster::Status;
+use rumorwire_core::{Channel, Event, PeerChange};
 use rumorwire_sim::observe::Filter;
-use rumorwire_sim::{
-    Cluster, Load, NodeId, NodeSpec, default_settings, millis, node_of, secs, settings,
-};
+use rumorwire_sim::{Cluster, Load, NodeId, NodeSpec, default_stack, millis, node_of, secs, stack};
 
 use crate::support::*;
 
-fn heartbeat(set: &[(&str, &str)]) -> Settings {
+fn heartbeat(set: &[(&str, &str)]) -> Stack {
     let mut choices = Choices { detector: "heartbeat".into(), ..Choices::default() };
     choices.default.set.extend(set.iter().map(|&(key, value)| (key.into(), value.into())));
-    settings(&choices)
+    stack(&choices)
 }
 
 fn status(cluster: &Cluster, node: NodeId, of: NodeId) -> Option<Status> {
@@ -39,15 +39,15 @@ fn reports(cluster: &Cluster) -> Vec<(NodeId, NodeId)> {
     histories.flat_map(|it| it.peers(PeerChange::Failed).map(of(it.node))).collect()
 }
 
-fn acquainted(seed: u64, settings: Settings, nodes: usize) -> Cluster {
-    let mut cluster = grown(seed, settings, nodes);
+fn acquainted(seed: u64, stack: Stack, nodes: usize) -> Cluster {
+    let mut cluster = grown(seed, stack, nodes);
     cluster.wait_for("full rosters", secs(30), all_know_all);
     cluster
 }
 
 #[test]
 fn a_split_that_lasts_for_days_heals_unaided() {
-    let mut cluster = acquainted(1, default_settings(), 7);
+    let mut cluster = acquainted(1, default_stack(), 7);
     cluster.kill(0);
     cluster.take_observer::<rumorwire_sim::observe::Traffic>();
     cluster.partition(1..=3);
@@ -60,7 +60,7 @@ fn a_split_that_lasts_for_days_heals_unaided() {
 #[test]
 fn each_side_of_a_split_lists_exactly_the_other_as_failed_and_all_are_alive_after_it() {
     for seed in 0..10 {
-        let mut cluster = acquainted(seed, default_settings(), 25);
+        let mut cluster = acquainted(seed, default_stack(), 25);
         cluster.kill(0);
         cluster.partition(1..=4);
         let pairs = || (1..25).flat_map(|node| (1..25).map(move |of| (node, of)));
@@ -77,7 +77,7 @@ fn each_side_of_a_split_lists_exactly_the_other_as_failed_and_all_are_alive_afte
 
 #[test]
 fn a_node_is_not_joined_until_its_seeds_point_to_one_that_answers() {
-    let mut cluster = grown(1, default_settings(), 4);
+    let mut cluster = grown(1, default_stack(), 4);
     cluster.vanish(3);
     let node = cluster.add(NodeSpec::joining(3));
     assert!(!cluster.run_until(|it| it.engine(node).is_joined(), secs(600)));
@@ -87,7 +87,7 @@ fn a_node_is_not_joined_until_its_seeds_point_to_one_that_answers() {
 
 #[test]
 fn nodes_that_leave_and_restart_together_are_all_alive_and_listed_once() {
-    let mut cluster = Cluster::unobserved(1, default_settings());
+    let mut cluster = Cluster::unobserved(1, default_stack());
     cluster.grow(155);
     (5..155).for_each(|node| cluster.leave(node));
     cluster.run_for(millis(20));
@@ -102,7 +102,7 @@ fn nodes_that_leave_and_restart_together_are_all_alive_and_listed_once() {
 
 #[test]
 fn two_thousand_short_lived_nodes_leave_nothing_behind() {
-    let mut cluster = Cluster::unobserved(1, default_settings());
+    let mut cluster = Cluster::unobserved(1, default_stack());
     cluster.grow(4);
     let idle_bytes = |cluster: &mut Cluster| {
         cluster.reset_traffic();
@@ -147,7 +147,7 @@ fn a_half_connected_node_gets_no_healthy_member_reported() {
         |cluster| (0..12).for_each(|other| cluster.block(5, other)),
     ];
     for seed in 0..30 {
-        let mut cluster = acquainted(seed, default_settings(), 12);
+        let mut cluster = acquainted(seed, default_stack(), 12);
         blocks[seed as usize % 3](&mut cluster);
         cluster.run_for(secs(180));
         // A node that cannot hear, or cannot be heard, is cut off. Only its own list may be wrong.
@@ -165,7 +165,7 @@ fn a_half_connected_node_gets_no_healthy_member_reported() {
 #[test]
 fn of_two_live_nodes_with_one_name_the_younger_stops_whatever_their_clocks_say() {
     for seed in 0..20 {
-        let mut cluster = acquainted(seed, default_settings(), 6);
+        let mut cluster = acquainted(seed, default_stack(), 6);
         cluster.skew_clock(3, 3_600_000);
         let twin = cluster.add(NodeSpec { name: Some("n3".into()), ..NodeSpec::joining(0) });
         cluster.wait_for("the twin to stop", secs(2), |it| !it.is_alive(twin));
@@ -179,7 +179,7 @@ fn of_two_live_nodes_with_one_name_the_younger_stops_whatever_their_clocks_say()
 #[test]
 fn a_restart_at_a_new_address_is_admitted_at_once() {
     for seed in 0..20 {
-        let mut cluster = acquainted(seed, default_settings(), 6);
+        let mut cluster = acquainted(seed, default_stack(), 6);
         cluster.vanish(3);
         let moved = cluster.add(NodeSpec { name: Some("n3".into()), ..NodeSpec::joining(0) });
         let listed =
@@ -194,7 +194,7 @@ fn a_restart_at_a_new_address_is_admitted_at_once() {
 #[test]
 fn a_member_whose_neighbours_all_vanished_with_it_is_noticed() {
     for seed in 0..5 {
-        let mut cluster = acquainted(seed, default_settings(), 40);
+        let mut cluster = acquainted(seed, default_stack(), 40);
         cluster.neighbors(20).into_iter().chain([20]).for_each(|node| cluster.vanish(node));
         cluster.wait_for("all six to be failed", secs(40), all_know_all);
     }
@@ -203,7 +203,7 @@ fn a_member_whose_neighbours_all_vanished_with_it_is_noticed() {
 #[test]
 fn a_refutation_passes_blocked_publishers_and_large_frames() {
     for seed in 0..5 {
-        let mut cluster = acquainted(seed, default_settings(), 8);
+        let mut cluster = acquainted(seed, default_stack(), 8);
         cluster.network().bandwidth = Some(MIB);
         cluster.start_load(3, Load::flat_out(10, 4 * MIB as usize));
         cluster.wait_for("a held publisher", secs(1), |it| it.progress(3).waiting_for.is_some());
@@ -223,7 +223,7 @@ fn an_idle_node_sends_little_and_at_most_twice_as_much_among_a_thousand() {
     // A TLS record's header and tag, the TCP and IP headers, and those of the acknowledgement.
     const PACKET_BYTES: u64 = 22 + 52 + 52;
     let bytes_per_second = |nodes: usize| {
-        let mut cluster = Cluster::unobserved(1, default_settings());
+        let mut cluster = Cluster::unobserved(1, default_stack());
         cluster.network().latency = Duration::ZERO..=millis(1);
         cluster.grow_with(nodes, |node| NodeSpec::joining(node / 2));
         cluster.run_for(secs(15));
@@ -239,7 +239,7 @@ fn an_idle_node_sends_little_and_at_most_twice_as_much_among_a_thousand() {
 
 #[test]
 fn an_hour_of_packet_loss_and_two_stalling_nodes_gets_no_healthy_node_reported() {
-    let mut cluster = acquainted(1, default_settings(), 100);
+    let mut cluster = acquainted(1, default_stack(), 100);
     cluster.take_observer::<rumorwire_sim::observe::Traffic>();
     cluster.network().loss = 0.05;
     let end = cluster.now() + secs(3600);

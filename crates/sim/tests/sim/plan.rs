@@ -1,9 +1,9 @@
 //! What `plan` says, held against the simulator.
 
-use rumorwire_core::catalogue::Choices;
+use rumorwire_core::engine::catalogue::Choices;
 use rumorwire_core::{Channel, PeerChange};
 use rumorwire_sim::plan::{Plan, Wish};
-use rumorwire_sim::{Report, Scenario, millis, run, secs, settings};
+use rumorwire_sim::{Report, Scenario, millis, run, secs, stack};
 
 use crate::support::grown;
 
@@ -73,7 +73,7 @@ fn the_heartbeat_detector_errs_with_far_less_than_the_planned_t_fail_but_not_wit
     let mistakes = |t_fail_s: f64| {
         let mut choices = Choices { detector: "heartbeat".into(), ..Choices::default() };
         choices.default.set.insert("t_fail".into(), format!("{}s", t_fail_s.ceil()));
-        let mut cluster = grown(1, settings(&choices), 30);
+        let mut cluster = grown(1, stack(&choices), 30);
         cluster.reset_traffic();
         cluster.run_for(secs(300));
         let sent = cluster.traffic().on_channel(Channel::ROSTER).bytes as f64 / 300.0 / 30.0;

@@ -1,6 +1,5 @@
 //! Plumtree, where its usual pseudocode is wrong or silent.
 
-use rumorwire_core::Settings;
 use rumorwire_core::wire::Message;
 use rumorwire_sim::observe::{Filter, Trace};
 use rumorwire_sim::{Cluster, Load, NodeId, NodeSpec, millis, secs};
@@ -20,7 +19,7 @@ fn spread(cluster: &mut Cluster, sender: NodeId) -> Vec<(NodeId, NodeId)> {
 /// An overlay that no longer changes.
 fn steady(seed: u64, set: &[(&str, &str)], nodes: usize) -> Cluster {
     let set = [set, &[("period", "1day")]].concat();
-    let mut cluster = grown(seed, Settings { keepalive: false, ..overlay_only(&set) }, nodes);
+    let mut cluster = grown(seed, overlay_only(&set).with(|it| it.keepalive = false), nodes);
     cluster.run_for(secs(10));
     cluster
 }

@@ -1,7 +1,7 @@
 //! Features that need everyone are on exactly while no member of an older release is live.
 
 use rumorwire_core::Features;
-use rumorwire_sim::{Cluster, NodeId, default_settings, node_of, secs};
+use rumorwire_sim::{Cluster, NodeId, default_stack, node_of, secs};
 
 use crate::support::{grown, released, stop_cleanly};
 
@@ -19,7 +19,7 @@ fn wait_until_outdated(cluster: &mut Cluster, expected: &[NodeId]) {
 
 #[test]
 fn a_feature_goes_off_when_an_older_node_joins_or_returns() {
-    let mut cluster = grown(1, default_settings(), 12);
+    let mut cluster = grown(1, default_stack(), 12);
     wait_until_outdated(&mut cluster, &[]);
     cluster.grow_with(2, |_| released(0));
     wait_until_outdated(&mut cluster, &[12, 13]);

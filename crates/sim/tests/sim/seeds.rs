@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use rumorwire_core::Event;
-use rumorwire_sim::{Cluster, NodeId, default_settings, secs};
+use rumorwire_sim::{Cluster, NodeId, default_stack, secs};
 
 use crate::support::{grown, stop_cleanly};
 
@@ -17,7 +17,7 @@ fn redials_in(cluster: &mut Cluster, node: NodeId, time: Duration) -> usize {
 
 #[test]
 fn a_departed_seed_is_redialled_twice_a_second_for_ten_minutes() {
-    let mut cluster = grown(1, default_settings(), 4);
+    let mut cluster = grown(1, default_stack(), 4);
     assert_eq!(redials_in(&mut cluster, 3, secs(120)), 0);
     stop_cleanly(&mut cluster, [0]);
     assert!((1150..1250).contains(&redials_in(&mut cluster, 3, secs(601))));
@@ -26,7 +26,7 @@ fn a_departed_seed_is_redialled_twice_a_second_for_ten_minutes() {
 
 #[test]
 fn the_redials_end_when_the_seed_is_back() {
-    let mut cluster = grown(2, default_settings(), 12);
+    let mut cluster = grown(2, default_stack(), 12);
     cluster.kill(0);
     cluster.run_for(secs(30));
     cluster.restart(0);

@@ -1,31 +1,30 @@
 //! What the tests share.
 
-use rumorwire_core::catalogue::Choices;
-use rumorwire_core::handover::Leftovers;
-use rumorwire_core::{Features, Settings};
-use rumorwire_sim::{
-    Cluster, NodeId, NodeSpec, Overlay, default_settings, node_of, secs, settings,
-};
+use rumorwire_core::Features;
+use rumorwire_core::engine::catalogue::Choices;
+use rumorwire_core::engine::catalogue::Stack;
+use rumorwire_core::protocol::handover::Leftovers;
+use rumorwire_sim::{Cluster, NodeId, NodeSpec, Overlay, default_stack, node_of, secs, stack};
 
 pub const KIB: u64 = 1 << 10;
 pub const MIB: u64 = 1 << 20;
 
 /// The default protocols with the roster off, and these parameters.
-pub fn overlay_only(set: &[(&str, &str)]) -> Settings {
+pub fn overlay_only(set: &[(&str, &str)]) -> Stack {
     let mut choices = Choices { roster: false, ..Choices::default() };
     choices.default.set.extend(set.iter().map(|&(key, value)| (key.into(), value.into())));
-    settings(&choices)
+    stack(&choices)
 }
 
 /// The default protocols with the roster off, and this retention.
-pub fn retaining(retention_bytes: u64) -> Settings {
-    Settings { retention_bytes, ..overlay_only(&[]) }
+pub fn retaining(retention_bytes: u64) -> Stack {
+    overlay_only(&[]).with(|it| it.retention_bytes = retention_bytes)
 }
 
 /// A node that joins through `seed`, and claims only what the first release can do.
 pub fn released(seed: NodeId) -> NodeSpec {
-    let settings = Settings { features: Features::NONE, ..default_settings() };
-    NodeSpec { settings: Some(settings.into()), ..NodeSpec::joining(seed) }
+    let stack = default_stack().with(|it| it.features = Features::NONE);
+    NodeSpec { stack: Some(stack.into()), ..NodeSpec::joining(seed) }
 }
 
 /// Stops these nodes at once, and returns what each failed to hand over.
@@ -45,9 +44,9 @@ pub fn stop_cleanly(cluster: &mut Cluster, nodes: impl IntoIterator<Item = NodeI
 }
 
 /// So many nodes in one sound overlay.
-pub fn grown(seed: u64, settings: Settings, nodes: usize) -> Cluster {
+pub fn grown(seed: u64, stack: Stack, nodes: usize) -> Cluster {
     println!("seed {seed}");
-    let mut cluster = Cluster::new(seed, settings);
+    let mut cluster = Cluster::new(seed, stack);
     cluster.grow(nodes);
     wait_for_sound_overlay(&mut cluster);
     cluster

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use rumorwire_core::{Event, Gap, Settings};
+use rumorwire_core::{Event, Gap};
 use rumorwire_sim::{Cluster, Load, NodeId, NodeSpec, Overlay, millis, secs};
 
 use crate::support::*;
@@ -82,7 +82,7 @@ fn a_newcomer_is_told_of_what_was_evicted_in_its_own_time() {
 #[test]
 fn a_retired_stream_neither_hides_a_loss_nor_comes_back_as_new() {
     for seed in 0..10 {
-        let mut cluster = grown(seed, Settings { retention_time: secs(5), ..overlay_only(&[]) }, 8);
+        let mut cluster = grown(seed, overlay_only(&[]).with(|it| it.retention_time = secs(5)), 8);
         cluster.start_load(1, Load::paced(10, 16, millis(10)));
         cluster.settle(secs(5));
         cluster.partition([7]);
@@ -105,8 +105,7 @@ fn a_retired_stream_neither_hides_a_loss_nor_comes_back_as_new() {
 #[test]
 fn a_young_bridge_brings_all_of_the_far_side_word_of_streams_that_it_cannot_list() {
     for seed in 0..5 {
-        let mut cluster =
-            grown(seed, Settings { retention_time: secs(5), ..overlay_only(&[]) }, 24);
+        let mut cluster = grown(seed, overlay_only(&[]).with(|it| it.retention_time = secs(5)), 24);
         let (near, far) = (0..20, 20..24);
         near.clone().for_each(|a| far.clone().for_each(|b| cluster.block_pair(a, b)));
         cluster.run_for(secs(30));
@@ -133,7 +132,7 @@ fn a_young_bridge_brings_all_of_the_far_side_word_of_streams_that_it_cannot_list
 
 #[test]
 fn a_node_that_was_away_for_more_streams_than_anyone_remembers_gets_a_gap_with_no_origin() {
-    let mut cluster = grown(1, Settings { retention_time: secs(1), ..overlay_only(&[]) }, 3);
+    let mut cluster = grown(1, overlay_only(&[]).with(|it| it.retention_time = secs(1)), 3);
     cluster.partition([2]);
     cluster.run_for(secs(15));
     for _ in 0..4300 {
@@ -154,8 +153,8 @@ fn what_one_neighbour_has_evicted_comes_from_another() {
     for seed in 0..20 {
         let mut cluster = Cluster::new(seed, retaining(64 * KIB));
         let generous = Arc::new(retaining(MIB));
-        let settings = |node: NodeId| (node == 2).then(|| generous.clone());
-        cluster.grow_with(4, |node| NodeSpec { settings: settings(node), ..NodeSpec::joining(0) });
+        let stack = |node: NodeId| (node == 2).then(|| generous.clone());
+        cluster.grow_with(4, |node| NodeSpec { stack: stack(node), ..NodeSpec::joining(0) });
         cluster.partition([3]);
         cluster.start_load(0, Load::paced(500, 500, millis(30)));
         cluster.wait_for("the publisher", secs(30), Cluster::is_load_done);

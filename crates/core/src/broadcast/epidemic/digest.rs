@@ -3,40 +3,11 @@
 use std::collections::BTreeMap;
 
 use super::Site;
+use crate::PeerId;
+use crate::broadcast::Ranges;
 use crate::broadcast::held::Held;
 use crate::broadcast::seen::{MAX_HOLES, MAX_ORIGINS, Seen};
-use crate::{PeerId, Ranges};
-
-/// What the sender has. It asks for the rest.
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Digest {
-    /// An entry for each origin.
-    #[prost(message, repeated, tag = "1")]
-    pub streams: Vec<Have>,
-    /// Whether the receiver should answer with its own.
-    #[prost(bool, tag = "2")]
-    pub reply: bool,
-    /// Unless 0, the receiver should keep this digest under this number, as deltas will follow.
-    #[prost(uint64, tag = "3")]
-    pub version: u64,
-    /// Unless 0, it lists only what has changed since that version.
-    #[prost(uint64, tag = "4")]
-    pub since: u64,
-}
-
-/// What a site has of one origin.
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Have {
-    /// The origin.
-    #[prost(fixed64, tag = "1")]
-    pub origin: PeerId,
-    /// It needs no message before this one.
-    #[prost(uint64, tag = "2")]
-    pub watermark: u64,
-    /// Later runs of messages: the number of the first and that after the last, in turn.
-    #[prost(uint64, repeated, tag = "3")]
-    pub runs: Vec<u64>,
-}
+use crate::wire::epidemic::{Digest, Have};
 
 /// What a peer is known to have.
 #[derive(Clone, Debug, Default)]

@@ -1,5 +1,10 @@
 //! What the protocols for overlays share: each is an `Epidemic` that runs on a `Site`.
 
+pub(crate) mod anti_entropy;
+pub(crate) mod flood;
+pub(crate) mod gossip;
+pub(crate) mod rumor;
+
 mod digest;
 mod outbox;
 
@@ -9,18 +14,16 @@ use std::time::Duration;
 use rand::RngExt;
 
 pub(super) use digest::Known;
-pub use digest::{Digest, Have};
 use outbox::Outbox;
 
-use super::archive::Archive;
-use super::gate::{Gate, PATIENCE};
-use super::held::Held;
-use super::seen::Seen;
 use super::{Broadcast, Hold};
-use crate::batch::Batch;
-use crate::catalogue::Factory;
-use crate::cycle::Cycle;
-use crate::wire::{Data, Message};
+use crate::broadcast::archive::Archive;
+use crate::broadcast::gate::{Gate, PATIENCE};
+use crate::broadcast::held::Held;
+use crate::broadcast::seen::Seen;
+use crate::protocol::Cycle;
+use crate::protocol::params::Factory;
+use crate::wire::{Batch, Data, Message};
 use crate::{Context, PeerChange, PeerId, Protocol, Timer};
 
 /// How many peers beyond those that it needs a node looks at, to find some in its own zone.

@@ -7,8 +7,8 @@
 use std::time::Duration;
 
 use super::{Algorithm, Runner, Seat};
-use crate::roster::Status;
 use crate::wire::Message;
+use crate::wire::roster::Status;
 use crate::{Context, Event, Gap, PeerId};
 
 /// The ticks between reviews: a second.

@@ -6,11 +6,11 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::messages::{Holding, Packet, Receipt};
-use crate::batch::OVERHEAD_BYTES;
 use crate::broadcast::gate::{PATIENCE, is_behind};
 use crate::broadcast::held::{Dropped, Held};
 use crate::wire::Message;
+use crate::wire::batch::OVERHEAD_BYTES;
+use crate::wire::group::{Holding, Packet, Receipt};
 use crate::{Context, PeerId, Time};
 
 /// How long a link waits for a receipt, beyond two round trips, before it probes.

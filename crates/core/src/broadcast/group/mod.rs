@@ -3,9 +3,15 @@
 //! The algorithms follow Cachin, Guerraoui and Rodrigues, *Introduction to Reliable and Secure
 //! Distributed Programming*, chapter 3.
 
+pub(crate) mod all_ack;
+pub(crate) mod best_effort;
+pub(crate) mod chain;
+pub(crate) mod eager_reliable;
+pub(crate) mod lazy_reliable;
+pub(crate) mod majority_ack;
+
 mod crashes;
 mod link;
-mod messages;
 mod seats;
 pub(super) mod uniform;
 
@@ -13,15 +19,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(super) use link::Item;
-pub use messages::*;
 pub(super) use seats::{Group, Seat};
 
-use super::gate::{Gate, is_behind};
-use super::held::{Dropped, Held};
 use super::{Broadcast, Hold};
-use crate::batch::Batch;
-use crate::catalogue::Factory;
-use crate::wire::Message;
+use crate::broadcast::gate::{Gate, is_behind};
+use crate::broadcast::held::{Dropped, Held};
+use crate::protocol::params::Factory;
+use crate::wire::group::{Holding, Holdings, Packet};
+use crate::wire::{Batch, Message};
 use crate::{Context, PeerChange, PeerId, Protocol, Time, Timer};
 
 const TICK: Duration = Duration::from_millis(100);

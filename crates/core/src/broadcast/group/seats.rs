@@ -5,10 +5,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::link::{Item, Link};
-use super::messages::{Holding, Holdings};
 use crate::broadcast::held::Held;
 use crate::broadcast::seen::Seen;
 use crate::wire::Message;
+use crate::wire::group::{Holding, Holdings};
 use crate::{Context, PeerId, Time};
 
 /// A member, by the place of its name among the sorted names. It stays the same over restarts.

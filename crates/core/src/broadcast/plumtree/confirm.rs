@@ -6,11 +6,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::Confirm;
-use crate::batch::Batch;
-use crate::roster::MAX_MEMBERS;
-use crate::wire::Message;
-use crate::{Context, Event, PeerId, Time, Timer};
+use crate::wire::plumtree::Confirm;
+use crate::wire::{Batch, Message};
+use crate::{Context, Event, MAX_MEMBERS, PeerId, Time, Timer};
 
 const MAX_TALLIES: usize = 16_384;
 const MAX_REPORTERS: usize = 256;

@@ -10,10 +10,11 @@ use std::time::Duration;
 use smallvec::smallvec;
 
 use super::stream::{Edge, Stream};
-use super::{IHave, PerLink, Plumtree, TICK, TRICKLE, Watermark};
+use super::{PerLink, Plumtree, TICK, TRICKLE};
 use crate::broadcast::Hold;
-use crate::pace::{PATIENCE, Pace};
+use crate::delivery::pace::{PATIENCE, Pace};
 use crate::wire::Message;
+use crate::wire::plumtree::{IHave, Watermark};
 use crate::{Context, Event, PeerId, Time};
 
 /// What a new sender may send before any acknowledgement, beside its first batch.

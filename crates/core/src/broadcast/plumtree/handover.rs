@@ -3,8 +3,8 @@
 
 use super::Plumtree;
 use super::stream::Stream;
-use crate::batch::Mark;
-use crate::handover::Inventory;
+use crate::protocol::handover::Inventory;
+use crate::wire::batch::Mark;
 use crate::{PeerId, Time};
 
 impl Plumtree {

@@ -15,7 +15,6 @@
 mod confirm;
 mod flow;
 mod handover;
-mod messages;
 mod repair;
 mod retention;
 mod stream;
@@ -26,19 +25,16 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-pub use messages::*;
-
 use self::confirm::Tallies;
 use self::retention::Retired;
 use self::stream::{Edge, Stream};
 use super::{Broadcast, Hold};
-use crate::batch::{Batch, Mark};
-use crate::catalogue::Factory;
-use crate::handover::Inventory;
-use crate::pace::Pace;
-use crate::params::{Params, SettingsError};
-use crate::roster::MAX_NAME_BYTES;
-use crate::wire::Message;
+use crate::delivery::pace::Pace;
+use crate::protocol::handover::Inventory;
+use crate::protocol::params::{Built, Params};
+use crate::wire::batch::Mark;
+use crate::wire::roster::MAX_NAME_BYTES;
+use crate::wire::{Batch, Message};
 use crate::{Context, Loss, PeerChange, PeerId, Protocol, Time, Timer};
 
 /// How long announcements are gathered. It bounds how late a missing batch is noticed.
@@ -121,7 +117,7 @@ impl Default for Config {
     }
 }
 
-pub(crate) fn factory(params: &mut Params) -> Result<Factory<dyn Broadcast>, SettingsError> {
+pub(crate) fn factory(params: &mut Params) -> Built<dyn Broadcast> {
     let config = Config {
         shared_tree: params.choice("trees", &[("per-sender", false), ("shared", true)])?,
         optimize: params.number("optimize", 1..=1000)?,

@@ -4,10 +4,12 @@
 use std::time::Duration;
 
 use super::stream::{Edge, Past};
-use super::{Floor, Open, Opened, Plumtree, TICK};
-use crate::batch::Mark;
+use super::{Opened, Plumtree, TICK};
+use crate::membership::SILENCE;
 use crate::wire::Message;
-use crate::{Context, Event, Gap, SILENCE, Time};
+use crate::wire::batch::Mark;
+use crate::wire::plumtree::{Floor, Open};
+use crate::{Context, Event, Gap, Time};
 
 /// Ages and uptimes leave out their time on the wire, which a link's timeout bounds. So a peer is
 /// sent this much more history than it seems to want, and draws the line itself.

@@ -3,9 +3,10 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
 
+use super::Plumtree;
 use super::stream::{Past, Stream};
-use super::{Floor, Plumtree};
-use crate::batch::Mark;
+use crate::wire::batch::Mark;
+use crate::wire::plumtree::Floor;
 use crate::{Context, PeerId, Time, mix};
 
 /// The most senders that a node tracks at once. Past it, the longest idle is retired early.

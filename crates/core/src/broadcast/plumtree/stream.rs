@@ -4,9 +4,11 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::flow::{FIRST_CREDIT_BYTES, Limit, Orphaned};
-use super::{Floor, Link, PerLink};
-use crate::batch::{Batch, Mark};
-use crate::log::split_near_end;
+use super::{Link, PerLink};
+use crate::delivery::log::split_near_end;
+use crate::wire::Batch;
+use crate::wire::batch::Mark;
+use crate::wire::plumtree::Floor;
 use crate::{Context, PeerId, Time};
 
 pub(super) struct Stream {

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::repair::AGE_MARGIN;
-use super::{Floor, Graft, Link, Plumtree};
-use crate::batch::Batch;
-use crate::wire::{Data, Message, Shared};
+use super::{Link, Plumtree};
+use crate::wire::plumtree::{Floor, Graft};
+use crate::wire::{Batch, Data, Message, Shared};
 use crate::{Context, Event, Gap, PeerId, Time};
 
 /// With the base timeout this stays below the time after which a waiting node counts as stuck.

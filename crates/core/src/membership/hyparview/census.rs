@@ -5,23 +5,10 @@
 //! once it has seen more nodes than an island is likely to have; if it comes home, it lists them.
 
 use crate::PeerId;
+use crate::wire::membership::Census;
 
 /// Larger islands need so many evictions to fall just so that they do not occur.
 const LARGEST_ISLAND: usize = 14;
-
-/// The token.
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Census {
-    /// The way back, from the origin to the holder's predecessor.
-    #[prost(fixed64, repeated, tag = "1")]
-    pub path: Vec<PeerId>,
-    /// The nodes that it was sent to.
-    #[prost(fixed64, repeated, tag = "2")]
-    pub visited: Vec<PeerId>,
-    /// Those and their neighbours.
-    #[prost(fixed64, repeated, tag = "3")]
-    pub seen: Vec<PeerId>,
-}
 
 pub(super) enum Step {
     PassTo(PeerId),

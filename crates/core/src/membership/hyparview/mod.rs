@@ -4,22 +4,21 @@
 //! A node enters an active view only by a request and its reply, so that both ends agree.
 
 mod census;
-mod messages;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use smallvec::SmallVec;
 
-pub use census::Census;
-pub use messages::*;
-
 use self::census::Step;
-use super::{Membership, View, below, pick, sample};
-use crate::catalogue::Factory;
-use crate::params::{Params, SettingsError};
+use super::Membership;
+use crate::protocol::params::{Built, Params, SettingsError};
+use crate::protocol::{below, pick, sample};
 use crate::wire::Message;
-use crate::{Context, Event, PeerChange, PeerId, Protocol, Time, Timer};
+use crate::wire::membership::{
+    Census, Disconnect, ForwardJoin, Neighbor, NeighborReply, Shuffle, ShuffleReply,
+};
+use crate::{Context, Event, PeerChange, PeerId, Protocol, Time, Timer, View};
 
 /// In a settled overlay nearly every view is full, so a refill gives up until the next cycle:
 /// after so many refusals, times the square of the slots that are free.
@@ -91,7 +90,7 @@ impl Config {
     }
 }
 
-pub(crate) fn factory(params: &mut Params) -> Result<Factory<dyn Membership>, SettingsError> {
+pub(crate) fn factory(params: &mut Params) -> Built<dyn Membership> {
     let config = Arc::new(Config::from_params(params)?);
     Ok(Arc::new(move || Box::new(HyParView::new(config.clone()))))
 }

@@ -1,7 +1,7 @@
 //! Cyclon.
 
-use rumorwire_core::membership::cyclon::Entries;
 use rumorwire_core::wire::Message;
+use rumorwire_core::wire::membership::Entries;
 use rumorwire_core::{PeerId, Timer};
 
 use super::script::{ME, Script};

@@ -150,7 +150,7 @@ fn a_member_that_was_declared_crashed_is_told_and_rejoins() {
 fn a_member_that_never_starts_is_named_and_then_no_longer_waited_for() {
     let mut choices = choices("hyparview all-ack");
     choices.default.group = ["n0", "n1", "typo"].map(String::from).into();
-    let mut cluster = Cluster::new(1, settings(&choices));
+    let mut cluster = Cluster::new(1, stack(&choices));
     cluster.grow(2);
     publish(&mut cluster, 0);
     assert!(await_all(&mut cluster, 1) > secs(20));

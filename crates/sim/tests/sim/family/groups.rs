@@ -37,7 +37,7 @@ fn broken_by_any_crash(protocol: &str, promises: Option<Promises>) -> BTreeSet<P
             if cluster.is_alive(victim) {
                 break;
             }
-            let own = cluster.engine((victim + 1) % 5).settings().stack.promises();
+            let own = cluster.engine((victim + 1) % 5).stack().promises();
             let broken = broken(&cluster, promises.unwrap_or(own));
             if !broken.is_empty() {
                 println!("{protocol}: n{victim} crashes after {frames} frames: {broken:?}");
@@ -73,13 +73,13 @@ fn each_protocol_for_overlays_keeps_its_promises_through_a_crash_at_any_step() {
 fn each_protocol_keeps_its_promises_through_as_many_crashes_as_it_allows() {
     for protocol in GROUP_PROTOCOLS.into_iter().filter(|it| !it.ends_with("f=1")) {
         for seed in 0..24 {
-            let mut dice = Cluster::new(seed, default_settings());
+            let mut dice = Cluster::new(seed, default_stack());
             let count = if protocol == "majority-ack" { 2 } else { 2 + seed as usize % 3 };
             let victims = [0, 2 - seed as usize % 2, 3, 4].into_iter().take(count);
             let victims: Vec<_> = victims.map(|it| (it, dice.rng().random_range(..10))).collect();
             let cluster = run_with_crashes(seed, protocol, &victims);
             let survivor = cluster.alive().next().unwrap();
-            let promises = cluster.engine(survivor).settings().stack.promises();
+            let promises = cluster.engine(survivor).stack().promises();
             assert_eq!(broken(&cluster, promises), [], "{protocol}, seed {seed}");
         }
     }

@@ -19,10 +19,10 @@ mod trees;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use rumorwire_core::catalogue::{Census, Choices, Promises};
+use rumorwire_core::engine::catalogue::{Census, Choices, Promises};
 use rumorwire_core::{Channel, Settings};
 use rumorwire_sim::{
-    Cluster, Load, Network, NodeId, NodeSpec, Property, default_settings, millis, secs, settings,
+    Cluster, Load, Network, NodeId, NodeSpec, Property, default_stack, millis, secs, stack,
 };
 
 const GROUP_PROTOCOLS: [&str; 11] = [
@@ -53,10 +53,10 @@ fn choices(words: &str) -> Choices {
 
 /// A cluster with no nodes yet, and as in the papers with no roster and no beats.
 fn empty(seed: u64, nodes: usize, words: &str) -> Cluster {
-    let mut cluster = Cluster::new(seed, default_settings());
+    let mut cluster = Cluster::new(seed, default_stack());
     let census = Some(Census::new(&cluster.next_processes(nodes)));
     let choices = Choices { census, roster: false, ..choices(words) };
-    cluster.set_settings(Settings { keepalive: false, ..settings(&choices) });
+    cluster.set_stack(stack(&choices).with(|it| it.keepalive = false));
     cluster
 }
 
@@ -80,9 +80,7 @@ fn agents(seed: u64, nodes: usize, words: &str) -> Cluster {
 fn agents_with(seed: u64, nodes: usize, words: &str, tune: impl Fn(&mut Settings)) -> Cluster {
     let mut choices = choices(words);
     choices.default.group = (0..nodes).map(|node| format!("n{node}")).collect();
-    let mut settings = settings(&choices);
-    tune(&mut settings);
-    let mut cluster = Cluster::new(seed, settings);
+    let mut cluster = Cluster::new(seed, stack(&choices).with(tune));
     cluster.grow(nodes);
     await_roster(&mut cluster);
     cluster.reset_traffic();

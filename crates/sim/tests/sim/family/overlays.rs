@@ -1,6 +1,6 @@
 //! Every membership under every broadcast, the fixed shapes, and the symmetric view.
 
-use rumorwire_core::catalogue::BroadcastChoice;
+use rumorwire_core::engine::catalogue::BroadcastChoice;
 use rumorwire_sim::observe::Trace;
 
 use super::*;
@@ -59,7 +59,7 @@ fn a_star_does_not_outlive_its_hub_but_a_ring_outlives_one_node() {
 fn a_join_storm_leaves_one_symmetric_overlay_on_top_of_any_sample() {
     for (seed, membership) in (0..9).zip(SAMPLERS.iter().cycle()) {
         println!("{membership}");
-        let mut cluster = Cluster::new(seed, settings(&choices(&format!("{membership} plumtree"))));
+        let mut cluster = Cluster::new(seed, stack(&choices(&format!("{membership} plumtree"))));
         for _ in 0..40 {
             cluster.add(NodeSpec::joining(0));
         }
@@ -114,7 +114,7 @@ fn spatial_partners_are_chosen_by_a_power_of_their_distance() {
 
 #[test]
 fn gossip_prefers_its_own_zone_and_still_reaches_the_others() {
-    let mut cluster = Cluster::new(1, settings(&choices("full anti-entropy")));
+    let mut cluster = Cluster::new(1, stack(&choices("full anti-entropy")));
     let spec = |node| NodeSpec { zone: Some(node as u16 % 3), ..NodeSpec::joining(0) };
     cluster.grow_with(18, spec);
     cluster.reset_traffic();
@@ -132,7 +132,7 @@ fn one_node_runs_a_protocol_for_each_topic() {
     choices.default.group = ["n0", "n1", "n2"].map(String::from).into();
     choices.rules.push(("commands.*".into(), BroadcastChoice::named("majority-ack")));
     choices.rules.push(("stats.*".into(), BroadcastChoice::named("flood")));
-    let mut cluster = Cluster::new(1, settings(&choices));
+    let mut cluster = Cluster::new(1, stack(&choices));
     cluster.grow(3);
     cluster.partition([0]);
     for topic in ["commands.stop", "stats.load", "news"] {

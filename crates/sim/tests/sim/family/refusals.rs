@@ -1,6 +1,6 @@
 //! Choices that cannot work, and how nodes describe theirs to each other.
 
-use rumorwire_core::catalogue::BroadcastChoice;
+use rumorwire_core::engine::catalogue::BroadcastChoice;
 
 use super::*;
 
@@ -56,7 +56,7 @@ fn a_refused_rule_is_named() {
 
 #[test]
 fn a_description_tells_large_groups_apart_whatever_the_order_of_their_names() {
-    let describe = |group| settings(&among("full chain", group)).stack.descriptions();
+    let describe = |group| stack(&among("full chain", group)).descriptions();
     assert_eq!(describe("b,a"), [(String::new(), "chain among a,b over full".to_owned())]);
     assert_eq!(describe("a,b,c,d,e,f,g,h,i,j"), describe("j,i,h,g,f,e,d,c,b,a"));
     assert_ne!(describe("a,b,c,d,e,f,g,h,i,j"), describe("a,b,c,d,e,f,g,h,i,k"));

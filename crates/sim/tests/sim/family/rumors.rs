@@ -1,7 +1,7 @@
 //! Rumor mongering.
 
-use rumorwire_core::broadcast::rumor::Feedback;
 use rumorwire_core::wire::Message;
+use rumorwire_core::wire::epidemic::Feedback;
 use rumorwire_core::{PeerId, Timer};
 
 use super::script::{Script, data};

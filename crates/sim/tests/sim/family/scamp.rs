@@ -2,8 +2,8 @@
 
 use rand::RngExt;
 use rumorwire_core::PeerId;
-use rumorwire_core::membership::scamp::{Forward, Subscribe, Unsubscribe};
 use rumorwire_core::wire::Message;
+use rumorwire_core::wire::membership::{Forward, Subscribe, Unsubscribe};
 
 use super::script::Script;
 use super::*;

@@ -1,6 +1,6 @@
 //! Looking for a tag by random walks.
 
-use rumorwire_core::search::{MAX_SEARCHES, Search};
+use rumorwire_core::services::search::{MAX_SEARCHES, Search};
 
 use super::*;
 

@@ -36,7 +36,7 @@ fn storm(seed: u64, words: &str) -> Cluster {
 /// Whatever a detector has said, a node has every message that was published since the others
 /// listed it, or has been told of a gap. Nothing stays queued, and no message is delivered twice.
 fn assert_nothing_is_lost_in_silence(cluster: &Cluster) {
-    let own = cluster.engine(0).settings().stack.promises();
+    let own = cluster.engine(0).stack().promises();
     assert_eq!(broken(cluster, Promises { order: own.order, ..Promises::PROBABLE }), []);
     assert_eq!(spreading(cluster), 0);
     for life in cluster.alive().map(|node| cluster.history(node)) {

@@ -1,9 +1,9 @@
 //! Nodes and clusters that were away for longer than deletions are remembered.
 
-use rumorwire_core::replica::Config;
+use rumorwire_core::store::Config;
 use rumorwire_sim::store::costs::fill;
 use rumorwire_sim::store::{Stores, are_equal};
-use rumorwire_sim::{NodeSpec, default_settings, secs};
+use rumorwire_sim::{NodeSpec, default_stack, secs};
 
 use super::Rig;
 
@@ -100,7 +100,7 @@ fn a_cluster_that_was_off_for_months_comes_back_with_its_data_and_its_deletions(
 
 #[test]
 fn stores_that_were_founded_apart_merge_whatever_their_ages() {
-    let mut rig = Rig::of(6, 3, default_settings(), Stores::new(forgetful()));
+    let mut rig = Rig::of(6, 3, default_stack(), Stores::new(forgetful()));
     fill(&mut rig.cluster, 0, 0..10, None);
     rig.run_for(secs(300));
     let other = rig.cluster.add(NodeSpec::default());

@@ -1,12 +1,13 @@
 //! Anti-entropy by itself, with the broadcast switched off.
 
-use rumorwire_core::replica::{Config, Direction, Step};
+use rumorwire_core::store::{Config, Direction};
 use rumorwire_core::wire::Message;
+use rumorwire_core::wire::store::Step;
 use rumorwire_core::{Event, PeerChange};
 use rumorwire_sim::observe::Trace;
 use rumorwire_sim::store::costs::{AntiEntropyOnly, fill, measure, reconcile, spread};
 use rumorwire_sim::store::{Stores, are_equal, replica};
-use rumorwire_sim::{Cluster, NodeSpec, default_settings, millis, secs};
+use rumorwire_sim::{Cluster, NodeSpec, default_stack, millis, secs};
 
 use super::Rig;
 use crate::support::overlay_only;
@@ -105,8 +106,8 @@ fn preferring_the_own_zone_saves_traffic_between_zones_and_costs_little_time() {
 
 #[test]
 fn zones_stay_connected_whatever_their_sizes() {
-    for settings in [default_settings(), overlay_only(&[])] {
-        let mut cluster = Cluster::new(7, settings);
+    for stack in [default_stack(), overlay_only(&[])] {
+        let mut cluster = Cluster::new(7, stack);
         let zone = |node: usize| [None, Some(1), Some(2), Some(2)].get(node).copied();
         let spec = |node| NodeSpec { zone: zone(node).unwrap_or(Some(0)), ..NodeSpec::joining(0) };
         cluster.grow_with(30, spec);

@@ -1,10 +1,11 @@
 //! Wrong clocks are reported, and later writes win all the same.
 
 use rumorwire_core::Protocol;
-use rumorwire_core::replica::{Config, Exchange, Record, Records, Step};
+use rumorwire_core::store::Config;
 use rumorwire_core::wire::Message;
+use rumorwire_core::wire::store::{Exchange, Record, Records, Step};
 use rumorwire_sim::store::{Stores, are_equal, call};
-use rumorwire_sim::{default_settings, millis, secs};
+use rumorwire_sim::{default_stack, millis, secs};
 
 use super::Rig;
 
@@ -45,7 +46,7 @@ fn later_writes_win_after_a_clock_steps_back_over_a_restart() {
 
 #[test]
 fn without_a_disk_a_clock_that_stepped_back_is_set_right_by_the_first_peer() {
-    let mut rig = Rig::of(3, 3, default_settings(), Stores::in_memory(Config::default()));
+    let mut rig = Rig::of(3, 3, default_stack(), Stores::in_memory(Config::default()));
     rig.set(2, "key", "before");
     rig.agree();
     rig.kill(2);

@@ -3,13 +3,14 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use rumorwire_core::replica::{Config, Exchange, HOLDERS, Replica, Step, Write};
+use rumorwire_core::store::{Config, HOLDERS, Replica, Write};
 use rumorwire_core::wire::Message;
+use rumorwire_core::wire::store::{Exchange, Step};
 use rumorwire_core::{Channel, Protocol};
 use rumorwire_sim::observe::Filter;
 use rumorwire_sim::store::costs::{AntiEntropyOnly, fill, key, measure};
 use rumorwire_sim::store::{Stores, are_equal, call, replica};
-use rumorwire_sim::{NodeId, NodeSpec, default_settings, millis, secs};
+use rumorwire_sim::{NodeId, NodeSpec, default_stack, millis, secs};
 
 use super::{Rig, short_lived};
 use crate::support::overlay_only;
@@ -76,8 +77,8 @@ fn a_woken_certificate_does_not_cancel_a_later_write() {
 
 #[test]
 fn dormant_certificates_outlast_a_rolling_replacement_of_every_node() {
-    for settings in [default_settings(), overlay_only(&[])] {
-        let mut rig = Rig::of(3, 9, settings, Stores::new(short_lived()));
+    for stack in [default_stack(), overlay_only(&[])] {
+        let mut rig = Rig::of(3, 9, stack, Stores::new(short_lived()));
         let keys: Vec<String> = (0..200).map(|number| format!("key{number}")).collect();
         keys.iter().for_each(|key| rig.set(0, key, "old"));
         rig.agree();

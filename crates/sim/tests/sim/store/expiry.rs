@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use rumorwire_core::Channel;
-use rumorwire_core::replica::{Config, Write};
+use rumorwire_core::store::{Config, Write};
 use rumorwire_sim::store::costs::{fill, key};
 use rumorwire_sim::store::{Stores, are_equal, replica};
-use rumorwire_sim::{NodeId, NodeSpec, default_settings, millis, secs};
+use rumorwire_sim::{NodeId, NodeSpec, default_stack, millis, secs};
 
 use super::{Rig, short_lived};
 use crate::support::{overlay_only, released, stop_cleanly};
@@ -64,10 +64,9 @@ fn of_two_changes_of_expiry_the_later_wins() {
 fn a_thousand_expiring_keys_a_second_leave_memory_flat() {
     let scaled = Config { tombstone_time: secs(5), dormant_time: secs(20), ..Config::default() };
     let small = Config { max_bytes: 1 << 20, ..Config::default() };
-    let runs =
-        [(scaled, default_settings()), (scaled, overlay_only(&[])), (small, default_settings())];
-    for (config, settings) in runs {
-        let mut rig = Rig::of(3, 3, settings, Stores::new(config));
+    let runs = [(scaled, default_stack()), (scaled, overlay_only(&[])), (small, default_stack())];
+    for (config, stack) in runs {
+        let mut rig = Rig::of(3, 3, stack, Stores::new(config));
         for tenth in 0..400 {
             fill(&mut rig.cluster, tenth % 3, 100 * tenth..100 * (tenth + 1), Some(secs(1)));
             rig.run_for(millis(100));
@@ -101,7 +100,7 @@ fn only_an_expiry_that_cuts_a_life_short_leaves_a_dormant_certificate() {
 
 #[test]
 fn an_expiring_key_takes_over_from_a_certificate_that_its_writer_never_had() {
-    let mut rig = Rig::of(5, 8, default_settings(), Stores::in_memory(short_lived()));
+    let mut rig = Rig::of(5, 8, default_stack(), Stores::in_memory(short_lived()));
     let absent = rig.cluster.add(NodeSpec::joining(0));
     rig.stores.give_disk(absent);
     rig.set(0, "key", "old");

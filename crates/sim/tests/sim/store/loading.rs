@@ -1,15 +1,15 @@
 //! When a replica may answer reads.
 
-use rumorwire_core::replica::Config;
+use rumorwire_core::store::Config;
 use rumorwire_sim::store::costs::fill;
 use rumorwire_sim::store::{Stores, replica};
-use rumorwire_sim::{Cluster, NodeSpec, default_settings, millis, secs};
+use rumorwire_sim::{Cluster, NodeSpec, default_stack, millis, secs};
 
 use super::Rig;
 
 #[test]
 fn nodes_that_start_together_found_an_empty_store() {
-    let mut cluster = Cluster::new(1, default_settings());
+    let mut cluster = Cluster::new(1, default_stack());
     for _ in 0..5 {
         cluster.add(NodeSpec { seeds: vec![0, 1, 2], ..NodeSpec::default() });
     }

@@ -13,10 +13,11 @@ mod writes;
 
 use std::time::Duration;
 
-use rumorwire_core::replica::{Config, Stats, Write};
-use rumorwire_core::{Channel, Event, Settings};
+use rumorwire_core::engine::catalogue::Stack;
+use rumorwire_core::store::{Config, Stats, Write};
+use rumorwire_core::{Channel, Event};
 use rumorwire_sim::store::{Stores, replica};
-use rumorwire_sim::{Cluster, NodeId, NodeSpec, default_settings, secs};
+use rumorwire_sim::{Cluster, NodeId, NodeSpec, default_stack, secs};
 
 /// Certificates that go dormant after 20 s, and for good after 10 minutes more.
 fn short_lived() -> Config {
@@ -32,12 +33,12 @@ struct Rig {
 impl Rig {
     /// Nodes with disks and the roster.
     fn new(seed: u64, nodes: usize, config: Config) -> Self {
-        Self::of(seed, nodes, default_settings(), Stores::new(config))
+        Self::of(seed, nodes, default_stack(), Stores::new(config))
     }
 
-    fn of(seed: u64, nodes: usize, settings: Settings, stores: Stores) -> Self {
+    fn of(seed: u64, nodes: usize, stack: Stack, stores: Stores) -> Self {
         println!("seed {seed}");
-        let mut rig = Self { cluster: Cluster::new(seed, settings), stores };
+        let mut rig = Self { cluster: Cluster::new(seed, stack), stores };
         for _ in 0..nodes {
             rig.add();
         }

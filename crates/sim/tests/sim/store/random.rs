@@ -1,9 +1,9 @@
 //! Random writes, deletions, expiries, partitions and restarts. `STORE_SEEDS=2000` runs more.
 
 use rand::RngExt;
-use rumorwire_core::replica::{Config, Direction};
+use rumorwire_core::store::{Config, Direction};
 use rumorwire_sim::store::Stores;
-use rumorwire_sim::{NodeId, default_settings, millis, secs};
+use rumorwire_sim::{NodeId, default_stack, millis, secs};
 
 use super::{Rig, short_lived};
 use crate::support::overlay_only;
@@ -14,9 +14,9 @@ fn replicas_always_end_equal_with_no_write_lost_and_no_deleted_key_back() {
     for seed in 0..seeds {
         let nodes = 2 + seed as usize % 11;
         let direction = [Direction::PushPull, Direction::Push, Direction::Pull][seed as usize % 3];
-        let settings = if seed % 4 == 3 { overlay_only(&[]) } else { default_settings() };
+        let stack = if seed % 4 == 3 { overlay_only(&[]) } else { default_stack() };
         let config = Config { direction, dormant_time: secs(3600), ..short_lived() };
-        let mut rig = Rig::of(seed, nodes, settings, Stores::new(config));
+        let mut rig = Rig::of(seed, nodes, stack, Stores::new(config));
         (0..nodes).for_each(|node| rig.cluster.spec(node).seeds = (0..nodes).collect());
         for _ in 0..60 {
             disturb(&mut rig, nodes);

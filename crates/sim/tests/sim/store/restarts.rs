@@ -1,12 +1,13 @@
 //! The store through planned restarts: readiness at one end, and the handover at the other.
 
-use rumorwire_core::handover::Leftovers;
-use rumorwire_core::replica::{Config, Exchange, Offer, Step, Write};
+use rumorwire_core::protocol::handover::Leftovers;
+use rumorwire_core::store::{Config, Write};
 use rumorwire_core::wire::Message;
+use rumorwire_core::wire::store::{Exchange, Offer, Step};
 use rumorwire_sim::observe::Filter;
 use rumorwire_sim::store::costs::{fill, key};
 use rumorwire_sim::store::{Stores, replica};
-use rumorwire_sim::{Cluster, NodeId, NodeSpec, default_settings, millis, secs};
+use rumorwire_sim::{Cluster, NodeId, NodeSpec, default_stack, millis, secs};
 
 use super::{Rig, short_lived};
 use crate::support::{overlay_only, released, stop, stop_cleanly};
@@ -15,7 +16,7 @@ const DELETED: u64 = 300;
 
 /// Nodes without disks that all join through the first, which has these seeds.
 fn diskless(seed: u64, nodes: usize, seeds_of_first: &[NodeId]) -> Rig {
-    let mut rig = Rig::of(seed, 0, default_settings(), Stores::in_memory(short_lived()));
+    let mut rig = Rig::of(seed, 0, default_stack(), Stores::in_memory(short_lived()));
     rig.cluster.add(NodeSpec { seeds: seeds_of_first.into(), ..NodeSpec::default() });
     rig.cluster.grow(nodes - 1);
     (0..2).for_each(|_| rig.run_for(secs(2)));
@@ -73,7 +74,7 @@ fn seeds_that_restart_together_do_not_found_a_store_among_themselves() {
 fn the_first_node_serves_reads_within_a_second_and_a_half_however_many_join() {
     for seeds in [vec![], vec![0]] {
         let (mut cluster, mut stores) =
-            (Cluster::new(1, default_settings()), Stores::in_memory(Config::default()));
+            (Cluster::new(1, default_stack()), Stores::in_memory(Config::default()));
         cluster.network().latency = millis(20)..=millis(20);
         cluster.add(NodeSpec { seeds, ..NodeSpec::default() });
         for _ in 0..75 {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use rand::RngExt;
-use rumorwire_core::replica::{Change, Config, Stamp, WatchId, Write};
+use rumorwire_core::store::{Change, Config, Stamp, WatchId, Write};
 use rumorwire_sim::store::costs::{fill, key};
 use rumorwire_sim::store::{call, replica};
 use rumorwire_sim::{millis, secs};

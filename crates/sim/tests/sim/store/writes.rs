@@ -1,7 +1,7 @@
 //! Writes, expiry and limits.
 
 use rumorwire_core::Channel;
-use rumorwire_core::replica::{Config, Full, Write};
+use rumorwire_core::store::{Config, Full, Write};
 use rumorwire_core::wire::Message;
 use rumorwire_sim::observe::Filter;
 use rumorwire_sim::store::costs::fill;

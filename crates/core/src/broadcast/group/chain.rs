@@ -1,0 +1,149 @@
+//! Reliable broadcast along a chain: each member sends a batch once, to the next correct member.
+//!
+//! The chain starts at the batch's origin and goes round the sorted names. A member keeps what it
+//! has passed on, and passes it on again if its successor crashes. The last member tells all the
+//! others what has reached it, and that is what they can forget.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::broadcast::Broadcast;
+use crate::broadcast::archive::Archive;
+use crate::broadcast::group::{self, Algorithm, Group, Item, Seat};
+use crate::broadcast::held::{Dropped, Held};
+use crate::protocol::params::{Built, Params};
+use crate::wire::group::Holding;
+use crate::{Context, PeerId, Time};
+
+/// How long a member waits for the last one's word, before it asks.
+const REMINDER: Duration = Duration::from_secs(1);
+
+pub(crate) fn factory(_: &mut Params, names: &Arc<[String]>) -> Built<dyn Broadcast> {
+    Ok(group::factory(Chain { kept: Archive::default(), next_reminder: Time::ZERO }, names))
+}
+
+#[derive(Clone)]
+struct Chain {
+    /// The batches that the successor has been sent, and the last member may yet lack.
+    kept: Archive,
+    next_reminder: Time,
+}
+
+impl Chain {
+    /// This node's successor has changed for every origin whose chain has `seat` next.
+    fn mend(&mut self, seat: Seat, group: &mut Group, cx: &mut Context) {
+        let is_next = |name: &str, group: &Group| {
+            onward(name, group).find(|&it| it == seat || group.is_correct(it)) == Some(seat)
+        };
+        for run in self.kept.dropped() {
+            if is_next(&run.name, group) {
+                pass_on(&run.name, &Item::Dropped(vec![run.clone()]), group, cx);
+            }
+        }
+        let heads = self.kept.heads().filter(|held| is_next(&held.batch.name, group));
+        for origin in heads.map(|held| held.batch.origin).collect::<Vec<_>>() {
+            for held in self.kept.take_before(origin, u64::MAX) {
+                self.forward(held, group, cx);
+            }
+        }
+    }
+
+    fn forward(&mut self, held: Held, group: &mut Group, cx: &mut Context) {
+        if pass_on(&held.batch.name, &Item::Batch(held.clone(), Vec::new()), group, cx) {
+            return self.kept.insert(held, cx);
+        }
+        let row = group.holding(held.batch.origin, cx);
+        group.others().for_each(|seat| group.tell(seat, vec![row.clone()], false, cx));
+    }
+}
+
+impl Algorithm for Chain {
+    fn is_fail_stop(&self) -> bool {
+        true
+    }
+
+    fn on_broadcast(&mut self, held: Held, group: &mut Group, cx: &mut Context) {
+        self.on_receive(group.me, held, group, cx);
+    }
+
+    fn on_receive(&mut self, _: Seat, held: Held, group: &mut Group, cx: &mut Context) {
+        held.deliver(cx);
+        self.forward(held, group, cx);
+    }
+
+    fn on_dropped(
+        &mut self,
+        _: Seat,
+        run: Dropped,
+        lacks: bool,
+        group: &mut Group,
+        cx: &mut Context,
+    ) {
+        if lacks {
+            pass_on(&run.name, &Item::Dropped(vec![run.clone()]), group, cx);
+            self.kept.note(run);
+        }
+    }
+
+    fn on_holdings(&mut self, rows: &[Holding], group: &Group) {
+        for row in rows {
+            let last = self.kept.after(row.origin, 0).next().and_then(|held| last(held, group));
+            if last.is_some() && last == group.seat_of(row.holder) {
+                self.kept.take_before(row.origin, row.end);
+            }
+        }
+    }
+
+    fn on_crash(&mut self, seat: Seat, _: Option<PeerId>, group: &mut Group, cx: &mut Context) {
+        self.mend(seat, group, cx);
+    }
+
+    fn on_rejoin(&mut self, seat: Seat, group: &mut Group, cx: &mut Context) {
+        self.mend(seat, group, cx);
+    }
+
+    fn on_tick(&mut self, group: &mut Group, cx: &mut Context) {
+        if cx.now < self.next_reminder {
+            return;
+        }
+        self.next_reminder = cx.now + REMINDER;
+        self.kept.trim(cx);
+        let overdue = cx.now - REMINDER;
+        for held in self.kept.heads().filter(|held| held.born < overdue) {
+            if let Some(last) = last(held, group) {
+                group.tell(last, vec![group.holding(held.batch.origin, cx)], true, cx);
+            }
+        }
+    }
+
+    /// The origin cannot see where its chain is slow, so it names the end.
+    fn awaited(&self, group: &Group, cx: &Context) -> Option<Seat> {
+        let oldest = self.kept.after(cx.me, 0).next().filter(|it| group.is_window_full(it, cx))?;
+        last(oldest, group).filter(|_| !cx.settings.skip_slow)
+    }
+
+    fn retained_bytes(&self) -> u64 {
+        self.kept.bytes()
+    }
+}
+
+/// Sends to the next correct member, and says whether there is one. The crashed members on the
+/// way get a copy too, which waits for their next incarnation.
+fn pass_on(origin: &str, item: &Item, group: &mut Group, cx: &mut Context) -> bool {
+    onward(origin, group).any(|seat| {
+        group.send(seat, item.clone(), cx);
+        group.is_correct(seat)
+    })
+}
+
+/// The last correct member of a batch's chain, if it comes after this node.
+fn last(held: &Held, group: &Group) -> Option<Seat> {
+    onward(&held.batch.name, group).rfind(|&seat| group.is_correct(seat))
+}
+
+/// The seats after this node's, in the chain of the origin with this name.
+fn onward(origin: &str, group: &Group) -> impl DoubleEndedIterator<Item = Seat> + use<> {
+    let (me, seats) = (group.me, group.all().len());
+    let left = group.seat_named(origin).map_or(0, |origin| (origin + seats - me - 1) % seats);
+    (1..left + 1).map(move |step| (me + step) % seats)
+}

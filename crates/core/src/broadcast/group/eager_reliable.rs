@@ -1,0 +1,29 @@
+//! Eager reliable broadcast: everyone relays each batch once, to everyone.
+//!
+//! So whatever a correct member delivers, all correct members do, and no detector is needed.
+
+use std::sync::Arc;
+
+use crate::Context;
+use crate::broadcast::Broadcast;
+use crate::broadcast::group::{self, Algorithm, Group, Seat};
+use crate::broadcast::held::Held;
+use crate::protocol::params::{Built, Params};
+
+pub(crate) fn factory(_: &mut Params, names: &Arc<[String]>) -> Built<dyn Broadcast> {
+    Ok(group::factory(EagerReliable, names))
+}
+
+#[derive(Clone)]
+struct EagerReliable;
+
+impl Algorithm for EagerReliable {
+    fn on_broadcast(&mut self, held: Held, group: &mut Group, cx: &mut Context) {
+        self.on_receive(group.me, held, group, cx);
+    }
+
+    fn on_receive(&mut self, _: Seat, held: Held, group: &mut Group, cx: &mut Context) {
+        held.deliver(cx);
+        group.send_to_all(&held, &[], cx);
+    }
+}

@@ -1,0 +1,221 @@
+//! Lazy reliable broadcast: the origin sends to everyone, and the others relay only if it crashes.
+//!
+//! So each member keeps the batches of the others, until it learns that they are *stable*: that
+//! every correct member has them. `Stability` lists the ways to learn that.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::broadcast::Broadcast;
+use crate::broadcast::archive::Archive;
+use crate::broadcast::group::{self, Algorithm, Group, Item, Seat};
+use crate::broadcast::held::Held;
+use crate::protocol::Cycle;
+use crate::protocol::params::{Built, Params};
+use crate::wire::group::Holding;
+use crate::{Context, PeerId, Time};
+
+/// The most acknowledgements that ride on one batch.
+const MAX_PIGGYBACK: usize = 4096;
+
+/// Reads `stability` and `period`.
+pub(crate) fn factory(params: &mut Params, names: &Arc<[String]>) -> Built<dyn Broadcast> {
+    let ways = [
+        ("piggyback", Stability::Piggyback),
+        ("none", Stability::None),
+        ("acks", Stability::Acks),
+        ("targeted", Stability::Targeted),
+        ("piggyback-all", Stability::PiggybackAll),
+    ];
+    let algorithm = LazyReliable {
+        stability: params.choice("stability", &ways)?,
+        period: Cycle::new(params)?.period,
+        kept: Archive::default(),
+        acks: BTreeMap::new(),
+        unreported_bytes: 0,
+        next_report: Time::ZERO,
+    };
+    Ok(group::factory(algorithm, names))
+}
+
+/// Each way builds on the one before.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Stability {
+    /// Nothing is ever stable. A crash has all that is retained relayed to everyone.
+    None,
+    /// Every member acknowledges each batch to every other.
+    Acks,
+    /// A relay goes only to those who have not acknowledged the batch.
+    Targeted,
+    /// Acknowledgements ride on a member's own batches. One that is quiet sends them once a period.
+    Piggyback,
+    /// What it knows of the others' acknowledgements rides along too.
+    PiggybackAll,
+}
+
+#[derive(Clone)]
+struct LazyReliable {
+    stability: Stability,
+    period: Duration,
+    /// The unstable batches of correct origins.
+    kept: Archive,
+    /// For each correct origin, how many of its messages each seat has acknowledged.
+    acks: BTreeMap<PeerId, Vec<u64>>,
+    /// What has come since this node last said what it holds.
+    unreported_bytes: u64,
+    next_report: Time,
+}
+
+impl LazyReliable {
+    fn relay(&self, held: &Held, group: &mut Group, cx: &mut Context) {
+        let origin = group.seat_named(&held.batch.name);
+        let targeted = self.stability >= Stability::Targeted;
+        for seat in group.others().filter(|&seat| Some(seat) != origin) {
+            if !targeted || self.acknowledged(held.batch.origin, seat) <= held.batch.seq {
+                group.send(seat, Item::Batch(held.clone(), Vec::new()), cx);
+            }
+        }
+    }
+
+    fn acknowledged(&self, origin: PeerId, seat: Seat) -> u64 {
+        self.acks.get(&origin).map_or(0, |acks| acks[seat])
+    }
+
+    fn forget_stable(&mut self, origin: PeerId, group: &Group) {
+        if self.stability > Stability::None {
+            let acks = witnesses(origin, group).map(|seat| self.acknowledged(origin, seat));
+            self.kept.take_before(origin, acks.min().unwrap_or(u64::MAX));
+        }
+    }
+
+    /// What this node holds of every correct origin but itself.
+    fn report(&mut self, group: &Group, cx: &Context) -> Vec<Holding> {
+        self.unreported_bytes = 0;
+        let origins = group.others().filter_map(|seat| group.process(seat));
+        origins.map(|origin| group.holding(origin, cx)).filter(|row| row.end > 0).collect()
+    }
+
+    fn report_alone(&mut self, group: &Group, cx: &mut Context) {
+        let rows = self.report(group, cx);
+        group.others().for_each(|seat| group.tell(seat, rows.clone(), false, cx));
+    }
+
+    fn hearsay(&self, group: &Group) -> impl Iterator<Item = Holding> {
+        self.acks.iter().flat_map(move |(&origin, acks)| {
+            let holders = group.others().filter(|&seat| acks[seat] > 0);
+            holders.filter_map(move |seat| {
+                Some(Holding { holder: group.process(seat)?, origin, end: acks[seat] })
+            })
+        })
+    }
+
+    /// Asks those whose acknowledgement is overdue, as it may have been lost.
+    fn remind(&self, group: &Group, cx: &mut Context) {
+        let overdue = cx.now - self.period * 2;
+        for held in self.kept.heads().filter(|held| held.born < overdue) {
+            let (origin, seq) = held.id();
+            for seat in witnesses(origin, group).filter(|&it| self.acknowledged(origin, it) <= seq)
+            {
+                group.tell(seat, vec![group.holding(origin, cx)], true, cx);
+            }
+        }
+    }
+}
+
+impl Algorithm for LazyReliable {
+    fn is_fail_stop(&self) -> bool {
+        true
+    }
+
+    fn on_broadcast(&mut self, held: Held, group: &mut Group, cx: &mut Context) {
+        held.deliver(cx);
+        let mut rows = Vec::new();
+        if self.stability >= Stability::Piggyback {
+            rows = self.report(group, cx);
+        }
+        if self.stability == Stability::PiggybackAll {
+            rows.extend(self.hearsay(group).take(MAX_PIGGYBACK));
+        }
+        group.send_to_all(&held, &rows, cx);
+    }
+
+    fn on_receive(&mut self, from: Seat, held: Held, group: &mut Group, cx: &mut Context) {
+        held.deliver(cx);
+        let origin = held.batch.origin;
+        if group.seat_of(origin).is_none() {
+            // The notice of the crash came first, and will not come again.
+            return self.relay(&held, group, cx);
+        }
+        if group.process(from) == Some(origin) {
+            // The link has skipped nothing, so anything earlier went to this node's predecessor.
+            group.seen.add(origin, 0..held.batch.seq, cx);
+        }
+        match self.stability {
+            Stability::None => {}
+            Stability::Acks | Stability::Targeted => {
+                for seat in witnesses(origin, group) {
+                    group.tell(seat, vec![group.holding(origin, cx)], false, cx);
+                }
+            }
+            Stability::Piggyback | Stability::PiggybackAll => {
+                self.unreported_bytes += held.batch.cost();
+                if self.unreported_bytes > cx.settings.retention_bytes / 8 {
+                    self.report_alone(group, cx);
+                }
+            }
+        }
+        self.kept.insert(held, cx);
+        self.forget_stable(origin, group);
+    }
+
+    fn on_holdings(&mut self, rows: &[Holding], group: &Group) {
+        for row in rows.iter().filter(|row| group.seat_of(row.origin).is_some()) {
+            let Some(seat) = group.seat_of(row.holder) else { continue };
+            let acks = self.acks.entry(row.origin).or_insert_with(|| vec![0; group.all().len()]);
+            if row.end > acks[seat] {
+                acks[seat] = row.end;
+                self.forget_stable(row.origin, group);
+            }
+        }
+    }
+
+    fn on_crash(&mut self, _: Seat, process: Option<PeerId>, group: &mut Group, cx: &mut Context) {
+        if let Some(origin) = process {
+            for run in self.kept.take_dropped(|it| it == origin) {
+                for seat in witnesses(origin, group).collect::<Vec<_>>() {
+                    group.send(seat, Item::Dropped(vec![run.clone()]), cx);
+                }
+            }
+            for held in self.kept.take_before(origin, u64::MAX) {
+                self.relay(&held, group, cx);
+            }
+            self.acks.remove(&origin);
+        }
+        for origin in self.kept.heads().map(|held| held.batch.origin).collect::<Vec<_>>() {
+            self.forget_stable(origin, group);
+        }
+    }
+
+    fn on_tick(&mut self, group: &mut Group, cx: &mut Context) {
+        self.kept.trim(cx);
+        if self.stability > Stability::None && cx.now >= self.next_report {
+            self.next_report = cx.now + self.period;
+            if self.unreported_bytes > 0 {
+                self.report_alone(group, cx);
+            }
+            self.remind(group, cx);
+        }
+    }
+
+    fn retained_bytes(&self) -> u64 {
+        self.kept.bytes()
+    }
+}
+
+/// The correct members, apart from this node and the origin.
+fn witnesses(origin: PeerId, group: &Group) -> impl Iterator<Item = Seat> {
+    group
+        .others()
+        .filter(move |&seat| group.is_correct(seat) && group.process(seat) != Some(origin))
+}

@@ -1,0 +1,95 @@
+//! Which topics a reader wants, and which readers want a batch.
+
+use std::cell::Cell;
+use std::collections::BTreeSet;
+
+use super::ReaderId;
+use crate::delivery::{Pattern, PatternMap};
+use crate::wire::Batch;
+use crate::wire::batch::Record;
+
+/// A set of patterns.
+#[derive(Clone, Debug, Default)]
+pub struct Filter(PatternMap<()>);
+
+impl Filter {
+    /// Adds a pattern.
+    pub fn insert(&mut self, pattern: Pattern) {
+        self.0.insert(pattern, ());
+    }
+
+    /// Removes a pattern.
+    pub fn remove(&mut self, pattern: &Pattern) {
+        self.0.remove(pattern);
+    }
+
+    /// Whether any pattern matches.
+    pub fn matches(&self, topic: &[u8]) -> bool {
+        self.0.matching(topic).any(|()| true)
+    }
+
+    /// For each message of a batch, whether it matches.
+    pub(super) fn sift<'a>(&'a self, batch: &'a Batch) -> impl Iterator<Item = bool> + 'a {
+        let (mut last, mut matched) = (Record::default(), None);
+        std::iter::from_fn(move || {
+            let record = batch.record_after(&last)?;
+            if matched.is_none() || record.topic != last.topic {
+                matched = Some(self.matches(&batch.block[record.topic.clone()]));
+            }
+            last = record;
+            matched
+        })
+    }
+
+    pub(super) fn patterns(&self) -> impl Iterator<Item = &Pattern> {
+        self.0.iter().map(|(pattern, ())| pattern)
+    }
+}
+
+/// All readers' patterns, so that a batch concerns only those that want it.
+#[derive(Default)]
+pub(super) struct Index(PatternMap<Audience>);
+
+struct Audience {
+    readers: BTreeSet<ReaderId>,
+    /// The position of the last batch that the pattern matched.
+    matched: Cell<u64>,
+}
+
+impl Index {
+    pub fn insert(&mut self, reader: ReaderId, pattern: &Pattern) {
+        if let Some(audience) = self.0.get_mut(pattern) {
+            audience.readers.insert(reader);
+        } else {
+            let audience = Audience { readers: [reader].into(), matched: Cell::new(0) };
+            self.0.insert(pattern.clone(), audience);
+        }
+    }
+
+    pub fn remove(&mut self, reader: ReaderId, pattern: &Pattern) {
+        if let Some(Audience { readers, .. }) = self.0.get_mut(pattern)
+            && readers.remove(&reader)
+            && readers.is_empty()
+        {
+            self.0.remove(pattern);
+        }
+    }
+
+    /// Visits the readers of each pattern that matches some message of the batch at `position`.
+    pub fn visit_readers(&self, batch: &Batch, position: u64, mut visit: impl FnMut(ReaderId)) {
+        let (mut unmatched, mut last_topic) = (self.0.len(), None);
+        for (topic, _) in batch.messages() {
+            if unmatched == 0 {
+                return;
+            }
+            if last_topic.replace(topic).is_none_or(|last| !std::ptr::eq(last, topic)) {
+                for audience in self.0.matching(topic) {
+                    if audience.matched.replace(position) != position {
+                        unmatched -= 1;
+                        audience.readers.iter().copied().for_each(&mut visit);
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,318 @@
+//! What a node has delivered, in order, for its subscribers to read.
+//!
+//! A subscriber is a cursor and has no queue, so a slow one costs no memory. The batches are the
+//! same ones that the protocols retain. A cursor always rests on something that its reader wants;
+//! a reader with nothing to read has none, and so never counts as behind.
+
+mod filter;
+mod reader;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
+
+pub use filter::Filter;
+
+use self::filter::Index;
+use self::reader::{Behind, Cursor, Reader};
+use crate::delivery::Pattern;
+use crate::delivery::log::split_near_end;
+use crate::delivery::pace::Pace;
+use crate::wire::Batch;
+use crate::wire::batch::OVERHEAD_BYTES;
+use crate::{Channel, Gap, Time};
+
+/// For this much of the log's budget, the readers together may note one stretch of 16 bytes.
+const BYTES_PER_STRETCH: u64 = 128;
+
+/// Names a reader. It is never reused.
+pub type ReaderId = u64;
+
+/// The log of deliveries, and its readers.
+pub struct Inbox {
+    budget_bytes: u64,
+    entries: VecDeque<Entry>,
+    /// Each message and each gap has a position. The first is 1.
+    next_position: u64,
+    /// The cost of all entries ever.
+    total_bytes: u64,
+    readers: BTreeMap<ReaderId, Reader>,
+    next_reader: ReaderId,
+    index: Index,
+    behind: Behind,
+    /// How many the readers have noted.
+    stretches: u64,
+    woken: Vec<ReaderId>,
+    /// The highest backlog since it was last reported to have drained.
+    peak_bytes: u64,
+}
+
+/// What is delivered.
+#[derive(Clone, Debug)]
+pub enum Item {
+    /// Messages, and the lane that they came by.
+    Batch(Arc<Batch>, Channel),
+    /// A notice, which every reader gets.
+    Gap(Gap),
+}
+
+struct Entry {
+    item: Item,
+    position: u64,
+    bytes_before: u64,
+    arrived: Time,
+}
+
+impl Inbox {
+    /// An empty log that keeps this many bytes.
+    pub fn new(budget_bytes: u64) -> Self {
+        Self {
+            budget_bytes,
+            entries: VecDeque::new(),
+            next_position: 1,
+            total_bytes: 0,
+            readers: BTreeMap::new(),
+            next_reader: 0,
+            index: Index::default(),
+            behind: Behind::default(),
+            stretches: 0,
+            woken: Vec::new(),
+            peak_bytes: 0,
+        }
+    }
+
+    /// Appends a delivery.
+    pub fn push(&mut self, item: Item, now: Time) {
+        let (position, bytes_before) = (self.next_position, self.total_bytes);
+        self.next_position += item.positions();
+        self.total_bytes += match &item {
+            Item::Batch(batch, _) => batch.cost(),
+            Item::Gap(_) => OVERHEAD_BYTES,
+        };
+        self.offer(&item, position..self.next_position, now);
+        self.entries.push_back(Entry { item, position, bytes_before, arrived: now });
+        self.excuse_stuck(now);
+        while self.entries.len() > 1 && self.retained_bytes() > self.budget_bytes {
+            self.evict();
+        }
+    }
+
+    /// Evicts what arrived before `cutoff` and has been read.
+    pub fn expire(&mut self, cutoff: Time) {
+        let unread = self.behind.oldest().map_or(u64::MAX, |(cursor, _)| cursor);
+        while self.entries.front().is_some_and(|it| it.arrived < cutoff && it.position < unread) {
+            self.evict();
+        }
+        if self.entries.capacity() > 4 * self.entries.len() + 64 {
+            self.entries.shrink_to(2 * self.entries.len());
+        }
+    }
+
+    /// Adds a reader that starts at `position`. One that this log does not hold gets a gap first.
+    pub fn open(&mut self, filter: Filter, position: u64, holds_back: bool, now: Time) -> ReaderId {
+        let id = self.next_reader;
+        self.next_reader += 1;
+        filter.patterns().for_each(|pattern| self.index.insert(id, pattern));
+        let oldest = self.entries.front().map_or(self.next_position, |entry| entry.position);
+        let mut lost = VecDeque::new();
+        if !(oldest..=self.next_position).contains(&position) {
+            lost.push_back(Gap { origin: None, missed: None });
+        }
+        let ahead = VecDeque::from_iter(
+            (position < self.next_position).then_some(position..self.next_position),
+        );
+        self.stretches += ahead.len() as u64;
+        let (pace, is_lossy) = (Pace::AT_EASE, !holds_back);
+        self.readers.insert(id, Reader { id, filter, cursor: None, ahead, lost, pace, is_lossy });
+        self.advance(id);
+        self.note_progress(id, 0, now);
+        id
+    }
+
+    /// Removes a reader.
+    pub fn close(&mut self, id: ReaderId) {
+        let Some(mut reader) = self.readers.remove(&id) else { return };
+        reader.filter.patterns().for_each(|pattern| self.index.remove(id, pattern));
+        self.behind.place(&mut reader, None);
+        self.stretches -= reader.ahead.len() as u64;
+    }
+
+    /// Adds a pattern to a reader's.
+    pub fn add_pattern(&mut self, id: ReaderId, pattern: Pattern) {
+        if let Some(reader) = self.readers.get_mut(&id) {
+            self.index.insert(id, &pattern);
+            reader.filter.insert(pattern);
+        }
+    }
+
+    /// Removes a pattern from a reader's.
+    pub fn remove_pattern(&mut self, id: ReaderId, pattern: &Pattern) {
+        if let Some(reader) = self.readers.get_mut(&id) {
+            self.index.remove(id, pattern);
+            reader.filter.remove(pattern);
+        }
+    }
+
+    /// A reader's next item and its position. A batch comes whole: the reader skips the messages
+    /// that it does not want.
+    ///
+    /// Of a reader's own losses only the last has a position, just before what it reads next. To
+    /// resume from there neither repeats a notice nor skips one.
+    pub fn read(&mut self, id: ReaderId) -> Option<(Item, Option<u64>)> {
+        let reader = self.readers.get_mut(&id)?;
+        let next = reader.cursor.map(|cursor| cursor.position);
+        if let Some(gap) = reader.lost.pop_front() {
+            let position = reader.lost.is_empty().then(|| next.unwrap_or(self.next_position) - 1);
+            return Some((Item::Gap(gap), position));
+        }
+        let item = self.entries.get(index_of(&self.entries, next?))?.item.clone();
+        self.advance(id);
+        Some((item, next))
+    }
+
+    /// A reader has consumed this many bytes of what it read.
+    pub fn note_progress(&mut self, id: ReaderId, bytes: u64, now: Time) {
+        if let Some(reader) = self.readers.get_mut(&id).filter(|it| it.cursor.is_some()) {
+            reader.pace.owe(now);
+            reader.pace.took(bytes, now);
+            self.behind.set_excused(reader, reader.is_lossy || reader.pace.is_stuck(now));
+        }
+        self.excuse_stuck(now);
+    }
+
+    /// The readers that had nothing to read, and have since got something.
+    pub fn woken(&mut self) -> impl Iterator<Item = ReaderId> {
+        self.woken.drain(..)
+    }
+
+    /// How far the slowest reader is behind, among those that publishers wait for.
+    pub fn backlog_bytes(&self, now: Time) -> u64 {
+        let is_moving = |id| self.readers.get(id).is_some_and(|it| !it.pace.is_stuck(now));
+        let slowest = self.behind.awaited.iter().find(|(_, id)| is_moving(id));
+        slowest.map_or(0, |&(cursor, _)| self.bytes_from(cursor))
+    }
+
+    /// Whether a backlog that may have held publishers back has shrunk by enough to tell them.
+    pub fn has_drained(&mut self, backlog_bytes: u64) -> bool {
+        self.peak_bytes = self.peak_bytes.max(backlog_bytes);
+        let drained = self.is_pressed() && backlog_bytes + self.budget_bytes / 64 < self.peak_bytes;
+        if drained {
+            self.peak_bytes = backlog_bytes;
+        }
+        drained
+    }
+
+    /// Whether the backlog has been large enough to hold publishers back, and not yet drained.
+    pub fn is_pressed(&self) -> bool {
+        self.peak_bytes > self.budget_bytes / 8
+    }
+
+    /// How far the slowest reader of all is behind.
+    pub fn lag_bytes(&self) -> u64 {
+        self.behind.oldest().map_or(0, |(cursor, _)| self.bytes_from(cursor))
+    }
+
+    /// The position that the next delivery will have.
+    pub fn next_position(&self) -> u64 {
+        self.next_position
+    }
+
+    /// How many readers there are.
+    pub fn readers(&self) -> usize {
+        self.readers.len()
+    }
+
+    /// The cost of the entries held.
+    pub fn retained_bytes(&self) -> u64 {
+        self.entries.front().map_or(0, |oldest| self.total_bytes - oldest.bytes_before)
+    }
+
+    /// Tells the readers that want a new entry where it is.
+    fn offer(&mut self, item: &Item, entry: Range<u64>, now: Time) {
+        let mut tell = |reader: &mut Reader| match reader.cursor {
+            None => {
+                let cursor = Cursor { position: entry.start, is_excused: reader.is_lossy };
+                self.behind.place(reader, Some(cursor));
+                reader.pace.owe(now);
+                self.woken.push(reader.id);
+            }
+            Some(cursor) if cursor.position == entry.start => {}
+            Some(_) => {
+                let has_room = self.stretches < self.budget_bytes / BYTES_PER_STRETCH;
+                self.stretches += u64::from(reader.note_ahead(entry.clone(), has_room));
+            }
+        };
+        match item {
+            Item::Gap(_) => self.readers.values_mut().for_each(tell),
+            Item::Batch(batch, _) => self.index.visit_readers(batch, entry.start, |id| {
+                self.readers.get_mut(&id).into_iter().for_each(&mut tell);
+            }),
+        }
+    }
+
+    /// Moves a reader's cursor to the next entry that it wants.
+    fn advance(&mut self, id: ReaderId) {
+        let Some(reader) = self.readers.get_mut(&id) else { return };
+        let mut next = None;
+        while next.is_none()
+            && let Some(stretch) = reader.ahead.pop_front()
+        {
+            let entries = self.entries.range(index_of(&self.entries, stretch.start)..);
+            let mut within = entries.take_while(|entry| entry.position < stretch.end);
+            next = within.find(|entry| reader.wants(&entry.item));
+            match next.map(|entry| entry.position + entry.item.positions()) {
+                Some(rest) if rest < stretch.end => reader.ahead.push_front(rest..stretch.end),
+                _ => self.stretches -= 1,
+            }
+        }
+        if reader.ahead.capacity() > 4 * reader.ahead.len() + 4 {
+            reader.ahead.shrink_to(2 * reader.ahead.len());
+        }
+        if next.is_none() {
+            reader.pace = Pace::AT_EASE;
+        }
+        let is_excused = reader.cursor.map_or(reader.is_lossy, |cursor| cursor.is_excused);
+        self.behind
+            .place(reader, next.map(|entry| Cursor { position: entry.position, is_excused }));
+    }
+
+    fn excuse_stuck(&mut self, now: Time) {
+        while let Some((_, id)) = self.behind.awaited.first()
+            && let Some(reader) = self.readers.get_mut(id).filter(|it| it.pace.is_stuck(now))
+        {
+            self.behind.set_excused(reader, true);
+        }
+    }
+
+    fn evict(&mut self) {
+        let Some(Entry { item, position, .. }) = self.entries.pop_front() else { return };
+        while let Some((_, id)) = self.behind.oldest().filter(|(cursor, _)| *cursor <= position) {
+            if let Some(reader) = self.readers.get_mut(&id) {
+                reader.lose(&item);
+            }
+            self.advance(id);
+        }
+    }
+
+    fn bytes_from(&self, position: u64) -> u64 {
+        let entry = self.entries.get(index_of(&self.entries, position));
+        entry.map_or(0, |entry| self.total_bytes - entry.bytes_before)
+    }
+}
+
+impl Item {
+    /// How many it takes up.
+    fn positions(&self) -> u64 {
+        match self {
+            Self::Batch(batch, _) => batch.count.max(1).into(),
+            Self::Gap(_) => 1,
+        }
+    }
+}
+
+/// The index of the entry that holds a position, or of the oldest.
+fn index_of(entries: &VecDeque<Entry>, position: u64) -> usize {
+    split_near_end(entries, |entry| entry.position <= position).saturating_sub(1)
+}

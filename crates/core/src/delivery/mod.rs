@@ -1,0 +1,11 @@
+//! From a delivered batch to the subscribers that want it: the inbox, and topic patterns.
+
+pub mod inbox;
+
+pub(crate) mod log;
+pub(crate) mod pace;
+mod pattern;
+mod pattern_map;
+
+pub use pattern::Pattern;
+pub use pattern_map::PatternMap;

@@ -1,0 +1,350 @@
+//! From the names that users choose to the protocols that a node runs.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+pub use crate::membership::Census;
+
+use crate::broadcast::epidemic::{anti_entropy, flood, gossip, rumor};
+use crate::broadcast::group::{
+    all_ack, best_effort, chain, eager_reliable, lazy_reliable, majority_ack,
+};
+use crate::broadcast::{Broadcast, plumtree};
+use crate::delivery::Pattern;
+use crate::membership::{Membership, cyclon, full, hyparview, scamp, shape, symmetric};
+use crate::protocol::params::{Built, Factory, Params, SettingsError};
+use crate::roster::detector::{Detector, heartbeat, neighbors};
+use crate::{Channel, Settings, hash_bytes};
+
+/// The most topic rules that a node takes.
+pub const MAX_RULES: usize = 64;
+/// The most members of a fixed group.
+pub const MAX_GROUP: usize = 1024;
+/// A description names this many members of a group, and gives a checksum for the rest.
+const DESCRIBED_MEMBERS: usize = 8;
+
+type MembershipMaker = fn(&mut Params, &Choices) -> Built<dyn Membership>;
+type DetectorMaker = fn(&mut Params) -> Built<dyn Detector>;
+
+/// Whether a membership's view is small, symmetric and stable, or only good for sampling.
+#[derive(Clone, Copy, PartialEq)]
+enum Views {
+    Symmetric,
+    Sampled,
+}
+
+/// What a broadcast runs on.
+#[derive(Clone, Copy)]
+enum Maker {
+    Neighbors(fn(&mut Params) -> Built<dyn Broadcast>),
+    Samples(fn(&mut Params) -> Built<dyn Broadcast>),
+    Group(fn(&mut Params, &Arc<[String]>) -> Built<dyn Broadcast>),
+}
+
+const MEMBERSHIPS: &[(&str, (MembershipMaker, Views))] = &[
+    ("hyparview", (|params, _| hyparview::factory(params), Views::Symmetric)),
+    ("cyclon", (|params, _| cyclon::factory(params), Views::Sampled)),
+    ("scamp", (|params, _| scamp::factory(params), Views::Sampled)),
+    ("full", (|params, it| full::factory(params, it.census.as_ref(), it.roster), Views::Sampled)),
+    ("ring", (|params, it| shape::ring(params, it.census.as_ref()), Views::Symmetric)),
+    ("star", (|params, it| shape::star(params, it.census.as_ref()), Views::Symmetric)),
+];
+const BROADCASTS: &[(&str, (Maker, Promises))] = &[
+    ("plumtree", (Maker::Neighbors(plumtree::factory), Promises::DEFAULT)),
+    ("best-effort", (Maker::Group(best_effort::factory), Promises::BEST_EFFORT)),
+    ("eager-reliable", (Maker::Group(eager_reliable::factory), Promises::RELIABLE)),
+    ("lazy-reliable", (Maker::Group(lazy_reliable::factory), Promises::RELIABLE)),
+    ("chain", (Maker::Group(chain::factory), Promises::RELIABLE)),
+    ("all-ack", (Maker::Group(all_ack::factory), Promises::UNIFORM)),
+    ("majority-ack", (Maker::Group(majority_ack::factory), Promises::UNIFORM)),
+    ("gossip", (Maker::Samples(gossip::factory), Promises::PROBABLE)),
+    ("flood", (Maker::Samples(flood::factory), Promises::PROBABLE)),
+    ("anti-entropy", (Maker::Samples(anti_entropy::factory), Promises::EVENTUAL)),
+    ("rumor", (Maker::Samples(rumor::factory), Promises::PROBABLE)),
+];
+const DETECTORS: &[(&str, DetectorMaker)] =
+    &[("neighbors", neighbors::factory), ("heartbeat", heartbeat::factory)];
+
+/// What a user asked for, unchecked.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Choices {
+    /// The membership protocol's name.
+    pub membership: String,
+    /// The failure detector's name.
+    pub detector: String,
+    /// Whether to keep a roster, and so run the detector.
+    pub roster: bool,
+    /// The broadcast for topics that no rule matches. Its parameters are also the membership's
+    /// and the detector's, and its group is that of every rule without one.
+    pub default: BroadcastChoice,
+    /// Patterns with broadcasts of their own. The first that matches a topic wins.
+    pub rules: Vec<(String, BroadcastChoice)>,
+    /// All processes, if this is a simulation.
+    pub census: Option<Census>,
+}
+
+/// A broadcast protocol that a user asked for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BroadcastChoice {
+    /// Its name.
+    pub protocol: String,
+    /// The names of the fixed set of processes, for the protocols that need one.
+    pub group: Vec<String>,
+    /// Its parameters.
+    pub set: BTreeMap<String, String>,
+}
+
+/// What a broadcast promises while its assumptions hold, beyond no duplication and no creation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Promises {
+    /// What a correct node publishes, every correct node delivers.
+    pub validity: bool,
+    /// What a correct node delivers, every correct node delivers.
+    pub agreement: bool,
+    /// What any node delivers, every correct node delivers.
+    pub uniform_agreement: bool,
+    /// Each publisher's messages are delivered in their order.
+    pub order: bool,
+    /// A node is owed all that is published after it joined, and nothing from before it started.
+    /// Where it skips any of that, a gap notice stands, with a true count if it has one.
+    pub continuity: bool,
+}
+
+/// A choice of protocols that can work, with their settings. Simulated nodes share one copy.
+#[derive(Clone)]
+pub struct Stack {
+    /// What all the protocols share.
+    pub settings: Settings,
+    pub(crate) membership: Factory<dyn Membership>,
+    /// `None` with the roster off.
+    pub(crate) detector: Option<Factory<dyn Detector>>,
+    /// The rules in their order, then the default.
+    pub(crate) lanes: Vec<LanePlan>,
+    membership_name: String,
+}
+
+#[derive(Clone)]
+pub(crate) struct LanePlan {
+    pub channel: Channel,
+    /// `None` takes every topic.
+    pub pattern: Option<Pattern>,
+    pub broadcast: Factory<dyn Broadcast>,
+    /// The pattern as it was given, or empty.
+    rule: String,
+    /// As checked: the group is sorted, and empty unless the protocol needs one.
+    choice: BroadcastChoice,
+}
+
+impl Default for Choices {
+    fn default() -> Self {
+        Self {
+            membership: "hyparview".into(),
+            detector: "neighbors".into(),
+            roster: true,
+            default: BroadcastChoice::named("plumtree"),
+            rules: Vec::new(),
+            census: None,
+        }
+    }
+}
+
+impl Promises {
+    /// Nothing for certain.
+    pub const PROBABLE: Self = Self {
+        validity: false,
+        agreement: false,
+        uniform_agreement: false,
+        order: false,
+        continuity: false,
+    };
+    /// Validity and agreement, in any order.
+    pub const EVENTUAL: Self = Self { validity: true, agreement: true, ..Self::PROBABLE };
+    /// Validity, in order.
+    pub const BEST_EFFORT: Self = Self { validity: true, order: true, ..Self::PROBABLE };
+    /// Validity and agreement, in order.
+    pub const RELIABLE: Self = Self { agreement: true, ..Self::BEST_EFFORT };
+    /// Those, and uniform agreement.
+    pub const UNIFORM: Self = Self { uniform_agreement: true, ..Self::RELIABLE };
+    /// Those of the default protocol.
+    pub const DEFAULT: Self = Self { continuity: true, ..Self::RELIABLE };
+}
+
+impl BroadcastChoice {
+    /// The protocol of this name, with no group and its default parameters.
+    pub fn named(protocol: impl Into<String>) -> Self {
+        Self { protocol: protocol.into(), group: Vec::new(), set: BTreeMap::new() }
+    }
+
+    /// Whether its protocol runs among a fixed group.
+    pub fn needs_group(&self) -> bool {
+        matches!(self.entry(), Ok((Maker::Group(_), _)))
+    }
+
+    fn entry(&self) -> Result<(Maker, Promises), SettingsError> {
+        look_up("protocol", BROADCASTS, &self.protocol)
+    }
+
+    fn promises(&self) -> Promises {
+        let is_off = |key| self.set.get(key).map(|value| value == "off");
+        match (self.protocol.as_str(), is_off("repair"), is_off("backup")) {
+            ("plumtree", Some(true), _) => Promises { order: true, ..Promises::PROBABLE },
+            ("rumor", _, Some(false)) => Promises::EVENTUAL,
+            _ => self.entry().map_or(Promises::PROBABLE, |(_, promises)| promises),
+        }
+    }
+
+    fn describe(&self) -> String {
+        let Self { protocol, group, .. } = self;
+        match group.split_at_checked(DESCRIBED_MEMBERS) {
+            _ if group.is_empty() => protocol.clone(),
+            Some((named, rest)) if !rest.is_empty() => {
+                let (named, sum) = (named.join(","), hash_bytes(rest.join(",").as_bytes()) as u32);
+                format!("{protocol} among {named} and {} more ({sum:08x})", rest.len())
+            }
+            _ => format!("{protocol} among {}", group.join(",")),
+        }
+    }
+}
+
+impl Choices {
+    /// Checks the choices, letting `more` read parameters for the driver's own services.
+    pub fn build<T>(
+        &self,
+        more: impl FnOnce(&mut Params) -> Result<T, SettingsError>,
+    ) -> Result<(Stack, T), SettingsError> {
+        let mut params = Params::new(&self.default.set);
+        let (make_membership, views) = look_up("membership", MEMBERSHIPS, &self.membership)?;
+        let mut membership = make_membership(&mut params, self)?;
+        let detector = look_up("detector", DETECTORS, &self.detector)?(&mut params)?;
+        let default = self.lane(None, &self.default, &mut params)?;
+        let more = more(&mut params)?;
+        params.finish()?;
+
+        let mut lanes = self.rule_lanes()?;
+        lanes.push(default);
+        // A real node always has a store and a keyring, which need neighbours as Plumtree does.
+        let needs_neighbors = self.census.is_none()
+            || self.roster
+            || lanes.iter().any(|lane| matches!(lane.choice.entry(), Ok((Maker::Neighbors(_), _))));
+        if views == Views::Sampled && needs_neighbors {
+            membership = symmetric::over(membership);
+        }
+        let (detector, membership_name) =
+            (self.roster.then_some(detector), self.membership.clone());
+        Ok((
+            Stack { settings: Settings::default(), membership, detector, lanes, membership_name },
+            more,
+        ))
+    }
+
+    fn rule_lanes(&self) -> Result<Vec<LanePlan>, SettingsError> {
+        if self.rules.len() > MAX_RULES {
+            return Err(SettingsError(format!("a node takes at most {MAX_RULES} topic rules")));
+        }
+        let mut lanes: Vec<LanePlan> = Vec::new();
+        for (pattern, choice) in &self.rules {
+            let refusal = |reason: &dyn std::fmt::Display| {
+                SettingsError(format!("topic rule `{pattern}`: {reason}"))
+            };
+            let mut params = Params::new(&choice.set);
+            let lane = self.lane(Some(pattern), choice, &mut params).map_err(|it| refusal(&it))?;
+            params.finish().map_err(|error| refusal(&error))?;
+            if pattern.is_empty() {
+                return Err(refusal(&"the pattern is empty"));
+            } else if lanes.iter().any(|earlier| earlier.channel == lane.channel) {
+                return Err(refusal(&"an earlier rule has this pattern"));
+            } else if !choice.group.is_empty() && !choice.needs_group() {
+                let protocol = &choice.protocol;
+                return Err(refusal(&format!(
+                    "`{protocol}` reaches all nodes, and takes no group"
+                )));
+            }
+            lanes.push(lane);
+        }
+        Ok(lanes)
+    }
+
+    fn lane(
+        &self,
+        pattern: Option<&str>,
+        choice: &BroadcastChoice,
+        params: &mut Params,
+    ) -> Result<LanePlan, SettingsError> {
+        let (broadcast, group) = match choice.entry()?.0 {
+            Maker::Neighbors(make) | Maker::Samples(make) => (make(params)?, Vec::new()),
+            Maker::Group(make) => {
+                let group = self.group_of(choice)?;
+                (make(params, &group.as_slice().into())?, group)
+            }
+        };
+        Ok(LanePlan {
+            channel: pattern.map_or(Channel::DEFAULT, |it| Channel::of_rule(it.as_bytes())),
+            pattern: pattern.map(Pattern::glob),
+            broadcast,
+            rule: pattern.unwrap_or_default().into(),
+            choice: BroadcastChoice { group, ..choice.clone() },
+        })
+    }
+
+    fn group_of(&self, choice: &BroadcastChoice) -> Result<Vec<String>, SettingsError> {
+        let given = if choice.group.is_empty() { &self.default.group } else { &choice.group };
+        let mut group = given.clone();
+        group.sort_unstable();
+        let reason = if group.is_empty() {
+            "needs a group (--group NAME,NAME,...): the names of all its nodes".into()
+        } else if group.len() > MAX_GROUP {
+            format!("takes a group of at most {MAX_GROUP} nodes, not {}", group.len())
+        } else if group[0].is_empty() {
+            "has an empty name in its group".into()
+        } else if let Some(twice) = group.windows(2).find(|pair| pair[0] == pair[1]) {
+            format!("has `{}` twice in its group", twice[0])
+        } else if !self.roster {
+            "finds the members of its group in the roster, which is off".into()
+        } else {
+            return Ok(group);
+        };
+        Err(SettingsError(format!("protocol `{}` {reason}", choice.protocol)))
+    }
+}
+
+impl Stack {
+    /// The same protocols, with some settings changed.
+    pub fn with(mut self, change: impl FnOnce(&mut Settings)) -> Self {
+        change(&mut self.settings);
+        self
+    }
+
+    /// Refuses a node that is outside one of its own groups.
+    pub fn check_name(&self, name: &str) -> Result<(), SettingsError> {
+        let is_outside = |group: &[String]| !group.is_empty() && !group.iter().any(|it| it == name);
+        let Some(lane) = self.lanes.iter().find(|lane| is_outside(&lane.choice.group)) else {
+            return Ok(());
+        };
+        let rule = lane.pattern.is_some().then(|| format!("topic rule `{}`: ", lane.rule));
+        let (rule, described) = (rule.unwrap_or_default(), lane.choice.describe());
+        Err(SettingsError(format!("{rule}this node, `{name}`, is not in the group of {described}")))
+    }
+
+    /// What the default lane promises.
+    pub fn promises(&self) -> Promises {
+        self.lanes.last().map_or(Promises::PROBABLE, |lane| lane.choice.promises())
+    }
+
+    /// Each lane's pattern with its protocol and group. The default's pattern is empty, and it
+    /// names the membership too. Nodes compare these, to find out whether they disagree.
+    pub fn descriptions(&self) -> Vec<(String, String)> {
+        let describe = |lane: &LanePlan| match lane.pattern {
+            Some(_) => lane.choice.describe(),
+            None => format!("{} over {}", lane.choice.describe(), self.membership_name),
+        };
+        self.lanes.iter().map(|lane| (lane.rule.clone(), describe(lane))).collect()
+    }
+}
+
+fn look_up<T: Copy>(kind: &str, entries: &[(&str, T)], name: &str) -> Result<T, SettingsError> {
+    let found = entries.iter().find(|(known, _)| *known == name);
+    found.map(|(_, entry)| *entry).ok_or_else(|| {
+        let known: Vec<&str> = entries.iter().map(|(known, _)| *known).collect();
+        SettingsError(format!("unknown {kind} `{name}`; known: {}", known.join(", ")))
+    })
+}

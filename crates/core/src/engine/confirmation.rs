@@ -1,0 +1,104 @@
+//! A publisher's wait for a message to reach the members.
+//!
+//! It waits for the very members that were live when it began, so a node that joins or returns
+//! meanwhile cannot stand in for one of them.
+
+use std::collections::BTreeSet;
+
+use crate::wire::roster::Status;
+use crate::{Engine, Features, MAX_MEMBERS, Members, PeerId, Time};
+
+/// Who has confirmed one message, and who has yet to.
+#[derive(Default)]
+pub struct RollCall {
+    /// How many other nodes are known to have it, members or not.
+    counted: usize,
+    /// Those of them whose ids are known.
+    named: BTreeSet<PeerId>,
+    /// Whether the node has come to know its cluster.
+    has_begun: bool,
+    /// `None` before that, and with the roster off.
+    members: Option<Expected>,
+}
+
+struct Expected {
+    count: usize,
+    failed: usize,
+    missing: BTreeSet<PeerId>,
+    /// Whether nodes that are counted without their ids are taken for missing members. They must
+    /// be while some member relays only counts.
+    trusts_counts: bool,
+}
+
+impl RollCall {
+    /// Fixes the members to wait for, as soon as the node knows its cluster.
+    pub fn begin(&mut self, engine: &Engine, now: Time) {
+        if self.has_begun || !engine.knows_cluster(now) {
+            return;
+        }
+        self.has_begun = true;
+        self.members = engine.members().map(|members| {
+            let mut expected = Expected::of(members);
+            expected.missing.retain(|peer| *peer != engine.id() && !self.named.contains(peer));
+            expected
+        });
+    }
+
+    /// Takes in an [`Event::Confirmed`](crate::Event::Confirmed).
+    pub fn note(&mut self, count: u64, holders: &[PeerId]) {
+        self.counted = self.counted.max(count.saturating_sub(1).min(u32::MAX.into()) as usize);
+        for holder in holders {
+            if self.named.len() < MAX_MEMBERS {
+                self.named.insert(*holder);
+            }
+            self.members.iter_mut().for_each(|members| _ = members.missing.remove(holder));
+        }
+    }
+
+    /// Whether the node has come to know its cluster. Until then no count means anything.
+    pub fn has_begun(&self) -> bool {
+        self.has_begun
+    }
+
+    /// How many of the members have it, this node included.
+    pub fn confirmed(&self) -> usize {
+        let Some(members) = &self.members else { return 1 + self.counted };
+        let unnamed = self.counted.saturating_sub(self.named.len());
+        let stand_ins = if members.trusts_counts { unnamed } else { 0 };
+        members.count - members.missing.len().saturating_sub(stand_ins)
+    }
+
+    /// How many members it waits for in all, once that is known.
+    pub fn members(&self) -> Option<usize> {
+        self.members.as_ref().map(|members| members.count)
+    }
+
+    /// How many were listed as failed, and so are not waited for.
+    pub fn failed(&self) -> usize {
+        self.members.as_ref().map_or(0, |members| members.failed)
+    }
+
+    /// Whether all members have it.
+    pub fn is_complete(&self) -> bool {
+        self.members() == Some(self.confirmed())
+    }
+
+    /// The members that were not heard from, unless it is complete.
+    pub fn missing(&self) -> impl Iterator<Item = PeerId> {
+        let members = self.members.iter().filter(|_| !self.is_complete());
+        members.flat_map(|members| members.missing.iter().copied())
+    }
+}
+
+impl Expected {
+    fn of(members: &Members) -> Self {
+        let live = members.listing().filter(|member| member.is_live());
+        let missing: BTreeSet<PeerId> = live.map(|member| member.id).collect();
+        Self {
+            count: missing.len(),
+            failed: members.listing().filter(|it| it.status() == Status::Failed).count(),
+            missing,
+            trusts_counts: !members.all_have(Features::NAMED_CONFIRMATIONS),
+        }
+    }
+}

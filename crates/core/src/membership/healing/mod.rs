@@ -1,0 +1,216 @@
+//! Keeps trying the seeds and the peers that were lost.
+//!
+//! After a split both sides refill their views, and no membership protocol would ever merge them
+//! again. So this goes on even with a full view.
+
+mod seeds;
+
+use std::time::Duration;
+
+pub use self::seeds::FIRST_NODE_WAIT;
+use self::seeds::SeedWatch;
+use crate::wire::Message;
+use crate::wire::roster::Status;
+use crate::{Context, Event, Loss, PeerChange, PeerId, Protocol, Time, Timer};
+
+const MAX_LOST: usize = 16;
+const MAX_GREETED: usize = 64;
+const FIRST_RETRY: Duration = Duration::from_millis(100);
+/// The longest wait between tries, while an answer is likely or badly needed.
+const EAGER_RETRY: Duration = Duration::from_secs(4);
+/// The longest wait between tries otherwise.
+const LAZY_RETRY: Duration = Duration::from_secs(60);
+/// How long after a loss an answer counts as likely.
+const LIKELY: Duration = Duration::from_secs(300);
+
+/// How a node and its cluster can find each other.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Joining {
+    /// How many seeds its settings name.
+    pub seeds: usize,
+    /// Whether its data directory remembers peers, which serve as further seeds.
+    pub remembers_peers: bool,
+    /// Whether others can know its address already, as they cannot if the port was just picked.
+    pub may_be_dialled: bool,
+}
+
+pub(crate) struct Healing {
+    has_seeds: bool,
+    remembers_peers: bool,
+    /// Whether no seed is known to be another node.
+    alone: bool,
+    seeds: Backoff,
+    watch: SeedWatch,
+    /// Seeds that this node has joined, for want of a roster.
+    greeted: Vec<PeerId>,
+    lost: Vec<(PeerId, Backoff)>,
+    /// When the earliest timer is due.
+    wake: Time,
+}
+
+#[derive(Clone, Copy)]
+struct Backoff {
+    began: Time,
+    next: Time,
+}
+
+impl Healing {
+    pub fn new(joining: Joining) -> Self {
+        let Joining { seeds, remembers_peers, .. } = joining;
+        let has_seeds = seeds > 0 || remembers_peers;
+        Self {
+            has_seeds,
+            remembers_peers,
+            watch: SeedWatch::new(seeds),
+            alone: !has_seeds,
+            seeds: Backoff { began: Time::ZERO, next: Time::NEVER },
+            greeted: Vec::new(),
+            lost: Vec::new(),
+            wake: Time::NEVER,
+        }
+    }
+
+    pub fn has_seeds(&self) -> bool {
+        self.has_seeds
+    }
+
+    pub fn is_alone(&self) -> bool {
+        self.alone
+    }
+
+    /// Whether it has a seed other than itself, or remembered peers.
+    pub fn expects_peers(&self) -> bool {
+        !self.alone || self.remembers_peers
+    }
+
+    /// Whether some peer was lost without a goodbye, and has not come back.
+    pub fn has_lost_peers(&self) -> bool {
+        !self.lost.is_empty()
+    }
+
+    pub fn note_seed(&mut self, seed: usize, process: PeerId) {
+        self.watch.on_answer(seed, process);
+    }
+
+    /// A seed answered. Returns whether to join it.
+    pub fn on_seed(&mut self, seed: PeerId, cx: &mut Context) -> bool {
+        self.alone = seed == cx.me;
+        let is_news = match cx.members {
+            Some(members) => members.get(seed).is_none_or(|it| it.status() != Status::Alive),
+            None => !self.greeted.contains(&seed),
+        };
+        if is_news && cx.members.is_none() {
+            self.greeted.truncate(MAX_GREETED - 1);
+            self.greeted.insert(0, seed);
+        }
+        is_news || cx.neighbors().is_empty()
+    }
+
+    /// A lost peer is back. If this node was alone, the others are probably within reach too.
+    pub fn on_return(&mut self, peer: PeerId, cx: &mut Context) {
+        if self.knows(peer) && cx.neighbors().iter().all(|&neighbor| neighbor == peer) {
+            self.lost.iter_mut().for_each(|(_, backoff)| backoff.next = cx.now);
+            self.arm(cx);
+        }
+        self.forget(peer);
+    }
+
+    fn forget(&mut self, peer: PeerId) {
+        self.lost.retain(|(lost, _)| *lost != peer);
+    }
+
+    fn remember(&mut self, peer: PeerId, cx: &mut Context) {
+        if self.knows(peer) {
+            return;
+        }
+        // The oldest half stays, or later losses would push out the far side of a long split.
+        if self.lost.len() == MAX_LOST {
+            self.lost.remove(MAX_LOST / 2);
+        }
+        self.lost.push((peer, Backoff { began: cx.now, next: cx.now + FIRST_RETRY }));
+        self.arm(cx);
+    }
+
+    fn dial_seeds_after(&mut self, wait: Duration, cx: &mut Context) {
+        if self.has_seeds {
+            self.seeds = Backoff { began: cx.now, next: self.seeds.next.min(cx.now + wait) };
+            self.arm(cx);
+        }
+    }
+
+    fn arm(&mut self, cx: &mut Context) {
+        let seeds = self.seeds.next.min(self.watch.next_redial());
+        let due = self.lost.iter().map(|(_, backoff)| backoff.next).fold(seeds, Time::min);
+        if due < self.wake {
+            self.wake = due;
+            cx.set_timer(Timer::Retry, due - cx.now);
+        }
+    }
+}
+
+impl Backoff {
+    /// Whether a try is due. If so, the next is as far off as half the time since the first.
+    fn is_due(&mut self, longest: Duration, cx: &mut Context) -> bool {
+        let due = self.next <= cx.now;
+        if due {
+            self.next = cx.now + cx.jitter(((cx.now - self.began) / 2).clamp(FIRST_RETRY, longest));
+        }
+        due
+    }
+}
+
+impl Protocol for Healing {
+    fn start(&mut self, cx: &mut Context) {
+        self.watch.start(cx);
+        self.dial_seeds_after(Duration::ZERO, cx);
+    }
+
+    fn on_message(&mut self, _: PeerId, _: Message, _: &mut Context) {}
+
+    fn on_timer(&mut self, _: Timer, cx: &mut Context) {
+        if cx.now < self.wake {
+            return;
+        }
+        self.wake = Time::NEVER;
+        let isolated = cx.neighbors().is_empty();
+        if self.seeds.is_due(if isolated { EAGER_RETRY / 2 } else { LAZY_RETRY }, cx) {
+            cx.emit(Event::DialSeeds);
+            if !isolated {
+                self.seeds.next = self.seeds.next.max(cx.now + EAGER_RETRY);
+            }
+        }
+        self.watch.redial(cx);
+        for (peer, backoff) in &mut self.lost {
+            let eager = isolated || cx.now - backoff.began < LIKELY;
+            if backoff.is_due(if eager { EAGER_RETRY } else { LAZY_RETRY }, cx) {
+                cx.emit(Event::Redial(*peer));
+            }
+        }
+        self.arm(cx);
+    }
+
+    fn on_peer(&mut self, peer: PeerId, change: PeerChange, cx: &mut Context) {
+        if matches!(change, PeerChange::LinkLost(_) | PeerChange::Failed | PeerChange::Left) {
+            self.watch.on_loss(peer, cx);
+            self.arm(cx);
+        }
+        let is_neighbor = cx.neighbors().contains(&peer);
+        match change {
+            PeerChange::LinkLost(Loss::Silent) => self.remember(peer, cx),
+            PeerChange::LinkLost(_) if is_neighbor => self.remember(peer, cx),
+            PeerChange::Failed if !is_neighbor => self.remember(peer, cx),
+            PeerChange::NeighborUp => self.on_return(peer, cx),
+            PeerChange::Left => self.forget(peer),
+            // Word of it has come, so the two sides are one again.
+            PeerChange::Alive if !cx.neighbors().is_empty() => self.forget(peer),
+            PeerChange::NeighborDown if cx.neighbors().is_empty() => {
+                self.dial_seeds_after(FIRST_RETRY, cx);
+            }
+            _ => {}
+        }
+    }
+
+    fn knows(&self, peer: PeerId) -> bool {
+        self.lost.iter().any(|(lost, _)| *lost == peer)
+    }
+}

@@ -1,0 +1,129 @@
+//! The outside world, as a protocol sees it.
+
+use std::time::Duration;
+
+use rand::RngExt;
+
+use crate::wire::roster::Profile;
+use crate::wire::{Frame, Message};
+use crate::{
+    Alarm, Channel, Event, Features, Host, Members, PeerId, Rng, Settings, Time, Timer, View,
+};
+
+/// A protocol's way to its host, bound to its channel.
+pub struct Context<'a> {
+    /// The present moment.
+    pub now: Time,
+    /// This process.
+    pub me: PeerId,
+    /// Its name, address and tags.
+    pub profile: &'a Profile,
+    /// Messages older than this are from before this node's time, and are not delivered.
+    pub since: Time,
+    /// If no seed is another node: when to stop waiting to be dialled, and count as the first.
+    pub first_from: Option<Time>,
+    /// The node's settings.
+    pub settings: &'a Settings,
+    /// Everyone in the cluster. `None` with the roster off, and for the roster itself.
+    pub members: Option<&'a Members>,
+    pub(crate) view: Option<&'a dyn View>,
+    pub(crate) channel: Channel,
+    pub(crate) host: &'a mut dyn Host,
+    pub(crate) events: Vec<Event>,
+}
+
+impl<'a> Context<'a> {
+    /// Sends a message to this protocol's twin on another node.
+    pub fn send(&mut self, to: PeerId, message: Message) {
+        if to != self.me {
+            self.host.send(to, Frame { channel: self.channel.0, message: Some(message) });
+        }
+    }
+
+    /// Sends a message to every neighbour but the one that it came from.
+    pub fn flood(&mut self, except: PeerId, message: &Message) {
+        for &neighbor in self.neighbors().iter().filter(|&&neighbor| neighbor != except) {
+            self.send(neighbor, message.clone());
+        }
+    }
+
+    /// Whether the link takes more bulk messages. After a no, `on_room` follows.
+    pub fn has_room(&mut self, peer: PeerId) -> bool {
+        self.host.has_room(peer)
+    }
+
+    /// Asks for `on_timer` after the given time.
+    pub fn set_timer(&mut self, timer: Timer, after: Duration) {
+        self.host.set_alarm(self.now + after, Alarm { channel: self.channel, timer });
+    }
+
+    /// Tells the rest of the node something, once this call has returned.
+    pub fn emit(&mut self, event: Event) {
+        self.events.push(event);
+    }
+
+    /// Takes back what was emitted so far, for a protocol that runs another inside itself.
+    pub fn take_events(&mut self) -> Vec<Event> {
+        std::mem::take(&mut self.events)
+    }
+
+    /// The membership's view. It is empty for the membership protocol itself.
+    pub fn neighbors(&self) -> &'a [PeerId] {
+        self.view.map_or(&[], View::neighbors)
+    }
+
+    /// The membership's own [view](View::peers), which may be larger and one-way.
+    pub fn peers(&self) -> &'a [PeerId] {
+        self.view.map_or(&[], View::peers)
+    }
+
+    /// Up to `count` different peers to gossip with, at random and never `except`.
+    pub fn sample(&mut self, count: usize, except: PeerId) -> Vec<PeerId> {
+        self.view.map_or_else(Vec::new, |view| view.sample(count, except, self.host.rng()))
+    }
+
+    /// The random source.
+    pub fn rng(&mut self) -> &mut Rng {
+        self.host.rng()
+    }
+
+    /// Between three and five quarters of `period`, so that nodes do not fall into step.
+    pub fn jitter(&mut self, period: Duration) -> Duration {
+        period / 1000 * self.rng().random_range(750..=1250)
+    }
+
+    /// See [`Host::round_trip`].
+    pub fn round_trip(&self, peer: PeerId) -> Duration {
+        self.host.round_trip(peer)
+    }
+
+    /// Whether there is a link to `peer`, and the peer lacks this feature.
+    pub fn link_lacks(&self, peer: PeerId, feature: Features) -> bool {
+        self.host.features(peer).is_some_and(|features| !features.has(feature))
+    }
+
+    /// Whether all live members have this feature. With the roster off that is never known.
+    pub fn cluster_has(&self, feature: Features) -> bool {
+        self.members.is_some_and(|members| members.all_have(feature))
+    }
+
+    /// See [`Host::wall_clock`].
+    pub fn wall_clock(&self) -> Duration {
+        self.host.wall_clock()
+    }
+
+    /// The subscribers' [backlog](Host::backlog_bytes), if this protocol delivers to them.
+    pub fn backlog_bytes(&self) -> u64 {
+        if self.channel.carries_topics() { self.host.backlog_bytes() } else { 0 }
+    }
+
+    /// When something of this age, as the wire carries it, was born.
+    pub fn born(&self, age_us: u64) -> Time {
+        self.now - Duration::from_micros(age_us)
+    }
+
+    /// The age, as the wire carries it, of something born at this time.
+    pub fn age_us(&self, born: Time) -> u64 {
+        crate::micros(self.now - born)
+    }
+}

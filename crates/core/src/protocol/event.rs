@@ -1,0 +1,96 @@
+//! What protocols tell each other and the driver.
+
+use std::sync::Arc;
+
+use crate::PeerId;
+use crate::protocol::handover::Leftovers;
+use crate::wire::Batch;
+
+/// News from a protocol.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Event {
+    /// This node's own batch is handed to its protocol, which may deliver it later or never.
+    Published(Arc<Batch>),
+    /// Messages for this node's subscribers.
+    Deliver {
+        /// The messages.
+        batch: Arc<Batch>,
+        /// How many links they crossed.
+        hops: u32,
+    },
+    /// Messages are lost to this node, at this place among the deliveries.
+    Gap(Gap),
+    /// A batch came that this node already had.
+    Duplicate,
+    /// At least `count` nodes, this one included, hold its flagged message `seq`.
+    Confirmed {
+        /// The message's number.
+        seq: u64,
+        /// A lower bound.
+        count: u64,
+        /// The nodes that were named since the last such event. The first release names none.
+        holders: Vec<PeerId>,
+    },
+    /// A publisher that was told to wait should ask again.
+    Admitting,
+    /// Something happened to a peer. Every protocol hears of it too.
+    Peer(PeerId, PeerChange),
+    /// Dial some seeds, and pass each that answers to [`Engine::on_seed`](crate::Engine::on_seed).
+    DialSeeds,
+    /// The same, for the seed at this place in the node's settings alone.
+    RedialSeed(usize),
+    /// Dial this peer's address, and pass whichever process answers there to
+    /// [`Engine::on_found`](crate::Engine::on_found).
+    Redial(PeerId),
+    /// Drop the link to this peer, with its unread frames. The engine already counts it as lost.
+    HangUp(PeerId),
+    /// The roster's entry of this name may have changed.
+    Member(String),
+    /// This older process answers to this node's name, so this node must stop.
+    NameTaken(PeerId),
+    /// The [handover](crate::Engine::hand_over) is over, and failed for these.
+    HandedOver(Leftovers),
+    /// The state of the service on this channel changed in a way that its driver waits for.
+    Changed,
+    /// Something that an operator should read.
+    Warning(String),
+}
+
+/// A notice of lost messages.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Gap {
+    /// The process that published them and its name, if known.
+    pub origin: Option<(PeerId, String)>,
+    /// How many, if known.
+    pub missed: Option<u64>,
+}
+
+/// What can happen to a peer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PeerChange {
+    /// It entered the membership's view.
+    NeighborUp,
+    /// It left the view, whether or not it is alive.
+    NeighborDown,
+    /// Frames to or from it may have been lost. The next send dials it again.
+    LinkLost(Loss),
+    /// The roster lists it as alive, for the first time or again.
+    Alive,
+    /// The roster lists it as failed. A detector can be wrong.
+    Failed,
+    /// It left the cluster on purpose.
+    Left,
+}
+
+/// How a link was lost.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Loss {
+    /// The connection was reset or closed.
+    Broken,
+    /// A dial found that the process is gone: nothing listens at its address, or another does.
+    Refused,
+    /// A dial got no answer.
+    Unreachable,
+    /// A neighbour stopped beating.
+    Silent,
+}

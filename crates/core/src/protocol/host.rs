@@ -1,0 +1,44 @@
+//! What a driver must provide to run an engine.
+
+use std::time::Duration;
+
+use crate::wire::Frame;
+use crate::{Alarm, Channel, Event, Features, PeerId, Time};
+
+/// The one source of randomness: a named generator gives the same numbers in every release.
+pub type Rng = rand::rngs::Xoshiro256PlusPlus;
+
+/// What a driver lends to an engine for the length of one call.
+pub trait Host {
+    /// The monotonic time, which must not change during a call.
+    fn now(&self) -> Time;
+
+    /// The time since 1970 by this node's own clock, which may be wrong and may step.
+    fn wall_clock(&self) -> Duration;
+
+    /// The random source.
+    fn rng(&mut self) -> &mut Rng;
+
+    /// Queues a frame, and dials `to` if there is no link. If the frame may be lost, the driver
+    /// later calls [`Engine::on_link_lost`](crate::Engine::on_link_lost).
+    fn send(&mut self, to: PeerId, frame: Frame);
+
+    /// Whether the link takes more bulk frames. After a no, the driver later calls
+    /// [`Engine::on_room`](crate::Engine::on_room), unless the link is lost.
+    fn has_room(&mut self, peer: PeerId) -> bool;
+
+    /// The measured round trip to a peer.
+    fn round_trip(&self, peer: PeerId) -> Duration;
+
+    /// What a peer said that it can do when their link opened. `None` while there is no link.
+    fn features(&self, peer: PeerId) -> Option<Features>;
+
+    /// The bytes of delivered messages that the slowest subscriber has yet to read.
+    fn backlog_bytes(&self) -> u64;
+
+    /// Asks for [`Engine::on_alarm`](crate::Engine::on_alarm) at the given time.
+    fn set_alarm(&mut self, at: Time, alarm: Alarm);
+
+    /// Takes news from the protocol on `channel`.
+    fn emit(&mut self, channel: Channel, event: Event);
+}

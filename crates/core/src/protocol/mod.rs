@@ -1,0 +1,69 @@
+//! What every protocol is written against: its inputs, its [`Context`], and its outputs.
+
+pub mod handover;
+pub mod params;
+
+mod channel;
+mod context;
+mod cycle;
+mod event;
+mod host;
+mod members;
+mod settings;
+mod time;
+mod view;
+
+use std::any::Any;
+
+pub use channel::{Alarm, Channel, Timer};
+pub use context::Context;
+pub(crate) use cycle::Cycle;
+pub use event::{Event, Gap, Loss, PeerChange};
+pub use host::{Host, Rng};
+pub use members::{MAX_MEMBERS, Members};
+pub use settings::{LEAST_RETENTION_BYTES, LEAST_RETENTION_TIME, MESSAGE_CEILING_BYTES, Settings};
+pub use time::{Time, micros};
+pub use view::{View, sample};
+pub(crate) use view::{below, pick};
+
+use self::handover::Inventory;
+use crate::PeerId;
+use crate::wire::Message;
+
+/// A state machine. Inputs are calls, and outputs go to the [`Context`].
+///
+/// Frames between two peers arrive in order, except that control frames overtake
+/// [bulk](Message::is_bulk) ones. Any may be lost, and then [`PeerChange::LinkLost`] follows.
+pub trait Protocol: Any + Send {
+    /// Called once, before anything else.
+    fn start(&mut self, _cx: &mut Context) {}
+
+    /// A message came on this protocol's channel. Kinds that it does not know are ignored.
+    fn on_message(&mut self, from: PeerId, message: Message, cx: &mut Context);
+
+    /// A timer that it set is due.
+    fn on_timer(&mut self, _timer: Timer, _cx: &mut Context) {}
+
+    /// Something happened to a peer.
+    fn on_peer(&mut self, _peer: PeerId, _change: PeerChange, _cx: &mut Context) {}
+
+    /// The link to `peer` had no [room](Context::has_room), and has some again.
+    fn on_room(&mut self, _peer: PeerId, _cx: &mut Context) {}
+
+    /// A clean exit begins, or begins again: what it holds now must not go with the node.
+    fn begin_handover(&mut self, _cx: &mut Context) {}
+
+    /// Works on the handover, and says who has what. It is called until the exit is over.
+    fn hand_over(&mut self, _inventory: &mut Inventory, _cx: &mut Context) {}
+
+    /// Whether it may yet send to `peer`, so that the driver must not forget its address.
+    fn knows(&self, _peer: PeerId) -> bool {
+        false
+    }
+}
+
+/// A protocol that a driver [adds](crate::Engine::add) to an engine and calls by its type.
+pub trait Service: Protocol {
+    /// Where its messages travel.
+    const CHANNEL: Channel;
+}

@@ -1,0 +1,5 @@
+//! Small protocols that a driver [adds](crate::Engine::add) to a node.
+
+pub mod keyring;
+pub mod search;
+pub mod survey;

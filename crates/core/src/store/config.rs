@@ -1,0 +1,74 @@
+//! The store's settings.
+
+use std::time::Duration;
+
+use crate::protocol::params::{Params, SettingsError};
+
+/// A replica's settings.
+#[derive(Clone, Copy, Debug)]
+pub struct Config {
+    /// The time between two rounds of anti-entropy.
+    pub period: Duration,
+    /// Which way the difference travels in a round that this node opens.
+    pub direction: Direction,
+    /// How long every node keeps a death certificate.
+    pub tombstone_time: Duration,
+    /// How long a few keep it after that.
+    pub dormant_time: Duration,
+    /// The memory that values may take, and also that certificates may, before this node refuses
+    /// its own clients' writes.
+    pub max_bytes: u64,
+}
+
+/// The three kinds of anti-entropy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    /// To the partner.
+    Push,
+    /// From the partner.
+    Pull,
+    /// Both ways.
+    PushPull,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            period: Duration::from_secs(1),
+            direction: Direction::PushPull,
+            tombstone_time: Duration::from_secs(3600),
+            dormant_time: Duration::from_secs(30 * 86_400),
+            max_bytes: 1 << 30,
+        }
+    }
+}
+
+impl Config {
+    /// Takes the store's parameters, and checks the whole.
+    pub fn with_params(self, params: &mut Params) -> Result<Self, SettingsError> {
+        let directions = [
+            ("push-pull", Direction::PushPull),
+            ("push", Direction::Push),
+            ("pull", Direction::Pull),
+        ];
+        if self.tombstone_time.is_zero() {
+            return Err(SettingsError("the tombstone time must be more than zero".into()));
+        }
+        Ok(Self {
+            period: params.duration("period")?.unwrap_or(self.period),
+            direction: params.choice("store-direction", &directions)?,
+            ..self
+        })
+    }
+
+    /// How long after its activation a certificate is gone everywhere.
+    pub fn horizon(&self) -> Duration {
+        self.tombstone_time.saturating_add(self.dormant_time)
+    }
+
+    /// Ages leave out the time on the wire, so nodes differ a little on when a certificate's time
+    /// is up. One this close to its end counts as ended when it arrives, or it could circle for ever.
+    pub(super) fn slack(&self) -> Duration {
+        (self.tombstone_time / 16).min(Duration::from_secs(2))
+    }
+}

@@ -1,0 +1,197 @@
+//! One version of one key, as a replica holds it.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use siphasher::sip::SipHasher13;
+
+use super::Stamp;
+use crate::protocol::MESSAGE_CEILING_BYTES;
+use crate::wire::store::{Record, Version};
+use crate::{Time, micros, mix};
+
+/// The longest key.
+pub const MAX_KEY_BYTES: usize = 16 << 10;
+
+/// What an entry is taken to cost beside its key and value: its allocations and index slots.
+const OVERHEAD_BYTES: u64 = 200;
+
+/// A value or a death certificate. It never changes, so indexes, queues and readers share it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub(super) content: Content,
+    pub(super) stamp: Stamp,
+    pub(super) life: Life,
+    /// Whether it expires, or has, and hides no older value that is known to outlive it.
+    pub(super) is_fleeting: bool,
+    /// Whether this process made it, so that it may never have spread.
+    pub(super) is_own: bool,
+}
+
+/// A key and its value in one allocation, which pins no frame or client's buffer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Content {
+    bytes: Bytes,
+    key_len: usize,
+    hash: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Life {
+    Lasting,
+    /// A value, until this time.
+    Expiring(Time),
+    /// A certificate that everyone keeps, activated at this time.
+    Deleted(Time),
+    /// A certificate that a few keep, last activated at this time.
+    Dormant(Time),
+    /// A fleeting value that expired at this time. No peer is told of it.
+    Spent(Time),
+}
+
+impl Entry {
+    /// The key.
+    pub fn key(&self) -> &[u8] {
+        self.content.key()
+    }
+
+    /// The value, which is empty in a certificate.
+    pub fn value(&self) -> &[u8] {
+        &self.content.bytes[self.content.key_len..]
+    }
+
+    /// The key and the value, without a copy.
+    pub fn to_bytes(&self) -> (Bytes, Bytes) {
+        let mut value = self.content.bytes.clone();
+        (value.split_to(self.content.key_len), value)
+    }
+
+    /// When it was written, and by whom.
+    pub fn stamp(&self) -> Stamp {
+        self.stamp
+    }
+
+    /// The time left to it, if it expires.
+    pub fn expires_in(&self, now: Time) -> Option<Duration> {
+        match self.life {
+            Life::Expiring(end) => Some(end - now),
+            _ => None,
+        }
+    }
+
+    pub(super) fn is_value(&self) -> bool {
+        matches!(self.life, Life::Lasting | Life::Expiring(_))
+    }
+
+    pub(super) fn is_dormant(&self) -> bool {
+        matches!(self.life, Life::Dormant(_))
+    }
+
+    pub(super) fn is_spent(&self) -> bool {
+        matches!(self.life, Life::Spent(_))
+    }
+
+    /// Whether it, or an older value that it hides, could show for over `slack` past `end`.
+    pub(super) fn outlives(&self, end: Time, slack: Duration) -> bool {
+        !self.is_fleeting || self.time() - end > slack
+    }
+
+    /// Whether a reader sees it. A value is gone at its time, even before the sweep comes by.
+    pub fn is_visible(&self, now: Time) -> bool {
+        self.is_value() && now < self.time()
+    }
+
+    /// A value's end, or a certificate's activation.
+    pub(super) fn time(&self) -> Time {
+        match self.life {
+            Life::Lasting => Time::NEVER,
+            Life::Expiring(time)
+            | Life::Deleted(time)
+            | Life::Dormant(time)
+            | Life::Spent(time) => time,
+        }
+    }
+
+    pub(super) fn hash(&self) -> u64 {
+        self.content.hash
+    }
+
+    /// Expiry and waking keep the stamp, so they leave the checksums alone.
+    pub(super) fn checksum(&self) -> u64 {
+        mix(mix(self.hash() ^ self.stamp.time) ^ self.stamp.node)
+    }
+
+    pub(super) fn cost(&self) -> u64 {
+        self.content.cost()
+    }
+
+    pub(super) fn version(&self) -> Version {
+        Version { hash: self.hash(), time: self.stamp.time, node: self.stamp.node }
+    }
+
+    /// The certificate with this entry's key and stamp.
+    pub(super) fn certificate(&self, life: Life) -> Self {
+        let content = Content { bytes: Bytes::copy_from_slice(self.key()), ..self.content };
+        Self { content, life, ..*self }
+    }
+
+    pub(super) fn to_record(&self, now: Time) -> Record {
+        let (key, value) = self.to_bytes();
+        let visible = self.is_visible(now);
+        Record {
+            key,
+            time: self.stamp.time,
+            node: self.stamp.node,
+            value: visible.then_some(value),
+            ttl_us: self.expires_in(now).filter(|_| visible).map(micros),
+            age_us: micros(now - self.time()),
+            fleeting: self.is_fleeting,
+        }
+    }
+
+    /// Reads a record whose times count from `made`, unless it breaks a limit.
+    pub(super) fn from_record(record: &Record, made: Time, now: Time) -> Option<Self> {
+        let value = record.value.as_deref().unwrap_or_default();
+        if record.key.len() > MAX_KEY_BYTES || value.len() > MESSAGE_CEILING_BYTES {
+            return None;
+        }
+        let life = match (&record.value, record.ttl_us) {
+            (None, _) => Life::Deleted(made - Duration::from_micros(record.age_us)),
+            (Some(_), None) => Life::Lasting,
+            (Some(_), Some(ttl_us)) => match made + Duration::from_micros(ttl_us) {
+                end if end <= now => Life::Deleted(end),
+                end => Life::Expiring(end),
+            },
+        };
+        let value = if matches!(life, Life::Deleted(_)) { &[] } else { value };
+        let stamp = Stamp { time: record.time, node: record.node };
+        let is_fleeting = record.fleeting && life != Life::Lasting;
+        let content = Content::new(&record.key, value);
+        Some(Self { content, stamp, life, is_fleeting, is_own: false })
+    }
+}
+
+impl Content {
+    pub fn new(key: &[u8], value: &[u8]) -> Self {
+        Self { bytes: [key, value].concat().into(), key_len: key.len(), hash: hash_key(key) }
+    }
+
+    pub fn key(&self) -> &[u8] {
+        &self.bytes[..self.key_len]
+    }
+
+    pub fn cost(&self) -> u64 {
+        self.bytes.len() as u64 + OVERHEAD_BYTES
+    }
+}
+
+impl Version {
+    pub(super) fn stamp(&self) -> Stamp {
+        Stamp { time: self.time, node: self.node }
+    }
+}
+
+/// A key's place in the tree. Clients choose keys, so they must not be able to pile them up there.
+pub(super) fn hash_key(key: &[u8]) -> u64 {
+    SipHasher13::new().hash(key)
+}

@@ -1,0 +1,177 @@
+//! The roster's records, and the messages of the roster and its failure detectors.
+
+use std::collections::BTreeMap;
+
+use super::features::Features;
+use super::shared::Shared;
+use crate::PeerId;
+
+/// The longest name or zone.
+pub const MAX_NAME_BYTES: usize = 255;
+/// The most bytes that a node's tags may take, keys and values together.
+pub const MAX_TAG_BYTES: usize = 4096;
+/// A version's bits from here up are the process's features. A field of their own would be
+/// stripped by every node of the first release that relays the record.
+const FEATURES_SHIFT: u32 = 40;
+
+/// What a node says about itself.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Profile {
+    /// Unique among live members.
+    #[prost(string, tag = "1")]
+    pub name: String,
+    /// The address that peers dial.
+    #[prost(string, tag = "2")]
+    pub addr: String,
+    /// Empty if it has none.
+    #[prost(string, tag = "3")]
+    pub zone: String,
+    /// Its tags.
+    #[prost(btree_map = "string, string", tag = "4")]
+    pub tags: BTreeMap<String, String>,
+    /// By its own clock. It only decides which of two processes of one name is listed.
+    #[prost(uint64, tag = "5")]
+    pub started_unix_ms: u64,
+}
+
+/// A process's entry in the roster. The higher version wins, and then the graver status.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Record {
+    /// The process.
+    #[prost(fixed64, tag = "1")]
+    pub id: PeerId,
+    /// Only the process itself raises it: to change its profile, or to refute a suspicion.
+    /// It also carries the process's [features](Self::features).
+    #[prost(uint64, tag = "2")]
+    pub version: u64,
+    /// Its standing.
+    #[prost(enumeration = "Status", tag = "3")]
+    pub status: i32,
+    /// Its name, address and tags.
+    #[prost(message, required, tag = "4")]
+    pub profile: Shared<Profile>,
+    /// On the wire, how long it has been failed or left, so that all forget it together.
+    #[prost(uint64, tag = "5")]
+    pub age_us: u64,
+}
+
+/// A member's standing, from best to gravest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, prost::Enumeration)]
+pub enum Status {
+    /// No one has reason to doubt it.
+    Alive = 0,
+    /// It is being checked, and may refute.
+    Suspect = 1,
+    /// It did not answer.
+    Failed = 2,
+    /// It said goodbye.
+    Left = 3,
+}
+
+/// Some members' records.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Records {
+    /// The records.
+    #[prost(message, repeated, tag = "1")]
+    pub records: Vec<Record>,
+    /// Whether they are news from this moment, and not from a table that may be stale.
+    #[prost(bool, tag = "2")]
+    pub fresh: bool,
+}
+
+/// A checksum for each bucket of a table. The receiver sends back the buckets that differ.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Digest {
+    /// The checksums.
+    #[prost(fixed32, repeated, tag = "1")]
+    pub buckets: Vec<u32>,
+}
+
+/// Passes between two live processes of one name. The one with the lower id compares their
+/// uptimes, so that they cannot disagree about which is the younger. A claim's time on the wire is
+/// not known, so of two that started within that time either may be taken for it.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Claim {
+    /// The sender's uptime.
+    #[prost(uint64, tag = "1")]
+    pub uptime_us: u64,
+    /// Whether the sender has found itself the older.
+    #[prost(bool, tag = "2")]
+    pub is_verdict: bool,
+    /// The name.
+    #[prost(string, tag = "3")]
+    pub name: String,
+}
+
+/// Asks a member for its record.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Probe {
+    /// What the asker holds, so that the member can refute it.
+    #[prost(message, required, tag = "1")]
+    pub record: Record,
+}
+
+/// Answers a `Check`: the sender could not reach the suspect either.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Witness {
+    /// The suspect.
+    #[prost(fixed64, tag = "1")]
+    pub suspect: PeerId,
+    /// Whether its host said that the process is gone.
+    #[prost(bool, tag = "2")]
+    pub refused: bool,
+}
+
+/// The counters of the members that the sender holds alive.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Heartbeats {
+    /// The members.
+    #[prost(fixed64, repeated, tag = "1")]
+    pub members: Vec<PeerId>,
+    /// Their counters, in the same order.
+    #[prost(uint64, repeated, tag = "2")]
+    pub counters: Vec<u64>,
+    /// Whether this is a recovery broadcast, which is passed on to all neighbours.
+    #[prost(bool, tag = "3")]
+    pub recovery: bool,
+}
+
+impl Profile {
+    /// The bytes that count against [`MAX_TAG_BYTES`].
+    pub fn tag_bytes(&self) -> usize {
+        self.tags.iter().map(|(key, value)| key.len() + value.len()).sum()
+    }
+
+    /// Whether it is small enough to be taken from a peer.
+    pub fn is_within_limits(&self) -> bool {
+        self.name.len().max(self.zone.len()) <= MAX_NAME_BYTES
+            && self.addr.len() <= 2 * MAX_NAME_BYTES
+            && self.tag_bytes() <= MAX_TAG_BYTES
+    }
+}
+
+impl Record {
+    /// Whether it is alive or only suspect.
+    pub fn is_live(&self) -> bool {
+        self.status() <= Status::Suspect
+    }
+
+    /// What the process can do.
+    pub fn features(&self) -> Features {
+        Features::from_bits(self.version >> FEATURES_SHIFT)
+    }
+
+    /// The version from which a process with these features counts.
+    pub(crate) fn first_version(features: Features) -> u64 {
+        features.bits() << FEATURES_SHIFT
+    }
+
+    /// The same record with another status.
+    pub fn with_status(&self, status: Status) -> Self {
+        Self { status: status.into(), age_us: 0, ..self.clone() }
+    }
+
+    pub(crate) fn supersedes(&self, other: &Self) -> bool {
+        (self.version, self.status()) > (other.version, other.status())
+    }
+}
