@@ -23,6 +23,7 @@ use self::exit::Exit;
 use self::lane::Lane;
 use crate::broadcast::Broadcast;
 use crate::membership::{FIRST_NODE_WAIT, Healing, Joining, Keepalive, Membership};
+use crate::protocol::Checked;
 use crate::roster::Roster;
 use crate::store::Replica;
 use crate::wire::roster::Profile;
@@ -288,6 +289,13 @@ impl Engine {
             || self.healing.knows(peer)
             || self.broadcasts().any(|broadcast| broadcast.knows(peer))
             || self.services.iter().any(|(_, service)| service.knows(peer))
+    }
+
+    /// Checks the invariants of its broadcasts and services. This takes time in proportion to
+    /// all that the node holds.
+    pub fn check_invariants(&self) -> Checked {
+        self.broadcasts().try_for_each(|broadcast| broadcast.check_invariants())?;
+        self.services.iter().try_for_each(|(_, service)| service.check_invariants())
     }
 
     /// Whatever is published once this node has joined is owed to it, however soon that is.

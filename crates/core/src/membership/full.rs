@@ -14,7 +14,11 @@ use crate::{Context, PeerChange, PeerId, Protocol, Rng, View};
 const DRAWS_PER_PEER: usize = 64;
 
 /// In a simulation, reads `spatial`.
-pub(crate) fn factory(params: &mut Params, choices: &Choices) -> Built<dyn Membership> {
+pub(crate) fn factory(
+    params: &mut Params,
+    census: Option<&Census>,
+    has_roster: bool,
+) -> Built<dyn Membership> {
     let exponent = params.number("spatial", 0.0..=16.0)?;
     let refuse = |reason: &str| Err(SettingsError(reason.into()));
     match (census.cloned(), exponent) {

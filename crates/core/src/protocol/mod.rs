@@ -8,6 +8,7 @@ mod context;
 mod cycle;
 mod event;
 mod host;
+mod invariant;
 mod members;
 mod settings;
 mod time;
@@ -20,6 +21,7 @@ pub use context::Context;
 pub(crate) use cycle::Cycle;
 pub use event::{Event, Gap, Loss, PeerChange};
 pub use host::{Host, Rng};
+pub use invariant::{Checked, require};
 pub use members::{MAX_MEMBERS, Members};
 pub use settings::{LEAST_RETENTION_BYTES, LEAST_RETENTION_TIME, MESSAGE_CEILING_BYTES, Settings};
 pub use time::{Time, micros};
@@ -59,6 +61,11 @@ pub trait Protocol: Any + Send {
     /// Whether it may yet send to `peer`, so that the driver must not forget its address.
     fn knows(&self, _peer: PeerId) -> bool {
         false
+    }
+
+    /// Checks the invariants of its parts. They hold between any two calls.
+    fn check_invariants(&self) -> Checked {
+        Ok(())
     }
 }
 
