@@ -45,7 +45,7 @@ struct Trial<'a> {
     outcome: &'a mut Outcome,
 }
 
-/// Runs one seed. A panic counts as a violation.
+/// Runs one seed. A panic counts as a violation, and a broken invariant causes one.
 pub fn check(seed: u64) -> Outcome {
     let mut outcome = Outcome::default();
     let trials = || {

@@ -29,6 +29,8 @@ use crate::{MAX_NODES, Network, NodeId, millis, secs};
 
 /// With no beats to keep them open, the links of a larger view are dialed when they are needed.
 const MOST_QUIET_LINKS: usize = 256;
+/// A check takes time in proportion to all that a node holds, which long tests cannot afford.
+const CHECKS_IN_A_TEST: u64 = 20_000;
 
 /// Nodes on a modelled network. Calls that name a node panic if it does not exist, and those that
 /// need its engine panic if it is not alive.
@@ -44,6 +46,10 @@ pub struct Cluster {
     leaving: BTreeSet<NodeId>,
     on_boot: Option<Box<BootHook>>,
     steps: u64,
+    /// After how many more calls into an engine its invariants are checked.
+    checks_left: u64,
+    /// Set once invariants are checked or a crash is planned, so that no call counts as routine.
+    follows_every_call: bool,
 }
 
 type BootHook = dyn FnMut(NodeId, &mut Engine);
@@ -77,18 +83,22 @@ impl NodeSpec {
 }
 
 impl Cluster {
-    /// An empty cluster that keeps [histories](Self::history) and counts [traffic](Self::traffic).
+    /// An empty cluster for a test. It is [recorded](Self::recorded) and counts
+    /// [traffic](Self::traffic), but checks invariants only during its first 20,000 calls.
     pub fn new(seed: u64, stack: Stack) -> Self {
         let mut cluster = Self::recorded(seed, stack);
         cluster.observe(Traffic::default());
+        cluster.checks_left = CHECKS_IN_A_TEST;
         cluster
     }
 
     /// An empty cluster that keeps histories, and looks for [violations](Self::violations).
+    /// It checks a node's invariants after every call into its engine, and panics if one is broken.
     pub fn recorded(seed: u64, stack: Stack) -> Self {
         let mut cluster = Self::unobserved(seed, stack);
         cluster.observe(Histories::default());
         cluster.observe(Audit::default());
+        (cluster.checks_left, cluster.follows_every_call) = (u64::MAX, true);
         cluster
     }
 
@@ -105,6 +115,8 @@ impl Cluster {
             leaving: BTreeSet::new(),
             on_boot: None,
             steps: 0,
+            checks_left: 0,
+            follows_every_call: false,
         }
     }
 

@@ -1,6 +1,6 @@
 //! The driver: turns what is due into calls of an engine, and does what the engine asks.
 
-use rumorwire_core::{Channel, Engine, Event, Loss, PeerId};
+use rumorwire_core::{Channel, Engine, Event, Loss, PeerId, Time};
 
 use super::Cluster;
 use super::faults::Exit;
@@ -52,12 +52,19 @@ impl Cluster {
     pub(super) fn after_call(&mut self, node: NodeId) {
         let (world, machine) = (&self.world, &self.world.machines[node]);
         let is_routine = machine.has_joined && !machine.needs_sweep();
-        if !(is_routine && world.requests.is_empty() && world.sends_left.is_empty()) {
+        if !is_routine || !world.requests.is_empty() || self.follows_every_call {
             self.follow_up(node);
         }
     }
 
     fn follow_up(&mut self, node: NodeId) {
+        if self.checks_left > 0 {
+            self.checks_left -= 1;
+            if let Err(broken) = self.engine(node).check_invariants() {
+                let seconds = (self.now() - Time::ZERO).as_secs_f64();
+                panic!("n{node} broke an invariant at {seconds:.4} s: {broken}");
+            }
+        }
         if !self.world.machines[node].has_joined && self.engine(node).is_joined() {
             self.world.machines[node].has_joined = true;
             self.tell_observers(node, Life::Joined);

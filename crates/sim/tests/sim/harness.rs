@@ -2,11 +2,15 @@
 
 use std::sync::Arc;
 
+use rumorwire_core::protocol::{Checked, require};
 use rumorwire_core::wire::{Batch, Data, Message, Shared};
 use rumorwire_core::{Channel, Context, Loss, PeerChange, PeerId, Protocol, Service, Time};
 use rumorwire_sim::{Cluster, Load, NodeId, NodeSpec, default_stack, millis, secs};
 
 use crate::support::{MIB, grown, overlay_only};
+
+/// The number of a frame whose arrival breaks the invariant of a [`Tester`].
+const FORBIDDEN: u64 = u64::MAX;
 
 /// Sends numbered frames, and notes what comes.
 #[derive(Default)]
@@ -37,6 +41,10 @@ impl Protocol for Tester {
 
     fn on_room(&mut self, _: PeerId, _: &mut Context) {
         self.rooms += 1;
+    }
+
+    fn check_invariants(&self) -> Checked {
+        require(self.arrivals.iter().all(|&(_, number)| number != FORBIDDEN), "it took the frame")
     }
 }
 
@@ -177,6 +185,15 @@ fn a_crash_can_fall_between_two_sends_of_one_call() {
     as_n0(&mut cluster, |cx| (0..4).for_each(|number| cx.send(peer, Message::Prune(number))));
     cluster.run_for(secs(1));
     assert_eq!((cluster.is_alive(0), numbers(&cluster)), (false, vec![0, 1]));
+}
+
+#[test]
+#[should_panic(expected = "n1 broke an invariant at 0.0500 s: it took the frame")]
+fn a_broken_invariant_is_reported_with_its_node_and_time() {
+    let mut cluster = pair();
+    let peer = cluster.process(1);
+    send(&mut cluster, peer, FORBIDDEN);
+    cluster.run_for(secs(1));
 }
 
 #[test]
