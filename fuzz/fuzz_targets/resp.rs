@@ -3,7 +3,7 @@
 #![no_main]
 
 #[allow(dead_code)]
-#[path = "../../crates/cli/src/resp/parser.rs"]
+#[path = "../../crates/agent/src/resp/parser.rs"]
 mod parser;
 
 use parser::{Limits, MAX_INLINE_BYTES, Parser, Step};

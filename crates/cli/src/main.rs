@@ -1,18 +1,13 @@
-//! The `rumorwire` binary: an agent that serves a node to Redis and HTTP clients, and the commands
-//! that talk to it.
+//! The `rumorwire` binary: the command that runs an agent, and the commands that talk to one.
 
-mod agent;
 mod client;
 mod commands;
-mod http;
-mod json;
 mod output;
-mod resp;
-mod settings;
-mod text_file;
-mod tls;
+mod process;
 
 use std::process::ExitCode;
+
+use rumorwire_agent::settings::Usage;
 
 fn main() -> ExitCode {
     let Err(error) = commands::run() else { return ExitCode::SUCCESS };
@@ -22,5 +17,5 @@ fn main() -> ExitCode {
     if !error.is::<output::Reported>() {
         output::note(format_args!("error: {error:#}"));
     }
-    ExitCode::from(if error.is::<commands::Usage>() { 2 } else { 1 })
+    ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
 }

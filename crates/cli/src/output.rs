@@ -1,9 +1,10 @@
 //! Results on standard output, remarks on standard error.
 
-use std::fmt::{self, Display, Write as _};
+use std::fmt::{Display, Write as _};
 use std::io::{self, Write};
 
 use anyhow::Result;
+pub use rumorwire_agent::text::printable;
 use serde::Serialize;
 use unicode_width::UnicodeWidthStr;
 
@@ -11,26 +12,14 @@ use unicode_width::UnicodeWidthStr;
 const MAX_COLUMN_WIDTH: usize = 60;
 
 /// The reader of standard output has gone, as `head` does. This ends a command quietly.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("standard output was closed")]
 pub struct ClosedPipe;
 
-impl Display for ClosedPipe {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("standard output was closed")
-    }
-}
-
-impl std::error::Error for ClosedPipe {}
-
-/// The context of an error that is in the log already, and is not to be printed again.
-#[derive(Debug)]
+/// Marks an error that is in the log already, and is not to be printed again.
+#[derive(Debug, thiserror::Error)]
+#[error("see the log")]
 pub struct Reported;
-
-impl Display for Reported {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("see the log")
-    }
-}
 
 /// Writes to standard output at once.
 pub fn bytes(bytes: &[u8]) -> Result<()> {
@@ -56,7 +45,7 @@ pub fn note(line: impl Display) {
     let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
 }
 
-/// Prints aligned columns, under `header` unless that is empty. Cells pass through [`text`].
+/// Prints aligned columns, under `header` unless that is empty. Cells pass through [`printable`].
 pub fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> Result<()> {
     let header = (!header.is_empty()).then(|| header.iter().map(|&title| title.into()).collect());
     Columns::default().print(header.into_iter().chain(rows))
@@ -74,9 +63,9 @@ impl Columns {
         Self { widths: widths.into() }
     }
 
-    /// Prints more rows. Cells pass through [`text`].
+    /// Prints more rows. Cells pass through [`printable`].
     pub fn print(&mut self, rows: impl IntoIterator<Item = Vec<String>>) -> Result<()> {
-        let rows = rows.into_iter().map(|row| row.into_iter().map(text).collect());
+        let rows = rows.into_iter().map(|row| row.into_iter().map(printable).collect());
         let rows: Vec<Vec<String>> = rows.collect();
         for row in &rows {
             self.widths.resize(self.widths.len().max(row.len()), 0);
@@ -93,33 +82,5 @@ impl Columns {
             out.push('\n');
         }
         bytes(out.as_bytes())
-    }
-}
-
-/// Makes what others wrote safe for a terminal: it can neither move the cursor, nor start a
-/// line, nor reverse the text around it.
-pub fn text(raw: impl AsRef<[u8]>) -> String {
-    let mut text = String::new();
-    for chunk in raw.as_ref().utf8_chunks() {
-        for c in chunk.valid().chars() {
-            if c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
-                text.extend(c.escape_default());
-            } else {
-                text.push(c);
-            }
-        }
-        let _ = write!(text, "{}", chunk.invalid().escape_ascii());
-    }
-    text
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn control_characters_and_stray_bytes_are_spelled_out() {
-        assert_eq!(text("Zoë\x1b[2J\n\u{202e}"), r"Zoë\u{1b}[2J\n\u{202e}");
-        assert_eq!(text(b"a\xffb"), r"a\xffb");
     }
 }

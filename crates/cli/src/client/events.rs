@@ -7,7 +7,8 @@ use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use tokio::time::timeout;
 
-use super::MAX_ANSWER_BYTES;
+/// More than any answer or event of an agent.
+pub const MAX_ANSWER_BYTES: usize = 1 << 30;
 
 const GLANCE: Duration = Duration::from_millis(10);
 
@@ -27,7 +28,7 @@ pub struct Event<'a> {
 }
 
 impl Events {
-    pub(super) fn new(body: Incoming) -> Self {
+    pub fn new(body: Incoming) -> Self {
         Self { body, buffer: Vec::new(), taken: 0, whole: 0 }
     }
 

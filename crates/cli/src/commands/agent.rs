@@ -6,13 +6,10 @@ use std::process::Command;
 
 use anyhow::Result;
 use clap::ArgMatches;
-use tokio::signal::unix::{SignalKind, signal};
+use rumorwire_agent::Running;
+use rumorwire_agent::settings::{self, LogFormat, Secrets, Usage};
 
-use super::{Usage, logs};
-use crate::agent::Agent;
-use crate::output;
-use crate::settings::secrets::Secrets;
-use crate::settings::{LogFormat, Settings};
+use crate::{output, process};
 
 pub const EXAMPLES: &str = "\
 Each flag is also a variable (--key-file is RUMORWIRE_KEY_FILE) and a key in the file of --config.
@@ -29,19 +26,19 @@ const MAX_THREADS: usize = 2;
 
 pub fn run(flags: &ArgMatches) -> Result<()> {
     keep_to_one_arena();
-    let settings = Settings::resolve(flags).map_err(|error| Usage::new(format!("{error:#}")))?;
-    logs::start(settings.log_format, settings.log_level);
-    Settings::warn_of_misspelled_variables();
+    let settings = settings::resolve(flags).map_err(|error| Usage(format!("{error:#}")))?;
+    process::start_log(settings.log_format, settings.log_level);
+    settings::warn_of_misspelled_variables();
     let threads = std::thread::available_parallelism().map_or(1, NonZero::get).min(MAX_THREADS);
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
     let outcome = runtime.block_on(async {
-        let interrupt = interrupt()?;
-        let running = Agent::start(&settings, Secrets::load(&settings)?).await?;
+        let interrupt = process::interrupt()?;
+        let running = Running::start(&settings, Secrets::load(&settings)?).await?;
         // An agent goes on even if nobody reads this.
-        let _ = output::print_json(&running.agent.addresses);
+        let _ = output::print_json(running.addresses());
         // The process ends with the node, and freeing a large store would hold that up for seconds.
-        std::mem::forget(running.agent.clone());
+        std::mem::forget(running.node().clone());
         running.until(interrupt).await
     });
     runtime.shutdown_background();
@@ -66,18 +63,4 @@ fn keep_to_one_arena() {
     {
         _ = Command::new(program).arg0(name).args(args).env(LIMIT, "1").exec();
     }
-}
-
-/// Ends at the first SIGINT or SIGTERM from now on.
-pub fn interrupt() -> Result<impl Future<Output = ()>> {
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut terminate = signal(SignalKind::terminate())?;
-    // Once it has a handler, a limit on the size of files fails a write and not the process.
-    drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    })
 }

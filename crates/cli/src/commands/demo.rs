@@ -10,14 +10,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use rumorwire::{Event, MemberStatus, Node, Subscription};
+use rumorwire_agent::settings::{self, Secrets};
+use rumorwire_agent::{Running, json::Addresses};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, interval, sleep, timeout};
 
-use super::{agent::interrupt, on_this_thread};
-use crate::agent::{Addresses, Agent};
 use crate::output::{self, line};
-use crate::settings::Settings;
-use crate::settings::secrets::Secrets;
+use crate::process::{interrupt, on_this_thread};
 
 const TOPIC: &str = "demo.ticks";
 const TICK: Duration = Duration::from_millis(50);
@@ -143,7 +142,7 @@ async fn report(members: &[Member], pause: Duration, times: u32) -> Result<()> {
         let roster = members[0].node.members().into_iter();
         let unwell = roster.filter(|member| member.status != MemberStatus::Alive);
         counts.extend(unwell.map(|member| format!("({} is {})", member.name, member.status)));
-        line(format_args!("  received: {}", output::text(counts.join(" ").trim_end())))?;
+        line(format_args!("  received: {}", output::printable(counts.join(" ").trim_end())))?;
     }
     Ok(())
 }
@@ -168,16 +167,16 @@ impl Member {
         let name = format!("--name=node-{number}");
         let ports = ["--bind=0", "--resp=0", "--http=0"].map(String::from);
         let join = seed.map(|seed| format!("--join={}", seed.peer));
-        let settings = Settings::from_flags(ports.into_iter().chain([name]).chain(join))?;
+        let settings = settings::from_flags(ports.into_iter().chain([name]).chain(join))?;
         let (freeze, mut freezes) = mpsc::channel::<oneshot::Receiver<()>>(1);
         let (started, agent) = oneshot::channel();
         let received = Arc::new(AtomicU64::new(0));
         let count = received.clone();
         let thread = thread::spawn(move || {
             on_this_thread(async {
-                let running = Agent::start(&settings, Secrets::default()).await?;
-                tokio::spawn(receive(running.agent.node.subscribe(TOPIC).await?, count));
-                let _ = started.send(running.agent.clone());
+                let running = Running::start(&settings, Secrets::default()).await?;
+                tokio::spawn(receive(running.node().subscribe(TOPIC).await?, count));
+                let _ = started.send((running.addresses().clone(), running.node().clone()));
                 let orders = async {
                     while let Some(thaw) = freezes.recv().await {
                         // Waits from outside the runtime, which this blocks.
@@ -187,12 +186,11 @@ impl Member {
                 running.until(orders).await
             })
         });
-        let Ok(agent) = agent.await else {
+        let Ok((addresses, node)) = agent.await else {
             let failure = thread.join().ok().and_then(Result::err);
             return Err(failure.unwrap_or_else(|| anyhow!("an agent did not start")));
         };
-        timeout(DEADLINE, agent.node.joined()).await.context("an agent did not join")??;
-        let (addresses, node) = (agent.addresses.clone(), agent.node.clone());
+        timeout(DEADLINE, node.joined()).await.context("an agent did not join")??;
         Ok(Self { addresses, node, received, freeze, thread })
     }
 }

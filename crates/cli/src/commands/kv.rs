@@ -8,12 +8,11 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use clap::Subcommand;
 use hyper::Method;
+use rumorwire_agent::{json, settings::units};
 use serde_json::{Map, Value};
 
-use super::nonempty;
-use crate::client::{Client, Target, escape};
-use crate::settings::units;
-use crate::{json, output};
+use crate::client::{Client, escape, nonempty};
+use crate::output;
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -24,8 +23,6 @@ Examples:
 pub struct Args {
     #[command(subcommand)]
     action: Action,
-    #[command(flatten)]
-    target: Target,
 }
 
 #[derive(Subcommand)]
@@ -72,13 +69,12 @@ struct Selection {
     json: bool,
 }
 
-pub async fn run(args: Args) -> Result<()> {
-    let mut client = args.target.client()?;
+pub async fn run(mut client: Client, args: Args) -> Result<()> {
     match args.action {
         Action::Get { key, raw } => {
             let value = client.call(Method::GET, &path(&key), "").await?;
             let value = if io::stdout().is_terminal() && !raw {
-                let lines = value.split(|&byte| byte == b'\n').map(output::text);
+                let lines = value.split(|&byte| byte == b'\n').map(output::printable);
                 lines.collect::<Vec<_>>().join("\n").into()
             } else {
                 value
@@ -123,7 +119,7 @@ async fn list(mut client: Client, selection: Selection) -> Result<()> {
             let rows = page.entries.iter().map(|entry| {
                 let ttl = entry.ttl_ms.map(|ms| Duration::from_secs(ms.div_ceil(1000)));
                 let ttl = ttl.map_or("-".into(), |ttl| humantime::format_duration(ttl).to_string());
-                vec![output::text(entry.key()), ttl, output::text(entry.value())]
+                vec![output::printable(entry.key()), ttl, output::printable(entry.value())]
             });
             columns.print(header.take().into_iter().chain(rows))?;
         }
@@ -144,7 +140,8 @@ async fn watch(mut client: Client, selection: Selection) -> Result<()> {
                 output::print_json(&change)?;
             } else {
                 let entry: json::Entry = serde_json::from_str(event.data)?;
-                let (key, value) = (output::text(entry.key()), output::text(entry.value()));
+                let (key, value) =
+                    (output::printable(entry.key()), output::printable(entry.value()));
                 rows.push(vec![event.name.into(), key, value]);
             }
         }

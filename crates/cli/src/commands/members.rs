@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use rumorwire_agent::{json, settings::units};
 
-use crate::client::{Target, escape};
-use crate::settings::units;
-use crate::{json, output};
+use crate::client::{Client, escape};
+use crate::output;
 
 const HEADER: [&str; 5] = ["NAME", "ADDRESS", "STATUS", "ZONE", "TAGS"];
 
@@ -19,8 +19,6 @@ pub struct Args {
     /// Print every member, and then each change as it happens
     #[arg(long)]
     watch: bool,
-    #[command(flatten)]
-    target: Target,
 }
 
 #[derive(clap::Args)]
@@ -35,12 +33,9 @@ pub struct FindArgs {
     /// Print the node as JSON
     #[arg(long)]
     json: bool,
-    #[command(flatten)]
-    target: Target,
 }
 
-pub async fn run(args: Args) -> Result<()> {
-    let mut client = args.target.client()?;
+pub async fn run(mut client: Client, args: Args) -> Result<()> {
     if !args.watch {
         let members: Vec<json::Member> = client.get("/v1/members").await?;
         return match args.json {
@@ -61,10 +56,9 @@ pub async fn run(args: Args) -> Result<()> {
     }
 }
 
-pub async fn find(args: FindArgs) -> Result<()> {
+pub async fn find(mut client: Client, args: FindArgs) -> Result<()> {
     let ((key, value), within) = (args.tag, args.within.as_millis());
-    let mut client = args.target.client()?;
-    client.patience += args.within;
+    client.wait_longer(args.within);
     let path = format!("/v1/find?tag={}&within={within}ms", escape(format!("{key}={value}")));
     let member: json::Member = client.get(&path).await?;
     if args.json { output::print_json(&member) } else { output::table(&HEADER, [row(member)]) }

@@ -3,9 +3,8 @@
 mod agent;
 mod demo;
 mod keygen;
-mod keys;
+mod keyring;
 mod kv;
-mod logs;
 mod members;
 mod node;
 mod plan;
@@ -13,15 +12,12 @@ mod publish;
 mod sim;
 mod subscribe;
 
-use std::ffi::OsString;
-use std::fmt::{self, Display};
-
 use anyhow::Result;
-use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use rumorwire_agent::settings::Settings;
 
-use crate::output;
-use crate::settings::Settings;
+use crate::client::{Client, Target};
+use crate::{output, process};
 
 /// Brokerless cluster messaging and shared state
 #[derive(Parser)]
@@ -50,23 +46,23 @@ enum Command {
     /// Print a new cluster key
     Keygen(keygen::Args),
     /// Publish a message, or each line of standard input
-    Pub(publish::Args),
+    Pub(Remote<publish::Args>),
     /// Print the messages whose topics match a pattern
-    Sub(subscribe::Args),
+    Sub(Remote<subscribe::Args>),
     /// List the members of the cluster
-    Members(members::Args),
+    Members(Remote<members::Args>),
     /// Show the state of the agent's node
-    Status(node::StatusArgs),
+    Status(Remote<node::StatusArgs>),
     /// Make the agent leave the cluster and exit
-    Leave(node::LeaveArgs),
+    Leave(Remote<node::LeaveArgs>),
     /// Set or remove tags of the agent's node
-    Tag(node::TagArgs),
+    Tag(Remote<node::TagArgs>),
     /// Look for a node with a tag, by random walks
-    Find(members::FindArgs),
+    Find(Remote<members::FindArgs>),
     /// Read and write the replicated store
-    Kv(kv::Args),
+    Kv(Remote<kv::Args>),
     /// Rotate the cluster key on all members
-    Keys(keys::Args),
+    Keys(Remote<keyring::Args>),
     /// Try protocols and settings on a simulated cluster
     Sim(sim::Args),
     /// Work out fanouts, views, timeouts and bandwidth for a cluster's size
@@ -86,15 +82,15 @@ pub fn run() -> Result<()> {
         Command::Demo(args) => demo::run(args),
         Command::Agent(_) => agent::run(matches.subcommand().map_or(&matches, |(_, flags)| flags)),
         Command::Keygen(args) => keygen::run(args),
-        Command::Pub(args) => as_client(publish::run(args)),
-        Command::Sub(args) => as_client(subscribe::run(args)),
-        Command::Members(args) => as_client(members::run(args)),
-        Command::Status(args) => as_client(node::status(args)),
-        Command::Leave(args) => as_client(node::leave(args)),
-        Command::Tag(args) => as_client(node::tag(args)),
-        Command::Find(args) => as_client(members::find(args)),
-        Command::Kv(args) => as_client(kv::run(args)),
-        Command::Keys(args) => as_client(keys::run(args)),
+        Command::Pub(remote) => remote.run(publish::run),
+        Command::Sub(remote) => remote.run(subscribe::run),
+        Command::Members(remote) => remote.run(members::run),
+        Command::Status(remote) => remote.run(node::status),
+        Command::Leave(remote) => remote.run(node::leave),
+        Command::Tag(remote) => remote.run(node::tag),
+        Command::Find(remote) => remote.run(members::find),
+        Command::Kv(remote) => remote.run(kv::run),
+        Command::Keys(remote) => remote.run(keyring::run),
         Command::Sim(args) => sim::run(args),
         Command::Plan(args) => plan::run(&args),
         Command::Completions { shell } => {
@@ -105,41 +101,20 @@ pub fn run() -> Result<()> {
     }
 }
 
-/// An error in what the user asked for, as opposed to a failure: the exit status is 2.
-#[derive(Debug)]
-pub struct Usage(String);
+/// The arguments of a command that talks to an agent: its own, and those that name the agent.
+#[derive(clap::Args)]
+struct Remote<A: clap::Args> {
+    #[command(flatten)]
+    args: A,
+    #[command(flatten)]
+    target: Target,
+}
 
-impl Usage {
-    pub fn new(reason: impl Display) -> Self {
-        Self(reason.to_string())
+impl<A: clap::Args> Remote<A> {
+    fn run(self, command: impl AsyncFnOnce(Client, A) -> Result<()>) -> Result<()> {
+        process::log_warnings();
+        process::on_this_thread(command(Client::new(&self.target)?, self.args))
     }
-}
-
-impl Display for Usage {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for Usage {}
-
-fn as_client(command: impl Future<Output = Result<()>>) -> Result<()> {
-    logs::warnings_only();
-    on_this_thread(command)
-}
-
-fn on_this_thread(work: impl Future<Output = Result<()>>) -> Result<()> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let outcome = runtime.block_on(work);
-    // A name lookup or a read of standard input may still block a thread.
-    runtime.shutdown_background();
-    outcome
-}
-
-/// A topic or a key: any bytes, but some.
-fn nonempty() -> impl TypedValueParser<Value = OsString> {
-    OsStringValueParser::new()
-        .try_map(|name| if name.is_empty() { Err("it must not be empty") } else { Ok(name) })
 }
 
 #[cfg(test)]

@@ -5,10 +5,10 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use bytesize::ByteSize;
 use hyper::Method;
+use rumorwire_agent::{json, settings::units};
 
-use crate::client::{Target, escape};
-use crate::settings::units;
-use crate::{json, output};
+use crate::client::{Client, escape};
+use crate::output;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  rumorwire status\n  rumorwire status --agent 127.0.0.1:7472")]
@@ -16,8 +16,6 @@ pub struct StatusArgs {
     /// Print JSON
     #[arg(long)]
     json: bool,
-    #[command(flatten)]
-    target: Target,
 }
 
 #[derive(clap::Args)]
@@ -30,8 +28,6 @@ pub struct LeaveArgs {
     /// Print JSON
     #[arg(long)]
     json: bool,
-    #[command(flatten)]
-    target: Target,
 }
 
 #[derive(clap::Args)]
@@ -43,12 +39,10 @@ pub struct TagArgs {
     /// A tag to remove; repeatable
     #[arg(long, value_name = "KEY", value_parser = clap::builder::NonEmptyStringValueParser::new())]
     remove: Vec<String>,
-    #[command(flatten)]
-    target: Target,
 }
 
-pub async fn status(args: StatusArgs) -> Result<()> {
-    let status: json::Status = args.target.client()?.get("/v1/status").await?;
+pub async fn status(mut client: Client, args: StatusArgs) -> Result<()> {
+    let status: json::Status = client.get("/v1/status").await?;
     if args.json {
         return output::print_json(&status);
     }
@@ -82,18 +76,17 @@ pub async fn status(args: StatusArgs) -> Result<()> {
     output::table(&[], rows.into_iter().map(|(label, value)| vec![label.into(), value]))
 }
 
-pub async fn leave(args: LeaveArgs) -> Result<()> {
-    let left: json::Left = args.target.client()?.json(Method::POST, "/v1/leave", "").await?;
+pub async fn leave(mut client: Client, args: LeaveArgs) -> Result<()> {
+    let left: json::Left = client.json(Method::POST, "/v1/leave", "").await?;
     match args.json {
         true => output::print_json(&left)?,
-        false => output::line(format_args!("{} has left", output::text(&left.name)))?,
+        false => output::line(format_args!("{} has left", output::printable(&left.name)))?,
     }
     ensure!(left.unsent == 0, "{} of its messages or keys reached no neighbour", left.unsent);
     Ok(())
 }
 
-pub async fn tag(args: TagArgs) -> Result<()> {
-    let mut client = args.target.client()?;
+pub async fn tag(mut client: Client, args: TagArgs) -> Result<()> {
     for key in args.remove {
         client.call(Method::DELETE, &format!("/v1/tags/{}", escape(key)), "").await?;
     }

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use anyhow::Result;
 use bytesize::ByteSize;
+use rumorwire_agent::settings::units::{duration, size};
 use rumorwire_sim::MAX_NODES;
 use rumorwire_sim::page::figure;
 use rumorwire_sim::plan::{Plan, Wish};
 
 use super::sim::fraction;
 use crate::output;
-use crate::settings::units::{duration, size};
 
 /// Closer to 0 or 1 than this, a probability is beyond the arithmetic.
 const RAREST: f64 = 1e-15;

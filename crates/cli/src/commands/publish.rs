@@ -7,11 +7,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use bytes::{Bytes, BytesMut};
 use hyper::{Method, StatusCode};
+use rumorwire_agent::{json, settings::units};
 use tokio::io::AsyncReadExt;
 
-use crate::client::{Client, Target, escape};
-use crate::settings::units;
-use crate::{json, output};
+use crate::client::{Client, escape, nonempty};
+use crate::output;
 
 /// The most lines that go in one request, unless one line is longer.
 const BATCH_BYTES: usize = 256 * 1024;
@@ -24,7 +24,7 @@ Examples:
   tail -f app.log | rumorwire pub logs.app")]
 pub struct Args {
     /// The topic to publish on
-    #[arg(value_parser = super::nonempty())]
+    #[arg(value_parser = nonempty())]
     topic: OsString,
     /// The payload [default: each line of standard input, split at LF only]
     #[arg(allow_negative_numbers = true)]
@@ -36,15 +36,12 @@ pub struct Args {
     /// Print the outcome as JSON
     #[arg(long)]
     json: bool,
-    #[command(flatten)]
-    target: Target,
 }
 
-pub async fn run(args: Args) -> Result<()> {
-    let mut client = args.target.client()?;
+pub async fn run(mut client: Client, args: Args) -> Result<()> {
     let status: json::Status = client.get("/v1/status").await?;
     // Under flow control, a publisher waits for as long as it takes.
-    client.patience = Duration::MAX;
+    client.wait_longer(Duration::MAX);
     let path = format!("/v1/topics/{}?", escape(args.topic.as_bytes()));
     let mut publisher =
         Publisher { client, path, confirm: args.confirm, so_far: Default::default() };
@@ -63,7 +60,10 @@ pub async fn run(args: Args) -> Result<()> {
         _ if args.json => output::print_json(&outcome)?,
         Some(confirmation) => {
             output::line(confirmation)?;
-            confirmation.absentees().iter().try_for_each(|it| output::line(output::text(it)))?;
+            confirmation
+                .absentees()
+                .iter()
+                .try_for_each(|it| output::line(output::printable(it)))?;
         }
         None => {}
     }

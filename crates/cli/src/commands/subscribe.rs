@@ -5,9 +5,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
+use rumorwire_agent::json;
 
-use crate::client::{Events, Target, escape};
-use crate::{json, output};
+use crate::client::{Client, Events, escape, nonempty};
+use crate::output;
 
 const PIECE_BYTES: usize = 32 * 1024;
 const PROGRESS_TIME: Duration = Duration::from_millis(250);
@@ -21,7 +22,7 @@ Examples:
   rumorwire sub '*' --json --count 10")]
 pub struct Args {
     /// A topic, or a glob as in Redis: * ? [a-z]
-    #[arg(value_parser = super::nonempty())]
+    #[arg(value_parser = nonempty())]
     pattern: OsString,
     /// Exit after this many messages, or with status 1 at a gap
     #[arg(long, value_name = "N")]
@@ -29,13 +30,11 @@ pub struct Args {
     /// Print each message as JSON, with its id, topic and origin
     #[arg(long)]
     json: bool,
-    #[command(flatten)]
-    target: Target,
 }
 
-pub async fn run(args: Args) -> Result<()> {
+pub async fn run(mut client: Client, args: Args) -> Result<()> {
     let path = format!("/v1/topics/{}", escape(args.pattern.as_bytes()));
-    let mut events = args.target.client()?.events(&path).await?;
+    let mut events = client.events(&path).await?;
     output::note("subscribed");
     let (mut received, mut out) = (0, Vec::new());
     while Some(received) != args.count {

@@ -4,13 +4,13 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
+use rumorwire_agent::settings::Usage;
 use rumorwire_sim::compare::{Case, Comparison};
 use rumorwire_sim::page;
 
 use super::host::{Output, Threads};
 use super::reproduce::print_table;
 use super::settings::{Draft, ScenarioArgs, Setting};
-use crate::commands::Usage;
 
 const MAX_RUNS: usize = 100_000;
 
@@ -55,11 +55,11 @@ pub fn run(args: &Args) -> Result<()> {
     let runs =
         swept.iter().map(|it| it.values.len()).fold(args.seeds.into(), usize::saturating_mul);
     if runs > MAX_RUNS {
-        return Err(Usage::new(format!("that makes {runs} runs; the most is {MAX_RUNS}")).into());
+        return Err(Usage(format!("that makes {runs} runs; the most is {MAX_RUNS}")).into());
     }
     let keys: Vec<String> = swept.iter().map(|sweep| sweep.name.clone()).collect();
     let x = args.x.as_ref().map(|name| {
-        let unswept = || Usage::new(format!("--x {name}: what is swept is: {}", keys.join(", ")));
+        let unswept = || Usage(format!("--x {name}: what is swept is: {}", keys.join(", ")));
         keys.iter().position(|key| key == name).ok_or_else(unswept)
     });
     let x = x.transpose()?;
@@ -89,12 +89,12 @@ fn sweeps(args: &ScenarioArgs) -> Result<Vec<Sweep>, Usage> {
     for &(setting, ref text) in &args.flags {
         let (name, list) = match setting.0 {
             "set" => {
-                text.split_once('=').ok_or(Usage::new("--set: write it as KEY=VALUE,VALUE"))?
+                text.split_once('=').ok_or(Usage("--set: write it as KEY=VALUE,VALUE".into()))?
             }
             name => (name, text.as_str()),
         };
         if setting.0 == "seed" && list.contains(',') {
-            return Err(Usage::new("--seed is the first seed, and --seeds says how many follow"));
+            return Err(Usage("--seed is the first seed, and --seeds says how many follow".into()));
         }
         let index = sweeps.iter().position(|it| it.setting.0 == setting.0 && it.name == name);
         let index = index.unwrap_or_else(|| {

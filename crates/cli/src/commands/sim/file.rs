@@ -4,13 +4,13 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
+use rumorwire_agent::settings::nearest;
+use rumorwire_agent::text;
 use rumorwire_sim::scenario::{Action, Amount, Event};
 use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 
 use super::settings::{Draft, SETTINGS, count, fraction, put, time};
-use crate::settings::nearest;
-use crate::text_file;
 
 const ACTIONS: [(&str, Action); 7] = [
     ("crash", Action::Crash),
@@ -32,7 +32,7 @@ pub struct ScenarioFile<'a> {
 
 impl<'a> ScenarioFile<'a> {
     pub fn read(path: &'a Path) -> Result<Self> {
-        Ok(Self { path, text: text_file::read(path, "scenario file")? })
+        Ok(Self { path, text: text::read_file(path, "scenario file")? })
     }
 
     /// Sets what the file says. An error names its line and its key.
@@ -42,7 +42,7 @@ impl<'a> ScenarioFile<'a> {
             let line = self.text.lines().nth(self.line(offset) - 1).unwrap_or_default();
             let key: String =
                 line.split('=').next().unwrap_or(line).trim().chars().take(40).collect();
-            let key = crate::output::text(key);
+            let key = crate::output::printable(key);
             format!("{}: this is not TOML: {}", self.place(offset, &key), error.message())
         })?;
         for (key, value) in table.get_ref() {
@@ -97,7 +97,7 @@ impl<'a> ScenarioFile<'a> {
     }
 
     fn place_of(&self, key: &Key) -> String {
-        self.place(key.span().start, &crate::output::text(&**key.get_ref()))
+        self.place(key.span().start, &crate::output::printable(&**key.get_ref()))
     }
 
     fn place(&self, offset: usize, key: &str) -> String {

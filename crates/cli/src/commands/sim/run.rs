@@ -4,13 +4,13 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use bytesize::ByteSize;
+use rumorwire_agent::settings::Usage;
 use rumorwire_sim::page::replay::{self, Replay};
 use rumorwire_sim::page::{figure, percent};
 use rumorwire_sim::{Report, Run, Scenario};
 
 use super::host::{Output, Progress, fitting};
 use super::settings::ScenarioArgs;
-use crate::commands::Usage;
 use crate::output;
 
 pub const EXAMPLES: &str = "\
@@ -40,7 +40,7 @@ pub fn run(args: &Args) -> Result<()> {
     scenario.validate().map_err(|error| draft.locate(&error))?;
     if args.html.is_some() && scenario.most_nodes() > replay::MAX_NODES as f64 {
         let reason = format!("--html draws at most {} nodes; try --nodes 60", replay::MAX_NODES);
-        return Err(Usage::new(reason).into());
+        return Err(Usage(reason).into());
     }
     draft.idle_settings().for_each(output::note);
     fitting(scenario.memory_bytes())?;

@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
+use rumorwire_agent::settings::Usage;
+use rumorwire_agent::settings::units::{duration, pair, size, switch};
 use rumorwire_sim::{Scenario, ScenarioError};
 
 use super::file::ScenarioFile;
-use crate::commands::Usage;
-use crate::settings::units::{duration, pair, size, switch};
 
 /// Keeps the sum of all a run's pauses far from overflow.
 const LONGEST: Duration = Duration::from_secs(366 * 86_400);
@@ -97,7 +97,7 @@ impl ScenarioArgs {
     pub fn read_file(&self) -> Result<Draft> {
         let mut draft = Draft { scenario: Scenario::default(), places: BTreeMap::new() };
         if let Some(path) = &self.file {
-            ScenarioFile::read(path)?.apply(&mut draft).map_err(Usage::new)?;
+            ScenarioFile::read(path)?.apply(&mut draft).map_err(Usage)?;
         }
         Ok(draft)
     }
@@ -117,7 +117,7 @@ impl Draft {
     /// Sets what a flag says.
     pub fn set_flag(&mut self, &(name, .., set): &Setting, value: &str) -> Result<(), Usage> {
         self.note_place(None, name, format!("--{name}"));
-        set(&mut self.scenario, value).map_err(|why| Usage::new(format!("--{name} {value}: {why}")))
+        set(&mut self.scenario, value).map_err(|why| Usage(format!("--{name} {value}: {why}")))
     }
 
     pub fn note_place(&mut self, event: Option<usize>, key: &str, place: String) {
@@ -150,8 +150,8 @@ impl Draft {
         };
         let found = places.clone().find(|((_, key), _)| parameter(key));
         match found.or_else(|| places.find(|((_, key), _)| key == error.key)) {
-            Some((_, place)) => Usage::new(format!("{place}: {error}")),
-            None => Usage::new(error),
+            Some((_, place)) => Usage(format!("{place}: {error}")),
+            None => Usage(error.to_string()),
         }
     }
 }

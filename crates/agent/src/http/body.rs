@@ -1,0 +1,108 @@
+//! Request bodies, read within the limits and the clients' budget.
+
+use std::time::Duration;
+
+use axum::body::{Body, HttpBody};
+use axum::extract::Request;
+use axum::http::{StatusCode, header};
+use bytes::Bytes;
+use http_body_util::BodyExt;
+use tokio::time::timeout;
+
+use super::failure::{Failure, Result};
+use crate::shared::{Agent, Lease};
+
+/// How long a connection may be idle, or take over a request's head or a piece of its body.
+pub const IDLE_TIME: Duration = Duration::from_secs(30);
+
+/// The most that a connection buffers in each direction, and so the longest head of a request.
+pub const BUFFER_BYTES: usize = 64 * 1024;
+
+/// How much of a refused body is read. A client that is cut off as it sends may miss the reason.
+const DISCARD_BYTES: usize = 64 << 20;
+
+/// The longest tag value or cluster key that is worth reading.
+const TEXT_BYTES: usize = 64 * 1024;
+
+/// A body, or the part of one that is being held.
+pub struct Buffer {
+    pub bytes: Vec<u8>,
+    lease: Lease,
+}
+
+impl Buffer {
+    pub fn new(agent: &Agent) -> Self {
+        Self { bytes: Vec::new(), lease: agent.budget.lease() }
+    }
+
+    pub async fn extend(&mut self, more: &[u8]) -> Result<()> {
+        self.reserve(self.bytes.len() + more.len()).await?;
+        self.bytes.extend_from_slice(more);
+        Ok(())
+    }
+
+    async fn reserve(&mut self, total: usize) -> Result<()> {
+        if !self.lease.grow(total).await {
+            return Err(Failure::no_room());
+        }
+        self.bytes.reserve(total - self.bytes.len());
+        Ok(())
+    }
+}
+
+/// A whole payload or value.
+pub async fn payload(agent: &Agent, request: Request) -> Result<Buffer> {
+    read(agent, request, agent.node.max_message(), " (--max-message)").await
+}
+
+/// A whole short text.
+pub async fn text(agent: &Agent, request: Request) -> Result<String> {
+    super::request::utf8(read(agent, request, TEXT_BYTES, "").await?.bytes, "the body")
+}
+
+/// The next piece of a body.
+pub async fn piece(body: &mut Body) -> Result<Option<Bytes>> {
+    match timeout(IDLE_TIME, body.frame()).await {
+        Ok(Some(Ok(frame))) => Ok(Some(frame.into_data().unwrap_or_default())),
+        Ok(Some(Err(error))) => Err(Failure::bad_request(format!("broken body: {error}"))),
+        Ok(None) => Ok(None),
+        Err(_) => Err(Failure::new(StatusCode::REQUEST_TIMEOUT, "the body stopped coming")),
+    }
+}
+
+/// Reads what is left of a body that will not be used, if that is not too much.
+pub async fn discard(mut body: Body) {
+    let mut bytes = 0;
+    while bytes + body.size_hint().lower() <= DISCARD_BYTES as u64
+        && let Ok(Some(piece)) = piece(&mut body).await
+    {
+        bytes += piece.len() as u64;
+    }
+}
+
+async fn read(agent: &Agent, request: Request, limit: usize, setting: &str) -> Result<Buffer> {
+    let too_large = || {
+        let reason = format!("the body is too large: the limit is {limit} bytes{setting}");
+        Err(Failure::new(StatusCode::PAYLOAD_TOO_LARGE, reason))
+    };
+    let asks_first = request.headers().contains_key(header::EXPECT);
+    let mut body = request.into_body();
+    let declared = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
+    if declared > limit {
+        if !asks_first {
+            discard(body).await;
+        }
+        return too_large();
+    }
+    let mut buffer = Buffer::new(agent);
+    buffer.reserve(declared).await?;
+    while let Some(piece) = piece(&mut body).await? {
+        if buffer.bytes.len() + piece.len() > limit {
+            drop(buffer);
+            discard(body).await;
+            return too_large();
+        }
+        buffer.extend(&piece).await?;
+    }
+    Ok(buffer)
+}

@@ -1,0 +1,128 @@
+//! This node and the others: status, probes, the roster, tags, and leaving.
+
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::Request;
+use axum::http::{StatusCode, Uri};
+use axum::response::{IntoResponse, Response};
+
+use super::body;
+use super::events::{self, Feed, Frame};
+use super::failure::{Failure, Result};
+use super::request::{AgentState, NoQuery, Query, path_tail, utf8};
+use crate::json;
+
+const FIND_TIME: Duration = Duration::from_secs(5);
+const OVERLAY_TIME: Duration = Duration::from_secs(1);
+
+pub async fn status(agent: AgentState, _: NoQuery) -> Json<json::Status> {
+    let (status, store) = (agent.node.status(), agent.node.store());
+    let (counters, stats) = (status.counters, store.stats());
+    Json(json::Status {
+        name: status.name,
+        addr: status.addr,
+        version: env!("CARGO_PKG_VERSION").into(),
+        uptime_seconds: status.uptime.as_secs(),
+        joined: status.joined,
+        outdated: status.outdated,
+        neighbors: status.neighbors,
+        waiting_for: status.waiting_for,
+        waiting_publishers: status.waiting_publishers,
+        disagreements: status.disagreements,
+        max_message: agent.node.max_message(),
+        retained_bytes: status.retained_bytes,
+        lag_bytes: status.lag_bytes,
+        subscribers: status.subscribers,
+        clients: agent.clients.connected(),
+        counters: json::Counters {
+            published: counters.published,
+            delivered: counters.delivered,
+            duplicates: counters.duplicates,
+            gaps: counters.gaps,
+            missed: counters.missed,
+            grafts: counters.grafts,
+            prunes: counters.prunes,
+            bytes_sent: counters.bytes_sent,
+            bytes_received: counters.bytes_received,
+        },
+        store: json::StoreStatus {
+            ready: store.is_ready(),
+            keys: stats.keys,
+            bytes: stats.bytes,
+            certificates: stats.certificates,
+            disk_error: status.disk_error,
+        },
+    })
+}
+
+pub async fn health() -> &'static str {
+    "ok\n"
+}
+
+/// A node that has lost all its neighbours stays ready, as it still serves its own clients. Only
+/// with `joined` must it have one.
+pub async fn readiness(agent: AgentState, uri: Uri) -> Result<&'static str> {
+    let (must_be_joined, status) =
+        (Query::lenient(&uri, &["joined"]).switch("joined")?, agent.node.status());
+    let reason = if !agent.node.store().is_ready() {
+        return Err(rumorwire::Error::Loading.into());
+    } else if !status.ready {
+        "this node is still catching up with the cluster, or is leaving it"
+    } else if must_be_joined && status.isolated {
+        "this node has no neighbour"
+    } else {
+        return Ok("ready\n");
+    };
+    Err(Failure::new(StatusCode::SERVICE_UNAVAILABLE, reason))
+}
+
+pub async fn members(agent: AgentState, uri: Uri) -> Result<Response> {
+    if Query::parse(&uri, &["watch"])?.switch("watch")? {
+        return Ok(events::respond(
+            &agent,
+            Feed::Members(agent.node.watch_members()),
+            Frame::Comment,
+        ));
+    }
+    let mut members: Vec<_> = agent.node.members().into_iter().map(json::Member::from).collect();
+    members.sort_by(|a, b| a.name.cmp(&b.name));
+    Ok(Json(members).into_response())
+}
+
+pub async fn overlay(agent: AgentState, uri: Uri) -> Result<Json<Vec<json::OverlayNode>>> {
+    let within = Query::parse(&uri, &["within"])?.wait("within")?.unwrap_or(OVERLAY_TIME);
+    let nodes = agent.node.overlay(within).await?.into_iter().map(|node| json::OverlayNode {
+        name: node.name,
+        neighbors: node.neighbors,
+        parents: node.parents,
+    });
+    Ok(Json(nodes.collect()))
+}
+
+pub async fn find(agent: AgentState, uri: Uri) -> Result<Json<json::Member>> {
+    let query = Query::parse(&uri, &["tag", "within"])?;
+    let tag = query.get("tag", crate::settings::units::pair)?;
+    let (key, value) = tag.ok_or_else(|| Failure::bad_request("give ?tag=KEY=VALUE"))?;
+    match agent.node.find(&key, &value, query.wait("within")?.unwrap_or(FIND_TIME)).await? {
+        Some(member) => Ok(Json(member.into())),
+        None => {
+            Err(Failure::new(StatusCode::NOT_FOUND, format!("found no node with {key}={value}")))
+        }
+    }
+}
+
+pub async fn set_tag(agent: AgentState, _: NoQuery, request: Request) -> Result<StatusCode> {
+    let key = utf8(path_tail(request.uri()), "the tag's key")?;
+    agent.node.set_tag(key, body::text(&agent, request).await?)?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub async fn remove_tag(agent: AgentState, _: NoQuery, uri: Uri) -> Result<StatusCode> {
+    agent.node.remove_tag(&utf8(path_tail(&uri), "the tag's key")?)?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub async fn leave(agent: AgentState, _: NoQuery) -> Json<json::Left> {
+    Json(json::Left { unsent: agent.departure.ask().await, name: agent.addresses.name.clone() })
+}

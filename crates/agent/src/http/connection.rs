@@ -1,0 +1,138 @@
+//! One HTTP client, from its first byte to its last.
+//!
+//! A client may close its sending half after a request, and is still answered. That looks the same
+//! as a client that has gone, so from then on a request may wait only for so long, and an event
+//! stream ends at once.
+
+use std::convert::Infallible;
+use std::future::poll_fn;
+use std::io;
+use std::pin::{Pin, pin};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use axum::Router;
+use axum::http::{Method, Request, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::io::{AsyncRead, ReadBuf, ReadHalf};
+use tokio::sync::{Notify, watch};
+
+use super::body::{BUFFER_BYTES, IDLE_TIME};
+use super::events;
+use super::failure::Failure;
+use crate::shared::Socket;
+
+/// How long a request that changes nothing may wait after the close: longer than a read waits for
+/// the store to load. Any other request gets [`IDLE_TIME`].
+const READ_PATIENCE: Duration = Duration::from_secs(3);
+
+/// Serves a client until it leaves, or until the answer under way at `stopped` is complete.
+pub async fn serve(
+    router: Router,
+    socket: Socket,
+    stopped: impl Future<Output = ()>,
+) -> io::Result<()> {
+    let router = TowerToHyperService::new(router);
+    let (streaming, closed) = (&Notify::new(), &watch::Sender::new(false));
+    let service = service_fn(move |request: Request<Incoming>| {
+        let method = request.method().clone();
+        let answer = router.call(request);
+        async move {
+            let response = tokio::select! {
+                biased;
+                Ok(response) = answer => response,
+                refusal = outwait(&method, closed.subscribe()) => refusal,
+            };
+            let media_type = response.headers().get(header::CONTENT_TYPE);
+            if method != Method::HEAD && media_type.is_some_and(|it| it == events::MEDIA_TYPE) {
+                streaming.notify_one();
+            }
+            Ok::<_, Infallible>(response)
+        }
+    });
+    let (half, writer) = tokio::io::split(socket);
+    let reader = Reader(Arc::new(Mutex::new(Lookahead { half, next: None })));
+    let mut connection = pin!(
+        http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(IDLE_TIME)
+            .max_buf_size(BUFFER_BYTES)
+            .half_close(true)
+            .serve_connection(TokioIo::new(tokio::io::join(reader.clone(), writer)), service)
+    );
+    let closed_during_stream = async {
+        poll_fn(|cx| reader.poll_closed(cx)).await?;
+        closed.send_replace(true);
+        streaming.notified().await;
+        Ok(())
+    };
+    tokio::select! {
+        biased;
+        () = stopped => connection.as_mut().graceful_shutdown(),
+        served = connection.as_mut() => return served.map_err(io::Error::other),
+        closed = closed_during_stream => return closed,
+    }
+    connection.await.map_err(io::Error::other)
+}
+
+/// Ends when a request has waited too long after its client closed.
+async fn outwait(method: &Method, mut closed: watch::Receiver<bool>) -> Response {
+    _ = closed.wait_for(|closed| *closed).await;
+    let patience = if method.is_safe() { READ_PATIENCE } else { IDLE_TIME };
+    tokio::time::sleep(patience).await;
+    let reason = format!("gave up {patience:?} after the client closed its sending half");
+    Failure::new(StatusCode::REQUEST_TIMEOUT, reason).into_response()
+}
+
+/// A socket's reading half. hyper reads from it, and the same task watches it for the end.
+#[derive(Clone)]
+struct Reader(Arc<Mutex<Lookahead>>);
+
+struct Lookahead {
+    half: ReadHalf<Socket>,
+    /// A byte that came in place of the end, and that hyper has yet to read.
+    next: Option<u8>,
+}
+
+impl Reader {
+    /// Ready once the client has closed. It must be polled again after each poll of hyper.
+    fn poll_closed(&self, cx: &mut Context) -> Poll<io::Result<()>> {
+        let mut reader = self.lock();
+        if reader.next.is_none() {
+            let mut byte = [0];
+            let mut buffer = ReadBuf::new(&mut byte);
+            ready!(Pin::new(&mut reader.half).poll_read(cx, &mut buffer))?;
+            let Some(&byte) = buffer.filled().first() else { return Poll::Ready(Ok(())) };
+            reader.next = Some(byte);
+            cx.waker().wake_by_ref();
+        }
+        Poll::Pending
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Lookahead> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl AsyncRead for Reader {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context,
+        buffer: &mut ReadBuf,
+    ) -> Poll<io::Result<()>> {
+        let mut reader = self.lock();
+        let ahead = reader.next.take_if(|_| buffer.remaining() > 0);
+        buffer.put_slice(ahead.as_slice());
+        // What follows that byte comes with it, or a long body would be read a byte at a time.
+        match Pin::new(&mut reader.half).poll_read(cx, buffer) {
+            Poll::Pending if ahead.is_some() => Poll::Ready(Ok(())),
+            read => read,
+        }
+    }
+}

@@ -1,0 +1,168 @@
+//! Server-sent events. Each event's data is one line of JSON, so no payload can break the framing.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use futures_util::{FutureExt, stream};
+use rumorwire::{Change, Event, Member, MemberChanges, Message, Position, Subscription, Watch};
+use serde::Serialize;
+use tokio::time::timeout;
+
+use super::body::BUFFER_BYTES;
+use crate::json;
+use crate::shared::{Agent, Budget, Lease, Listening, is_reserved};
+
+/// Saying something this often keeps proxies from closing a quiet stream.
+const KEEPALIVE_TIME: Duration = Duration::from_secs(15);
+
+pub const MEDIA_TYPE: &str = "text/event-stream";
+
+/// Where events come from.
+pub enum Feed {
+    Topic { subscription: Subscription, _counted: Option<Listening> },
+    Members(MemberChanges),
+    Keys(Watch),
+}
+
+/// One event.
+pub enum Frame {
+    /// No event, only an id to resume from.
+    Place(Position),
+    Message(Message),
+    Gap(json::Gap, Position),
+    Member(Member),
+    Change(Change),
+    Comment,
+}
+
+/// Streams `first`, then the feed, for as long as the client stays.
+pub fn respond(agent: &Agent, feed: Feed, first: Frame) -> Response {
+    let events = Events {
+        feed,
+        first: Some(first),
+        unsent: Bytes::new(),
+        is_large: false,
+        budget: agent.budget.clone(),
+        lease: agent.budget.lease(),
+    };
+    let pieces = stream::try_unfold(events, async |mut events| {
+        io::Result::Ok(events.next_piece().await?.map(|piece| (piece, events)))
+    });
+    let headers = [("content-type", MEDIA_TYPE), ("x-accel-buffering", "no")];
+    (headers, Body::from_stream(pieces)).into_response()
+}
+
+struct Events {
+    feed: Feed,
+    first: Option<Frame>,
+    unsent: Bytes,
+    /// Whether `unsent` is the rest of a message that takes many pieces.
+    is_large: bool,
+    budget: Arc<Budget>,
+    lease: Lease,
+}
+
+impl Events {
+    async fn next_piece(&mut self) -> io::Result<Option<Bytes>> {
+        if self.unsent.is_empty() {
+            self.unsent = Bytes::new();
+            self.lease.set(0);
+            let Some(encoded) = self.gather().await? else { return Ok(None) };
+            self.lease.set(encoded.len());
+            self.is_large = encoded.len() > BUFFER_BYTES;
+            self.unsent = encoded.into();
+        }
+        let piece = self.unsent.split_to(self.unsent.len().min(BUFFER_BYTES));
+        if let (Feed::Topic { subscription, .. }, true) = (&mut self.feed, self.is_large) {
+            subscription.note_progress(piece.len());
+        }
+        Ok(Some(piece))
+    }
+
+    /// Waits for one event, and adds those that are ready behind it.
+    async fn gather(&mut self) -> io::Result<Option<Vec<u8>>> {
+        let mut next = match self.first.take() {
+            None => {
+                let next = timeout(KEEPALIVE_TIME, self.feed.next()).await;
+                next.unwrap_or_else(|_| Some(self.feed.keepalive()))
+            }
+            first => first,
+        };
+        let (mut out, limit) = (Vec::new(), self.budget.step(BUFFER_BYTES / 2));
+        while let Some(frame) = next {
+            let bytes = frame.payload_bytes().min(self.budget.share());
+            if bytes > limit && !self.lease.grow(bytes).await {
+                return Err(self.budget.evict());
+            }
+            frame.encode(&mut out)?;
+            next = if out.len() < limit { self.feed.next().now_or_never().flatten() } else { None };
+        }
+        Ok(Some(out).filter(|out| !out.is_empty()))
+    }
+}
+
+impl Feed {
+    /// A quiet topic's id must keep up with the log, or resuming would report a gap in vain.
+    fn keepalive(&self) -> Frame {
+        match self {
+            Self::Topic { subscription, .. } => Frame::Place(subscription.position()),
+            _ => Frame::Comment,
+        }
+    }
+
+    async fn next(&mut self) -> Option<Frame> {
+        Some(match self {
+            Self::Topic { subscription, .. } => match subscription.next().await? {
+                Event::Message(message) if !is_reserved(message.topic_bytes()) => {
+                    Frame::Message(message)
+                }
+                Event::Gap(gap) => Frame::Gap(gap.into(), subscription.position()),
+                _ => Frame::Comment,
+            },
+            Self::Members(changes) => Frame::Member(changes.next().await?),
+            Self::Keys(watch) => Frame::Change(watch.next().await?),
+        })
+    }
+}
+
+impl Frame {
+    fn payload_bytes(&self) -> usize {
+        match self {
+            Self::Message(message) => message.payload().len(),
+            Self::Change(Change::Set(entry)) => entry.value.len(),
+            _ => 0,
+        }
+    }
+
+    fn encode(self, out: &mut Vec<u8>) -> io::Result<()> {
+        let nothing = serde_json::Map::new();
+        match self {
+            Self::Place(position) => write!(out, "id: {position}\n\n"),
+            Self::Message(message) => {
+                writeln!(out, "id: {}", message.position())?;
+                event(out, "message", &json::Message::from(&message))
+            }
+            Self::Gap(gap, position) => {
+                writeln!(out, "id: {position}")?;
+                event(out, "gap", &gap)
+            }
+            Self::Member(member) => event(out, "member", &json::Member::from(member)),
+            Self::Change(Change::Set(entry)) => event(out, "set", &json::Entry::from(&entry)),
+            Self::Change(Change::Deleted(key)) => event(out, "deleted", &json::Entry::gone(&key)),
+            Self::Change(Change::Expired(key)) => event(out, "expired", &json::Entry::gone(&key)),
+            Self::Change(Change::Synced) => event(out, "synced", &nothing),
+            Self::Change(Change::Lagged) => event(out, "lagged", &nothing),
+            Self::Change(_) | Self::Comment => out.write_all(b":\n\n"),
+        }
+    }
+}
+
+fn event(out: &mut Vec<u8>, name: &str, data: &impl Serialize) -> io::Result<()> {
+    write!(out, "event: {name}\ndata: ")?;
+    serde_json::to_writer(&mut *out, data)?;
+    out.write_all(b"\n\n")
+}

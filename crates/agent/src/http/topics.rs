@@ -1,0 +1,162 @@
+//! `/v1/topics`: publishing and subscribing.
+
+use std::time::Duration;
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::Request;
+use axum::http::{HeaderMap, StatusCode, Uri};
+use axum::response::Response;
+use rumorwire::{MessageId, Position};
+
+use super::body::{self, Buffer};
+use super::events::{self, Feed, Frame};
+use super::failure::{Failure, Result};
+use super::request::{AgentState, Query, path_tail};
+use super::unsupported;
+use crate::json;
+use crate::shared::{Agent, Kind, RESERVED, is_reserved};
+
+/// How every gzip stream begins. No UTF-8 text does.
+const GZIP_START: &[u8] = b"\x1f\x8b\x08";
+
+pub async fn publish(
+    agent: AgentState,
+    request: Request,
+) -> Result<(StatusCode, Json<json::Published>)> {
+    let query = Query::parse(request.uri(), &["confirm", "lines"])?;
+    let topic = path_tail(request.uri());
+    if is_reserved(&topic) {
+        return Err(Failure::bad_request(RESERVED));
+    }
+    let (confirm, by_line) = (query.wait("confirm")?, query.switch("lines")?);
+    let mut publisher =
+        Publisher { agent: &agent, topic, confirm, count: 0, id: None, confirmation: None };
+    let outcome = if by_line {
+        let (head, mut body) = request.into_parts();
+        let outcome = publisher.lines(&head.headers, &mut body).await;
+        if outcome.as_ref().is_err_and(|failure| failure.status != StatusCode::REQUEST_TIMEOUT) {
+            body::discard(body).await;
+        }
+        outcome
+    } else {
+        publisher.last(&body::payload(&agent, request).await?.bytes).await
+    };
+    let (status, error) = match outcome {
+        Ok(()) => (StatusCode::OK, None),
+        Err(failure) if !by_line && publisher.count == 0 => return Err(failure),
+        Err(failure) => (failure.status, Some(failure.error)),
+    };
+    let answer = json::Published {
+        id: publisher.id.map(|id| id.to_string()),
+        published: by_line.then_some(publisher.count),
+        confirmation: publisher.confirmation,
+        error,
+    };
+    Ok((status, Json(answer)))
+}
+
+pub async fn subscribe(agent: AgentState, uri: Uri, headers: HeaderMap) -> Result<Response> {
+    let lossy = Query::parse(&uri, &["lossy"])?.switch("lossy")?;
+    let listening = agent.channels.listen(Kind::Pattern, &path_tail(&uri));
+    let mut builder = agent.node.subscription().pattern(listening.pattern.clone());
+    if lossy {
+        builder = builder.lossy();
+    }
+    let last_id = headers.get("last-event-id").filter(|id| !id.is_empty());
+    let resume = last_id.map(|id| id.to_str().ok()?.parse::<Position>().ok());
+    if let Some(Some(position)) = resume {
+        builder = builder.after(position);
+    }
+    let subscription = builder.start().await?;
+    // Every stream opens with an id. A client that loses it before the first message can then
+    // resume, even one that keeps no id from an earlier stream, as the standard has it.
+    let first = match resume {
+        None => Frame::Place(subscription.position()),
+        Some(Some(position)) => Frame::Place(position),
+        Some(None) => Frame::Gap(json::Gap::default(), subscription.position()),
+    };
+    let feed = Feed::Topic { subscription, _counted: (!lossy).then_some(listening) };
+    Ok(events::respond(&agent, feed, first))
+}
+
+/// One request's messages.
+struct Publisher<'a> {
+    agent: &'a Agent,
+    topic: Vec<u8>,
+    confirm: Option<Duration>,
+    count: u64,
+    id: Option<MessageId>,
+    confirmation: Option<json::Confirmation>,
+}
+
+impl Publisher<'_> {
+    /// Publishes each line as it arrives. For a confirmation, a line waits until it is known
+    /// whether it is the last.
+    async fn lines(&mut self, headers: &HeaderMap, body: &mut Body) -> Result<()> {
+        unsupported::check_not_encoded(headers)?;
+        let limit = self.agent.node.max_message();
+        let mut line = Buffer::new(self.agent);
+        let mut is_whole = false;
+        while let Some(piece) = body::piece(body).await? {
+            for part in piece.split_inclusive(|&byte| byte == b'\n') {
+                if is_whole {
+                    self.next(&mut line).await?;
+                }
+                let text = part.strip_suffix(b"\n");
+                is_whole = text.is_some();
+                let text = text.unwrap_or(part);
+                if line.bytes.len() + text.len() > limit {
+                    let reason = format!(
+                        "the next line is too large: the limit is {limit} bytes (--max-message)"
+                    );
+                    return Err(Failure::new(StatusCode::PAYLOAD_TOO_LARGE, reason));
+                }
+                line.extend(text).await?;
+                if self.count == 0 && line.bytes.starts_with(GZIP_START) {
+                    let reason = "the body is gzip, which has no lines: send them uncompressed";
+                    return Err(Failure::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, reason));
+                }
+            }
+            if is_whole && self.confirm.is_none() {
+                self.next(&mut line).await?;
+                is_whole = false;
+            }
+        }
+        if is_whole || !line.bytes.is_empty() { self.last(&line.bytes).await } else { Ok(()) }
+    }
+
+    async fn next(&mut self, line: &mut Buffer) -> Result<()> {
+        self.unconfirmed(&line.bytes).await?;
+        line.bytes.clear();
+        Ok(())
+    }
+
+    async fn last(&mut self, payload: &[u8]) -> Result<()> {
+        let Some(within) = self.confirm else { return self.unconfirmed(payload).await };
+        let outcome = self.agent.node.publish_confirmed(&self.topic, payload, within).await?;
+        // With the roster off there is no number to fall short of.
+        let is_late = !outcome.joined || (outcome.members.is_some() && !outcome.is_complete());
+        let rumorwire::Confirmation { confirmed, members, failed, missing, .. } = outcome;
+        let missing = is_late.then_some(missing);
+        let count =
+            self.confirmation.insert(json::Confirmation { confirmed, members, failed, missing });
+        self.id = Some(outcome.id);
+        self.count += 1;
+        let within = humantime::format_duration(within);
+        let reason = match (is_late, outcome.joined) {
+            (false, _) => return Ok(()),
+            (true, true) => format!("published, but only {count} in {within}"),
+            (true, false) => {
+                format!("published, but this node did not join its cluster in {within}")
+            }
+        };
+        Err(Failure::new(StatusCode::GATEWAY_TIMEOUT, reason))
+    }
+
+    async fn unconfirmed(&mut self, payload: &[u8]) -> Result<()> {
+        self.id = Some(self.agent.node.publish(&self.topic, payload).await?);
+        self.count += 1;
+        Ok(())
+    }
+}

@@ -1,0 +1,277 @@
+//! The JSON that the agent writes and the client commands read. `http/openapi.json` describes it.
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+use std::fmt;
+use std::net::SocketAddr;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde::{Deserialize, Serialize};
+
+use crate::text::printable;
+
+/// Where an agent listens: the line that it prints at its start.
+#[derive(Clone, Serialize)]
+pub struct Addresses {
+    pub name: String,
+    pub peer: SocketAddr,
+    pub resp: Option<SocketAddr>,
+    pub http: Option<SocketAddr>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Message<'a> {
+    #[serde(borrow)]
+    pub id: Cow<'a, str>,
+    #[serde(borrow)]
+    pub topic: Cow<'a, str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    topic_base64: Option<String>,
+    #[serde(borrow)]
+    pub origin: Cow<'a, str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    payload: Option<Cow<'a, str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    payload_base64: Option<String>,
+}
+
+impl<'a> From<&'a rumorwire::Message> for Message<'a> {
+    fn from(message: &'a rumorwire::Message) -> Self {
+        let (payload, payload_base64) = spell(message.payload());
+        Self {
+            id: message.id().to_string().into(),
+            topic: message.topic(),
+            topic_base64: spell(message.topic_bytes()).1,
+            origin: message.origin().into(),
+            payload,
+            payload_base64,
+        }
+    }
+}
+
+impl Message<'_> {
+    pub fn payload(&self) -> Cow<'_, [u8]> {
+        unspell(&self.payload, &self.payload_base64)
+    }
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Gap {
+    pub origin: Option<String>,
+    pub missed: Option<u64>,
+}
+
+impl From<rumorwire::Gap> for Gap {
+    fn from(gap: rumorwire::Gap) -> Self {
+        Self { origin: gap.origin, missed: gap.missed }
+    }
+}
+
+impl fmt::Display for Gap {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.missed {
+            Some(1) => f.write_str("missed 1 message")?,
+            Some(count) => write!(f, "missed {count} messages")?,
+            None => f.write_str("missed an unknown number of messages")?,
+        }
+        self.origin.iter().try_for_each(|origin| write!(f, " from {}", printable(origin)))
+    }
+}
+
+/// The answer to a publish.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Published {
+    /// Of the last message; none if there were no lines.
+    pub id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub published: Option<u64>,
+    #[serde(flatten)]
+    pub confirmation: Option<Confirmation>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Confirmation {
+    pub confirmed: usize,
+    pub members: Option<usize>,
+    #[serde(default)]
+    pub failed: usize,
+    /// Only when the time ran out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub missing: Option<Vec<String>>,
+}
+
+impl Confirmation {
+    /// Who was not waited for and who was not heard from, if anyone.
+    pub fn absentees(&self) -> Option<String> {
+        let failed = (self.failed > 0).then(|| format!("not waited for: {} failed", self.failed));
+        let missing = self.missing.as_ref().filter(|names| !names.is_empty());
+        let missing = missing.map(|names| format!("missing: {}", names.join(", ")));
+        failed.into_iter().chain(missing).reduce(|first, second| format!("{first}; {second}"))
+    }
+}
+
+impl fmt::Display for Confirmation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.members {
+            Some(members) => write!(f, "confirmed by {} of {members} members", self.confirmed),
+            None => write!(f, "confirmed by {} members", self.confirmed),
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Member {
+    pub name: String,
+    pub addr: String,
+    pub status: String,
+    pub tags: BTreeMap<String, String>,
+    pub zone: Option<String>,
+}
+
+impl From<rumorwire::Member> for Member {
+    fn from(member: rumorwire::Member) -> Self {
+        let rumorwire::Member { name, addr, status, tags, zone, .. } = member;
+        Self { name, addr, status: status.to_string(), tags, zone }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Status {
+    pub name: String,
+    pub addr: String,
+    pub version: String,
+    pub uptime_seconds: u64,
+    pub joined: bool,
+    pub neighbors: Vec<String>,
+    pub waiting_for: Option<String>,
+    pub waiting_publishers: usize,
+    pub disagreements: Vec<String>,
+    #[serde(default)]
+    pub outdated: Vec<String>,
+    pub max_message: usize,
+    pub retained_bytes: u64,
+    pub lag_bytes: u64,
+    pub subscribers: usize,
+    pub clients: usize,
+    pub counters: Counters,
+    pub store: StoreStatus,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Counters {
+    pub published: u64,
+    pub delivered: u64,
+    pub duplicates: u64,
+    pub gaps: u64,
+    pub missed: u64,
+    pub grafts: u64,
+    pub prunes: u64,
+    pub bytes_sent: u64,
+    pub bytes_received: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct StoreStatus {
+    pub ready: bool,
+    pub keys: u64,
+    pub bytes: u64,
+    pub certificates: u64,
+    /// Older agents leave it out.
+    #[serde(default)]
+    pub disk_error: Option<String>,
+}
+
+#[derive(Serialize)]
+pub struct OverlayNode {
+    pub name: String,
+    pub neighbors: Vec<String>,
+    pub parents: BTreeMap<String, String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Left {
+    pub name: String,
+    pub unsent: u64,
+}
+
+/// A key of the store, with its value unless it is gone.
+#[derive(Serialize, Deserialize)]
+pub struct Entry<'a> {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key: Option<Cow<'a, str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key_base64: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    value: Option<Cow<'a, str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    value_base64: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ttl_ms: Option<u64>,
+}
+
+impl<'a> From<&'a rumorwire::Entry> for Entry<'a> {
+    fn from(entry: &'a rumorwire::Entry) -> Self {
+        let (value, value_base64) = spell(&entry.value);
+        let ttl_ms = entry.expires_in.map(|left| left.as_millis().try_into().unwrap_or(u64::MAX));
+        Self { value, value_base64, ttl_ms, ..Self::gone(&entry.key) }
+    }
+}
+
+impl<'a> Entry<'a> {
+    pub fn gone(key: &'a [u8]) -> Self {
+        let (key, key_base64) = spell(key);
+        Self { key, key_base64, value: None, value_base64: None, ttl_ms: None }
+    }
+
+    pub fn key(&self) -> Cow<'_, [u8]> {
+        unspell(&self.key, &self.key_base64)
+    }
+
+    pub fn value(&self) -> Cow<'_, [u8]> {
+        unspell(&self.value, &self.value_base64)
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Page<'a> {
+    pub entries: Vec<Entry<'a>>,
+    /// The `cursor` of the next page.
+    pub next: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct KeyReport {
+    pub keys: Vec<KeyUse>,
+    pub unanswered: Vec<String>,
+    pub would_restart_on_removed: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct KeyUse {
+    pub fingerprint: String,
+    pub trusted_by: Vec<String>,
+    pub used_by: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Problem {
+    pub error: String,
+}
+
+/// Bytes as text if they are UTF-8, and otherwise as base64.
+fn spell(bytes: &[u8]) -> (Option<Cow<'_, str>>, Option<String>) {
+    match str::from_utf8(bytes) {
+        Ok(text) => (Some(text.into()), None),
+        Err(_) => (None, Some(STANDARD.encode(bytes))),
+    }
+}
+
+fn unspell<'a>(text: &'a Option<Cow<str>>, base64: &Option<String>) -> Cow<'a, [u8]> {
+    match base64 {
+        Some(base64) => STANDARD.decode(base64).unwrap_or_default().into(),
+        None => text.as_deref().unwrap_or_default().as_bytes().into(),
+    }
+}

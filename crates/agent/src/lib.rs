@@ -1,0 +1,20 @@
+//! A Rumorwire node behind two client ports, one for Redis clients and one for HTTP.
+//!
+//! **This crate is internal**: anything in it may change in any release. Use `rumorwire agent`.
+//!
+//! [`Running`] starts the node and a `listener` for each port. A listener hands each client to
+//! `resp` or `http`, and those two know each other only through what is in `shared`.
+
+#[allow(missing_docs, reason = "http/openapi.json describes every field")]
+pub mod json;
+pub mod settings;
+pub mod text;
+pub mod tls;
+
+mod http;
+mod listener;
+mod resp;
+mod running;
+mod shared;
+
+pub use running::Running;

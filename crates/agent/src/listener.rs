@@ -1,0 +1,138 @@
+//! Accepts clients, as many as there is room for.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow, bail};
+use tokio::io::AsyncWriteExt;
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+
+use crate::settings::Usage;
+use crate::shared::{Access, Agent, Socket};
+use crate::{http, resp};
+
+const BACKLOG: u32 = 4096;
+const ACCEPT_RETRY: Duration = Duration::from_millis(50);
+const MAX_REFUSALS: usize = 64;
+const REFUSAL_TIME: Duration = Duration::from_millis(250);
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
+
+/// What a port speaks, with what all of that port's connections share.
+#[derive(Clone)]
+pub enum Service {
+    Resp(Arc<resp::Cursors>),
+    Http(axum::Router),
+}
+
+/// An open client port.
+pub struct Listener {
+    address: SocketAddr,
+    socket: TcpListener,
+    tls: Option<TlsAcceptor>,
+}
+
+impl Listener {
+    /// Opens the port. Errors name `flag` as the setting that gave the address.
+    pub fn bind(
+        flag: &str,
+        at: SocketAddr,
+        access: &Access,
+        tls: Option<TlsAcceptor>,
+    ) -> Result<Self> {
+        if access.is_open() && !at.ip().to_canonical().is_loopback() {
+            bail!(Usage(format!(
+                "{flag} {at} is beyond loopback, so it needs a password: \
+                 give --password-file or RUMORWIRE_PASSWORD"
+            )));
+        }
+        let socket = listen(at).map_err(|error| bind_error(flag, at, &error))?;
+        Ok(Self { address: socket.local_addr()?, socket, tls })
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    pub async fn serve(self, agent: Arc<Agent>, service: Service) {
+        let refusals = Arc::new(Semaphore::new(MAX_REFUSALS));
+        let mut warned: Option<Instant> = None;
+        let mut warn = |problem: &dyn std::fmt::Display| {
+            if warned.is_none_or(|at| at.elapsed() > WARNING_INTERVAL) {
+                warned = Some(Instant::now());
+                tracing::warn!("cannot take a client on {}: {problem}", self.address);
+            }
+        };
+        loop {
+            let stream = match self.socket.accept().await {
+                Ok((stream, _)) => stream,
+                // Most likely out of file descriptors. Clients wait in the backlog meanwhile.
+                Err(error) => {
+                    warn(&error);
+                    tokio::time::sleep(ACCEPT_RETRY).await;
+                    continue;
+                }
+            };
+            let Some((id, place)) = agent.clients.admit() else {
+                warn(&"--max-clients is reached");
+                self.refuse(stream, &service, &refusals);
+                continue;
+            };
+            let (agent, service, tls) = (agent.clone(), service.clone(), self.tls.clone());
+            let mut departure = agent.departure.watch();
+            tokio::spawn(async move {
+                let stopped = async { drop(departure.changed().await) };
+                // Boxed, so that a connection takes the memory of its own protocol only.
+                let socket = Box::pin(Socket::accept(stream, tls, agent.budget.clone())).await;
+                let served = match (socket, service) {
+                    (Ok(socket), Service::Resp(cursors)) => {
+                        Box::pin(resp::serve(agent, cursors, socket, id, stopped)).await
+                    }
+                    (Ok(socket), Service::Http(router)) => {
+                        Box::pin(http::serve(router, socket, stopped)).await
+                    }
+                    (Err(error), _) => Err(error),
+                };
+                if let Err(error) = served {
+                    tracing::debug!("client {id} is gone: {error}");
+                }
+                drop(place);
+            });
+        }
+    }
+
+    /// Says why, unless that would take a TLS handshake or too many are being told already.
+    fn refuse(&self, mut stream: TcpStream, service: &Service, refusals: &Arc<Semaphore>) {
+        let reason = match service {
+            Service::Resp(_) => resp::TOO_MANY_CLIENTS,
+            Service::Http(_) => http::TOO_MANY_CLIENTS,
+        };
+        let (None, Ok(turn)) = (&self.tls, refusals.clone().try_acquire_owned()) else { return };
+        tokio::spawn(timeout(REFUSAL_TIME, async move {
+            let _turn = turn;
+            stream.write_all(reason.as_bytes()).await?;
+            stream.shutdown().await?;
+            // To close with its request unread would reset the connection, reason and all.
+            tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+        }));
+    }
+}
+
+pub fn bind_error(flag: &str, address: SocketAddr, error: &io::Error) -> anyhow::Error {
+    let advice = match error.kind() {
+        io::ErrorKind::AddrInUse => "stop what uses the port, or give another (0 picks a free one)",
+        _ => "give an address of this host and a port that this user may open",
+    };
+    anyhow!("cannot listen on {address} ({flag}): {error}; {advice}")
+}
+
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
+}

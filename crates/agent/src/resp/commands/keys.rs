@@ -1,0 +1,158 @@
+//! Commands that read, delete or expire keys.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use rumorwire::{Entry, Pattern, Store};
+
+use super::needs_agreement;
+use super::writes::{self, Unit};
+use crate::resp::arguments::{Arguments, excerpt, glob, integer, keyword};
+use crate::resp::cursors::Cursors;
+use crate::resp::reply::{Elements, Outcome, Refusal, Reply};
+use crate::shared::{Agent, KEY_BYTES, Lease, literal_prefix};
+
+const MAX_SCAN_KEYS: i64 = 10_000;
+/// How many keys `KEYS` looks at in one go.
+const PAGE_KEYS: usize = 1000;
+/// How many steps of matching may pass before other connections get a turn.
+const TURN_STEPS: usize = 1 << 20;
+
+#[derive(Clone, Copy)]
+pub enum KeyCommand {
+    Get,
+    GetMany,
+    Delete,
+    Exists,
+    Type,
+    Length,
+    Keys,
+    Scan,
+    Count,
+    Expire(Unit),
+    Persist,
+    TimeToLive(Unit),
+}
+
+pub async fn run(
+    agent: &Agent,
+    cursors: &Cursors,
+    command: KeyCommand,
+    arguments: Arguments<'_>,
+) -> Outcome {
+    let store = &agent.node.store();
+    let key = arguments.get(0).unwrap_or_default();
+    Ok(match command {
+        KeyCommand::Get => store.get(key).await?.map_or(Reply::Null, Reply::Bulk),
+        KeyCommand::GetMany => {
+            let mut values = Vec::new();
+            for key in arguments.iter() {
+                values.push(store.get(key).await?.map_or(Reply::Null, Reply::Bulk));
+            }
+            Elements::all(&agent.budget, values).await?
+        }
+        KeyCommand::Delete => writes::delete(agent, arguments).await?,
+        KeyCommand::Exists => {
+            let mut found = 0;
+            for key in arguments.iter() {
+                found += i64::from(store.get(key).await?.is_some());
+            }
+            Reply::Integer(found)
+        }
+        KeyCommand::Type => Reply::Status(store.get(key).await?.map_or("none", |_| "string")),
+        KeyCommand::Length => Reply::count(store.get(key).await?.map_or(0, |value| value.len())),
+        KeyCommand::Keys => keys(agent, store, &glob(key)?).await?,
+        KeyCommand::Scan => scan(agent, cursors, arguments).await?,
+        KeyCommand::Count => {
+            store.ready().await?;
+            Reply::count(store.stats().keys)
+        }
+        KeyCommand::Expire(unit) => expire(store, unit, arguments).await?,
+        KeyCommand::Persist => {
+            let expires = store.entry(key).await?.is_some_and(|entry| entry.expires_in.is_some());
+            Reply::count(expires && store.expire(key, None).await?)
+        }
+        KeyCommand::TimeToLive(unit) => match store.entry(key).await?.map(|e| e.expires_in) {
+            None => Reply::Integer(-2),
+            Some(None) => Reply::Integer(-1),
+            Some(Some(left)) => Reply::count(unit.round(left)),
+        },
+    })
+}
+
+async fn keys(agent: &Agent, store: &Store, pattern: &Pattern) -> Outcome {
+    let _page = room_for(agent, PAGE_KEYS).await?;
+    let (mut found, mut after) = (Elements::new(&agent.budget), None::<Bytes>);
+    loop {
+        let prefix = literal_prefix(pattern.as_bytes());
+        let page = store.list(prefix, after.as_deref(), PAGE_KEYS).await?;
+        after = page.get(PAGE_KEYS - 1).map(|last| last.key.clone());
+        matching(page, pattern).await.into_iter().try_for_each(|key| found.push(key))?;
+        if after.is_none() {
+            return Ok(found.finish());
+        }
+    }
+}
+
+async fn scan(agent: &Agent, cursors: &Cursors, arguments: Arguments<'_>) -> Outcome {
+    let cursor: u64 = excerpt(&arguments[0]).parse().map_err(|_| Refusal::err("invalid cursor"))?;
+    let (mut pattern, mut count, mut wants_strings) = (Pattern::glob("*"), 10, true);
+    let mut options = arguments.skip(1).iter();
+    while let Some(option) = options.next() {
+        match (keyword(option).as_str(), options.next()) {
+            ("MATCH", Some(value)) => pattern = glob(value)?,
+            ("TYPE", Some(value)) => wants_strings = value.eq_ignore_ascii_case(b"string"),
+            ("COUNT", Some(value)) if integer(value)? > 0 => {
+                count = integer(value)?.min(MAX_SCAN_KEYS) as usize;
+            }
+            _ => return Err(Refusal::syntax()),
+        }
+    }
+    let forgotten =
+        || Refusal::err("invalid cursor: it is not this agent's, or too old; start at 0");
+    let after = (cursor != 0).then(|| cursors.resume(cursor).ok_or_else(forgotten));
+    let after = after.transpose()?;
+
+    let _page = room_for(agent, count).await?;
+    // One more than asked for shows whether the scan goes on.
+    let prefix = literal_prefix(pattern.as_bytes());
+    let mut page = agent.node.store().list(prefix, after.as_deref(), count + 1).await?;
+    let next = if page.len() > count { cursors.issue(&page[count - 1].key, cursor) } else { 0 };
+    page.truncate(if wants_strings { count } else { 0 });
+    let keys = Reply::Array(matching(page, &pattern).await);
+    Ok(Reply::Array(vec![Reply::bulk(next.to_string()), keys]))
+}
+
+async fn room_for(agent: &Agent, keys: usize) -> Result<Lease, Refusal> {
+    agent.budget.reserve(keys * KEY_BYTES).await.ok_or_else(Refusal::no_room)
+}
+
+async fn matching(page: Vec<Entry>, pattern: &Pattern) -> Vec<Reply> {
+    let (mut keys, mut steps) = (Vec::new(), 0);
+    for Entry { key, .. } in page {
+        steps += key.len() * pattern.as_bytes().len();
+        if pattern.matches(&key) {
+            keys.push(Reply::Bulk(key));
+        }
+        if steps > TURN_STEPS {
+            steps = 0;
+            tokio::task::yield_now().await;
+        }
+    }
+    keys
+}
+
+async fn expire(store: &Store, unit: Unit, arguments: Arguments<'_>) -> Outcome {
+    if let Some(option) = arguments.get(2) {
+        return Err(match keyword(option).as_str() {
+            option @ ("NX" | "XX" | "GT" | "LT") => needs_agreement(&format!("EXPIRE {option}")),
+            _ => Refusal::err(format_args!("Unsupported option {}", excerpt(option))),
+        });
+    }
+    let (key, name) = (&arguments[0], ["expire", "pexpire"][unit as usize]);
+    let existed = match unit.time_left(integer(&arguments[1])?, Duration::ZERO, name)? {
+        Duration::ZERO => store.delete(key).await?,
+        ttl => store.expire(key, Some(ttl)).await?,
+    };
+    Ok(Reply::count(existed))
+}

@@ -1,0 +1,98 @@
+//! What a client has sent and the agent has not yet run.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use tokio::io::{AsyncReadExt, ReadHalf};
+use tokio::time::timeout;
+
+use super::arguments::Arguments;
+use super::parser::{Limits, Parser, ProtocolError, Step};
+use crate::shared::{ALLOWANCE_BYTES, Budget, Lease, PATIENCE, Socket};
+
+/// The most that one read takes, unless a command is longer.
+pub const READ_BYTES: usize = 64 * 1024;
+
+pub struct Inbox {
+    socket: ReadHalf<Socket>,
+    parser: Parser,
+    buffer: Vec<u8>,
+    /// Where the next command starts in `buffer`.
+    start: usize,
+    budget: Arc<Budget>,
+    lease: Lease,
+}
+
+/// How a read ended.
+pub enum Read {
+    Bytes,
+    End,
+    NoRoom,
+}
+
+impl Inbox {
+    pub fn new(socket: ReadHalf<Socket>, budget: Arc<Budget>) -> Self {
+        let lease = budget.lease();
+        Self { socket, parser: Parser::default(), buffer: Vec::new(), start: 0, budget, lease }
+    }
+
+    pub fn parse(&mut self, limits: &Limits) -> Result<Step, ProtocolError> {
+        self.parser.parse(&mut self.buffer[self.start..], limits)
+    }
+
+    /// The command of `bytes` that was just parsed.
+    pub fn command(&self, bytes: usize) -> Arguments<'_> {
+        Arguments::new(&self.buffer[self.start..][..bytes], self.parser.arguments())
+    }
+
+    pub fn consume(&mut self, bytes: usize) {
+        self.start += bytes;
+    }
+
+    /// Reads some more of a command that has at least `command_bytes`.
+    pub async fn read(&mut self, command_bytes: usize) -> io::Result<Read> {
+        self.buffer.drain(..std::mem::take(&mut self.start));
+        self.parser.shrink();
+        let step = self.budget.step(READ_BYTES);
+        let size = command_bytes.next_multiple_of(step);
+        // Room for a long argument is taken whole, so that clients do not starve each other with
+        // half of theirs read.
+        let is_long = size > step;
+        if is_long && !self.lease.grow(size + self.parser.held_bytes()).await {
+            return Ok(Read::NoRoom);
+        }
+        let holds_room = is_long || self.buffer.len() > ALLOWANCE_BYTES;
+        let bytes = loop {
+            let read = poll_fn(|cx| self.poll_read(cx, size, is_long));
+            if !holds_room {
+                break read.await?;
+            }
+            match timeout(PATIENCE, read).await {
+                Ok(bytes) => break bytes?,
+                Err(_) if self.budget.is_tight() => return Err(self.budget.evict()),
+                Err(_) => {}
+            }
+        };
+        Ok(if bytes == 0 { Read::End } else { Read::Bytes })
+    }
+
+    /// Reads on and forgets it. To close with input unread would reset the connection, and the
+    /// client might never see its last reply.
+    pub async fn drain(&mut self) -> io::Result<u64> {
+        tokio::io::copy(&mut self.socket, &mut tokio::io::sink()).await
+    }
+
+    /// The buffer exists only around a read that finds something: an idle client costs none.
+    fn poll_read(&mut self, cx: &mut Context, size: usize, keep: bool) -> Poll<io::Result<usize>> {
+        self.buffer.reserve_exact(size - self.buffer.len());
+        let read = pin!(self.socket.read_buf(&mut self.buffer)).poll(cx);
+        if read.is_pending() {
+            self.buffer.shrink_to(if keep { size } else { 0 });
+        }
+        self.lease.set(self.buffer.capacity() + self.parser.held_bytes());
+        read
+    }
+}

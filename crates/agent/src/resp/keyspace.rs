@@ -1,0 +1,49 @@
+//! The changes of the store that one connection's `__keyspace@0__` subscriptions could match.
+//!
+//! It is one watch, so that changes keep their order, and a narrow one, so that writes to other
+//! keys cost this connection nothing and cannot make it lag.
+
+use rumorwire::{Change, Result, Store, Watch};
+
+use crate::shared::{KEYSPACE, Kind, literal_prefix};
+
+#[derive(Default)]
+pub struct Keyspace {
+    pub watch: Option<Watch>,
+    prefix: Vec<u8>,
+}
+
+impl Keyspace {
+    /// Makes the watch cover a new subscription. Returns the changes that only the old watch has.
+    pub async fn cover(&mut self, store: Store, kind: Kind, name: &[u8]) -> Result<Vec<Change>> {
+        let Some(mut prefix) = key_prefix(kind, name) else { return Ok(Vec::new()) };
+        if self.watch.is_some() {
+            if prefix.starts_with(&self.prefix) {
+                return Ok(Vec::new());
+            }
+            prefix = &prefix[..prefix.iter().zip(&self.prefix).take_while(|(a, b)| a == b).count()];
+        }
+        let (mut wider, mut unread) = (store.watch_changes(prefix).await?, Vec::new());
+        // For a moment both hear the old keys. They are in step once both are empty.
+        while let Some(old) = &mut self.watch {
+            while wider.try_next().is_some() {}
+            let Some(change) = old.try_next() else { break };
+            unread.push(change);
+            unread.extend(std::iter::from_fn(|| old.try_next()));
+        }
+        (self.watch, self.prefix) = (Some(wider), prefix.to_vec());
+        Ok(unread)
+    }
+}
+
+/// What all keys that a subscription hears of start with, if there can be any.
+fn key_prefix(kind: Kind, name: &[u8]) -> Option<&[u8]> {
+    match kind {
+        Kind::Channel => name.strip_prefix(KEYSPACE),
+        Kind::Pattern => {
+            let start = literal_prefix(name);
+            let covers_all = start.starts_with(b"__") && KEYSPACE.starts_with(start);
+            if covers_all { Some(b"") } else { start.strip_prefix(KEYSPACE) }
+        }
+    }
+}

@@ -1,0 +1,276 @@
+//! Replies, and their encoding in either version of the protocol.
+
+use std::collections::VecDeque;
+use std::fmt::Display;
+use std::io::IoSlice;
+use std::sync::Arc;
+
+use bytes::{Buf, Bytes, BytesMut};
+use rumorwire::Error;
+
+use crate::shared::{Budget, Lease, NO_ROOM};
+
+/// A payload of this size is sent from where it lies, and not copied.
+pub const SHARED_BYTES: usize = 16 * 1024;
+/// So is one of this size, once much is waiting: one message can match thousands of a client's
+/// patterns, and must not be copied for each.
+pub const LEAST_SHARED_BYTES: usize = 256;
+
+/// The version of the protocol that a connection has chosen with `HELLO`.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Protocol {
+    #[default]
+    Resp2 = 2,
+    Resp3 = 3,
+}
+
+/// An answer. Under RESP2, the types that it lacks become arrays and bulk strings.
+pub enum Reply {
+    Status(&'static str),
+    Error(Refusal),
+    Integer(i64),
+    Bulk(Bytes),
+    Text(String),
+    Null,
+    Array(Vec<Reply>),
+    Set(Vec<Reply>),
+    Map(Vec<(Reply, Reply)>),
+    /// The command has written its replies itself.
+    Sent,
+}
+
+/// An error reply: a code such as `ERR`, and a sentence.
+#[derive(Clone)]
+pub struct Refusal(pub String);
+
+/// What a command comes to.
+pub type Outcome = Result<Reply, Refusal>;
+
+impl Reply {
+    pub const OK: Self = Self::Status("OK");
+
+    pub fn bulk(bytes: impl AsRef<[u8]>) -> Self {
+        Self::Bulk(Bytes::copy_from_slice(bytes.as_ref()))
+    }
+
+    pub fn count(count: impl TryInto<i64>) -> Self {
+        Self::Integer(count.try_into().unwrap_or(i64::MAX))
+    }
+
+    pub fn map(fields: impl IntoIterator<Item = (&'static str, Self)>) -> Self {
+        Self::Map(fields.into_iter().map(|(name, value)| (Self::bulk(name), value)).collect())
+    }
+
+    /// About the memory that this takes.
+    pub fn held_bytes(&self) -> usize {
+        size_of::<Self>()
+            + match self {
+                Self::Bulk(bytes) => bytes.len(),
+                Self::Text(text) | Self::Error(Refusal(text)) => text.len(),
+                Self::Array(items) | Self::Set(items) => items.iter().map(Self::held_bytes).sum(),
+                Self::Map(fields) => fields.iter().map(|(_, value)| value.held_bytes()).sum(),
+                Self::Status(_) | Self::Integer(_) | Self::Null | Self::Sent => 0,
+            }
+    }
+}
+
+impl From<Outcome> for Reply {
+    fn from(outcome: Outcome) -> Self {
+        outcome.unwrap_or_else(Self::Error)
+    }
+}
+
+impl Refusal {
+    /// An error with the general code.
+    pub fn err(reason: impl Display) -> Self {
+        Self(format!("ERR {reason}"))
+    }
+
+    pub fn syntax() -> Self {
+        Self::err("syntax error")
+    }
+
+    pub fn arity(command: &str) -> Self {
+        Self::err(format_args!("wrong number of arguments for '{command}' command"))
+    }
+
+    pub fn no_room() -> Self {
+        Self(format!("OOM {NO_ROOM}"))
+    }
+
+    pub fn too_large(what: &str, limit: usize) -> Self {
+        Self::err(format_args!(
+            "{what} is too large: one client may hold {limit} bytes of --client-buffer-bytes"
+        ))
+    }
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Loading => Self(format!("LOADING {error}")),
+            Error::StoreFull { .. } => Self(format!("OOM {error}")),
+            _ => Self::err(error),
+        }
+    }
+}
+
+/// The elements of a long reply, within one share of the budget and the room that it has.
+pub struct Elements {
+    items: Vec<Reply>,
+    bytes: usize,
+    limit: usize,
+    lease: Lease,
+}
+
+impl Elements {
+    pub fn new(budget: &Arc<Budget>) -> Self {
+        Self { items: Vec::new(), bytes: 0, limit: budget.share(), lease: budget.lease() }
+    }
+
+    /// Elements that are known beforehand, and so can wait for room.
+    pub async fn all(budget: &Arc<Budget>, items: Vec<Reply>) -> Outcome {
+        let bytes = items.iter().map(Reply::held_bytes).sum();
+        if bytes > budget.share() {
+            return Err(Refusal::too_large("the reply", budget.share()));
+        }
+        budget.reserve(bytes).await.ok_or_else(Refusal::no_room)?;
+        Ok(Reply::Array(items))
+    }
+
+    pub fn push(&mut self, item: Reply) -> Result<(), Refusal> {
+        let bytes = self.bytes + item.held_bytes();
+        if bytes > self.limit {
+            return Err(Refusal::too_large("the reply", self.limit));
+        }
+        if !self.lease.try_grow(bytes) {
+            return Err(Refusal::no_room());
+        }
+        self.bytes = bytes;
+        self.items.push(item);
+        Ok(())
+    }
+
+    /// Where every command must have its element, one that does not fit becomes an error.
+    pub fn push_or_error(&mut self, item: Reply) {
+        if !matches!(item, Reply::Bulk(_) | Reply::Text(_) | Reply::Array(_) | Reply::Map(_)) {
+            self.items.push(item);
+        } else if let Err(refusal) = self.push(item) {
+            self.items.push(Reply::Error(refusal));
+        }
+    }
+
+    pub fn finish(self) -> Reply {
+        Reply::Array(self.items)
+    }
+}
+
+/// Encoded replies that wait for the socket.
+#[derive(Default)]
+pub struct Encoder {
+    pub protocol: Protocol,
+    pieces: VecDeque<Bytes>,
+    piece_bytes: usize,
+    tail: BytesMut,
+}
+
+impl Encoder {
+    pub fn reply(&mut self, reply: Reply) {
+        let resp3 = self.protocol == Protocol::Resp3;
+        match reply {
+            Reply::Status(status) => self.line(b'+', status.as_bytes()),
+            Reply::Error(Refusal(text)) => {
+                self.line(b'-', text.replace(['\r', '\n'], " ").as_bytes());
+            }
+            Reply::Integer(number) => self.number(b':', number),
+            Reply::Bulk(bytes) => self.shared_bulk(&bytes),
+            Reply::Text(text) if resp3 => {
+                self.number(b'=', text.len() + 4);
+                self.line(b't', format!("xt:{text}").as_bytes());
+            }
+            Reply::Text(text) => self.bulk(text.as_bytes()),
+            Reply::Null if resp3 => self.line(b'_', b""),
+            Reply::Null => self.line(b'$', b"-1"),
+            Reply::Set(items) if resp3 => self.list(b'~', items),
+            Reply::Array(items) | Reply::Set(items) => self.list(b'*', items),
+            Reply::Map(fields) => {
+                let (mark, length) = if resp3 { (b'%', 1) } else { (b'*', 2) };
+                self.number(mark, length * fields.len());
+                fields.into_iter().flat_map(<[_; 2]>::from).for_each(|item| self.reply(item));
+            }
+            Reply::Sent => {}
+        }
+    }
+
+    /// Starts a pub/sub event of `length` elements.
+    pub fn push_header(&mut self, length: usize) {
+        self.number(if self.protocol == Protocol::Resp3 { b'>' } else { b'*' }, length);
+    }
+
+    pub fn bulk(&mut self, bytes: &[u8]) {
+        self.number(b'$', bytes.len());
+        self.tail.reserve(bytes.len() + 2);
+        self.tail.extend_from_slice(bytes);
+        self.tail.extend_from_slice(b"\r\n");
+    }
+
+    pub fn shared_bulk(&mut self, bytes: &Bytes) {
+        let worth_sharing =
+            if self.remaining() < 1 << 20 { SHARED_BYTES } else { LEAST_SHARED_BYTES };
+        if bytes.len() < worth_sharing {
+            return self.bulk(bytes);
+        }
+        self.number(b'$', bytes.len());
+        self.piece_bytes += self.tail.len() + bytes.len();
+        self.pieces.extend([self.tail.split().freeze(), bytes.clone()]);
+        self.tail.extend_from_slice(b"\r\n");
+    }
+
+    fn list(&mut self, mark: u8, items: Vec<Reply>) {
+        self.number(mark, items.len());
+        items.into_iter().for_each(|item| self.reply(item));
+    }
+
+    fn number(&mut self, mark: u8, number: impl itoa::Integer) {
+        self.line(mark, itoa::Buffer::new().format(number).as_bytes());
+    }
+
+    fn line(&mut self, mark: u8, text: &[u8]) {
+        self.tail.extend_from_slice(&[mark]);
+        self.tail.extend_from_slice(text);
+        self.tail.extend_from_slice(b"\r\n");
+    }
+}
+
+impl Buf for Encoder {
+    fn remaining(&self) -> usize {
+        self.piece_bytes + self.tail.len()
+    }
+
+    fn chunk(&self) -> &[u8] {
+        self.pieces.front().map_or(&self.tail, |piece| piece)
+    }
+
+    fn chunks_vectored<'a>(&'a self, slices: &mut [IoSlice<'a>]) -> usize {
+        let chunks = self.pieces.iter().map(|piece| &piece[..]).chain([&self.tail[..]]);
+        slices.iter_mut().zip(chunks).map(|(slice, chunk)| *slice = IoSlice::new(chunk)).count()
+    }
+
+    fn advance(&mut self, mut bytes: usize) {
+        while let Some(piece) = self.pieces.front_mut() {
+            let taken = bytes.min(piece.len());
+            piece.advance(taken);
+            self.piece_bytes -= taken;
+            bytes -= taken;
+            if !piece.is_empty() {
+                return;
+            }
+            self.pieces.pop_front();
+        }
+        self.tail.advance(bytes);
+        if self.tail.is_empty() {
+            // An idle connection keeps no buffer.
+            *self = Self { protocol: self.protocol, ..Self::default() };
+        }
+    }
+}

@@ -1,0 +1,271 @@
+//! A connection's channels and patterns, and the events that match them.
+
+use std::task::{Context, Poll, Waker};
+
+use bytes::{Buf, Bytes};
+use futures_util::{Stream, StreamExt};
+use rumorwire::{
+    Change, Event, MemberChanges, Message, Pattern, PatternMap, Position, Subscription,
+};
+use serde::Serialize;
+
+use super::keyspace::Keyspace;
+use super::reply::{Encoder, LEAST_SHARED_BYTES, Refusal, SHARED_BYTES};
+use crate::json;
+use crate::shared::{Agent, GAP, KEYSPACE, Kind, Lease, Listening, MEMBERS, is_reserved};
+
+/// What one subscription costs beside its name, in this table, the agent's and the node's.
+const ENTRY_BYTES: usize = 512;
+
+/// Events looked at in one go, so that a flood that matches nothing cannot hold the thread.
+const MAX_EVENTS: usize = 4096;
+
+pub struct Subscriber {
+    /// Why the connection must close once it has sent what came before.
+    pub ended: Option<&'static str>,
+    /// By [`Kind`].
+    entries: [PatternMap<Entry>; 2],
+    messages: Subscription,
+    members: Option<MemberChanges>,
+    keys: Keyspace,
+    /// Bytes of large payloads that the node has handed over and the client has yet to take.
+    draining_bytes: usize,
+    lease: Lease,
+}
+
+struct Entry {
+    listening: Listening,
+    /// Earlier messages may still be unread, but are not this subscription's.
+    since: Position,
+}
+
+impl Subscriber {
+    pub async fn new(agent: &Agent) -> Result<Self, Refusal> {
+        Ok(Self {
+            ended: None,
+            entries: Default::default(),
+            messages: agent.node.subscription().start().await?,
+            members: None,
+            keys: Keyspace::default(),
+            draining_bytes: 0,
+            lease: agent.budget.lease(),
+        })
+    }
+
+    /// Channels and patterns together.
+    pub fn total(&self) -> usize {
+        self.entries.iter().map(PatternMap::len).sum()
+    }
+
+    pub fn count(&self, kind: Kind) -> usize {
+        self.entries[kind as usize].len()
+    }
+
+    pub fn all(&self, kind: Kind) -> Vec<Pattern> {
+        self.entries[kind as usize].values().map(|entry| entry.listening.pattern.clone()).collect()
+    }
+
+    /// Whether messages up to `position` are still to be encoded.
+    pub fn is_before(&self, position: Position) -> bool {
+        self.ended.is_none() && self.messages.position() < position
+    }
+
+    /// Adds a subscription. Events of the earlier ones may go to `out` first.
+    pub async fn add(
+        &mut self,
+        agent: &Agent,
+        kind: Kind,
+        name: &[u8],
+        out: &mut Encoder,
+    ) -> Result<(), Refusal> {
+        if self.entries[kind as usize].get(&kind.pattern(name)).is_some() {
+            return Ok(());
+        }
+        let held = self.lease.bytes() + cost(name);
+        if held > agent.budget.share() {
+            return Err(Refusal::too_large("the set of subscriptions", agent.budget.share()));
+        }
+        for change in self.keys.cover(agent.node.store(), kind, name).await? {
+            self.on_change(out, change);
+        }
+        if !self.lease.try_grow(held) {
+            return Err(Refusal::no_room());
+        }
+        let listening = agent.channels.listen(kind, name);
+        let added = self.messages.add(listening.pattern.clone());
+        let since = added.inspect_err(|_| self.lease.set(held - cost(name)))?;
+        let entry = Entry { listening, since };
+        if self.members.is_none() && hears_agent(&entry) && entry.listening.pattern.matches(MEMBERS)
+        {
+            self.members = Some(agent.node.watch_members().skip_snapshot());
+        }
+        self.entries[kind as usize].insert(entry.listening.pattern.clone(), entry);
+        Ok(())
+    }
+
+    pub fn remove(&mut self, kind: Kind, name: &[u8]) {
+        if let Some(entry) = self.entries[kind as usize].remove(&kind.pattern(name)) {
+            self.messages.remove(&entry.listening.pattern);
+            self.lease.set(self.lease.bytes() - cost(name));
+        }
+    }
+
+    /// Encodes waiting events until `out` holds `limit` bytes.
+    pub fn deliver(&mut self, cx: &mut Context, out: &mut Encoder, limit: usize) {
+        self.deliver_from(cx, out, limit, Subscription::poll_next_unpin);
+    }
+
+    /// The same, with what the node is still batching, and with no wake-up later.
+    pub fn deliver_now(&mut self, out: &mut Encoder, limit: usize) {
+        self.deliver_from(&mut Context::from_waker(Waker::noop()), out, limit, |messages, _| {
+            messages.try_next().map_or(Poll::Pending, |event| Poll::Ready(Some(event)))
+        });
+    }
+
+    /// Tells the node that a client which is busy with one large message is not stuck.
+    pub fn note_sent(&mut self, bytes: usize) {
+        let progress = bytes.min(self.draining_bytes);
+        if progress > 0 {
+            self.draining_bytes -= progress;
+            self.messages.note_progress(progress);
+        }
+    }
+
+    fn deliver_from(
+        &mut self,
+        cx: &mut Context,
+        out: &mut Encoder,
+        limit: usize,
+        next: impl Fn(&mut Subscription, &mut Context) -> Poll<Option<Event>>,
+    ) {
+        // The agent's own channels get half, so that neither kind of event can starve the other.
+        let mut has_notices = true;
+        for count in 0..MAX_EVENTS {
+            if out.remaining() >= limit || self.ended.is_some() {
+                return;
+            }
+            has_notices = has_notices
+                && count < MAX_EVENTS / 2
+                && out.remaining() < limit / 2
+                && self.deliver_notice(cx, out);
+            if !has_notices {
+                match next(&mut self.messages, cx) {
+                    Poll::Ready(Some(Event::Message(message))) => self.on_message(out, message),
+                    Poll::Ready(Some(Event::Gap(gap))) => self.on_gap(out, &gap.into()),
+                    Poll::Ready(Some(_)) => {}
+                    Poll::Ready(None) => self.ended = Some("the node has stopped"),
+                    Poll::Pending if count < MAX_EVENTS / 2 => return,
+                    Poll::Pending => break,
+                }
+            }
+        }
+        cx.waker().wake_by_ref();
+    }
+
+    /// Returns whether there was one.
+    fn deliver_notice(&mut self, cx: &mut Context, out: &mut Encoder) -> bool {
+        if let Some(member) = ready_item(&mut self.members, cx) {
+            self.notify(out, MEMBERS, &json::Member::from(member));
+        } else if let Some(change) = ready_item(&mut self.keys.watch, cx) {
+            self.on_change(out, change);
+        } else {
+            return false;
+        }
+        true
+    }
+
+    fn on_message(&mut self, out: &mut Encoder, message: Message) {
+        let (topic, at) = (message.topic_bytes(), message.position());
+        if is_reserved(topic) {
+            return;
+        }
+        let wanted = |entry: &Entry| entry.since <= at;
+        if message.payload().len() * (1 + self.entries[Kind::Pattern as usize].len()) < SHARED_BYTES
+        {
+            self.push(out, topic, wanted, |out| out.bulk(message.payload()));
+        } else {
+            let payload = message.clone().into_payload();
+            let copies = self.push(out, topic, wanted, |out| out.shared_bulk(&payload));
+            self.draining_bytes += copies * payload.len();
+        }
+    }
+
+    fn on_change(&mut self, out: &mut Encoder, change: Change) {
+        let (key, event) = match change {
+            Change::Set(entry) => (entry.key, "set"),
+            Change::Deleted(key) => (key, "del"),
+            Change::Expired(key) => (key, "expired"),
+            Change::Lagged => return self.on_gap(out, &json::Gap::default()),
+            _ => return,
+        };
+        let channel = [KEYSPACE, &key].concat();
+        self.push(out, &channel, hears_agent, |out| out.bulk(event.as_bytes()));
+    }
+
+    /// A client that cannot be told of a loss is disconnected, so that the loss is not silent.
+    fn on_gap(&mut self, out: &mut Encoder, gap: &json::Gap) {
+        if self.notify(out, GAP, gap) == 0 {
+            tracing::warn!(
+                "disconnecting a Redis subscriber that does not listen to __rumorwire__:gap: {gap}"
+            );
+            self.ended = Some("it missed messages");
+        }
+    }
+
+    fn notify(&self, out: &mut Encoder, channel: &[u8], notice: &impl Serialize) -> usize {
+        let notice = serde_json::to_vec(notice).unwrap_or_default();
+        self.push(out, channel, hears_agent, |out| out.bulk(&notice))
+    }
+
+    /// Encodes an event once for each subscription that it matches, and counts those.
+    fn push(
+        &self,
+        out: &mut Encoder,
+        channel: &[u8],
+        wanted: impl Fn(&Entry) -> bool,
+        payload: impl Fn(&mut Encoder),
+    ) -> usize {
+        let [channels, patterns] = &self.entries;
+        let mut copies = 0;
+        if channels.matching(channel).any(&wanted) {
+            out.push_header(3);
+            out.bulk(b"message");
+            out.bulk(channel);
+            payload(out);
+            copies += 1;
+        }
+        if patterns.is_empty() {
+            return copies;
+        }
+        let shared = (channel.len() >= LEAST_SHARED_BYTES).then(|| Bytes::copy_from_slice(channel));
+        for entry in patterns.matching(channel).filter(|entry| wanted(entry)) {
+            out.push_header(4);
+            out.bulk(b"pmessage");
+            out.bulk(entry.listening.pattern.as_bytes());
+            match &shared {
+                Some(channel) => out.shared_bulk(channel),
+                None => out.bulk(channel),
+            }
+            payload(out);
+            copies += 1;
+        }
+        copies
+    }
+}
+
+/// `PSUBSCRIBE *` is not meant to hear the agent's own channels.
+fn hears_agent(entry: &Entry) -> bool {
+    entry.listening.pattern.as_bytes().starts_with(b"__")
+}
+
+fn cost(name: &[u8]) -> usize {
+    ENTRY_BYTES + 3 * name.len()
+}
+
+fn ready_item<S: Stream + Unpin>(stream: &mut Option<S>, cx: &mut Context) -> Option<S::Item> {
+    let Poll::Ready(item) = stream.as_mut()?.poll_next_unpin(cx) else { return None };
+    if item.is_none() {
+        *stream = None;
+    }
+    item
+}

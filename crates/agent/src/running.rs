@@ -1,0 +1,103 @@
+//! An agent's life: it opens its ports, starts its node, serves clients, and leaves.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use rumorwire::{Builder, Error, Node};
+use tokio::task::JoinSet;
+
+use crate::json::Addresses;
+use crate::listener::{Listener, Service, bind_error};
+use crate::settings::{Secrets, Settings, Usage};
+use crate::shared::{Access, Agent, Budget, Clients};
+use crate::{http, resp, tls};
+
+/// How long clients get to read their last bytes once the node has stopped.
+const CLOSING_TIME: Duration = Duration::from_secs(1);
+
+/// An agent that serves its clients.
+pub struct Running {
+    agent: Arc<Agent>,
+    listeners: JoinSet<()>,
+}
+
+impl Running {
+    /// Checks the settings, opens the ports and starts the node.
+    pub async fn start(settings: &Settings, secrets: Secrets) -> Result<Self> {
+        let tls = match (&settings.tls_cert, &settings.tls_key) {
+            (Some(certificate), Some(key)) => Some(tls::acceptor(certificate, key)?),
+            (None, None) => None,
+            _ => bail!(Usage("--tls-cert and --tls-key go together; give both or neither".into())),
+        };
+        let budget = Arc::new(Budget::new(settings.client_buffer_bytes, settings.max_message)?);
+        let builder = secrets.keys.into_iter().fold(settings.node()?, Builder::key);
+        let access = Access::new(secrets.password.as_deref());
+
+        // The client ports come first, so that an agent which cannot open them never joins.
+        let open = |flag, address: Option<_>| {
+            address.map(|address| Listener::bind(flag, address, &access, tls.clone())).transpose()
+        };
+        let (resp, http) = (open("--resp", settings.resp.0)?, open("--http", settings.http.0)?);
+        let clients = Clients::new(settings.max_clients);
+        let node = builder.start().await.map_err(explain)?;
+
+        let addresses = Addresses {
+            name: node.name().to_owned(),
+            peer: node.local_addr(),
+            resp: resp.as_ref().map(Listener::address),
+            http: http.as_ref().map(Listener::address),
+        };
+        let (channels, departure) = Default::default();
+        let agent =
+            Arc::new(Agent { node, addresses, access, clients, budget, channels, departure });
+        let resp = resp.map(|port| (port, Service::Resp(Arc::new(resp::Cursors::new()))));
+        let http = http.map(|port| (port, Service::Http(http::router(agent.clone()))));
+        let ports = resp.into_iter().chain(http);
+        let listeners = ports.map(|(port, service)| port.serve(agent.clone(), service)).collect();
+        Ok(Self { agent, listeners })
+    }
+
+    /// The node behind the ports.
+    pub fn node(&self) -> &Node {
+        &self.agent.node
+    }
+
+    /// Where the agent listens.
+    pub fn addresses(&self) -> &Addresses {
+        &self.agent.addresses
+    }
+
+    /// Serves until `interrupt` ends, a client says `leave`, or the node has to stop.
+    pub async fn until(mut self, interrupt: impl Future<Output = ()>) -> Result<()> {
+        let agent = self.agent;
+        let stopped = tokio::select! {
+            stopped = agent.node.stopped() => Some(stopped),
+            () = agent.departure.asked() => None,
+            () = interrupt => None,
+        };
+        self.listeners.shutdown().await;
+        let outcome = match stopped {
+            Some(outcome) => outcome,
+            None => {
+                tracing::info!("leaving the cluster");
+                agent.node.shutdown().await
+            }
+        };
+        let unsent = match outcome {
+            Err(Error::Unsent { messages, .. }) => messages,
+            _ => 0,
+        };
+        let _ = tokio::time::timeout(CLOSING_TIME, agent.departure.announce(unsent)).await;
+        Ok(outcome?)
+    }
+}
+
+/// Adds what an operator can do about a node that did not start.
+fn explain(error: Error) -> anyhow::Error {
+    match error {
+        Error::Settings(_) => Usage(error.to_string()).into(),
+        Error::Bind { addr, cause, .. } => bind_error("--bind", addr, &cause),
+        _ => error.into(),
+    }
+}

@@ -1,0 +1,196 @@
+//! The flags of `rumorwire agent`, and the node that they describe.
+
+use std::env::VarError;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use clap::{Arg, ArgAction, ValueEnum, value_parser};
+use rumorwire::{Builder, Node, OnSlowNode, TopicRule};
+
+use super::units::{Port, duration, listen_address, pair, port, size, switch};
+
+/// Everything that can be said to an agent.
+#[derive(Clone, Debug, clap::Args)]
+pub struct Settings {
+    /// A TOML file of these settings, under the flags' names
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+
+    /// Unique in the cluster [default: host name and port]
+    #[arg(long, help_heading = "Cluster")]
+    pub name: Option<String>,
+    /// The peer port; beyond loopback it needs a cluster key
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7460")]
+    #[arg(value_parser = listen_address::<7460>, help_heading = "Cluster")]
+    pub bind: SocketAddr,
+    /// The address that peers dial, where it differs from --bind
+    #[arg(long, value_name = "HOST[:PORT]", help_heading = "Cluster")]
+    pub advertise: Option<String>,
+    /// A member to join through; repeatable
+    #[arg(long, value_name = "HOST[:PORT]", value_delimiter = ',', help_heading = "Cluster")]
+    pub join: Vec<String>,
+    /// Cluster keys, one a line, the first in use [or: RUMORWIRE_KEY]
+    #[arg(long, value_name = "FILE", help_heading = "Cluster")]
+    pub key_file: Option<PathBuf>,
+    /// Shown in the roster; repeatable
+    #[arg(long, value_name = "KEY=VALUE", value_parser = pair, help_heading = "Cluster")]
+    pub tag: Vec<(String, String)>,
+    /// Gossip prefers partners in the same zone
+    #[arg(long, help_heading = "Cluster")]
+    pub zone: Option<String>,
+
+    /// The Redis port, or off; beyond loopback it needs a password
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7461")]
+    #[arg(value_parser = port::<7461>, help_heading = "Clients")]
+    pub resp: Port,
+    /// The HTTP port, or off; beyond loopback it needs a password
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7462")]
+    #[arg(value_parser = port::<7462>, help_heading = "Clients")]
+    pub http: Port,
+    /// The password for Redis AUTH and HTTP bearer tokens [or: RUMORWIRE_PASSWORD]
+    #[arg(long, value_name = "FILE", help_heading = "Clients")]
+    pub password_file: Option<PathBuf>,
+    /// A PEM certificate chain: both client ports then speak TLS only
+    #[arg(long, value_name = "FILE", help_heading = "Clients")]
+    pub tls_cert: Option<PathBuf>,
+    /// The PEM private key of --tls-cert
+    #[arg(long, value_name = "FILE", help_heading = "Clients")]
+    pub tls_key: Option<PathBuf>,
+    /// Connections on both client ports together
+    #[arg(long, value_name = "N", default_value = "10000", help_heading = "Clients")]
+    #[arg(value_parser = value_parser!(u32).range(1..))]
+    pub max_clients: u32,
+    /// The buffer space that clients share; at least twice --max-message
+    #[arg(long, value_name = "SIZE", default_value = "256MiB")]
+    #[arg(value_parser = size, help_heading = "Clients")]
+    pub client_buffer_bytes: u64,
+
+    /// Messages kept for catch-up; at least four times --max-message
+    #[arg(long, value_name = "SIZE", default_value = "64MiB")]
+    #[arg(value_parser = size, help_heading = "Messages")]
+    pub retention_bytes: u64,
+    /// How long messages are kept for catch-up
+    #[arg(long, value_name = "TIME", default_value = "10m")]
+    #[arg(value_parser = duration, help_heading = "Messages")]
+    pub retention_time: Duration,
+    /// The largest payload or value taken from a client
+    #[arg(long, value_name = "SIZE", default_value = "4MiB")]
+    #[arg(value_parser = size, help_heading = "Messages")]
+    pub max_message: u64,
+    /// What publishers do about a node that cannot keep up
+    #[arg(long, value_name = "POLICY", default_value = "wait", help_heading = "Messages")]
+    pub on_slow_node: SlowNode,
+
+    /// Keeps the store, known peers and the keyring [default: memory only]
+    #[arg(long, value_name = "DIR", help_heading = "Store")]
+    pub data_dir: Option<PathBuf>,
+    /// Past this, the node refuses its own clients' writes
+    #[arg(long, value_name = "SIZE", default_value = "1GiB")]
+    #[arg(value_parser = size, help_heading = "Store")]
+    pub max_store_bytes: u64,
+    /// How long all nodes keep a death certificate
+    #[arg(long, value_name = "TIME", default_value = "1h")]
+    #[arg(value_parser = duration, help_heading = "Store")]
+    pub tombstone_time: Duration,
+    /// How long a few nodes keep it after that
+    #[arg(long, value_name = "TIME", default_value = "30d")]
+    #[arg(value_parser = duration, help_heading = "Store")]
+    pub dormant_time: Duration,
+
+    /// How neighbours are chosen
+    #[arg(long, value_name = "NAME", default_value = "hyparview", help_heading = "Protocols")]
+    pub membership: String,
+    /// How messages spread
+    #[arg(long, value_name = "NAME", default_value = "plumtree", help_heading = "Protocols")]
+    pub protocol: String,
+    /// How failures are noticed
+    #[arg(long, value_name = "NAME", default_value = "neighbors", help_heading = "Protocols")]
+    pub detector: String,
+    /// With off, the node knows only its neighbours: for very large overlays
+    #[arg(long, value_name = "on|off", default_value = "on", action = ArgAction::Set)]
+    #[arg(value_parser = switch, help_heading = "Protocols")]
+    pub roster: bool,
+    /// The fixed set of nodes, for the protocols that need one
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',', help_heading = "Protocols")]
+    pub group: Vec<String>,
+    /// A protocol's parameter; repeatable
+    #[arg(long, value_name = "KEY=VALUE", value_parser = pair, help_heading = "Protocols")]
+    pub set: Vec<(String, String)>,
+    /// The file's `[[topic]]` tables.
+    #[arg(skip)]
+    pub topics: Vec<TopicRule>,
+
+    /// How log lines are written
+    #[arg(long, value_name = "FORMAT", default_value = "text", help_heading = "Logs")]
+    pub log_format: LogFormat,
+    /// error, warn, info, debug or trace
+    #[arg(long, value_name = "LEVEL", default_value = "info", help_heading = "Logs")]
+    pub log_level: tracing::Level,
+}
+
+/// The values of `--on-slow-node`.
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+pub enum SlowNode {
+    Wait,
+    Skip,
+}
+
+/// The values of `--log-format`.
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+#[allow(missing_docs, reason = "clap would print them in the help")]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+/// An error in what the user asked for, as opposed to a failure: the exit status is 2.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Usage(pub String);
+
+impl Settings {
+    /// The node that these settings describe. The library checks them when it starts.
+    pub(crate) fn node(&self) -> Result<Builder> {
+        let mut node = Node::builder()
+            .bind(self.bind)
+            .retention_bytes(self.retention_bytes)
+            .retention_time(self.retention_time)
+            .max_message(usize::try_from(self.max_message)?)
+            .on_slow_node(match self.on_slow_node {
+                SlowNode::Wait => OnSlowNode::Wait,
+                SlowNode::Skip => OnSlowNode::Skip,
+            })
+            .max_store_bytes(self.max_store_bytes)
+            .tombstone_time(self.tombstone_time)
+            .dormant_time(self.dormant_time)
+            .membership(&self.membership)
+            .protocol(&self.protocol)
+            .detector(&self.detector)
+            .roster(self.roster)
+            .group(self.group.iter().map(|name| name.trim()));
+        node = self.name.iter().fold(node, Builder::name);
+        node = self.advertise.iter().fold(node, Builder::advertise);
+        node = self.zone.iter().fold(node, Builder::zone);
+        node = self.data_dir.iter().fold(node, Builder::data_dir);
+        node = self.join.iter().map(|seed| seed.trim()).fold(node, Builder::join);
+        node = self.tag.iter().fold(node, |node, (key, value)| node.tag(key, value));
+        node = self.set.iter().fold(node, |node, (key, value)| node.set(key, value));
+        Ok(self.topics.iter().cloned().fold(node, Builder::topic))
+    }
+}
+
+/// Tags and parameters add up across the layers; for one key, the last wins.
+pub fn takes_pairs(arg: &Arg) -> bool {
+    arg.get_value_names().is_some_and(|names| names == ["KEY=VALUE"])
+}
+
+/// An environment variable, where empty means unset.
+pub fn variable(name: &str) -> Result<Option<String>> {
+    match std::env::var(name) {
+        Ok(value) => Ok(Some(value).filter(|value| !value.is_empty())),
+        Err(VarError::NotPresent) => Ok(None),
+        Err(VarError::NotUnicode(_)) => bail!("{name} is not UTF-8"),
+    }
+}

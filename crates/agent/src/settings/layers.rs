@@ -1,0 +1,194 @@
+//! Merges flags, variables and the configuration file, which win in that order.
+//!
+//! All three are spelled as flags and parsed together, so a setting means the same and is checked
+//! the same wherever it was written.
+
+use std::error::Error;
+use std::ffi::{OsStr, OsString};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, anyhow};
+use clap::error::{ContextKind, ContextValue};
+use clap::parser::ValueSource;
+use clap::{Arg, ArgMatches, Args, Command, FromArgMatches};
+
+use super::file::ConfigFile;
+use super::flags::{Settings, takes_pairs, variable};
+
+/// Completes the flags of the command line from the environment and the configuration file.
+pub fn resolve(flags: &ArgMatches) -> Result<Settings> {
+    merge(flags, variable)
+}
+
+/// Only the given flags, whatever the environment says.
+pub fn from_flags(flags: impl IntoIterator<Item: Into<OsString> + Clone>) -> Result<Settings> {
+    Ok(Settings::from_arg_matches(&parser().try_get_matches_from(flags)?)?)
+}
+
+/// Warns of variables that look like misspelled settings. They cannot be errors: Kubernetes,
+/// for one, fills the environment with names of its own that start with a service's name.
+pub fn warn_of_misspelled_variables() {
+    let known: Vec<String> = parser().get_arguments().map(variable_name).collect();
+    for name in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()) {
+        let alike = |known: &&String| strsim::osa_distance(known, &name) == 1;
+        if let Some(meant) = known.iter().find(alike).filter(|_| !known.contains(&name)) {
+            tracing::warn!("{name} is not a setting; did you mean {meant}?");
+        }
+    }
+}
+
+fn merge(flags: &ArgMatches, env: impl Fn(&str) -> Result<Option<String>>) -> Result<Settings> {
+    let parser = parser();
+    let path = flags.get_one::<PathBuf>("config").cloned();
+    let file = match path.or(env("RUMORWIRE_CONFIG")?.map(PathBuf::from)) {
+        Some(path) => ConfigFile::read(&path, &parser)?,
+        None => ConfigFile::default(),
+    };
+    let mut merged = Vec::new();
+    for arg in parser.get_arguments() {
+        let (id, name) = (arg.get_id().as_str(), variable_name(arg));
+        let values = file.values.get(id).into_iter().flatten();
+        let mut in_file = checked(arg, values).with_context(|| file.locate(id))?;
+        let values = env(&name)?.map_or(Vec::new(), |text| split_variable(arg, &text));
+        let in_env = checked(arg, values).context(name.clone())?;
+        let given = flags.value_source(id) == Some(ValueSource::CommandLine);
+        let values = flags.get_raw(id).into_iter().flatten().filter(|_| given);
+        let in_flags = values.map(|value| flag(arg, value)).collect();
+
+        // RUMORWIRE_KEY and RUMORWIRE_PASSWORD outrank a file that the configuration names.
+        if let Some(secret) = name.strip_suffix("_FILE")
+            && env(secret)?.is_some()
+        {
+            in_file.clear();
+        }
+        let layers = [in_file, in_env, in_flags].into_iter();
+        if takes_pairs(arg) {
+            merged.extend(layers.flatten());
+        } else {
+            merged.extend(layers.rev().find(|layer| !layer.is_empty()).unwrap_or_default());
+        }
+    }
+    Ok(Settings { topics: file.topics, ..from_flags(merged)? })
+}
+
+fn parser() -> Command {
+    Settings::augment_args(Command::new("agent").no_binary_name(true).disable_help_flag(true))
+}
+
+fn variable_name(arg: &Arg) -> String {
+    format!("RUMORWIRE_{}", arg.get_id().as_str().to_uppercase())
+}
+
+/// `a=1,b=2,3` is the pairs `a=1` and `b=2,3`.
+fn split_variable(arg: &Arg, text: &str) -> Vec<String> {
+    let mut values: Vec<String> = Vec::new();
+    for piece in text.split(',') {
+        match values.last_mut() {
+            Some(last) if !takes_pairs(arg) || !piece.contains('=') => last.extend([",", piece]),
+            _ => values.push(piece.to_owned()),
+        }
+    }
+    values
+}
+
+fn flag(arg: &Arg, value: impl AsRef<OsStr>) -> OsString {
+    let mut flag = OsString::from(format!("--{}=", arg.get_long().unwrap_or_default()));
+    flag.push(value);
+    flag
+}
+
+/// Spells values as flags, and tries them alone so that the caller can say where a bad one is.
+fn checked(arg: &Arg, values: impl IntoIterator<Item: AsRef<OsStr>>) -> Result<Vec<OsString>> {
+    let flags: Vec<OsString> = values.into_iter().map(|value| flag(arg, value)).collect();
+    if flags.is_empty() {
+        return Ok(flags);
+    }
+    let Err(error) = parser().try_get_matches_from(&flags) else { return Ok(flags) };
+    let advice = match (error.source(), error.get(ContextKind::ValidValue)) {
+        (Some(cause), _) => cause.to_string(),
+        (None, Some(ContextValue::Strings(known))) if !known.is_empty() => {
+            format!("write {}", known.join(" or "))
+        }
+        _ => "it takes one value".to_owned(),
+    };
+    Err(match error.get(ContextKind::InvalidValue) {
+        Some(value) => anyhow!("invalid value '{value}': {advice}"),
+        None => anyhow!(advice),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    fn merge(flags: &[&str], env: &[(&str, &str)], file: &str) -> Result<Settings> {
+        let dir = tempfile::tempdir()?;
+        let path = dir.path().join("agent.toml");
+        std::fs::write(&path, file)?;
+        let config = format!("--config={}", path.display());
+        let flags = parser().try_get_matches_from([flags, &[&config]].concat())?;
+        super::merge(&flags, |name| {
+            Ok(env.iter().find(|(key, _)| *key == name).map(|(_, value)| value.to_string()))
+        })
+    }
+
+    fn error(env: &[(&str, &str)], file: &str) -> String {
+        format!("{:#}", merge(&[], env, file).unwrap_err())
+    }
+
+    #[test]
+    fn flags_beat_variables_and_variables_beat_the_file() {
+        let file = "name = 'file'\nzone = 'file'\nretention-time = '1s'\njoin = ['a', 'b']";
+        let env = [("RUMORWIRE_NAME", "env"), ("RUMORWIRE_ZONE", "env"), ("RUMORWIRE_JOIN", "c,d")];
+        let settings = merge(&["--name=flag"], &env, file).unwrap();
+        assert_eq!(settings.name.unwrap(), "flag");
+        assert_eq!(settings.zone.unwrap(), "env");
+        assert_eq!(settings.join, ["c", "d"]);
+        assert_eq!(settings.retention_time, Duration::from_secs(1));
+        assert_eq!(settings.max_clients, 10_000);
+    }
+
+    #[test]
+    fn tags_add_up_across_the_layers() {
+        let env = [("RUMORWIRE_TAG", "b=2,3,c=4")];
+        let tags = merge(&["--tag=d=5,6"], &env, "[tag]\na = 1").unwrap().tag;
+        let tags: Vec<String> = tags.iter().map(|(key, value)| format!("{key}:{value}")).collect();
+        assert_eq!(tags, ["a:1", "b:2,3", "c:4", "d:5,6"]);
+    }
+
+    #[test]
+    fn the_file_takes_native_values_and_underscores() {
+        let file = "max_message = 1024\nroster = false\nresp = false\ndata-dir = 'data'";
+        let settings = merge(&[], &[], file).unwrap();
+        assert_eq!((settings.max_message, settings.roster, settings.resp.0), (1024, false, None));
+        assert_eq!(settings.data_dir.unwrap().parent(), settings.config.unwrap().parent());
+    }
+
+    #[test]
+    fn a_key_in_the_environment_beats_the_files_key_file() {
+        let settings = merge(&[], &[("RUMORWIRE_KEY", "k")], "key-file = 'old'").unwrap();
+        assert_eq!(settings.key_file, None);
+    }
+
+    #[test]
+    fn an_unknown_setting_suggests_the_nearest() {
+        assert!(error(&[], "retension-bytes = 1").contains("did you mean `retention-bytes`?"));
+        assert!(error(&[], "[[topic]]\nmatch = 'a'\nprotocl = 'b'").contains("`protocol`?"));
+    }
+
+    #[test]
+    fn a_bad_value_is_traced_to_where_it_was_written() {
+        let in_env = error(&[("RUMORWIRE_ON_SLOW_NODE", "drop")], "");
+        assert_eq!(in_env, "RUMORWIRE_ON_SLOW_NODE: invalid value 'drop': write wait or skip");
+        let in_file = error(&[], "retention-time = 10");
+        assert!(in_file.contains("`retention-time` in ") && in_file.contains("unit"), "{in_file}");
+    }
+
+    #[test]
+    fn a_syntax_error_names_its_line_without_quoting_it() {
+        let error = error(&[], "name = 'a'\nhunter2");
+        assert!(error.contains("line 2") && !error.contains("hunter2"), "{error}");
+    }
+}

@@ -1,0 +1,110 @@
+//! A client's connection, with or without TLS.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio::time::{Sleep, sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+
+use super::budget::{Budget, PATIENCE};
+
+const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+const KEEPALIVE_TIME: Duration = Duration::from_secs(60);
+
+/// What the kernel may hold unsent. With megabytes there, a client that reads slowly but steadily
+/// would seem to take nothing for seconds, and count as stuck.
+#[cfg(target_os = "linux")]
+const UNSENT_BYTES: u32 = 32 * 1024;
+
+/// A byte stream in both directions.
+trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+
+/// Writes fail once the client has stopped reading while others need its buffer space.
+pub struct Socket {
+    stream: Box<dyn Duplex>,
+    budget: Arc<Budget>,
+    blocked: Option<Pin<Box<Sleep>>>,
+}
+
+impl Socket {
+    pub async fn accept(
+        tcp: TcpStream,
+        tls: Option<TlsAcceptor>,
+        budget: Arc<Budget>,
+    ) -> io::Result<Self> {
+        tcp.set_nodelay(true)?;
+        SockRef::from(&tcp).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE_TIME))?;
+        // Some sandboxed kernels lack this option; slow readers are then judged more coarsely.
+        #[cfg(target_os = "linux")]
+        let _ = SockRef::from(&tcp).set_tcp_notsent_lowat(UNSENT_BYTES);
+        let stream: Box<dyn Duplex> = match tls {
+            Some(tls) => Box::new(timeout(HANDSHAKE_TIME, tls.accept(tcp)).await??),
+            None => Box::new(tcp),
+        };
+        Ok(Self { stream, budget, blocked: None })
+    }
+
+    fn watch<T>(&mut self, cx: &mut Context, write: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
+        if write.is_ready() {
+            self.blocked = None;
+            return write;
+        }
+        loop {
+            ready!(self.blocked.get_or_insert_with(|| Box::pin(sleep(PATIENCE))).as_mut().poll(cx));
+            self.blocked = None;
+            if self.budget.is_tight() {
+                return Poll::Ready(Err(self.budget.evict()));
+            }
+        }
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+        buffer: &mut ReadBuf,
+    ) -> Poll<io::Result<()>> {
+        // TLS calls a close without its own notice an error, which would cost the client its last
+        // answer. Both protocols mark where a request ends, so a cut one is still found out.
+        Poll::Ready(match ready!(Pin::new(&mut self.stream).poll_read(cx, buffer)) {
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(()),
+            read => read,
+        })
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+        slices: &[IoSlice],
+    ) -> Poll<io::Result<usize>> {
+        let write = Pin::new(&mut self.stream).poll_write_vectored(cx, slices);
+        self.watch(cx, write)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,43 @@
+//! TLS on the client ports. Between nodes, the library derives TLS from the cluster key.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use rustls::ServerConfig;
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio_rustls::TlsAcceptor;
+
+use crate::settings::secrets;
+use crate::text;
+
+/// The agent's side, from PEM files.
+pub(crate) fn acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor> {
+    let chain = certificates(certificate)?;
+    let private = PrivateKeyDer::from_pem_slice(secrets::read(key, "TLS key")?.as_bytes())
+        .map_err(|_| anyhow!("{} holds no unencrypted private key in PEM form", key.display()))?;
+    let config = ServerConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()?
+        .with_no_client_auth()
+        .with_single_cert(chain, private)
+        .with_context(|| format!("{} does not go with {}", key.display(), certificate.display()))?;
+    Ok(Arc::new(config).into())
+}
+
+/// The cryptography that both ends use.
+#[allow(deprecated, reason = "the library uses ring too, and one provider is enough")]
+pub fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+/// The certificates in a PEM file, which must hold at least one.
+pub fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    let pem = text::read_file(path, "TLS certificate")?;
+    let found = CertificateDer::pem_slice_iter(pem.as_bytes())
+        .collect::<Result<Vec<_>, _>>()
+        .with_context(|| format!("{} is damaged", path.display()))?;
+    ensure!(!found.is_empty(), "{} holds no certificate in PEM form", path.display());
+    Ok(found)
+}
