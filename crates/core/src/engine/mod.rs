@@ -25,7 +25,7 @@ use crate::broadcast::Broadcast;
 use crate::membership::{FIRST_NODE_WAIT, Healing, Joining, Keepalive, Membership};
 use crate::protocol::Checked;
 use crate::roster::Roster;
-use crate::store::Replica;
+use crate::store::Store;
 use crate::wire::roster::Profile;
 use crate::wire::{Frame, Message};
 use crate::{
@@ -274,7 +274,7 @@ impl Engine {
     /// was not dialled in time.
     pub fn knows_cluster(&self, now: Time) -> bool {
         let is_first = !self.misses_peers && self.local.first_from.is_some_and(|from| from <= now);
-        let has_found = || self.service().is_none_or(|it: &Replica| it.has_found_cluster(now));
+        let has_found = || self.service().is_none_or(|it: &Store| it.has_found_cluster(now));
         is_first || (self.has_met_cluster && has_found())
     }
 

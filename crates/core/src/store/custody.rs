@@ -8,7 +8,7 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Replica;
+use super::Store;
 use super::entry::{Entry, Life};
 use super::pull::Scope;
 use super::sweep::SWEEP_ENTRIES;
@@ -49,7 +49,7 @@ struct Shard {
     changing_until: Time,
 }
 
-impl Replica {
+impl Store {
     /// An active certificate's time is up.
     pub(super) fn retire(&mut self, entry: &Arc<Entry>, cx: &mut Context) {
         let dormant = || entry.certificate(Life::Dormant(entry.time()));

@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use super::Replica;
+use super::Store;
 use super::tree::{FANOUT, Summary};
 use crate::protocol::handover::Inventory;
 use crate::wire::store::{Branch, Exchange, Offer, Pull, Step};
@@ -62,7 +62,7 @@ impl Handover {
     }
 }
 
-impl Replica {
+impl Store {
     /// Finds an heir for each part of the store, and offers the parts that have none.
     pub(super) fn find_heirs(&mut self, inventory: &mut Inventory, cx: &mut Context) {
         let Some(mut handover) = self.handover.take() else { return };

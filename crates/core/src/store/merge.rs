@@ -6,12 +6,12 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use super::Replica;
+use super::Store;
 use super::entry::{Entry, Life};
 use crate::wire::store::Record;
 use crate::{Context, PeerId, Time};
 
-impl Replica {
+impl Store {
     /// Reads a peer's record, whose times count from `made`, and moves the clock past it.
     pub(super) fn admit(
         &mut self,

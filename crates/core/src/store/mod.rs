@@ -60,7 +60,7 @@ use crate::wire::store::{Exchange, History, Pull, Step};
 use crate::{Channel, Context, Event, Loss, PeerChange, PeerId, Protocol, Service, Time, Timer};
 
 /// One node's copy of the store.
-pub struct Replica {
+pub struct Store {
     config: Config,
     table: Table,
     clock: Clock,
@@ -101,7 +101,7 @@ pub struct Stats {
     pub dormant: u64,
 }
 
-impl Replica {
+impl Store {
     /// An empty replica with no disk.
     pub fn new(config: Config) -> Self {
         Self {
@@ -189,11 +189,11 @@ impl Replica {
     }
 }
 
-impl Service for Replica {
+impl Service for Store {
     const CHANNEL: Channel = Channel::STORE;
 }
 
-impl Protocol for Replica {
+impl Protocol for Store {
     fn start(&mut self, cx: &mut Context) {
         if let Some(warning) = self.warning.take() {
             cx.emit(Event::Warning(warning));

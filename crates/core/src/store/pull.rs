@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::Replica;
+use super::Store;
 use super::serve::{MAX_BRANCHES, MAX_HAVE, MAX_SPANS};
 use super::table::RECENT;
 use super::tree::{FANOUT, MAX_DEPTH, Tree, digit};
@@ -76,7 +76,7 @@ enum Stage {
     Difference,
 }
 
-impl Replica {
+impl Store {
     /// Pulls from `peer`, now or when its turn comes.
     pub(super) fn pull(&mut self, peer: PeerId, scope: Scope, cx: &mut Context) {
         let pulls = &mut self.pulls;

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use super::Replica;
+use super::Store;
 use super::pull::Scope;
 use super::tree::FANOUT;
 use crate::membership::FIRST_NODE_WAIT;
@@ -35,7 +35,7 @@ impl Readiness {
     }
 }
 
-impl Replica {
+impl Store {
     /// Whether it has caught up with its cluster since its start, or found no one to catch up with.
     /// A partition does not undo that. When it changes, [`Event::Changed`](crate::Event::Changed) is emitted.
     pub fn is_in_step(&self) -> bool {

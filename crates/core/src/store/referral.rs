@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use rand::seq::IndexedRandom;
 
-use super::Replica;
+use super::Store;
 use super::entry::Entry;
 use super::serve::PIECE_BYTES;
 use super::tree::digit;
@@ -18,7 +18,7 @@ use crate::{Context, PeerId, micros};
 /// After a holder could not be reached, old values are taken unasked for this long.
 const TRUST: Duration = Duration::from_secs(10);
 
-impl Replica {
+impl Store {
     /// Takes in what a pull brought. False if some of it has to wait for a holder's ruling.
     pub(super) fn take_repairs(
         &mut self,

@@ -8,11 +8,11 @@ use rand::seq::IndexedRandom;
 use super::clock::rounded;
 use super::partners::own_zone;
 use super::pull::Scope;
-use super::{Direction, Replica};
+use super::{Direction, Store};
 use crate::wire::store::{Digest, Step};
 use crate::{Context, Event, PeerId, micros};
 
-impl Replica {
+impl Store {
     pub(super) fn run_round(&mut self, cx: &mut Context) {
         if let Some(partner) = self.partners.choose(cx) {
             self.open_round(partner, cx);

@@ -12,7 +12,7 @@ use prost::Message as _;
 use super::clock::{Clock, TOLERANCE, rounded};
 use super::entry::{Entry, Life};
 use super::standing::Standing;
-use super::{Config, Replica, Staged};
+use super::{Config, Staged, Store};
 use crate::wire::store::{History, Record};
 use crate::{Context, Time, micros};
 
@@ -35,7 +35,7 @@ pub struct Unsaved {
 
 /// Builds a replica from what is on disk, before its node starts.
 pub struct Restorer {
-    replica: Replica,
+    replica: Store,
     saved_wall_us: u64,
     latest_time: u64,
     /// The moment at which the state was saved, and the present one.
@@ -92,7 +92,7 @@ struct Row {
     wall_us: u64,
 }
 
-impl Replica {
+impl Store {
     /// Whether entries have changed since they were last taken. When this turns true,
     /// [`Event::Changed`](crate::Event::Changed) is emitted.
     pub fn has_unsaved(&self) -> bool {
@@ -217,7 +217,7 @@ impl Restorer {
     pub fn new(config: Config, state: &[u8], wall: Duration, now: Time) -> Result<Self, Damaged> {
         let state = State::decode(state).map_err(|error| Damaged(format!("its state: {error}")))?;
         let saved_wall = Duration::from_micros(state.wall_us);
-        let mut replica = Replica::new(config);
+        let mut replica = Store::new(config);
         replica.table.journal = Some(Journal::default());
         replica.standing = Standing::new(state.history, state.ready, state.parted);
         replica.timing.was_doubted = state.is_mistimed || wall.abs_diff(saved_wall) > BRIEF_ABSENCE;
@@ -276,8 +276,8 @@ impl Restorer {
         Ok(())
     }
 
-    /// The replica, which from now on keeps track of what is [unsaved](Replica::take_unsaved).
-    pub fn finish(mut self) -> Replica {
+    /// The replica, which from now on keeps track of what is [unsaved](Store::take_unsaved).
+    pub fn finish(mut self) -> Store {
         self.replica.clock = Clock::resume(self.latest_time, self.now);
         self.replica
     }

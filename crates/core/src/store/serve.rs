@@ -1,6 +1,6 @@
 //! Answering pulls. Each answer is bounded in size and in work, whatever was asked.
 
-use super::Replica;
+use super::Store;
 use super::entry::Entry;
 use super::tree::{MAX_DEPTH, Tree};
 use crate::wire::store::{Piece, Pull, Span, Step};
@@ -16,7 +16,7 @@ pub(super) const PIECE_BYTES: u64 = 256 << 10;
 /// The most pulls that wait for room on their links.
 const MAX_PARKED: usize = 64;
 
-impl Replica {
+impl Store {
     pub(super) fn on_pull(&mut self, from: PeerId, pull: Pull, cx: &mut Context) {
         self.parked.retain(|(peer, _)| *peer != from);
         if !is_within_limits(&pull) {

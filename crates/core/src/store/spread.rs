@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use prost::Message as _;
 
-use super::Replica;
+use super::Store;
 use super::entry::Entry;
 use crate::broadcast::Broadcast;
 use crate::broadcast::plumtree::{self, Plumtree};
@@ -49,7 +49,7 @@ impl Spread {
     }
 }
 
-impl Replica {
+impl Store {
     /// Whether writers may go on. When this changes, [`Event::Changed`] is emitted.
     pub fn has_room(&self) -> bool {
         self.spread.outbox_bytes < OUTBOX_BYTES

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::Replica;
+use super::Store;
 use super::clock::{TOLERANCE, rounded};
 use super::readiness::Readiness;
 use super::sweep::SWEEP_ENTRIES;
@@ -84,7 +84,7 @@ impl Standing {
     }
 }
 
-impl Replica {
+impl Store {
     /// Whether its answers mean something: it has synced once, was read from disk, or founded the
     /// store. When this changes, [`Event::Changed`] is emitted.
     pub fn is_ready(&self) -> bool {
@@ -283,7 +283,7 @@ impl Replica {
         if self.standing.history.founded == 0 {
             self.standing.history.founded = self.clock.tick(cx);
         }
-        self.wake_watchers();
+        self.table.watchers.wake_all();
         self.greet_neighbors(cx);
     }
 

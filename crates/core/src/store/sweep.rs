@@ -8,7 +8,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Replica;
+use super::Store;
 use super::entry::{Entry, Life};
 use crate::{Context, Features, Time, Timer};
 
@@ -19,7 +19,7 @@ const SWEEP_GRAIN: Duration = Duration::from_millis(5);
 /// The most that spent entries take. The oldest make room, so they never refuse a write.
 const SPENT_BYTES: u64 = 64 << 20;
 
-impl Replica {
+impl Store {
     /// Moves on the entries whose time has come.
     pub(super) fn sweep(&mut self, cx: &mut Context) {
         for _ in 0..SWEEP_ENTRIES {

@@ -5,9 +5,8 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
-use std::task::Waker;
 
-use super::Replica;
+use super::Store;
 use super::entry::Entry;
 
 /// The entries that one watcher's queue may hold before it lags.
@@ -39,6 +38,13 @@ pub struct WatchId {
     number: u64,
 }
 
+impl WatchId {
+    /// What [`Store::take_woken`] calls this watch.
+    pub fn number(&self) -> u64 {
+        self.number
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Watchers {
     by_prefix: BTreeMap<Arc<[u8]>, BTreeMap<u64, Watcher>>,
@@ -46,6 +52,7 @@ pub(super) struct Watchers {
     lengths: BTreeMap<usize, usize>,
     opened: u64,
     count: u64,
+    woken: Vec<u64>,
     queued_bytes: u64,
 }
 
@@ -54,7 +61,7 @@ struct Watcher {
     phase: Phase,
     queue: VecDeque<(Change, u64)>,
     queued_bytes: u64,
-    waker: Option<Waker>,
+    is_waiting: bool,
 }
 
 enum Phase {
@@ -64,7 +71,7 @@ enum Phase {
     Following,
 }
 
-impl Replica {
+impl Store {
     /// Starts to watch the keys with this prefix.
     pub fn watch(&mut self, prefix: &[u8], snapshot: bool) -> WatchId {
         let watchers = &mut self.table.watchers;
@@ -77,7 +84,7 @@ impl Replica {
             phase: Phase::first(snapshot),
             queue: VecDeque::new(),
             queued_bytes: 0,
-            waker: None,
+            is_waiting: false,
         };
         watchers.by_prefix.entry(id.prefix.clone()).or_default().insert(id.number, watcher);
         id
@@ -99,8 +106,9 @@ impl Replica {
         }
     }
 
-    /// Moves a watch's next changes to `out`. If there are none, `waker` is woken when there are.
-    pub fn poll_watch(&mut self, id: &WatchId, out: &mut VecDeque<Change>, waker: Option<&Waker>) {
+    /// Moves a watch's next changes to `out`. If there are none and its reader `will_wait`, the
+    /// watch is [woken](Self::take_woken) when there are.
+    pub fn poll_watch(&mut self, id: &WatchId, out: &mut VecDeque<Change>, will_wait: bool) {
         let ready = self.is_ready();
         let Watchers { by_prefix, queued_bytes, .. } = &mut self.table.watchers;
         let group = by_prefix.get_mut(&id.prefix);
@@ -138,14 +146,17 @@ impl Replica {
                 }
             }
         }
-        if out.is_empty() && waker.is_some() {
-            watcher.waker = waker.cloned();
-        }
+        watcher.is_waiting |= out.is_empty() && will_wait;
     }
 
-    /// Wakes every watcher, to look at something other than its queue.
-    pub fn wake_watchers(&mut self) {
-        self.table.watchers.all().for_each(Watcher::wake);
+    /// Whether some watch that waited has something new.
+    pub fn has_woken(&self) -> bool {
+        !self.table.watchers.woken.is_empty()
+    }
+
+    /// The numbers of those watches. The driver wakes their readers.
+    pub fn take_woken(&mut self) -> Vec<u64> {
+        std::mem::take(&mut self.table.watchers.woken)
     }
 }
 
@@ -156,26 +167,30 @@ impl Watchers {
         let limit = if crowded { ALL_QUEUES_BYTES / self.count } else { QUEUE_BYTES };
         for (&length, _) in self.lengths.range(..=key.len()) {
             let Some(group) = self.by_prefix.get_mut(&key[..length]) else { continue };
-            for watcher in group.values_mut().filter(|watcher| watcher.has_passed(key)) {
+            for (&number, watcher) in group.iter_mut().filter(|(_, it)| it.has_passed(key)) {
                 if watcher.queued_bytes > limit.min(QUEUE_BYTES) {
                     self.queued_bytes -= watcher.lag();
                 } else {
                     watcher.queue.push_back((change(entry.clone()), entry.cost()));
                     watcher.queued_bytes += entry.cost();
                     self.queued_bytes += entry.cost();
-                    watcher.wake();
                 }
+                self.woken.extend(std::mem::take(&mut watcher.is_waiting).then_some(number));
             }
         }
     }
 
     /// Makes every watcher start again.
     pub fn lag_all(&mut self) {
-        self.queued_bytes -= self.all().map(Watcher::lag).sum::<u64>();
+        let all = self.by_prefix.values_mut().flat_map(BTreeMap::values_mut);
+        self.queued_bytes -= all.map(Watcher::lag).sum::<u64>();
+        self.wake_all();
     }
 
-    fn all(&mut self) -> impl Iterator<Item = &mut Watcher> {
-        self.by_prefix.values_mut().flat_map(BTreeMap::values_mut)
+    pub fn wake_all(&mut self) {
+        for (&number, watcher) in self.by_prefix.values_mut().flatten() {
+            self.woken.extend(std::mem::take(&mut watcher.is_waiting).then_some(number));
+        }
     }
 }
 
@@ -192,14 +207,7 @@ impl Watcher {
     fn lag(&mut self) -> u64 {
         self.phase = Phase::Lagged;
         self.queue = VecDeque::new();
-        self.wake();
         std::mem::take(&mut self.queued_bytes)
-    }
-
-    fn wake(&mut self) {
-        if let Some(waker) = self.waker.take() {
-            waker.wake();
-        }
     }
 }
 

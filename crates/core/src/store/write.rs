@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::entry::{Content, Entry, Life, hash_key};
-use super::{Replica, Stamp};
+use super::{Stamp, Store};
 use crate::{Context, Time};
 
 /// What a client asks for. The driver checks the sizes of its key and value.
@@ -68,7 +68,7 @@ impl Write {
     }
 }
 
-impl Replica {
+impl Store {
     /// Carries out a write. The answer is true for a set, and else says whether the key was there.
     ///
     /// It spreads once a batch is full, or at the next [`flush`](Self::flush).
@@ -164,7 +164,7 @@ impl Replica {
 }
 
 impl Staged {
-    /// What to [commit](Replica::commit), in this order.
+    /// What to [commit](Store::commit), in this order.
     pub fn into_entries(self) -> Vec<Arc<Entry>> {
         self.entries
     }

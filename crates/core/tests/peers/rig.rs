@@ -16,7 +16,7 @@ use rumorwire_core::membership::Joining;
 use rumorwire_core::services::keyring::Keyring;
 use rumorwire_core::services::search::Search;
 use rumorwire_core::services::survey::Survey;
-use rumorwire_core::store::{self, Replica, Write};
+use rumorwire_core::store::{self, Store, Write};
 use rumorwire_core::wire::Frame;
 use rumorwire_core::wire::roster::Profile;
 use rumorwire_core::wire::services::{Answer, Ring};
@@ -115,7 +115,7 @@ impl Rig {
             engine.add(Keyring::new(Ring::default()));
             engine.add(Survey::default());
             engine.add(Search::default());
-            engine.add(Replica::new(store::Config::default()));
+            engine.add(Store::new(store::Config::default()));
             engine
         });
         let mut world = World {
@@ -155,7 +155,7 @@ impl Rig {
             15 | 16 => self.on(node, |engine, host| {
                 let ttl = (b > 200).then_some(Duration::from_secs(1));
                 let write = if b < 50 { Write::delete(&[a]) } else { Write::set(&[a], &[b], ttl) };
-                engine.call(host, |replica: &mut Replica, cx| replica.write(write, cx));
+                engine.call(host, |replica: &mut Store, cx| replica.write(write, cx));
             }),
             17 => self.break_link(node, other, [Loss::Broken, Loss::Refused][usize::from(b % 2)]),
             18 => self.world.cut_off = if b.is_multiple_of(2) { node } else { 0 },

@@ -24,6 +24,8 @@ pub(crate) struct Io {
     pub backlog_bytes: u64,
     /// The subscriptions that wait for a delivery.
     pub readers: HashMap<ReaderId, Waker>,
+    /// The watches that wait for a change, by their numbers.
+    pub watches: HashMap<u64, Waker>,
     /// The messages that someone waits to have confirmed.
     pub confirmations: HashMap<MessageId, RollCall>,
     pub waiting: Waiting,
@@ -55,6 +57,7 @@ impl Io {
             inbox: Inbox::new(retention_bytes),
             backlog_bytes: 0,
             readers: HashMap::new(),
+            watches: HashMap::new(),
             confirmations: HashMap::new(),
             waiting: Waiting::default(),
             counters: Counters::default(),

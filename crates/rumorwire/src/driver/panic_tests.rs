@@ -3,7 +3,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
-use rumorwire_core::store::{Replica, Write};
+use rumorwire_core::store::{Store, Write};
 
 use crate::{Builder, Node, Result};
 
@@ -23,7 +23,7 @@ fn panic_halfway(node: &Node) {
         state.with_replica(|replica, cx| {
             replica.write(Write::set(b"half", b"1", None), cx).unwrap()
         });
-        state.with_replica(Replica::flush);
+        state.with_replica(Store::flush);
         panic!("planted {}", "bug");
     };
     assert!(catch_unwind(AssertUnwindSafe(|| node.shared.with(halfway))).is_err());

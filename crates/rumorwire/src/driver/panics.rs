@@ -52,9 +52,7 @@ impl Shared {
         let cause = text.or(panic.downcast_ref().copied()).unwrap_or("no message");
         // With the links go the frames that were queued on them.
         state.io.links = Links::default();
-        // This sets the phase first, and ends with a call to the engine, which may panic again.
-        let ended = Phase::Ended(End::Panicked(cause.into()));
-        _ = catch_unwind(AssertUnwindSafe(|| state.enter(ended)));
+        state.enter(Phase::Ended(End::Panicked(cause.into())));
         let (error, wakers) = (state.stopped_error(), std::mem::take(&mut state.io.wakers));
         drop(state);
 

@@ -142,7 +142,7 @@ impl State {
         (self.news.changed, self.news.all_publishers) = (true, true);
         self.io.wakers.extend(self.io.readers.drain().map(|(_, waker)| waker));
         self.io.wakers.extend(self.member_watchers.wakers());
-        self.with_replica(|replica, _| replica.wake_watchers());
+        self.io.wakers.extend(self.io.watches.drain().map(|(_, waker)| waker));
     }
 
     fn end(&self) -> Option<&End> {

@@ -11,7 +11,7 @@ use rumorwire_core::protocol::{
 use rumorwire_core::services::keyring::Keyring;
 use rumorwire_core::services::search::Search;
 use rumorwire_core::services::survey::Survey;
-use rumorwire_core::store::{self, Replica};
+use rumorwire_core::store::{self, Store};
 use rumorwire_core::wire::roster::{MAX_NAME_BYTES, Profile};
 use rumorwire_core::wire::services::{MAX_KEYS, Ring};
 use rumorwire_core::{Engine, Rng, Settings};
@@ -29,7 +29,7 @@ use crate::{Builder, ClusterKey, Error, OnSlowNode, Result};
 
 /// What a node starts from: its settings alone, or also what its data directory kept.
 pub(crate) struct Outset {
-    pub replica: Replica,
+    pub replica: Store,
     pub ring: Ring,
     pub known_peers: Vec<String>,
     pub left_peers_running: bool,
@@ -41,7 +41,7 @@ impl Outset {
         let keys = keys.iter().map(ClusterKey::to_bytes).collect();
         let ring = Ring { version: 0, author: 0, keys };
         Self {
-            replica: Replica::new(store),
+            replica: Store::new(store),
             ring,
             known_peers: Vec::new(),
             left_peers_running: false,

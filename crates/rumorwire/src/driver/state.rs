@@ -179,6 +179,10 @@ impl State {
                 break;
             }
         }
+        if !self.io.watches.is_empty() && self.replica().has_woken() {
+            let woken = self.with_replica(|store, _| store.take_woken());
+            self.io.wakers.extend(woken.iter().filter_map(|watch| self.io.watches.remove(watch)));
+        }
         let progress = (self.engine.is_joined(), self.engine.knows_cluster(self.io.now));
         self.news.changed |= std::mem::replace(&mut self.progress, progress) != progress;
         std::mem::take(&mut self.news)

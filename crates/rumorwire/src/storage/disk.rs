@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use redb::CompactionMode;
 use rumorwire_core::Time;
-use rumorwire_core::store::{Config, Damaged, Replica, Restorer, Staged, Unsaved};
+use rumorwire_core::store::{Config, Damaged, Restorer, Staged, Store, Unsaved};
 
 use super::database::Database;
 use super::directory::Directory;
@@ -48,7 +48,7 @@ impl Disk {
         config: Config,
         wall: Duration,
         now: Time,
-    ) -> Result<(Self, Replica, Memory), Fault> {
+    ) -> Result<(Self, Store, Memory), Fault> {
         let damaged = |cause: Damaged| Fault::Damaged(cause.to_string());
         let directory = Directory::open(path)?;
         let database = Database::inspect(&directory.database())?;

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use rumorwire_core::store::{Config, Replica, Staged, Unsaved, Write};
+use rumorwire_core::store::{Config, Staged, Store, Unsaved, Write};
 use rumorwire_core::wire::services::Ring;
 use tokio::sync::{Notify, oneshot};
 use tokio::task::{spawn_blocking, yield_now};
@@ -187,7 +187,7 @@ impl Keeper {
         .await?;
         let take = |state: &mut State| {
             self.memory.update(state);
-            state.with_replica(Replica::take_unsaved)
+            state.with_replica(Store::take_unsaved)
         };
         let unsaved = shared.while_intact(take).ok()?;
 
@@ -278,7 +278,7 @@ impl Keeper {
 impl State {
     /// A turn has ended, which tried to save this many writes.
     fn on_saved(&mut self, writes: usize, keeper: &Keeper) {
-        self.with_replica(Replica::flush);
+        self.with_replica(Store::flush);
         let Some(queue) = &mut self.writes.queue else { return };
         queue.unanswered -= writes as u64;
         queue.failure.clone_from(&keeper.failure);
@@ -314,7 +314,7 @@ async fn until_queued(shared: &Shared, pushed: &Notify) {
 async fn in_slices<T>(
     shared: &Shared,
     items: Vec<T>,
-    mut call: impl FnMut(T, &mut Replica, &mut rumorwire_core::Context),
+    mut call: impl FnMut(T, &mut Store, &mut rumorwire_core::Context),
 ) -> Option<()> {
     let mut items = items.into_iter();
     while items.len() > 0 {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use rumorwire_core::Time;
-use rumorwire_core::store::{self, Replica};
+use rumorwire_core::store;
 use tokio::task::coop::consume_budget;
 use tokio::time::timeout;
 
@@ -110,7 +110,7 @@ impl Store {
         loop {
             let after = entries.last().map(|entry| &entry.key[..]).or(after);
             let wanted = SLICE.min(limit - entries.len());
-            let slice = |replica: &Replica, now| -> Vec<Entry> {
+            let slice = |replica: &store::Store, now| -> Vec<Entry> {
                 replica
                     .list(prefix, after, now)
                     .take(wanted)
@@ -151,7 +151,7 @@ impl Store {
         }
     }
 
-    async fn read<T>(&self, read: impl Fn(&Replica, Time) -> T) -> Result<T> {
+    async fn read<T>(&self, read: impl Fn(&store::Store, Time) -> T) -> Result<T> {
         consume_budget().await;
         let attempt = |state: &mut State| {
             let replica = state.replica();
@@ -179,13 +179,13 @@ impl Entry {
 }
 
 impl State {
-    pub(crate) fn replica(&self) -> &Replica {
+    pub(crate) fn replica(&self) -> &store::Store {
         self.engine.service().expect("every node has a replica")
     }
 
     pub(crate) fn with_replica<T>(
         &mut self,
-        call: impl FnOnce(&mut Replica, &mut rumorwire_core::Context) -> T,
+        call: impl FnOnce(&mut store::Store, &mut rumorwire_core::Context) -> T,
     ) -> T {
         self.call(call).expect("every node has a replica")
     }

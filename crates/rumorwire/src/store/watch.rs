@@ -58,7 +58,7 @@ impl Store {
 
     fn open_watch(&self, prefix: &[u8], snapshot: bool) -> Result<Watch> {
         crate::Error::check_size("prefix", prefix.len(), Self::MAX_KEY_BYTES)?;
-        let open = |replica: &mut store::Replica, _: &mut rumorwire_core::Context| {
+        let open = |replica: &mut store::Store, _: &mut rumorwire_core::Context| {
             replica.watch(prefix, snapshot)
         };
         let id = self.shared().while_running(|state| state.with_replica(open))?;
@@ -84,7 +84,11 @@ impl Watch {
     /// Returns whether the node has stopped.
     fn turn_page(&mut self, waker: Option<&Waker>) -> bool {
         let has_ended = self.node.shared.while_intact(|state| {
-            state.with_replica(|replica, _| replica.poll_watch(&self.id, &mut self.page, waker));
+            let (id, page) = (&self.id, &mut self.page);
+            state.with_replica(|store, _| store.poll_watch(id, page, waker.is_some()));
+            if let Some(waker) = waker.filter(|_| page.is_empty()) {
+                state.io.watches.insert(id.number(), waker.clone());
+            }
             self.read_at = state.io.now;
             state.has_ended()
         });
@@ -127,9 +131,9 @@ impl fmt::Debug for Watch {
 
 impl Drop for Watch {
     fn drop(&mut self) {
-        _ = self
-            .node
-            .shared
-            .while_intact(|state| state.with_replica(|replica, _| replica.unwatch(&self.id)));
+        _ = self.node.shared.while_intact(|state| {
+            state.io.watches.remove(&self.id.number());
+            state.with_replica(|store, _| store.unwatch(&self.id));
+        });
     }
 }

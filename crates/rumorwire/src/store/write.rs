@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use rumorwire_core::Time;
-use rumorwire_core::store::{Full, Replica, Write};
+use rumorwire_core::store::{self, Full, Write};
 use tokio::task::coop::consume_budget;
 use tokio::time::timeout;
 
@@ -195,7 +195,7 @@ impl State {
     /// Broadcasts the writes that were left for the clock task.
     pub(crate) fn flush_store(&mut self) {
         if std::mem::take(&mut self.writes.is_flush_due) {
-            self.with_replica(Replica::flush);
+            self.with_replica(store::Store::flush);
         }
     }
 

@@ -6,7 +6,7 @@ mod oracle;
 use std::collections::BTreeMap;
 
 use rand::RngExt;
-use rumorwire_core::store::{Config, Full, Replica, Restorer, Staged, Stamp, Write};
+use rumorwire_core::store::{Config, Full, Restorer, Staged, Stamp, Store, Write};
 use rumorwire_core::{Context, Engine, Host, PeerChange, PeerId, Protocol, Rng, Time};
 
 use self::oracle::Oracle;
@@ -71,7 +71,7 @@ impl Stores {
             }
             let mut disk = self.disks.get_mut(&node);
             cluster.with(node, |engine, host| {
-                if engine.service::<Replica>().is_none() {
+                if engine.service::<Store>().is_none() {
                     start(self.config, disk.as_deref(), engine, host);
                 }
                 if let Some(disk) = &mut disk {
@@ -119,7 +119,7 @@ impl Stores {
     pub fn setbacks(&mut self, cluster: &Cluster) -> Vec<String> {
         let (now, mut found) = (cluster.now(), std::mem::take(&mut self.lost));
         for node in cluster.alive() {
-            let Some(held) = cluster.engine(node).service::<Replica>() else { continue };
+            let Some(held) = cluster.engine(node).service::<Store>() else { continue };
             for entry in held.list(b"", None, now) {
                 let key = (cluster.process(node), entry.key().to_vec());
                 let Some((stamp, at)) = self.shown.insert(key, (entry.stamp(), now)) else {
@@ -175,7 +175,7 @@ pub fn random_write(rng: &mut Rng, keys: u32) -> Write {
 
 /// A node's replica. Panics if it has none.
 #[track_caller]
-pub fn replica(cluster: &Cluster, node: NodeId) -> &Replica {
+pub fn replica(cluster: &Cluster, node: NodeId) -> &Store {
     cluster.engine(node).service().expect("a node that was tended")
 }
 
@@ -183,7 +183,7 @@ pub fn replica(cluster: &Cluster, node: NodeId) -> &Replica {
 pub fn call<T>(
     cluster: &mut Cluster,
     node: NodeId,
-    call: impl FnOnce(&mut Replica, &mut Context) -> T,
+    call: impl FnOnce(&mut Store, &mut Context) -> T,
 ) -> T {
     cluster.with(node, |engine, host| engine.call(host, call)).expect("a node that was tended")
 }
@@ -195,7 +195,7 @@ pub fn are_equal(cluster: &Cluster) -> bool {
 }
 
 impl Disk {
-    fn save(&mut self, replica: &mut Replica, staged: &Staged, cx: &mut Context) {
+    fn save(&mut self, replica: &mut Store, staged: &Staged, cx: &mut Context) {
         let mut unsaved = replica.take_unsaved(cx);
         self.aside.extend(unsaved.aside().iter().map(|entry| entry.key().to_vec()));
         self.state = unsaved.state();
@@ -207,7 +207,7 @@ impl Disk {
         }
     }
 
-    fn restore(&self, config: Config, host: &dyn Host) -> Replica {
+    fn restore(&self, config: Config, host: &dyn Host) -> Store {
         let restorer = Restorer::new(config, &self.state, host.wall_clock(), host.now());
         let mut restorer = restorer.expect("a state that a replica wrote");
         for (key, row) in &self.rows {
@@ -218,8 +218,8 @@ impl Disk {
 }
 
 fn start(config: Config, disk: Option<&Disk>, engine: &mut Engine, host: &mut dyn Host) {
-    engine.add(disk.map_or_else(|| Replica::new(config), |disk| disk.restore(config, host)));
-    engine.call(host, |replica: &mut Replica, cx| {
+    engine.add(disk.map_or_else(|| Store::new(config), |disk| disk.restore(config, host)));
+    engine.call(host, |replica: &mut Store, cx| {
         replica.start(cx);
         for &neighbor in cx.neighbors() {
             replica.on_peer(neighbor, PeerChange::NeighborUp, cx);

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use rumorwire_core::Time;
-use rumorwire_core::store::{Entry, Replica, Stamp};
+use rumorwire_core::store::{Entry, Stamp, Store};
 
 /// The acknowledged writes, by key.
 #[derive(Default)]
@@ -38,7 +38,7 @@ impl Oracle {
     }
 
     /// The keys that this replica has wrong, each with what is wrong.
-    pub fn faults<'a>(&'a self, replica: &'a Replica, now: Time) -> Vec<(&'a [u8], &'static str)> {
+    pub fn faults<'a>(&'a self, replica: &'a Store, now: Time) -> Vec<(&'a [u8], &'static str)> {
         let written = self.0.iter().filter_map(|(key, writes)| {
             Some((&key[..], writes.fault(replica.get(key, now).map(|entry| &**entry), now)?))
         });

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use rumorwire_core::store::{Config, HOLDERS, Replica, Write};
+use rumorwire_core::store::{Config, HOLDERS, Store, Write};
 use rumorwire_core::wire::Message;
 use rumorwire_core::wire::store::{Exchange, Step};
 use rumorwire_core::{Channel, Protocol};
@@ -188,7 +188,7 @@ fn a_certificate_that_is_delivered_late_dies_out_again() {
     for (founded, certificates) in [(exchange.history.founded, 0), (0, 1)] {
         exchange.history.founded = founded;
         let message = Message::Exchange(Box::new(exchange.clone()));
-        call(&mut rig.cluster, to, |it: &mut Replica, cx| it.on_message(from, message, cx));
+        call(&mut rig.cluster, to, |it: &mut Store, cx| it.on_message(from, message, cx));
         assert_eq!(rig.stats(to).certificates, certificates);
     }
     rig.run_for(secs(60));

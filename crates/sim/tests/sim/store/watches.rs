@@ -27,7 +27,7 @@ impl Mirror {
     /// Reads one page, and says whether there was any.
     fn read(&mut self, rig: &mut Rig) -> bool {
         let mut changes = VecDeque::new();
-        call(&mut rig.cluster, 0, |it, _| it.poll_watch(&self.id, &mut changes, None));
+        call(&mut rig.cluster, 0, |it, _| it.poll_watch(&self.id, &mut changes, false));
         for change in &changes {
             match change {
                 Change::Set(entry) => {
