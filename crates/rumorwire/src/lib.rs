@@ -42,6 +42,7 @@
 //! | [`Node::shutdown`] | It goes on, if it had begun. |
 
 mod builder;
+mod catalogue;
 mod driver;
 mod error;
 mod find;

@@ -28,6 +28,7 @@ pub mod scenario;
 pub mod store;
 
 mod cluster;
+mod membership;
 mod network;
 mod overlay;
 mod parallel;
@@ -39,10 +40,10 @@ mod world;
 use std::time::Duration;
 
 use rumorwire_core::PeerId;
-use rumorwire_core::engine::catalogue::Choices;
-use rumorwire_core::engine::catalogue::Stack;
+use rumorwire_core::engine::catalogue::{Choices, Driver, Stack};
 
 pub use cluster::{Cluster, Load, NodeSpec, Progress, Reading};
+pub use membership::stack_among;
 pub use network::Network;
 pub use overlay::{Degree, Overlay};
 pub use parallel::Workers;
@@ -68,7 +69,7 @@ pub fn default_stack() -> Stack {
 
 /// The default settings with these protocols. Panics if they cannot work.
 pub fn stack(choices: &Choices) -> Stack {
-    choices.build(|_| Ok(())).unwrap_or_else(|error| panic!("{error}")).0
+    choices.build(&Driver::PLAIN, |_| Ok(())).unwrap_or_else(|error| panic!("{error}")).0
 }
 
 /// So many milliseconds.

@@ -3,15 +3,14 @@
 use std::time::Duration;
 
 use rumorwire_core::PeerId;
-use rumorwire_core::engine::catalogue::Stack;
-use rumorwire_core::engine::catalogue::{Census, Choices};
+use rumorwire_core::engine::catalogue::{Choices, Stack};
 use rumorwire_core::membership::hyparview;
 use rumorwire_core::protocol::params::Params;
 use rumorwire_core::protocol::{
     LEAST_RETENTION_BYTES, LEAST_RETENTION_TIME, MESSAGE_CEILING_BYTES,
 };
 
-use crate::{MAX_NODES, Network, millis, secs};
+use crate::{MAX_NODES, Network, millis, secs, stack_among};
 
 /// The most times that the events of a scenario may happen, all together.
 const MAX_OCCURRENCES: u64 = 1_000_000;
@@ -21,7 +20,7 @@ const MAX_OCCURRENCES: u64 = 1_000_000;
 #[allow(missing_docs)]
 pub struct Scenario {
     pub nodes: usize,
-    /// Its `roster` and `census` are filled in for the run.
+    /// Its `roster` and its group are filled in for the run.
     pub choices: Choices,
     /// If not given, it is on only for the protocols that need it.
     pub roster: Option<bool>,
@@ -184,7 +183,7 @@ impl Scenario {
             let checked = event.validate(self.zones, occurrences);
             checked.map_err(|error| ScenarioError { event: Some(index), ..error })?;
         }
-        // The protocols are checked on a stand-in for the census, which may be huge.
+        // One process is enough to check the protocols, and the list of all may be huge.
         self.stack(&[1]).map(drop)
     }
 
@@ -238,11 +237,11 @@ impl Scenario {
     /// The settings of the nodes, whose first processes have these ids.
     pub(crate) fn stack(&self, processes: &[PeerId]) -> Result<Stack, ScenarioError> {
         let mut choices = self.choices.clone();
-        (choices.roster, choices.census) = (self.has_roster(), Some(Census::new(processes)));
+        choices.roster = self.has_roster();
         if choices.default.needs_group() {
             choices.default.group = (0..self.nodes).map(|node| format!("n{node}")).collect();
         }
-        let (stack, ()) = choices.build(|_| Ok(())).or_else(|error| {
+        let stack = stack_among(processes, &choices).or_else(|error| {
             let keys = ["membership", "detector"].into_iter();
             let mut blamed = keys.filter(|key| error.0.starts_with(&format!("unknown {key}")));
             let otherwise = if error.0.contains("parameter") { "set" } else { "protocol" };

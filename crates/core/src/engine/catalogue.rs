@@ -3,15 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-pub use crate::membership::Census;
-
 use crate::broadcast::epidemic::{anti_entropy, flood, gossip, rumor};
 use crate::broadcast::group::{
     all_ack, best_effort, chain, eager_reliable, lazy_reliable, majority_ack,
 };
 use crate::broadcast::{Broadcast, plumtree};
 use crate::delivery::Pattern;
-use crate::membership::{Membership, cyclon, full, hyparview, scamp, shape, symmetric};
+use crate::membership::{Membership, cyclon, full, hyparview, scamp, symmetric};
 use crate::protocol::params::{Built, Factory, Params, SettingsError};
 use crate::roster::detector::{Detector, heartbeat, neighbors};
 use crate::{Channel, Settings, hash_bytes};
@@ -23,13 +21,16 @@ pub const MAX_GROUP: usize = 1024;
 /// A description names this many members of a group, and gives a checksum for the rest.
 const DESCRIBED_MEMBERS: usize = 8;
 
-type MembershipMaker = fn(&mut Params, &Choices) -> Built<dyn Membership>;
+/// Reads a membership's parameters.
+pub type MembershipMaker<'a> = &'a dyn Fn(&mut Params, &Choices) -> Built<dyn Membership>;
 type DetectorMaker = fn(&mut Params) -> Built<dyn Detector>;
 
-/// Whether a membership's view is small, symmetric and stable, or only good for sampling.
+/// What a membership's view is good for.
 #[derive(Clone, Copy, PartialEq)]
-enum Views {
+pub enum Views {
+    /// It is small, symmetric and stable, so its peers can serve as neighbours.
     Symmetric,
+    /// It is good only for picking partners to gossip with.
     Sampled,
 }
 
@@ -42,12 +43,10 @@ enum Maker {
 }
 
 const MEMBERSHIPS: &[(&str, (MembershipMaker, Views))] = &[
-    ("hyparview", (|params, _| hyparview::factory(params), Views::Symmetric)),
-    ("cyclon", (|params, _| cyclon::factory(params), Views::Sampled)),
-    ("scamp", (|params, _| scamp::factory(params), Views::Sampled)),
-    ("full", (|params, it| full::factory(params, it.census.as_ref(), it.roster), Views::Sampled)),
-    ("ring", (|params, it| shape::ring(params, it.census.as_ref()), Views::Symmetric)),
-    ("star", (|params, it| shape::star(params, it.census.as_ref()), Views::Symmetric)),
+    ("hyparview", (&|params, _| hyparview::factory(params), Views::Symmetric)),
+    ("cyclon", (&|params, _| cyclon::factory(params), Views::Sampled)),
+    ("scamp", (&|params, _| scamp::factory(params), Views::Sampled)),
+    ("full", (&|_, choices| full::factory(choices.roster), Views::Sampled)),
 ];
 const BROADCASTS: &[(&str, (Maker, Promises))] = &[
     ("plumtree", (Maker::Neighbors(plumtree::factory), Promises::DEFAULT)),
@@ -79,8 +78,14 @@ pub struct Choices {
     pub default: BroadcastChoice,
     /// Patterns with broadcasts of their own. The first that matches a topic wins.
     pub rules: Vec<(String, BroadcastChoice)>,
-    /// All processes, if this is a simulation.
-    pub census: Option<Census>,
+}
+
+/// What a driver brings to the catalogue, and needs of it.
+pub struct Driver<'a> {
+    /// Memberships of its own. Each replaces any that the catalogue has under that name.
+    pub memberships: &'a [(&'a str, (MembershipMaker<'a>, Views))],
+    /// Whether its own services need neighbours, as the store and the keyring do.
+    pub needs_neighbors: bool,
 }
 
 /// A broadcast protocol that a user asked for.
@@ -110,7 +115,7 @@ pub struct Promises {
     pub continuity: bool,
 }
 
-/// A choice of protocols that can work, with their settings. Simulated nodes share one copy.
+/// A choice of protocols that can work, with their settings. Many engines can share one.
 #[derive(Clone)]
 pub struct Stack {
     /// What all the protocols share.
@@ -143,9 +148,13 @@ impl Default for Choices {
             roster: true,
             default: BroadcastChoice::named("plumtree"),
             rules: Vec::new(),
-            census: None,
         }
     }
+}
+
+impl Driver<'_> {
+    /// A driver that has no memberships of its own, and needs neighbours.
+    pub const PLAIN: Self = Self { memberships: &[], needs_neighbors: true };
 }
 
 impl Promises {
@@ -210,10 +219,14 @@ impl Choices {
     /// Checks the choices, letting `more` read parameters for the driver's own services.
     pub fn build<T>(
         &self,
+        driver: &Driver,
         more: impl FnOnce(&mut Params) -> Result<T, SettingsError>,
     ) -> Result<(Stack, T), SettingsError> {
         let mut params = Params::new(&self.default.set);
-        let (make_membership, views) = look_up("membership", MEMBERSHIPS, &self.membership)?;
+        let mut memberships = MEMBERSHIPS.to_vec();
+        memberships.retain(|(name, _)| driver.memberships.iter().all(|(own, _)| own != name));
+        memberships.extend(driver.memberships);
+        let (make_membership, views) = look_up("membership", &memberships, &self.membership)?;
         let mut membership = make_membership(&mut params, self)?;
         let detector = look_up("detector", DETECTORS, &self.detector)?(&mut params)?;
         let default = self.lane(None, &self.default, &mut params)?;
@@ -222,19 +235,15 @@ impl Choices {
 
         let mut lanes = self.rule_lanes()?;
         lanes.push(default);
-        // A real node always has a store and a keyring, which need neighbours as Plumtree does.
-        let needs_neighbors = self.census.is_none()
+        let needs_neighbors = driver.needs_neighbors
             || self.roster
             || lanes.iter().any(|lane| matches!(lane.choice.entry(), Ok((Maker::Neighbors(_), _))));
         if views == Views::Sampled && needs_neighbors {
             membership = symmetric::over(membership);
         }
-        let (detector, membership_name) =
-            (self.roster.then_some(detector), self.membership.clone());
-        Ok((
-            Stack { settings: Settings::default(), membership, detector, lanes, membership_name },
-            more,
-        ))
+        let (settings, membership_name) = (Settings::default(), self.membership.clone());
+        let detector = self.roster.then_some(detector);
+        Ok((Stack { settings, membership, detector, lanes, membership_name }, more))
     }
 
     fn rule_lanes(&self) -> Result<Vec<LanePlan>, SettingsError> {

@@ -2,15 +2,15 @@
 //! view with the peer that it has known longest.
 //!
 //! Each swap makes one fresh entry for the node that starts it and uses up an old one. So every
-//! node stays about equally well known, and a dead one is forgotten within a view's length of cycles.
+//! node stays about equally well known, and one that has died or left is forgotten within as many
+//! cycles as a view has entries.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use super::Membership;
+use super::interface::{Membership, REPLY_TIMEOUT};
 use crate::protocol::params::{Built, Params};
 use crate::protocol::{Cycle, sample};
 use crate::wire::Message;
@@ -19,8 +19,6 @@ use crate::{Context, PeerChange, PeerId, Protocol, Time, Timer, View};
 
 /// About the average path, so that a join's walks end anywhere in the overlay.
 const WALK_STEPS: u32 = 4;
-/// Longer than a dial may take.
-const REPLY_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// Reads `view`, `shuffle` and `period`. The defaults are the paper's.
 pub(crate) fn factory(params: &mut Params) -> Built<dyn Membership> {
@@ -184,9 +182,6 @@ impl Membership for Cyclon {
         }
         self.insert(contact, 0, &mut Vec::new(), cx);
     }
-
-    /// Its entries age out like those of a crashed node.
-    fn leave(&mut self, _: &mut Context) {}
 }
 
 impl Protocol for Cyclon {

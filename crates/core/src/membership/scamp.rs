@@ -10,7 +10,7 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::seq::{IndexedRandom, SliceRandom};
 
-use super::Membership;
+use super::interface::{Membership, REPLY_TIMEOUT};
 use crate::protocol::Cycle;
 use crate::protocol::params::{Built, Params, SettingsError};
 use crate::wire::Message;
@@ -26,8 +26,6 @@ const MAX_TTL: u32 = 2000;
 const MAX_VIEW: usize = 1024;
 /// The length of the walk that finds a random contact.
 const INDIRECTION_STEPS: u32 = 12;
-/// How long a subscription may take to find its first holder.
-const SUBSCRIBE_TIMEOUT: Duration = Duration::from_secs(4);
 /// A node that hears no heartbeat for this many cycles, and two more for each peer in its view,
 /// takes itself for isolated. Its holders beat to one peer a cycle, and have views like its own.
 const QUIET_CYCLES: usize = 10;
@@ -199,7 +197,7 @@ impl Scamp {
         let is_isolated =
             self.holders.is_empty() || self.quiet_cycles > QUIET_CYCLES + 2 * self.view.len();
         match self.seed {
-            _ if cx.now - self.subscribed < SUBSCRIBE_TIMEOUT => {}
+            _ if cx.now - self.subscribed < REPLY_TIMEOUT => {}
             // The walk may have met a dead node, so this time the seed is the contact.
             Some(seed) => self.subscribe(seed, false, 0, cx),
             None if is_isolated || cx.now >= self.renewal => self.renew(cx),

@@ -1,97 +1,69 @@
-//! A small symmetric view on top of a membership whose own view is one-way, large or restless.
+//! A small symmetric view on top of a membership whose own view is one-way, large or ever changing.
 //!
-//! Plumtree, and with it the roster and the store, needs a few neighbours that stay and that know
-//! each other as such. This picks them from the sample, and keeps them while they live. Gossip
-//! goes on using the membership underneath.
+//! Plumtree, and with it the roster and the store, needs a few lasting neighbours, each of which
+//! lists this node as a neighbour too. They are picked from the membership underneath (the
+//! *sampler*), and kept while they live. Gossip goes on using the sampler's own view.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use rand::seq::IndexedRandom;
 
-use super::Membership;
+use super::interface::{Membership, REPLY_TIMEOUT};
+use super::neighbors::NeighborSet;
 use crate::protocol::params::Factory;
 use crate::protocol::sample;
 use crate::wire::Message;
 use crate::wire::membership::Unlink;
-use crate::{Context, Event, PeerChange, PeerId, Protocol, Rng, Time, Timer, View};
+use crate::{Context, PeerChange, PeerId, Protocol, Rng, Time, Timer, View};
 
-/// A node with fewer links asks for more. Random graphs of this degree are all but surely connected.
+/// A node with fewer neighbours asks for more. A random graph of this degree hardly ever splits.
 const ENOUGH: usize = 4;
 /// A node with this many refuses more, or makes room for a node that has no other way in.
 const FULL: usize = 8;
-/// Only a node that inherits links gets past [`FULL`], and none gets past this.
+/// A node gets past [`FULL`] only by taking in peers that were evicted for it, and never past this.
 const MOST: usize = 2 * FULL;
 const MAX_REQUESTS: usize = 64;
 const UPKEEP: Duration = Duration::from_millis(500);
-/// Longer than a dial may take.
-const REPLY_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// Puts a symmetric view on top of each membership that `sampler` makes.
 pub(crate) fn over(sampler: Factory<dyn Membership>) -> Factory<dyn Membership> {
     Arc::new(move || {
-        let (sampler, links) = (sampler(), Links::default());
-        Box::new(Symmetric { sampler, links, requests: Vec::new(), has_left: false })
+        let (sampler, neighbors) = (sampler(), NeighborSet::default());
+        Box::new(Symmetric { sampler, neighbors, requests: Vec::new(), has_left: false })
     })
 }
 
-/// Neighbours, each change of which is told to the other protocols.
-#[derive(Default)]
-pub(super) struct Links(Vec<PeerId>);
-
-impl Links {
-    pub fn peers(&self) -> &[PeerId] {
-        &self.0
-    }
-
-    pub fn contains(&self, peer: PeerId) -> bool {
-        self.0.contains(&peer)
-    }
-
-    /// Grants a request.
-    pub fn accept(&mut self, peer: PeerId, cx: &mut Context) {
-        cx.send(peer, Message::Linked(()));
-        self.add(peer, cx);
-    }
-
-    pub fn add(&mut self, peer: PeerId, cx: &mut Context) {
-        if !self.contains(peer) {
-            self.0.push(peer);
-            cx.emit(Event::Peer(peer, PeerChange::NeighborUp));
-        }
-    }
-
-    pub fn remove(&mut self, peer: PeerId, cx: &mut Context) -> bool {
-        let Some(index) = self.0.iter().position(|&linked| linked == peer) else { return false };
-        self.0.swap_remove(index);
-        cx.emit(Event::Peer(peer, PeerChange::NeighborDown));
-        true
-    }
-}
-
+/// Invariant: a peer becomes a neighbour only by a request and its reply, so both ends agree.
 struct Symmetric {
     sampler: Box<dyn Membership>,
-    links: Links,
+    neighbors: NeighborSet,
     requests: Vec<(PeerId, Time)>,
     has_left: bool,
 }
 
 impl Symmetric {
-    /// An urgent request is never refused. A full node splices the newcomer into one of its links.
+    /// An urgent request is never refused: a full node evicts a neighbour, and tells that one to
+    /// link to the newcomer instead.
     fn on_link(&mut self, from: PeerId, urgent: bool, cx: &mut Context) {
-        if self.links.peers().len() >= FULL && !self.links.contains(from) {
-            let Some(&evicted) = self.links.peers().choose(cx.rng()).filter(|_| urgent) else {
+        if self.neighbors.len() >= FULL && !self.neighbors.contains(&from) {
+            let Some(&evicted) = self.neighbors.choose(cx.rng()).filter(|_| urgent) else {
                 return cx.send(from, Message::Unlink(Unlink::default()));
             };
             cx.send(evicted, Message::Unlink(Unlink { instead: Some(from) }));
-            self.links.remove(evicted, cx);
+            self.neighbors.remove(evicted, cx);
         }
-        self.links.accept(from, cx);
+        self.accept(from, cx);
+    }
+
+    fn accept(&mut self, peer: PeerId, cx: &mut Context) {
+        cx.send(peer, Message::Linked(()));
+        self.neighbors.add(peer, cx);
     }
 
     fn on_linked(&mut self, from: PeerId, cx: &mut Context) {
-        if self.take_request(from) && self.links.peers().len() < MOST {
-            self.links.add(from, cx);
+        if self.take_request(from) && self.neighbors.len() < MOST {
+            self.neighbors.add(from, cx);
         } else {
             self.on_stranger(from, cx);
         }
@@ -99,7 +71,7 @@ impl Symmetric {
 
     fn on_unlink(&mut self, from: PeerId, instead: Option<PeerId>, cx: &mut Context) {
         self.take_request(from);
-        if self.links.remove(from, cx) {
+        if self.neighbors.remove(from, cx) {
             match instead {
                 Some(heir) => self.ask(heir, Message::Relink(()), cx),
                 None => self.refill(cx),
@@ -108,7 +80,7 @@ impl Symmetric {
     }
 
     fn refill(&mut self, cx: &mut Context) {
-        let has = |it: &Self| it.links.peers().len() + it.requests.len();
+        let has = |it: &Self| it.neighbors.len() + it.requests.len();
         if has(self) >= ENOUGH {
             return;
         }
@@ -120,7 +92,7 @@ impl Symmetric {
     }
 
     fn ask(&mut self, peer: PeerId, request: Message, cx: &mut Context) {
-        let is_needless = peer == cx.me || self.links.contains(peer) || self.has_asked(peer);
+        let is_needless = peer == cx.me || self.neighbors.contains(&peer) || self.has_asked(peer);
         if !is_needless && self.requests.len() < MAX_REQUESTS {
             self.requests.push((peer, cx.now));
             cx.send(peer, request);
@@ -131,7 +103,7 @@ impl Symmetric {
         self.requests.retain(|&(_, asked)| cx.now - asked < REPLY_TIMEOUT);
         self.refill(cx);
         if self.sampler.neighbors().is_empty()
-            && let Some(&contact) = self.links.peers().choose(cx.rng())
+            && let Some(&contact) = self.neighbors.choose(cx.rng())
         {
             self.sampler.join(contact, cx);
         }
@@ -151,17 +123,17 @@ impl Symmetric {
 
 impl View for Symmetric {
     fn neighbors(&self) -> &[PeerId] {
-        self.links.peers()
+        &self.neighbors
     }
 
-    /// A joiner has a link before it has a view.
+    /// A node that joins has a neighbour before its sampler knows anyone, and gossips with that one.
     fn peers(&self) -> &[PeerId] {
-        Some(self.sampler.neighbors()).filter(|it| !it.is_empty()).unwrap_or(self.links.peers())
+        Some(self.sampler.neighbors()).filter(|it| !it.is_empty()).unwrap_or(&self.neighbors)
     }
 
     fn sample(&self, count: usize, except: PeerId, rng: &mut Rng) -> Vec<PeerId> {
         match self.sampler.neighbors() {
-            [] => sample(self.links.peers(), count, except, rng),
+            [] => sample(&self.neighbors, count, except, rng),
             _ => self.sampler.sample(count, except, rng),
         }
     }
@@ -179,14 +151,14 @@ impl Membership for Symmetric {
     fn leave(&mut self, cx: &mut Context) {
         self.has_left = true;
         self.sampler.leave(cx);
-        while let Some(&peer) = self.links.peers().last() {
+        while let Some(&peer) = self.neighbors.last() {
             cx.send(peer, Message::Unlink(Unlink::default()));
-            self.links.remove(peer, cx);
+            self.neighbors.remove(peer, cx);
         }
     }
 
     fn on_stranger(&mut self, peer: PeerId, cx: &mut Context) {
-        if !self.links.contains(peer) && !self.has_asked(peer) {
+        if !self.neighbors.contains(&peer) && !self.has_asked(peer) {
             cx.send(peer, Message::Unlink(Unlink::default()));
         }
     }
@@ -203,7 +175,7 @@ impl Protocol for Symmetric {
         match message {
             _ if self.has_left => {}
             Message::Link(urgent) => self.on_link(from, urgent, cx),
-            Message::Relink(()) if self.links.peers().len() < MOST => self.links.accept(from, cx),
+            Message::Relink(()) if self.neighbors.len() < MOST => self.accept(from, cx),
             Message::Relink(()) => self.on_link(from, false, cx),
             Message::Linked(()) => self.on_linked(from, cx),
             Message::Unlink(Unlink { instead }) => self.on_unlink(from, instead, cx),
@@ -227,6 +199,6 @@ impl Protocol for Symmetric {
     }
 
     fn knows(&self, peer: PeerId) -> bool {
-        self.links.contains(peer) || self.has_asked(peer) || self.sampler.knows(peer)
+        self.neighbors.contains(&peer) || self.has_asked(peer) || self.sampler.knows(peer)
     }
 }

@@ -20,9 +20,9 @@ pub struct Settings {
     pub retention_time: Duration,
     /// Whether slow nodes and subscribers fall behind, rather than slow the publishers.
     pub skip_slow: bool,
-    /// Whether neighbours beat. Only a simulation in which no link falls silent can do without.
+    /// Whether neighbours send each other keepalives. Without them, a silent link goes unnoticed.
     pub keepalive: bool,
-    /// What it tells peers that it can do. Only a simulation claims less, to stand for a release.
+    /// What it tells peers that it can do. With fewer than all, it acts as an earlier release.
     pub features: Features,
 }
 

@@ -69,7 +69,7 @@ pub enum Message {
     #[prost(message, tag = "30")]
     ShuffleReply(membership::ShuffleReply),
     #[prost(message, tag = "31")]
-    Census(Box<membership::Census>),
+    IslandToken(Box<membership::IslandToken>),
 
     #[prost(message, tag = "32")]
     Records(roster::Records),

@@ -59,9 +59,9 @@ pub struct ShuffleReply {
     pub peers: Vec<PeerId>,
 }
 
-/// The token.
+/// Walks the overlay to find out whether a few nodes are cut off from the rest.
 #[derive(Clone, PartialEq, prost::Message)]
-pub struct Census {
+pub struct IslandToken {
     /// The way back, from the origin to the holder's predecessor.
     #[prost(fixed64, repeated, tag = "1")]
     pub path: Vec<PeerId>,

@@ -11,7 +11,7 @@ use prost::encoding::{WireType, encode_key, encode_varint};
 use rand::SeedableRng;
 use rumorwire_core::delivery::Pattern;
 use rumorwire_core::delivery::inbox::{Filter, Inbox, Item};
-use rumorwire_core::engine::catalogue::Choices;
+use rumorwire_core::engine::catalogue::{Choices, Driver};
 use rumorwire_core::membership::Joining;
 use rumorwire_core::services::keyring::Keyring;
 use rumorwire_core::services::search::Search;
@@ -101,7 +101,7 @@ impl Rig {
         let pairs = parameters.filter_map(|word| word.split_once('='));
         choices.default.set = pairs.map(|(key, value)| (key.into(), value.into())).collect();
         choices.default.group = (1..=NODES).map(|id| format!("n{id}")).collect();
-        let (mut stack, ()) = choices.build(|_| Ok(())).unwrap();
+        let (mut stack, ()) = choices.build(&Driver::PLAIN, |_| Ok(())).unwrap();
         let retention_time = Duration::from_secs(5);
         stack.settings =
             Settings { retention_bytes: 64 << 10, retention_time, ..Settings::default() };

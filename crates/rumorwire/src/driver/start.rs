@@ -51,7 +51,9 @@ impl Outset {
 
 pub(crate) async fn start(builder: Builder) -> Result<Arc<Shared>> {
     check(&builder)?;
-    let built = builder.choices.build(|params| builder.store.with_params(params));
+    let built = builder
+        .choices
+        .build(&crate::catalogue::DRIVER, |params| builder.store.with_params(params));
     let (mut stack, store) = built.map_err(|it| Error::Settings(it.0))?;
     stack.settings = Settings {
         retention_bytes: builder.retention_bytes,

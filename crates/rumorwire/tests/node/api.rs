@@ -93,3 +93,16 @@ async fn the_largest_numbers_mean_no_limit() {
     nodes[0].store().set_with_ttl("k", "v", Duration::MAX).await.unwrap();
     nodes[0].shutdown().await.unwrap();
 }
+
+#[tokio::test]
+async fn the_simulators_memberships_are_known_but_refused() {
+    let with = |membership| Node::builder().listen("127.0.0.1:0").membership(membership);
+    for (builder, reason) in [
+        (with("swim"), "known: hyparview, cyclon, scamp, full, ring, star"),
+        (with("star"), "only in the simulator"),
+        (with("full").set("spatial", 2), "for the simulator"),
+    ] {
+        let error = builder.start().await.expect_err(reason).to_string();
+        assert!(error.contains(reason), "{reason:?} is not in {error:?}");
+    }
+}

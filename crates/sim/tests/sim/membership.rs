@@ -3,8 +3,7 @@
 use std::time::Duration;
 
 use rand::RngExt;
-use rumorwire_core::engine::catalogue::Choices;
-use rumorwire_core::engine::catalogue::Stack;
+use rumorwire_core::engine::catalogue::{Choices, Stack};
 use rumorwire_core::roster::REMEMBERED;
 use rumorwire_core::wire::roster::Status;
 use rumorwire_core::{Channel, Event, PeerChange};

@@ -1,8 +1,7 @@
 //! What the tests share.
 
 use rumorwire_core::Features;
-use rumorwire_core::engine::catalogue::Choices;
-use rumorwire_core::engine::catalogue::Stack;
+use rumorwire_core::engine::catalogue::{Choices, Stack};
 use rumorwire_core::protocol::handover::Leftovers;
 use rumorwire_sim::{Cluster, NodeId, NodeSpec, Overlay, default_stack, node_of, secs, stack};
 

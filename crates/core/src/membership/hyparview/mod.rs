@@ -1,35 +1,32 @@
 //! HyParView (Leitão, Pereira and Rodrigues, 2007): a small symmetric active view, repaired from
 //! a larger passive one that shuffles keep fresh.
-//!
-//! A node enters an active view only by a request and its reply, so that both ends agree.
 
-mod census;
+mod island;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use self::census::Step;
-use super::Membership;
+use self::island::Step;
+use super::interface::{Membership, REPLY_TIMEOUT};
+use super::neighbors::NeighborSet;
 use crate::protocol::params::{Built, Params, SettingsError};
 use crate::protocol::{below, pick, sample};
 use crate::wire::Message;
 use crate::wire::membership::{
-    Census, Disconnect, ForwardJoin, Neighbor, NeighborReply, Shuffle, ShuffleReply,
+    Disconnect, ForwardJoin, IslandToken, Neighbor, NeighborReply, Shuffle, ShuffleReply,
 };
-use crate::{Context, Event, PeerChange, PeerId, Protocol, Time, Timer, View};
+use crate::{Context, PeerChange, PeerId, Protocol, Time, Timer, View};
 
-/// In a settled overlay nearly every view is full, so a refill gives up until the next cycle:
-/// after so many refusals, times the square of the slots that are free.
+/// In a settled overlay nearly every view is full, and most peers refuse. So a refill stops until
+/// the next cycle after this many refusals, times the square of the number of free slots.
 const REFUSALS_PER_REFILL: usize = 3;
-/// The candidates that take the place of a dead one. When most nodes have died, the search so
-/// covers the whole passive view, and finds the survivors that know no live node themselves.
+/// How many passive peers are asked in place of one that turns out to be dead. When most nodes have
+/// died, this soon covers the whole passive view, and finds survivors that know no live node.
 const ASKED_PER_DEAD: usize = 2;
 /// How long the view is left to settle after a change, before it is checked.
 const SETTLE: Duration = Duration::from_secs(1);
-/// Longer than a dial may take.
-const REPLY_TIMEOUT: Duration = Duration::from_secs(4);
 const MAX_REQUESTS: usize = 64;
 const MAX_WALK: u32 = 64;
 
@@ -52,18 +49,20 @@ pub struct Config {
     pub period: Duration,
 }
 
-/// One node's views. At their default sizes they lie inline, as one block for a simulation to fetch.
+/// One node's views. At their default sizes they lie inline, which saves cache misses.
+///
+/// Invariant: a peer enters the active view only by a request and its reply, so both ends agree.
 pub struct HyParView {
     config: Arc<Config>,
-    active: SmallVec<[PeerId; 5]>,
+    active: NeighborSet,
     passive: SmallVec<[PeerId; 30]>,
     requests: SmallVec<[Request; 2]>,
     /// Who refused during this refill.
     refused: SmallVec<[PeerId; 4]>,
-    /// What the last shuffle offered: the first to make room for its reply.
+    /// The passive peers that the last shuffle sent. The peers in its reply replace these first.
     offered: SmallVec<[PeerId; 4]>,
     settling: bool,
-    /// Whether a request was granted too late, its slot being taken, since the view last settled.
+    /// Whether, since the view last settled, a peer accepted a request after the slot was filled.
     has_collided: bool,
     has_shuffled: bool,
     has_left: bool,
@@ -99,7 +98,7 @@ impl HyParView {
     /// A node with empty views.
     pub fn new(config: Arc<Config>) -> Self {
         Self {
-            active: SmallVec::new(),
+            active: NeighborSet::default(),
             passive: SmallVec::new(),
             requests: SmallVec::new(),
             refused: SmallVec::new(),
@@ -122,8 +121,8 @@ impl HyParView {
         for &peer in self.active.iter().filter(|&&peer| peer != joiner) {
             cx.send(peer, Message::ForwardJoin(ForwardJoin { joiner, ttl: self.config.arwl }));
         }
-        // In a storm of joins the walks are cut short, and each joiner would know only those just
-        // before and after it. The contact alone has met them all.
+        // When many join at once, the walks end early, and a joiner would learn only of those that
+        // joined just before and after it. So the contact, which has met them all, sends a sample.
         let peers = sample(&self.passive, self.config.ka + self.config.kp, joiner, cx.rng());
         if !peers.is_empty() {
             cx.send(joiner, Message::ShuffleReply(ShuffleReply { peers }));
@@ -163,7 +162,7 @@ impl HyParView {
     fn on_neighbor_reply(&mut self, from: PeerId, accepted: bool, cx: &mut Context) {
         let request = self.take_request(from);
         if !accepted {
-            // Its own request may have crossed this node's, and it may yet take the yes to that.
+            // The two may have asked each other at once, and this node accepted. Undo that at both ends.
             if self.remove_active(from, cx) {
                 self.on_stranger(from, cx);
                 self.add_passive(from, cx);
@@ -212,18 +211,18 @@ impl HyParView {
         self.merge(&shuffle.peers, &reply, cx);
     }
 
-    fn on_census(&mut self, mut census: Census, cx: &mut Context) {
-        match census.step(cx.me, &self.active) {
+    fn on_island_token(&mut self, mut token: IslandToken, cx: &mut Context) {
+        match island::step(&mut token, cx.me, &self.active) {
             Step::PassTo(next) if self.active.contains(&next) => {
-                cx.send(next, Message::Census(Box::new(census)));
+                cx.send(next, Message::IslandToken(Box::new(token)));
             }
             Step::Island => {
-                let ashore = self.passive.iter().filter(|peer| !census.seen.contains(peer));
-                if let Some(&peer) = pick(ashore, cx.rng()) {
+                let outside = self.passive.iter().filter(|peer| !token.seen.contains(peer));
+                if let Some(&peer) = pick(outside, cx.rng()) {
                     self.ask(peer, true, cx);
                 }
             }
-            // Whoever lost the link that the token needs will start a census of its own.
+            // If the token's way back is gone, the node that lost that link sends a token itself.
             Step::PassTo(_) | Step::Mainland => {}
         }
     }
@@ -283,17 +282,16 @@ impl HyParView {
             self.remove_active(evicted, cx);
             self.add_passive(evicted, cx);
         }
-        self.active.push(peer);
-        cx.emit(Event::Peer(peer, PeerChange::NeighborUp));
+        self.active.add(peer, cx);
     }
 
     fn remove_active(&mut self, peer: PeerId, cx: &mut Context) -> bool {
-        let Some(index) = self.active.iter().position(|&it| it == peer) else { return false };
-        self.active.swap_remove(index);
-        self.refused.clear();
-        cx.emit(Event::Peer(peer, PeerChange::NeighborDown));
-        self.settle(cx);
-        true
+        let was_active = self.active.remove(peer, cx);
+        if was_active {
+            self.refused.clear();
+            self.settle(cx);
+        }
+        was_active
     }
 
     fn add_passive(&mut self, peer: PeerId, cx: &mut Context) {
@@ -331,11 +329,11 @@ impl HyParView {
         if !self.requests.is_empty() {
             self.settle(cx);
         }
-        // A joiner should not wait a whole period for its reserve.
+        // A joiner should not wait a whole period to fill its passive view.
         if !self.has_shuffled {
             self.shuffle(cx);
         }
-        self.on_census(Census::default(), cx);
+        self.on_island_token(IslandToken::default(), cx);
     }
 
     fn take_request(&mut self, peer: PeerId) -> Option<Request> {
@@ -363,7 +361,7 @@ impl Membership for HyParView {
         if self.has_left {
             return;
         }
-        // One set of walks fills a view. A node that has one only needs a bridge.
+        // One join's walks fill a view. A node that has neighbours needs only the contact itself.
         if self.active.is_empty() && !self.requests.iter().any(|request| request.high_priority) {
             self.request(contact, true, Message::Join(()), cx);
         } else {
@@ -374,13 +372,13 @@ impl Membership for HyParView {
     fn leave(&mut self, cx: &mut Context) {
         self.has_left = true;
         let known = [&self.active[..], &self.passive].concat();
-        for peer in std::mem::take(&mut self.active) {
-            // With no roster, this node may be all that leads a neighbour to those who stay.
+        for peer in self.active.to_vec() {
+            // With no roster, a neighbour may know no other node, so it is sent this one's views.
             if cx.members.is_none() {
                 cx.send(peer, Message::ShuffleReply(ShuffleReply { peers: known.clone() }));
             }
             cx.send(peer, Message::Disconnect(Disconnect { leaving: true }));
-            cx.emit(Event::Peer(peer, PeerChange::NeighborDown));
+            self.active.remove(peer, cx);
         }
     }
 
@@ -412,7 +410,7 @@ impl Protocol for HyParView {
                 let offered = std::mem::take(&mut self.offered);
                 self.merge(&reply.peers, &offered, cx);
             }
-            Message::Census(census) => self.on_census(*census, cx),
+            Message::IslandToken(token) => self.on_island_token(*token, cx),
             _ => {}
         }
     }

@@ -19,10 +19,11 @@ mod trees;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use rumorwire_core::engine::catalogue::{Census, Choices, Promises};
+use rumorwire_core::engine::catalogue::{Choices, Promises};
 use rumorwire_core::{Channel, Settings};
 use rumorwire_sim::{
     Cluster, Load, Network, NodeId, NodeSpec, Property, default_stack, millis, secs, stack,
+    stack_among,
 };
 
 const GROUP_PROTOCOLS: [&str; 11] = [
@@ -54,9 +55,9 @@ fn choices(words: &str) -> Choices {
 /// A cluster with no nodes yet, and as in the papers with no roster and no beats.
 fn empty(seed: u64, nodes: usize, words: &str) -> Cluster {
     let mut cluster = Cluster::new(seed, default_stack());
-    let census = Some(Census::new(&cluster.next_processes(nodes)));
-    let choices = Choices { census, roster: false, ..choices(words) };
-    cluster.set_stack(stack(&choices).with(|it| it.keepalive = false));
+    let choices = Choices { roster: false, ..choices(words) };
+    let stack = stack_among(&cluster.next_processes(nodes), &choices).unwrap();
+    cluster.set_stack(stack.with(|it| it.keepalive = false));
     cluster
 }
 

@@ -1,6 +1,6 @@
 //! Choices that cannot work, and how nodes describe theirs to each other.
 
-use rumorwire_core::engine::catalogue::BroadcastChoice;
+use rumorwire_core::engine::catalogue::{BroadcastChoice, Driver};
 
 use super::*;
 
@@ -12,7 +12,8 @@ fn among(words: &str, group: &str) -> Choices {
 
 #[track_caller]
 fn assert_refused(choices: &Choices, reason: &str) {
-    let built = choices.build(|_| Ok(())).and_then(|(stack, ())| stack.check_name("a"));
+    let built =
+        choices.build(&Driver::PLAIN, |_| Ok(())).and_then(|(stack, ())| stack.check_name("a"));
     let error = built.expect_err(reason).to_string();
     assert!(error.contains(reason), "{reason:?} is not in {error:?}");
 }
@@ -20,13 +21,10 @@ fn assert_refused(choices: &Choices, reason: &str) {
 #[test]
 fn each_refusal_gives_its_reason() {
     for (words, group, reason) in [
-        ("swim flood", "", "known: hyparview, cyclon, scamp, full, ring, star"),
         ("full gossip fanut=3", "", "`fanut`; the chosen protocols take: fanout, mode, rounds"),
         ("full rumor stop=never", "", "one of counter, coin"),
         ("cyclon flood view=5 shuffle=6", "", "`shuffle` must be a number from 1 to 5"),
         ("scamp flood lease=2s", "", "ten times `period`"),
-        ("star flood", "", "only in the simulator"),
-        ("full flood spatial=2", "", "for the simulator"),
         ("full chain", "", "needs a group"),
         ("full chain", "a,b,a", "`a` twice"),
         ("full chain", "a,,b", "empty name"),

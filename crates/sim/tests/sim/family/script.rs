@@ -4,14 +4,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rand::SeedableRng;
-use rumorwire_core::engine::catalogue::{Census, Choices};
+use rumorwire_core::engine::catalogue::Choices;
 use rumorwire_core::membership::Joining;
 use rumorwire_core::wire::roster::Profile;
 use rumorwire_core::wire::{Batch, Data, Frame, Message, Shared};
 use rumorwire_core::{
     Alarm, Channel, Engine, Event, Features, Host, Loss, PeerId, Rng, Time, Timer,
 };
-use rumorwire_sim::{secs, stack};
+use rumorwire_sim::{secs, stack_among};
 
 /// The node under test. Under `full`, its peers are 1 to 3.
 pub const ME: PeerId = 0;
@@ -36,9 +36,9 @@ pub fn data(origin: PeerId, seq: u64) -> Data {
 
 impl Script {
     pub fn new(words: &str) -> Self {
-        let census = Some(Census::new(&[ME, 1, 2, 3]));
-        let choices = Choices { census, roster: false, ..super::choices(words) };
-        let stack = Arc::new(stack(&choices).with(|it| it.keepalive = false));
+        let choices = Choices { roster: false, ..super::choices(words) };
+        let stack = stack_among(&[ME, 1, 2, 3], &choices).unwrap();
+        let stack = Arc::new(stack.with(|it| it.keepalive = false));
         let mut engine = Engine::new(ME, Profile::default(), stack, Joining::default());
         let rng = Rng::seed_from_u64(1);
         let mut stage = Stage { now: Time::ZERO, rng, sent: Vec::new(), events: Vec::new() };
