@@ -96,7 +96,7 @@ async fn the_largest_numbers_mean_no_limit() {
 
 #[tokio::test]
 async fn the_simulators_memberships_are_known_but_refused() {
-    let with = |membership| Node::builder().listen("127.0.0.1:0").membership(membership);
+    let with = |membership| Node::builder().bind(([127, 0, 0, 1], 0).into()).membership(membership);
     for (builder, reason) in [
         (with("swim"), "known: hyparview, cyclon, scamp, full, ring, star"),
         (with("star"), "only in the simulator"),
