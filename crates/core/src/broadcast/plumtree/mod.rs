@@ -189,6 +189,8 @@ impl Plumtree {
                 stream.held_by_lost = stream.held_by_lost.max(edge.have);
             }
             stream.parent.take_if(|parent| *parent == peer);
+        }
+        for index in 0..self.streams.len() {
             self.repair(index, cx);
             self.arm_tick(cx);
         }
