@@ -5,13 +5,14 @@ pub mod group;
 pub mod plumtree;
 
 mod archive;
-mod gate;
+mod backpressure;
 mod held;
 mod ranges;
 mod seen;
 
 use std::sync::Arc;
 
+pub use backpressure::Hold;
 pub use ranges::Ranges;
 
 use crate::wire::Batch;
@@ -65,11 +66,4 @@ pub trait Broadcast: Protocol {
 
     /// The subscribers' [backlog](Context::backlog_bytes) has shrunk.
     fn on_drained(&mut self, _cx: &mut Context) {}
-}
-
-/// Why a publisher waits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Hold {
-    /// The node that it waits for, which may be this one.
-    pub peer: PeerId,
 }

@@ -52,7 +52,7 @@ impl Seen {
         let horizon = self.streams.get(&origin).map_or(self.horizon, |stream| stream.horizon);
         let is_doubtful = held.born <= horizon && origin != cx.me;
         if is_new && is_doubtful && self.promising && !held.is_history(cx) {
-            cx.emit(Event::Gap(Gap { origin: None, missed: None }));
+            cx.emit(Event::Gap(Gap::UNKNOWN));
         } else if !is_new || is_doubtful {
             cx.emit(Event::Duplicate);
         }
@@ -143,7 +143,7 @@ impl Seen {
         self.version += 1;
         stream.changed = self.version;
         if self.promising {
-            cx.emit(Event::Gap(Gap { origin: None, missed: None }));
+            cx.emit(Event::Gap(Gap::UNKNOWN));
         }
     }
 }

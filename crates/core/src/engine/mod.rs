@@ -294,8 +294,9 @@ impl Engine {
     /// Checks the invariants of its broadcasts and services. This takes time in proportion to
     /// all that the node holds.
     pub fn check_invariants(&self) -> Checked {
-        self.broadcasts().try_for_each(|broadcast| broadcast.check_invariants())?;
-        self.services.iter().try_for_each(|(_, service)| service.check_invariants())
+        let (me, settings) = (self.id(), &self.stack().settings);
+        self.broadcasts().try_for_each(|broadcast| broadcast.check_invariants(me, settings))?;
+        self.services.iter().try_for_each(|(_, service)| service.check_invariants(me, settings))
     }
 
     /// Whatever is published once this node has joined is owed to it, however soon that is.

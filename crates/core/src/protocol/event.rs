@@ -65,6 +65,11 @@ pub struct Gap {
     pub missed: Option<u64>,
 }
 
+impl Gap {
+    /// A loss of which nothing more is known.
+    pub const UNKNOWN: Self = Self { origin: None, missed: None };
+}
+
 /// What can happen to a peer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PeerChange {

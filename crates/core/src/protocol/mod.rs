@@ -12,6 +12,7 @@ mod invariant;
 mod members;
 mod settings;
 mod time;
+mod timer;
 mod view;
 
 use std::any::Any;
@@ -25,6 +26,7 @@ pub use invariant::{Checked, require};
 pub use members::{MAX_MEMBERS, Members};
 pub use settings::{LEAST_RETENTION_BYTES, LEAST_RETENTION_TIME, MESSAGE_CEILING_BYTES, Settings};
 pub use time::{Time, micros};
+pub(crate) use timer::Wakeup;
 pub use view::{View, sample};
 pub(crate) use view::{below, pick};
 
@@ -64,7 +66,7 @@ pub trait Protocol: Any + Send {
     }
 
     /// Checks the invariants of its parts. They hold between any two calls.
-    fn check_invariants(&self) -> Checked {
+    fn check_invariants(&self, _me: PeerId, _: &Settings) -> Checked {
         Ok(())
     }
 }

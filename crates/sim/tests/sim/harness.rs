@@ -43,7 +43,7 @@ impl Protocol for Tester {
         self.rooms += 1;
     }
 
-    fn check_invariants(&self) -> Checked {
+    fn check_invariants(&self, _: rumorwire_core::PeerId, _: &rumorwire_core::Settings) -> Checked {
         require(self.arrivals.iter().all(|&(_, number)| number != FORBIDDEN), "it took the frame")
     }
 }

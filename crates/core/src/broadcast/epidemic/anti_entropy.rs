@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::broadcast::Broadcast;
+use crate::broadcast::backpressure::is_behind;
 use crate::broadcast::epidemic::{self, Epidemic, Known, Pace, Site, partners};
-use crate::broadcast::gate::is_behind;
 use crate::broadcast::held::{Dropped, Held};
 use crate::broadcast::seen::MAX_ORIGINS;
 use crate::protocol::Cycle;

@@ -18,9 +18,10 @@ use outbox::Outbox;
 
 use super::{Broadcast, Hold};
 use crate::broadcast::archive::Archive;
-use crate::broadcast::gate::{Gate, PATIENCE};
+use crate::broadcast::backpressure::Backpressure;
 use crate::broadcast::held::Held;
 use crate::broadcast::seen::Seen;
+use crate::delivery::pace::PATIENCE;
 use crate::protocol::Cycle;
 use crate::protocol::params::Factory;
 use crate::wire::{Batch, Data, Message};
@@ -124,7 +125,7 @@ struct Runner<E> {
 
 #[derive(Default)]
 struct Publisher {
-    gate: Gate,
+    backpressure: Backpressure,
     is_timer_set: bool,
     /// The number after its last message.
     published: u64,
@@ -145,11 +146,11 @@ impl<E: Epidemic> Runner<E> {
         (cx.settings.retention_bytes / shares).max(1)
     }
 
-    fn update_gate(&mut self, cx: &mut Context) {
+    fn update_backpressure(&mut self, cx: &mut Context) {
         let Some(publisher) = &mut self.publisher else { return };
         let overspent = (publisher.spent_bytes >= publisher.allowance_bytes).then_some(cx.me);
         let slow = self.site.outbox.slow_peer(cx.now).filter(|_| !cx.settings.skip_slow);
-        publisher.gate.set(slow.or(overspent), cx);
+        publisher.backpressure.set_or_own(slow.or(overspent), cx);
         if slow.is_some() && !std::mem::replace(&mut publisher.is_timer_set, true) {
             cx.set_timer(Timer::Upkeep, PATIENCE / 4);
         }
@@ -176,7 +177,7 @@ impl<E: Epidemic> Protocol for Runner<E> {
 
     fn on_message(&mut self, from: PeerId, message: Message, cx: &mut Context) {
         self.epidemic.on_message(from, message, &mut self.site, cx);
-        self.update_gate(cx);
+        self.update_backpressure(cx);
     }
 
     fn on_timer(&mut self, timer: Timer, cx: &mut Context) {
@@ -185,19 +186,19 @@ impl<E: Epidemic> Protocol for Runner<E> {
             (Timer::Upkeep, _, Some(publisher)) => publisher.is_timer_set = false,
             _ => self.epidemic.on_retry(&mut self.site, cx),
         }
-        self.update_gate(cx);
+        self.update_backpressure(cx);
     }
 
     fn on_peer(&mut self, peer: PeerId, change: PeerChange, cx: &mut Context) {
         if let PeerChange::LinkLost(_) = change {
             self.site.outbox.forget(peer);
-            self.update_gate(cx);
+            self.update_backpressure(cx);
         }
     }
 
     fn on_room(&mut self, peer: PeerId, cx: &mut Context) {
         self.site.outbox.flush(peer, cx);
-        self.update_gate(cx);
+        self.update_backpressure(cx);
     }
 
     fn knows(&self, peer: PeerId) -> bool {
@@ -219,11 +220,11 @@ impl<E: Epidemic> Broadcast for Runner<E> {
         self.site.seen.insert(&held, cx);
         held.deliver(cx);
         self.epidemic.on_publish(held, &mut self.site, cx);
-        self.update_gate(cx);
+        self.update_backpressure(cx);
     }
 
     fn hold(&self) -> Option<Hold> {
-        self.publisher.as_ref().and_then(|publisher| publisher.gate.hold())
+        self.publisher.as_ref().and_then(|publisher| publisher.backpressure.hold())
     }
 
     fn unsent(&self) -> u64 {
@@ -240,6 +241,6 @@ impl<E: Epidemic> Broadcast for Runner<E> {
     }
 
     fn on_drained(&mut self, cx: &mut Context) {
-        self.update_gate(cx);
+        self.update_backpressure(cx);
     }
 }

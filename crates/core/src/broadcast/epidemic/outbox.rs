@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use crate::broadcast::gate::PATIENCE;
 use crate::broadcast::held::Held;
+use crate::delivery::pace::PATIENCE;
 use crate::wire::{Data, Message};
 use crate::{Context, Event, PeerId, Time};
 

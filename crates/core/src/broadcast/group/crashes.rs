@@ -65,7 +65,7 @@ impl<A: Algorithm> Runner<A> {
         let taken = std::mem::replace(&mut self.group.members[seat].verdicts_taken, verdict);
         if taken != verdict && cx.now - self.rejoined >= ONE_ABSENCE {
             self.rejoined = cx.now;
-            cx.emit(Event::Gap(Gap { origin: None, missed: None }));
+            cx.emit(Event::Gap(Gap::UNKNOWN));
             cx.emit(Event::Warning(format!(
                 "group member `{}` declared this node crashed and shut it out; it rejoins as a \
                  new incarnation, and may have missed messages",

@@ -6,8 +6,9 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::broadcast::gate::{PATIENCE, is_behind};
+use crate::broadcast::backpressure::is_behind;
 use crate::broadcast::held::{Dropped, Held};
+use crate::delivery::pace::PATIENCE;
 use crate::wire::Message;
 use crate::wire::batch::OVERHEAD_BYTES;
 use crate::wire::group::{Holding, Packet, Receipt};

@@ -22,7 +22,7 @@ pub(super) use link::Item;
 pub(super) use seats::{Group, Seat};
 
 use super::{Broadcast, Hold};
-use crate::broadcast::gate::{Gate, is_behind};
+use crate::broadcast::backpressure::{Backpressure, is_behind};
 use crate::broadcast::held::{Dropped, Held};
 use crate::protocol::params::Factory;
 use crate::wire::group::{Holding, Holdings, Packet};
@@ -89,7 +89,7 @@ pub(super) fn factory(algorithm: impl Algorithm, names: &Arc<[String]>) -> Facto
         Box::new(Runner {
             algorithm: algorithm.clone(),
             group: Group::new(names.clone()),
-            gate: Gate::default(),
+            backpressure: Backpressure::default(),
             ticks: 0,
             now: Time::ZERO,
             rejoined: Time::LONG_AGO,
@@ -101,7 +101,7 @@ pub(super) fn factory(algorithm: impl Algorithm, names: &Arc<[String]>) -> Facto
 struct Runner<A> {
     algorithm: A,
     group: Group,
-    gate: Gate,
+    backpressure: Backpressure,
     ticks: u64,
     /// The time of the last call.
     now: Time,
@@ -154,7 +154,7 @@ impl<A: Algorithm> Runner<A> {
             let slow = self.group.slow_seat(cx).filter(|_| !cx.settings.skip_slow);
             let awaited = slow.or_else(|| self.algorithm.awaited(&self.group, cx));
             let process = awaited.map(|seat| self.group.members[seat].process.unwrap_or(cx.me));
-            self.gate.set(process, cx);
+            self.backpressure.set_or_own(process, cx);
         }
     }
 }
@@ -231,7 +231,7 @@ impl<A: Algorithm> Broadcast for Runner<A> {
     }
 
     fn hold(&self) -> Option<Hold> {
-        self.gate.hold()
+        self.backpressure.hold()
     }
 
     /// What the slowest member that answers still lacks, or if none answers, what no one has.

@@ -1,210 +1,129 @@
-//! Catching up: version vectors on new links, grafts for what is missing, and gaps for what no
-//! neighbour retains.
+//! Decides what to do about a stream of which a neighbour has more: wait, graft, or take a gap.
 
 use std::time::Duration;
 
-use super::stream::{Edge, Past};
-use super::{Opened, Plumtree, TICK};
-use crate::membership::SILENCE;
-use crate::wire::Message;
-use crate::wire::batch::Mark;
-use crate::wire::plumtree::{Floor, Open};
-use crate::{Context, Event, Gap, Time};
+use super::log::Past;
+use super::neighbors::{Neighbor, link_to};
+use super::streams::Stream;
+use super::timers::TICK;
+use crate::{Context, Time};
 
-/// Ages and uptimes leave out their time on the wire, which a link's timeout bounds. So a peer is
-/// sent this much more history than it seems to want, and draws the line itself.
-pub(super) const AGE_MARGIN: Duration = SILENCE;
-/// How long a returning node waits for more neighbours, before it takes the first one's floor.
+/// How long a returning node waits for more neighbours, before it accepts the first one's floor.
 const GAP_GRACE: Duration = Duration::from_millis(500);
+const LEAST_EXTRA_WAIT: Duration = Duration::from_millis(100);
+/// With the base timeout, this stays below the time after which a waiting node counts as stuck.
+const MOST_EXTRA_WAIT: Duration = Duration::from_millis(1200);
 
-impl Plumtree {
-    pub(super) fn send_open(&mut self, link: usize, ask: bool, reply: bool, cx: &mut Context) {
-        let uptime_us = cx.age_us(cx.since);
-        let mut open = Open { uptime_us, ask, reply, ..Open::default() };
-        if self.config.repair {
-            open.retired = self.retired.checksum();
-            open.forgotten = self.retired.forgotten(cx);
-            let streams = 0..self.streams.len();
-            open.marks =
-                streams.map(|index| self.tell(index, link, &self.limits(index, cx), cx)).collect();
-        }
-        cx.send(self.links[link].peer, Message::Open(Box::new(open)));
+/// What to do about missing batches.
+pub(super) enum Remedy {
+    Wait,
+    /// Ask the neighbour on this link for them.
+    Graft(usize),
+    /// No neighbour retains them. Go on from this floor, which is the lowest, on this link.
+    Skip(usize, Past),
+}
+
+/// The graft timeout, which all streams share.
+#[derive(Default)]
+pub(super) struct Repair {
+    /// What needless grafts have added to the timeout.
+    extra_wait: Duration,
+}
+
+/// What is known beside the stream itself.
+#[derive(Clone, Copy)]
+pub(super) struct Situation {
+    pub is_shared_tree: bool,
+    /// Whether a large frame is arriving, which may be the missing batch or hold it up.
+    pub is_receiving: bool,
+    /// The link on which a floor has just come. Its batches follow from that floor.
+    pub new_floor: Option<usize>,
+}
+
+impl Repair {
+    /// A parent that was replaced turns out to have been only late.
+    pub fn on_needless_graft(&mut self) {
+        self.extra_wait = (self.extra_wait * 2).clamp(LEAST_EXTRA_WAIT, MOST_EXTRA_WAIT);
     }
 
-    pub(super) fn on_open(&mut self, link: usize, open: &Open, cx: &mut Context) {
-        let wants_since = cx.born(open.uptime_us) - AGE_MARGIN;
-        let reopened = self.links[link].open.replace(Opened { at: cx.now, wants_since }).is_some();
-        self.links[link].eager = true;
-        for stream in &mut self.streams {
-            let start = if self.config.repair { 0 } else { stream.have.offset };
-            let (fresh, edge) = (Edge::new(&self.links[link], start), &mut stream.edges[link]);
-            if reopened || !self.config.repair {
-                *edge = fresh;
-            }
-        }
-        // A second vector means that the neighbour has started afresh, and lacks this node's.
-        if open.ask || (reopened && !open.reply) {
-            self.send_open(link, false, true, cx);
-        }
-        for mark in &open.marks {
-            self.on_watermark(link, mark, false, cx);
-        }
-        if self.config.repair {
-            self.compare_retired(link, open, wants_since, cx);
-        }
-        self.push_all(link, cx);
-        if !self.streams.is_empty() {
-            self.arm_tick(cx);
-        }
+    /// Lets the timeout shrink back slowly.
+    pub fn on_upkeep(&mut self) {
+        self.extra_wait -= self.extra_wait / 64;
     }
 
-    fn compare_retired(&mut self, link: usize, open: &Open, since: Time, cx: &mut Context) {
-        if open.retired != self.retired.checksum() {
-            let (floors, left_out) = self.retired.floors_since(since, cx);
-            let floors = floors.into_iter().map(Box::new).map(Message::Floor);
-            for message in floors.chain(left_out.map(Box::new).map(Message::Forgotten)) {
-                cx.send(self.links[link].peer, message);
-            }
+    /// `None` if nothing is missing.
+    #[inline]
+    pub fn remedy(
+        &self,
+        stream: &mut Stream,
+        neighbors: &[Neighbor],
+        situation: Situation,
+        cx: &Context,
+    ) -> Option<Remedy> {
+        let offset = stream.log.offset();
+        if stream.log.origin() == cx.me || stream.watermarks.highest() <= Some(offset) {
+            stream.missing.stop_waiting();
+            return None;
         }
-        if let Some(forgotten) = &open.forgotten {
-            self.on_forgotten(link, forgotten, cx);
-        }
-    }
-
-    /// Some streams go unlisted. If even the last of them is news here, there is no telling what
-    /// else was missed. A node that is younger than they are passes the word on for older ones.
-    pub(super) fn on_forgotten(&mut self, link: usize, last: &Floor, cx: &mut Context) {
-        let born = cx.born(last.age_us);
-        if self.watermark(last.origin) >= last.offset || born <= self.retired.horizon() + AGE_MARGIN
-        {
-            return;
-        }
-        self.retired.forget_until(last, born);
-        if born >= cx.since {
-            cx.emit(Event::Gap(Gap { origin: None, missed: None }));
-        }
-        cx.flood(self.links[link].peer, &Message::Forgotten(Box::new(last.clone())));
-    }
-
-    pub(super) fn on_floor(&mut self, link: usize, floor: Box<Floor>, cx: &mut Context) {
-        if floor.origin == cx.me || self.retired.offset(floor.origin) >= Some(floor.offset) {
-            return;
-        }
-        let index = self.stream_of(floor.origin, cx);
-        let stream = &mut self.streams[index];
-        let edge = &mut stream.edges[link];
-        edge.have = edge.have.max(floor.offset);
-        edge.stale = true;
-        if floor.offset > stream.have.offset {
-            if !stream.delivering && cx.born(floor.age_us) < cx.since {
-                self.skip_to(index, &floor, cx);
-            } else {
-                edge.floor = Some(Box::new((*floor, cx.now)));
-                self.repair_after(index, Some(link), cx);
-            }
-        }
-        self.arm_tick(cx);
-    }
-
-    /// Gets a stream moving if a neighbour has more of it. Returns whether one has.
-    pub(super) fn repair(&mut self, index: usize, cx: &mut Context) -> bool {
-        self.repair_after(index, None, cx)
-    }
-
-    /// `floored` is a link whose floor has just come, so that its batches follow from there.
-    fn repair_after(&mut self, index: usize, floored: Option<usize>, cx: &mut Context) -> bool {
-        let stream = &mut self.streams[index];
-        let offset = stream.have.offset;
-        if stream.origin == cx.me || stream.edges.iter().all(|edge| edge.have <= offset) {
-            stream.waiting_since = None;
-            return false;
-        }
-        stream.waiting_since.get_or_insert(cx.now);
-        self.arm_tick(cx);
-
-        let stream = &self.streams[index];
-        let is_source = |edge: &Edge| edge.have > offset && edge.floor_beyond(offset).is_none();
-        let sources = (0..self.links.len()).filter(|&link| is_source(&stream.edges[link]));
-        // After a parent that does not deliver, the announcers take turns.
-        let next = match stream.parent.and_then(|parent| self.link_to(parent)) {
-            Some(parent) => sources.min_by_key(|&link| (link <= parent, link)),
-            None => sources.max_by_key(|&link| stream.edges[link].have),
+        let since = stream.missing.wait(cx.now);
+        let Some(source) = next_source(stream, neighbors) else {
+            return Some(lowest_floor(stream, neighbors, situation.new_floor, cx.now));
         };
-        match next {
-            Some(best) if !self.is_on_its_way(index, best, cx) => self.graft(index, best, cx),
-            Some(_) => {}
-            None => self.take_gap(index, floored, cx),
-        }
-        true
+        let timeout = TICK + 2 * cx.round_trip(neighbors[source].peer()) + self.extra_wait;
+        let is_on_its_way = self
+            .expected_since(since, stream, neighbors, situation.is_shared_tree)
+            .is_some_and(|since| cx.now - since < timeout || situation.is_receiving);
+        Some(if is_on_its_way { Remedy::Wait } else { Remedy::Graft(source) })
     }
 
-    /// Whether to go on waiting for a stream, rather than graft `candidate`.
-    fn is_on_its_way(&self, index: usize, candidate: usize, cx: &Context) -> bool {
-        let stream = &self.streams[index];
-        let offset = stream.have.offset;
-        let mut since = stream.waiting_since.unwrap_or(cx.now);
-        let mut expected = false;
-        for (link, edge) in self.links.iter().zip(&stream.edges) {
-            if edge.pruned || edge.floor_beyond(offset).is_some() {
+    /// When the timeout starts to count, or `None` if no neighbour will push the stream unasked.
+    fn expected_since(
+        &self,
+        mut since: Time,
+        stream: &Stream,
+        neighbors: &[Neighbor],
+        is_shared_tree: bool,
+    ) -> Option<Time> {
+        let (offset, mut is_expected) = (stream.log.offset(), false);
+        for (link, neighbor) in neighbors.iter().enumerate() {
+            let peer = neighbor.peer();
+            if stream.tree.is_pruned(link) || stream.missing.floor_beyond(peer, offset).is_some() {
                 continue;
             }
+            let is_ahead = stream.watermarks.of(link) > offset;
             // On a shared tree any eager link may bring a stream, even one that is new here.
-            let may_bring = self.config.shared_tree || stream.parent == Some(link.peer);
-            expected |= edge.have > offset || may_bring;
-            // A link that carries other streams or a large frame will get to this batch.
-            if edge.have > offset && link.last_payload - since < 10 * TICK + self.patience {
-                since = since.max(link.last_payload);
+            is_expected |= is_ahead || is_shared_tree || stream.tree.parent() == Some(peer);
+            // A link that is busy with other batches will get to this one, so it gets more time.
+            if is_ahead && neighbor.last_payload() - since < 10 * TICK + self.extra_wait {
+                since = since.max(neighbor.last_payload());
             }
         }
-        let timeout = TICK + 2 * cx.round_trip(self.links[candidate].peer) + self.patience;
-        expected && (cx.now - since < timeout || self.busy)
+        is_expected.then_some(since)
     }
+}
 
-    /// No neighbour can serve the watermark, so the stream goes on from the lowest floor.
-    fn take_gap(&mut self, index: usize, floored: Option<usize>, cx: &mut Context) {
-        let stream = &self.streams[index];
-        let floors = stream
-            .edges
-            .iter()
-            .enumerate()
-            .filter_map(|(link, edge)| Some((link, edge.floor_beyond(stream.have.offset)?)));
-        let lowest = floors.min_by_key(|&(link, floor)| (floor.offset, floored != Some(link)));
-        let Some((link, floor)) = lowest else { return };
-        if self.links[link].open.is_some_and(|open| cx.now - open.at < GAP_GRACE) {
-            return;
-        }
-        let waited_us = stream.edges[link].floor.as_ref().map_or(0, |held| cx.age_us(held.1));
-        let aged = |age_us: u64| age_us.saturating_add(waited_us);
-        let (age_us, first_age_us) = (aged(floor.age_us), floor.first_age_us.map(aged));
-        let floor = Floor { age_us, first_age_us, ..floor.clone() };
-        // Of a stream that is new here, only the part since this node's start was missed.
-        let all_in_its_time = floor.first_age_us.is_some_and(|age| cx.born(age) >= cx.since);
-        let is_countable =
-            stream.delivering || stream.past.last_born >= cx.since || all_in_its_time;
-        cx.emit(Event::Gap(Gap {
-            origin: Some((stream.origin, floor.name.clone())),
-            missed: is_countable.then(|| floor.seq.saturating_sub(stream.have.seq)),
-        }));
-        let is_coming = floored == Some(link) && stream.parent == Some(self.links[link].peer);
-        self.skip_to(index, &floor, cx);
-        self.streams[index].delivering = true;
-        if !is_coming {
-            self.graft(index, link, cx);
-        }
+/// The neighbour to graft: the one that is furthest ahead, or if a parent has failed to deliver,
+/// the next in turn after it.
+fn next_source(stream: &Stream, neighbors: &[Neighbor]) -> Option<usize> {
+    let offset = stream.log.offset();
+    let sources = (0..neighbors.len()).filter(|&link| {
+        stream.watermarks.of(link) > offset
+            && stream.missing.floor_beyond(neighbors[link].peer(), offset).is_none()
+    });
+    match stream.tree.parent().and_then(|parent| link_to(neighbors, parent)) {
+        Some(parent) => sources.min_by_key(|&link| (link <= parent, link)),
+        None => sources.max_by_key(|&link| stream.watermarks.of(link)),
     }
+}
 
-    fn skip_to(&mut self, index: usize, floor: &Floor, cx: &mut Context) {
-        let stream = &mut self.streams[index];
-        while !stream.log.is_empty() {
-            self.retained_bytes -= stream.evict();
-        }
-        stream.have = Mark { offset: floor.offset, seq: floor.seq };
-        stream.waiting_since = None;
-        stream.past = Past {
-            name: floor.name.clone(),
-            first_born: stream.past.first_born.or(floor.first_age_us.map(|age| cx.born(age))),
-            last_born: cx.born(floor.age_us),
-        };
-        self.forward(index, cx);
+fn lowest_floor(stream: &Stream, neighbors: &[Neighbor], new: Option<usize>, now: Time) -> Remedy {
+    let floors = neighbors.iter().enumerate().filter_map(|(link, neighbor)| {
+        Some((link, stream.missing.floor_beyond(neighbor.peer(), stream.log.offset())?))
+    });
+    let is_new_link =
+        |link: usize| neighbors[link].opened().is_some_and(|it| now - it.at < GAP_GRACE);
+    match floors.min_by_key(|&(link, floor)| (floor.end.offset, new != Some(link))) {
+        Some((link, floor)) if !is_new_link(link) => Remedy::Skip(link, floor.clone()),
+        _ => Remedy::Wait,
     }
 }

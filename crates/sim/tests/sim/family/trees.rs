@@ -1,5 +1,11 @@
 //! Plumtree's other forms: one shared tree, its optimization, and no repair.
 
+use std::sync::Arc;
+
+use rumorwire_core::wire::Message;
+use rumorwire_core::wire::plumtree::{IHave, Watermark};
+
+use super::script::{Script, data};
 use super::*;
 
 fn overlay(params: &str) -> Cluster {
@@ -71,4 +77,25 @@ fn without_repair_the_tree_heals_but_a_node_that_was_cut_off_does_not_catch_up()
         assert_eq!(cluster.history(5).delivered, caught_up, "{params}");
         assert!(cluster.alive().all(|node| node == 5 || cluster.history(node).delivered == 3));
     }
+}
+
+#[test]
+fn a_graft_after_a_lost_link_makes_a_shared_tree_eager_for_every_sender() {
+    let mut node = Script::new("hyparview plumtree trees=shared");
+    for peer in 1..=3 {
+        node.tell(Channel::MEMBERSHIP, peer, Message::Join(()));
+        node.tell(Channel::DEFAULT, peer, Message::Open(Box::default()));
+    }
+    // Peer 1 is first with two streams, so the others are pruned.
+    for (peer, origin) in [(1, 10), (1, 11), (2, 10), (3, 10)] {
+        node.tell(Channel::DEFAULT, peer, Message::Data(data(origin, 0)));
+    }
+    let marks = vec![Watermark { origin: 10, offset: 1000, ..Watermark::default() }];
+    node.tell(Channel::DEFAULT, 3, Message::IHave(IHave { marks, ..IHave::default() }));
+    assert!(node.lose_link(1).iter().any(|sent| matches!(sent, (3, Message::Graft(_)))));
+
+    let mut second = data(11, 1);
+    Arc::make_mut(&mut second.batch.0).offset = second.batch.cost();
+    let sent = node.tell(Channel::DEFAULT, 2, Message::Data(second));
+    assert!(sent.iter().any(|sent| matches!(sent, (3, Message::Data(_)))), "{sent:?}");
 }

@@ -1,0 +1,54 @@
+//! The wait for the part of a stream that neighbours have and this node lacks.
+
+use super::log::Past;
+use super::neighbors::{Neighbor, link_to};
+use crate::protocol::{Checked, require};
+use crate::{PeerId, Time};
+
+/// The paper's `missing` and its timer, for one stream. The announcers are the neighbours whose
+/// watermarks are ahead, so this need only hold the exceptions.
+///
+/// Invariant: each floor is that of a present neighbour, so the list is bounded by the view.
+#[derive(Default)]
+pub(super) struct Missing {
+    /// Since when a neighbour has had more, with nothing arriving.
+    since: Option<Time>,
+    /// The neighbours that have said that they cannot serve this past.
+    floors: Vec<(PeerId, Past)>,
+}
+
+impl Missing {
+    /// Starts the wait unless it is running, and returns when it began.
+    pub fn wait(&mut self, now: Time) -> Time {
+        *self.since.get_or_insert(now)
+    }
+
+    pub fn stop_waiting(&mut self) {
+        self.since = None;
+    }
+
+    pub fn wait_anew(&mut self, now: Time) {
+        self.since = Some(now);
+    }
+
+    /// A neighbour's floor, if that keeps it from serving `offset`.
+    pub fn floor_beyond(&self, peer: PeerId, offset: u64) -> Option<&Past> {
+        let (_, floor) = self.floors.iter().find(|(other, _)| *other == peer)?;
+        (floor.end.offset > offset).then_some(floor)
+    }
+
+    pub fn set_floor(&mut self, peer: PeerId, floor: Past) {
+        self.forget_floor(peer);
+        self.floors.reserve_exact(1);
+        self.floors.push((peer, floor));
+    }
+
+    pub fn forget_floor(&mut self, peer: PeerId) {
+        self.floors.retain(|(other, _)| *other != peer);
+    }
+
+    pub fn check(&self, neighbors: &[Neighbor]) -> Checked {
+        let are_present = self.floors.iter().all(|(peer, _)| link_to(neighbors, *peer).is_some());
+        require(are_present, "a floor has outlived its neighbour")
+    }
+}

@@ -1,0 +1,579 @@
+//! Push, prune and graft. The names in backquotes are those of the paper's pseudocode.
+//!
+//! Two things differ from the paper. Each sender has a tree of its own, unless the tree is
+//! *shared*. And messages are taken in order, so one watermark stands for the set `receivedMsgs`.
+
+use std::cmp::Ordering;
+use std::sync::Arc;
+
+use super::confirm::Tallies;
+use super::credit::Limit;
+use super::flow::Flow;
+use super::handover::Holdings;
+use super::log::Past;
+use super::neighbors::{Neighbor, Opened, PerLink, link_to};
+use super::repair::{Remedy, Repair, Situation};
+use super::retired::AGE_MARGIN;
+use super::streams::Streams;
+use super::timers::Timers;
+use crate::broadcast::held::Held;
+use crate::broadcast::{Broadcast, Hold};
+use crate::protocol::handover::Inventory;
+use crate::protocol::params::{Built, Params};
+use crate::protocol::{Checked, require};
+use crate::wire::plumtree::{Floor, Graft, IHave, Open, Watermark};
+use crate::wire::roster::MAX_NAME_BYTES;
+use crate::wire::{Batch, Message};
+use crate::{Context, Event, Loss, PeerChange, PeerId, Protocol, Settings, Time, Timer};
+
+/// The least that a neighbour has taken in, each time that it says that it is busy with a frame.
+const PIECE_BYTES: u64 = 64 << 10;
+
+/// Plumtree's parameters.
+#[derive(Clone, Copy, Debug)]
+pub struct Config {
+    /// One tree for all senders, as in the paper, rather than one each.
+    pub shared_tree: bool,
+    /// Change to a parent that is this many hops closer to the sender.
+    pub optimize: Option<u32>,
+    /// Whether a new link catches up on what was sent before it.
+    pub repair: bool,
+    /// A retention of its own, in place of the node's.
+    pub budget_bytes: Option<u64>,
+}
+
+/// One node's trees and logs.
+///
+/// Invariant: while a neighbour has more of another node's stream, a tick is due, which repairs it.
+pub struct Plumtree {
+    config: Config,
+    neighbors: PerLink<Neighbor>,
+    streams: Streams,
+    flow: Flow,
+    repair: Repair,
+    timers: Timers,
+    tallies: Tallies,
+    holdings: Holdings,
+    /// The stream that last got a link's room.
+    turn: usize,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self { shared_tree: false, optimize: None, repair: true, budget_bytes: None }
+    }
+}
+
+pub(crate) fn factory(params: &mut Params) -> Built<dyn Broadcast> {
+    let config = Config {
+        shared_tree: params.choice("trees", &[("per-sender", false), ("shared", true)])?,
+        optimize: params.number("optimize", 1..=1000)?,
+        repair: params.choice("repair", &[("on", true), ("off", false)])?,
+        budget_bytes: None,
+    };
+    Ok(Arc::new(move || Box::new(Plumtree::new(config))))
+}
+
+// The paper's algorithm. `index` names a stream, and `link` a neighbour.
+impl Plumtree {
+    /// `Init`.
+    pub fn new(config: Config) -> Self {
+        Self {
+            config,
+            neighbors: PerLink::new(),
+            streams: Streams::default(),
+            flow: Flow::new(config.budget_bytes),
+            repair: Repair::default(),
+            timers: Timers::default(),
+            tallies: Tallies::default(),
+            holdings: Holdings::default(),
+            turn: 0,
+        }
+    }
+
+    /// `Receive(GOSSIP)`.
+    fn on_batch(&mut self, link: usize, held: Held, cx: &mut Context) {
+        let from = self.neighbors[link].peer();
+        self.neighbors[link].on_payload(cx.now);
+        let index = self.stream_of(held.batch.origin, cx);
+        let stream = self.streams.get(index);
+        stream.watermarks.raise(link, held.batch.end().offset);
+        stream.watermarks.set_hops(link, held.hops.saturating_sub(1));
+        if stream.tree.take_former_parent(from) {
+            self.repair.on_needless_graft();
+        }
+        match held.batch.offset.cmp(&stream.log.offset()) {
+            _ if held.batch.origin == cx.me => self.on_duplicate(index, link, cx),
+            Ordering::Less => self.on_duplicate(index, link, cx),
+            Ordering::Equal => {
+                self.on_first_copy(index, link, cx);
+                self.accept(index, held, from, cx);
+                self.optimize(index, cx);
+            }
+            // An early batch is dropped. It comes again, after those before it.
+            Ordering::Greater => {
+                let has_floor = stream.missing.floor_beyond(from, stream.log.offset()).is_some();
+                if !self.config.repair && !has_floor {
+                    // Without repair, a link has nothing from before its first batch.
+                    stream.missing.set_floor(from, Past::before(&held));
+                }
+                self.repair(index, None, cx);
+            }
+        }
+    }
+
+    /// The first neighbour to bring a stream becomes its parent, and the others are pruned.
+    fn on_first_copy(&mut self, index: usize, link: usize, cx: &mut Context) {
+        let (tree, from) = (self.streams.get(index).tree, self.neighbors[link].peer());
+        if self.config.shared_tree || (tree.parent().is_none() && !tree.is_pruned(link)) {
+            tree.adopt(from);
+            self.share(link, true);
+        } else if tree.parent() != Some(from) {
+            self.prune(index, link, cx);
+        }
+    }
+
+    /// A duplicate shows that its link is not needed in the tree.
+    fn on_duplicate(&mut self, index: usize, link: usize, cx: &mut Context) {
+        cx.emit(Event::Duplicate);
+        let stream = self.streams.get(index);
+        stream.watermarks.tell_again(link);
+        self.timers.tick_soon(cx);
+        if stream.tree.parent() != Some(self.neighbors[link].peer()) {
+            self.prune(index, link, cx);
+        }
+    }
+
+    /// `Deliver`, `EagerPush` and `LazyPush`, for the next batch of a stream.
+    fn accept(&mut self, index: usize, held: Held, from: PeerId, cx: &mut Context) {
+        let (batch, hops) = (held.batch.clone(), held.hops);
+        self.flow.on_move(self.streams.get(index), cx.now);
+        if self.streams.append(index, held, cx) {
+            if batch.confirm {
+                self.tallies.open(&batch, from, cx);
+            }
+            cx.emit(Event::Deliver { batch, hops });
+        }
+        self.forward(index, cx);
+        self.streams.make_room(self.flow.retention_bytes(cx.settings), &self.neighbors, cx.now);
+        self.timers.tick_eventually(cx);
+    }
+
+    /// `EagerPush`, and the acknowledgements that a higher watermark calls for.
+    fn forward(&mut self, index: usize, cx: &mut Context) {
+        for link in 0..self.neighbors.len() {
+            while self.push(index, link, cx) {}
+        }
+        self.acknowledge(index, cx);
+    }
+
+    /// Sends the batch at an eager link's cursor. Returns whether there was one, and room for it.
+    #[inline]
+    fn push(&mut self, index: usize, link: usize, cx: &mut Context) -> bool {
+        let stream = self.streams.get(index);
+        let cursor = stream.tree.cursor(link).map(|it| it.max(stream.watermarks.of(link)));
+        let Some(cursor) = cursor.filter(|&it| it < stream.log.offset()) else { return false };
+        let (peer, opened) = (self.neighbors[link].peer(), self.neighbors[link].opened());
+        let Some(opened) = opened.filter(|_| cx.has_room(peer)) else { return false };
+        let sent = stream.log.send_next(peer, cursor, opened.wants_since, cx);
+        stream.tree.push_from(link, sent);
+        true
+    }
+
+    fn prune(&mut self, index: usize, link: usize, cx: &mut Context) {
+        let stream = self.streams.get(index);
+        cx.send(self.neighbors[link].peer(), Message::Prune(stream.log.origin()));
+        stream.tree.prune(link);
+        self.share(link, false);
+    }
+
+    /// `Receive(PRUNE)`.
+    fn on_prune(&mut self, link: usize, origin: PeerId) {
+        if self.config.shared_tree {
+            self.share(link, false);
+        } else if let Some(index) = self.streams.find(origin) {
+            self.streams.get(index).tree.stop_pushing(link);
+        }
+    }
+
+    /// `Receive(IHAVE)`.
+    fn on_ihave(&mut self, link: usize, have: &IHave, cx: &mut Context) {
+        if have.busy {
+            self.neighbors[link].on_progress(PIECE_BYTES, cx.now);
+        }
+        for mark in &have.marks {
+            // If the final watermark of a retired stream made it active again, neighbours would
+            // wake each other for ever.
+            if have.ask || self.streams.retired().offset(mark.origin) != Some(mark.offset) {
+                self.on_watermark(link, mark, have.ask, cx);
+            }
+        }
+    }
+
+    fn on_watermark(&mut self, link: usize, mark: &Watermark, answer: bool, cx: &mut Context) {
+        let was_retired = self.streams.retired().offset(mark.origin).is_some();
+        let index = self.stream_of(mark.origin, cx);
+        let (stream, neighbor) = (self.streams.get(index), &mut self.neighbors[link]);
+        neighbor.on_progress(mark.offset.saturating_sub(stream.watermarks.of(link)), cx.now);
+        if mark.offset >= stream.watermarks.of(link) {
+            stream.watermarks.set(link, mark.offset);
+            stream.watermarks.set_hops(link, mark.hops);
+        } else if was_retired && self.config.repair {
+            // It was only assumed that the neighbour had all of the retired stream.
+            stream.watermarks.set(link, mark.offset);
+            stream.tree.rewind(link, mark.offset);
+        }
+        let slowest = mark.slowest.unwrap_or(neighbor.peer());
+        stream.credit.set(link, Limit { offset: mark.limit, slowest });
+        if answer || was_retired {
+            stream.watermarks.tell_again(link);
+        }
+        self.repair(index, None, cx);
+        self.optimize(index, cx);
+        self.acknowledge(index, cx);
+    }
+
+    /// `Timer`: grafts for what is overdue. Returns whether anything is missing.
+    fn repair(&mut self, index: usize, new_floor: Option<usize>, cx: &mut Context) -> bool {
+        let (is_shared_tree, is_receiving) = (self.config.shared_tree, self.flow.is_receiving());
+        let situation = Situation { is_shared_tree, is_receiving, new_floor };
+        let mut stream = self.streams.get(index);
+        let Some(remedy) = self.repair.remedy(&mut stream, &self.neighbors, situation, cx) else {
+            return false;
+        };
+        self.timers.tick_soon(cx);
+        match remedy {
+            Remedy::Wait => {}
+            Remedy::Graft(link) => self.graft(index, link, cx),
+            Remedy::Skip(link, floor) => {
+                let is_parent = stream.tree.parent() == Some(self.neighbors[link].peer());
+                self.streams.report_gap(index, &floor, cx);
+                self.streams.skip_to(index, floor);
+                self.forward(index, cx);
+                if !(is_parent && new_floor == Some(link)) {
+                    self.graft(index, link, cx);
+                }
+            }
+        }
+        true
+    }
+
+    /// Makes a neighbour the stream's parent, and asks it for all that this node lacks.
+    fn graft(&mut self, index: usize, link: usize, cx: &mut Context) {
+        let (stream, peer) = (self.streams.get(index), self.neighbors[link].peer());
+        let graft = Graft { origin: stream.log.origin(), offset: stream.log.offset() };
+        cx.send(peer, Message::Graft(graft));
+        let old_parent = stream.tree.graft(link, peer);
+        stream.missing.wait_anew(cx.now);
+        // The subtree's limit now goes to the new parent, and the old one must hear that too.
+        (0..self.neighbors.len()).for_each(|link| stream.watermarks.tell_again(link));
+        if self.config.shared_tree {
+            // The old parent may serve other senders. If it does not, a duplicate prunes it.
+            self.share(link, true);
+        } else if let Some(old) = old_parent.and_then(|old| link_to(&self.neighbors, old)) {
+            self.prune(index, old, cx);
+        }
+        self.timers.tick_soon(cx);
+    }
+
+    /// `Receive(GRAFT)`.
+    fn on_graft(&mut self, link: usize, graft: &Graft, cx: &mut Context) {
+        let index = self.stream_of(graft.origin, cx);
+        self.share(link, true);
+        let stream = self.streams.get(index);
+        stream.tree.push_from(link, graft.offset);
+        let known = stream.watermarks.of(link);
+        if self.config.repair || known <= graft.offset {
+            stream.watermarks.set(link, graft.offset);
+        } else {
+            // Without repair, a neighbour gets only what came after its link opened.
+            let floor = stream.log.floor_at(stream.log.position(known, Time::LONG_AGO), cx);
+            cx.send(self.neighbors[link].peer(), Message::Floor(floor));
+        }
+        while self.push(index, link, cx) {}
+    }
+
+    /// `Optimization`: leaves the parent for a lazy neighbour that is much closer to the sender.
+    fn optimize(&mut self, index: usize, cx: &mut Context) {
+        let Some(threshold) = self.config.optimize else { return };
+        let stream = self.streams.get(index);
+        let parent = stream.tree.parent().and_then(|parent| link_to(&self.neighbors, parent));
+        let Some(parent) = parent else { return };
+        let lazy =
+            (0..self.neighbors.len()).filter(|&it| it != parent && stream.tree.is_pruned(it));
+        let level = lazy.filter(|&link| stream.watermarks.of(link) == stream.log.offset());
+        let closest = level.map(|link| (stream.watermarks.hops_of(link), link)).min();
+        let is_shortcut =
+            |&(hops, _): &(u32, _)| hops.saturating_add(threshold) < stream.log.hops();
+        let Some((hops, link)) = closest.filter(is_shortcut) else { return };
+        self.graft(index, link, cx);
+        if self.config.shared_tree {
+            self.prune(index, parent, cx);
+        }
+        // Nothing was overdue, so this graft says nothing about the timeout.
+        let stream = self.streams.get(index);
+        stream.tree.take_former_parent(self.neighbors[parent].peer());
+        stream.missing.stop_waiting();
+        self.streams.set_hops(index, hops + 1);
+    }
+
+    /// On a shared tree, makes a link eager or lazy for all streams and in both directions.
+    fn share(&mut self, link: usize, is_eager: bool) {
+        if self.config.shared_tree && self.neighbors[link].set_eager(is_eager) {
+            self.streams.each().for_each(|it| it.tree.start_link(link, is_eager, it.log.offset()));
+        }
+    }
+
+    /// `NeighborUp`: a new link is eager.
+    fn on_neighbor_up(&mut self, peer: PeerId, cx: &mut Context) {
+        let (link, neighbor) = (self.neighbors.len(), Neighbor::new(peer, cx.now));
+        for mut stream in self.streams.each() {
+            stream.start_link(link, &neighbor, 0);
+            stream.credit.shorten_limit_of(peer, cx.now);
+        }
+        self.neighbors.push(neighbor);
+        self.send_open(link, Open::default(), cx);
+        self.timers.upkeep_soon(cx);
+    }
+
+    /// `NeighborDown`.
+    fn on_neighbor_down(&mut self, link: usize, cx: &mut Context) {
+        let neighbor = self.neighbors.swap_remove(link);
+        self.flow.keep_limits_of(link, &neighbor, &mut self.streams, cx);
+        self.streams.each().for_each(|mut stream| stream.remove_link(link, &neighbor));
+        for index in 0..self.streams.len() {
+            self.repair(index, None, cx);
+            self.timers.tick_soon(cx);
+        }
+    }
+}
+
+// Beyond the paper: catching up over a new link, and the timers.
+impl Plumtree {
+    /// How many of this node's own messages its neighbours have yet to take.
+    pub fn untaken(&self) -> u64 {
+        self.flow.untaken()
+    }
+
+    /// Sends this node's version vector, in a message with the flags of `open`.
+    fn send_open(&mut self, link: usize, mut open: Open, cx: &mut Context) {
+        open.uptime_us = cx.age_us(cx.since);
+        if self.config.repair {
+            open.retired = self.streams.retired().checksum();
+            open.forgotten = self.streams.retired().forgotten(cx);
+            open.marks = self.flow.vector(link, &mut self.streams, &self.neighbors, cx);
+        }
+        cx.send(self.neighbors[link].peer(), Message::Open(Box::new(open)));
+    }
+
+    /// A neighbour's version vector has come. Catching up is then ordinary pushing.
+    fn on_open(&mut self, link: usize, open: &Open, cx: &mut Context) {
+        // It is sent a little more history than it seems to want, and draws the line itself.
+        let wants_since = cx.born(open.uptime_us) - AGE_MARGIN;
+        // A second vector means that the neighbour has started the link afresh.
+        let is_reopened = self.neighbors[link].open(Opened { at: cx.now, wants_since });
+        for mut stream in self.streams.each().filter(|_| is_reopened || !self.config.repair) {
+            let offset = if self.config.repair { 0 } else { stream.log.offset() };
+            stream.start_link(link, &self.neighbors[link], offset);
+        }
+        if open.ask || (is_reopened && !open.reply) {
+            self.send_open(link, Open { reply: true, ..Open::default() }, cx);
+        }
+        open.marks.iter().for_each(|mark| self.on_watermark(link, mark, false, cx));
+        let peer = self.neighbors[link].peer();
+        if self.config.repair && open.retired != self.streams.retired().checksum() {
+            self.streams.retired().send_floors(peer, wants_since, cx);
+        }
+        if let Some(last) = open.forgotten.as_ref().filter(|_| self.config.repair) {
+            self.streams.on_forgotten(peer, last, cx);
+        }
+        self.fill(link, cx);
+        if self.streams.len() > 0 {
+            self.timers.tick_soon(cx);
+        }
+    }
+
+    /// A neighbour says that it has nothing for this node before some place in a stream.
+    fn on_floor(&mut self, link: usize, floor: &Floor, cx: &mut Context) {
+        let retired = self.streams.retired().offset(floor.origin);
+        if floor.origin == cx.me || retired >= Some(floor.offset) {
+            return;
+        }
+        let (index, past) = (self.stream_of(floor.origin, cx), Past::from_floor(floor, cx));
+        let is_history = self.streams.is_history(index, &past, cx);
+        let stream = self.streams.get(index);
+        stream.watermarks.raise(link, floor.offset);
+        stream.watermarks.tell_again(link);
+        if floor.offset > stream.log.offset() && is_history {
+            self.streams.skip_to(index, past);
+            self.forward(index, cx);
+        } else if floor.offset > stream.log.offset() {
+            stream.missing.set_floor(self.neighbors[link].peer(), past);
+            self.repair(index, Some(link), cx);
+        }
+        self.timers.tick_soon(cx);
+    }
+
+    /// Fills a link's room, with a batch from each stream in turn.
+    fn fill(&mut self, link: usize, cx: &mut Context) {
+        let mut idle_turns = 0;
+        while idle_turns < self.streams.len() && cx.has_room(self.neighbors[link].peer()) {
+            self.turn = (self.turn + 1) % self.streams.len();
+            idle_turns = if self.push(self.turn, link, cx) { 0 } else { idle_turns + 1 };
+        }
+    }
+
+    fn on_tick(&mut self, cx: &mut Context) {
+        // The optimization needs announcements that are prompt enough to overtake their batches.
+        let Some(late) = self.timers.on_tick(self.config.optimize.is_none(), cx) else { return };
+        let mut is_unsettled = self.flow.review(late, &mut self.streams, &mut self.neighbors, cx);
+        for index in 0..self.streams.len() {
+            is_unsettled |= self.repair(index, None, cx);
+        }
+        self.flow.announce(&mut self.streams, &self.neighbors, cx);
+        if is_unsettled {
+            self.timers.tick_soon(cx);
+        }
+    }
+
+    fn on_upkeep(&mut self, cx: &mut Context) {
+        self.timers.on_upkeep();
+        self.repair.on_upkeep();
+        self.tallies.expire(cx.now);
+        self.streams.expire(cx.now - cx.settings.retention_time, self.hold().map(|_| cx.me));
+        let mut is_any_unopened = false;
+        for link in 0..self.neighbors.len() {
+            if self.neighbors[link].opened().is_none() {
+                self.send_open(link, Open { ask: true, ..Open::default() }, cx);
+                is_any_unopened = true;
+            }
+        }
+        self.flow.ask_again(&mut self.streams, &self.neighbors, cx);
+        if self.streams.len() > 0 || is_any_unopened {
+            self.timers.upkeep_soon(cx);
+        }
+    }
+
+    fn acknowledge(&mut self, index: usize, cx: &mut Context) {
+        self.flow.acknowledge(self.streams.get(index), &self.neighbors, &mut self.timers, cx);
+    }
+
+    /// The index of a sender's stream, which is made active if need be.
+    fn stream_of(&mut self, origin: PeerId, cx: &mut Context) -> usize {
+        self.streams.find(origin).unwrap_or_else(|| {
+            self.timers.upkeep_soon(cx);
+            self.streams.activate(origin, &self.neighbors, cx.me)
+        })
+    }
+}
+
+impl Broadcast for Plumtree {
+    fn broadcast(&mut self, batch: Arc<Batch>, cx: &mut Context) {
+        let index = self.stream_of(cx.me, cx);
+        self.accept(index, Held::own(batch, cx), cx.me, cx);
+    }
+
+    fn hold(&self) -> Option<Hold> {
+        self.flow.hold()
+    }
+
+    fn is_joined(&self) -> bool {
+        self.neighbors.iter().any(|neighbor| neighbor.opened().is_some())
+    }
+
+    fn confirms(&self) -> bool {
+        true
+    }
+
+    fn parents(&self) -> Vec<(PeerId, PeerId)> {
+        self.streams.parents()
+    }
+
+    fn retained_bytes(&self) -> u64 {
+        self.streams.retained_bytes()
+    }
+
+    fn on_piece(&mut self, peer: PeerId, cx: &mut Context) {
+        if let Some(link) = link_to(&self.neighbors, peer) {
+            self.neighbors[link].on_payload(cx.now);
+            self.flow.on_piece();
+            self.timers.tick_soon(cx);
+        }
+    }
+
+    fn on_drained(&mut self, cx: &mut Context) {
+        for index in 0..self.streams.len() {
+            self.acknowledge(index, cx);
+            self.timers.tick_soon(cx);
+        }
+    }
+}
+
+impl Protocol for Plumtree {
+    fn on_message(&mut self, from: PeerId, message: Message, cx: &mut Context) {
+        // A count goes to whoever first gave the message, neighbour or not.
+        if let Message::Confirm(confirm) = message {
+            return self.tallies.on_confirm(from, &confirm, cx);
+        }
+        let Some(link) = link_to(&self.neighbors, from) else { return };
+        match message {
+            // Names are kept after their batches are evicted, so their length must be bounded.
+            Message::Data(data) if data.batch.name.len() > MAX_NAME_BYTES => {}
+            Message::Floor(it) | Message::Forgotten(it) if it.name.len() > MAX_NAME_BYTES => {}
+            Message::Data(data) => self.on_batch(link, Held::received(data, cx), cx),
+            Message::IHave(have) => self.on_ihave(link, &have, cx),
+            Message::Prune(origin) => self.on_prune(link, origin),
+            Message::Graft(graft) => self.on_graft(link, &graft, cx),
+            Message::Open(open) => self.on_open(link, &open, cx),
+            Message::Floor(floor) => self.on_floor(link, &floor, cx),
+            Message::Forgotten(last) => self.streams.on_forgotten(from, &last, cx),
+            _ => {}
+        }
+    }
+
+    fn on_timer(&mut self, timer: Timer, cx: &mut Context) {
+        match timer {
+            Timer::Announce => self.on_tick(cx),
+            Timer::Upkeep => self.on_upkeep(cx),
+            Timer::Report => self.tallies.report(cx),
+            _ => {}
+        }
+    }
+
+    fn on_peer(&mut self, peer: PeerId, change: PeerChange, cx: &mut Context) {
+        match (change, link_to(&self.neighbors, peer)) {
+            (PeerChange::NeighborUp, None) => self.on_neighbor_up(peer, cx),
+            (PeerChange::NeighborDown, Some(link)) => self.on_neighbor_down(link, cx),
+            (PeerChange::LinkLost(Loss::Refused) | PeerChange::Failed | PeerChange::Left, _) => {
+                self.streams.each().for_each(|it| it.credit.shorten_limit_of(peer, cx.now));
+            }
+            (PeerChange::LinkLost(_), Some(link)) => self.neighbors[link].on_link_lost(),
+            _ => {}
+        }
+    }
+
+    fn on_room(&mut self, peer: PeerId, cx: &mut Context) {
+        if let Some(link) = link_to(&self.neighbors, peer) {
+            self.fill(link, cx);
+        }
+    }
+
+    fn begin_handover(&mut self, _: &mut Context) {
+        self.holdings = Holdings::of(&mut self.streams);
+    }
+
+    fn hand_over(&mut self, inventory: &mut Inventory, cx: &mut Context) {
+        self.holdings.find_heirs(&mut self.streams, &self.neighbors, inventory);
+        // The log may have dropped this node's own messages while it had no one to give them to.
+        if self.untaken() > 0 && !self.holdings.includes(cx.me) {
+            inventory.unclaimed().messages += self.untaken();
+        }
+    }
+
+    fn check_invariants(&self, me: PeerId, settings: &Settings) -> Checked {
+        let retention_bytes = self.flow.retention_bytes(settings);
+        self.streams.check(&self.neighbors, self.config.shared_tree, retention_bytes)?;
+        self.flow.check(self.streams.find(me).is_some())?;
+        require(self.timers.is_ticking() || !self.streams.is_behind(me), "no repair is due")
+    }
+}

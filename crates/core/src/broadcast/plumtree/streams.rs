@@ -1,0 +1,284 @@
+//! The table of streams, and its retention: what enters the logs, and what leaves them.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use smallvec::SmallVec;
+
+use super::credit::Credit;
+use super::log::{Log, Past};
+use super::missing::Missing;
+use super::neighbors::Neighbor;
+use super::retired::Retired;
+use super::tree::Tree;
+use super::watermarks::Watermarks;
+use crate::broadcast::held::Held;
+use crate::protocol::{Checked, require};
+use crate::wire::Message;
+use crate::wire::plumtree::Floor;
+use crate::{Context, Event, Gap, PeerId, Time};
+
+/// The most senders that a node tracks at once. Past it, the longest idle is retired early.
+const MAX_STREAMS: usize = 16_384;
+/// Any sender may have one message in flight, whatever its credit. For those, the logs may grow
+/// this far past the retention rather than evict what a neighbour still waits for.
+const OVERDRAFT_BYTES: u64 = 12 << 20;
+
+/// All streams that a node knows of. An active one is named by its index.
+///
+/// Invariant: a stream is active or retired but not both, and the logs together stay within the
+/// retention and its overdraft, unless they hold a single batch.
+#[derive(Default)]
+pub(super) struct Streams {
+    /// Sorted by origin. One lies inline, for the sake of large simulations.
+    rows: SmallVec<[Row; 1]>,
+    /// Their origins again, close together for the search.
+    origins: SmallVec<[PeerId; 1]>,
+    retired: Retired,
+    retained_bytes: u64,
+}
+
+struct Row {
+    log: Log,
+    tree: Tree,
+    watermarks: Watermarks,
+    credit: Credit,
+    missing: Missing,
+    /// Whether the stream has reached messages that are younger than this node.
+    is_delivering: bool,
+}
+
+/// The parts of one stream, on loan. Only the table changes a log, since it counts the bytes.
+pub(super) struct Stream<'a> {
+    pub log: &'a Log,
+    pub tree: &'a mut Tree,
+    pub watermarks: &'a mut Watermarks,
+    pub credit: &'a mut Credit,
+    pub missing: &'a mut Missing,
+}
+
+impl Streams {
+    pub fn len(&self) -> usize {
+        self.rows.len()
+    }
+
+    pub fn find(&self, origin: PeerId) -> Option<usize> {
+        self.origins.binary_search(&origin).ok()
+    }
+
+    #[inline]
+    pub fn get(&mut self, index: usize) -> Stream<'_> {
+        self.rows[index].lend()
+    }
+
+    pub fn each(&mut self) -> impl Iterator<Item = Stream<'_>> {
+        self.rows.iter_mut().map(Row::lend)
+    }
+
+    pub fn retired(&self) -> &Retired {
+        &self.retired
+    }
+
+    pub fn retained_bytes(&self) -> u64 {
+        self.retained_bytes
+    }
+
+    /// Each origin, with the neighbour that its batches come from.
+    pub fn parents(&self) -> Vec<(PeerId, PeerId)> {
+        self.rows.iter().filter_map(|row| Some((row.log.origin(), row.tree.parent()?))).collect()
+    }
+
+    /// Makes a new or retired stream active, and returns its index. Until they say otherwise, all
+    /// neighbours are taken to have as much of it as this node.
+    pub fn activate(&mut self, origin: PeerId, neighbors: &[Neighbor], me: PeerId) -> usize {
+        if self.len() >= MAX_STREAMS {
+            let others = (0..self.len()).filter(|&index| self.origins[index] != me);
+            if let Some(idlest) = others.min_by_key(|&index| self.rows[index].credit.moved()) {
+                self.retire(idlest);
+            }
+        }
+        let mut row = Row {
+            log: Log::new(self.retired.take(origin).unwrap_or_else(|| Past::none(origin))),
+            tree: Tree::default(),
+            watermarks: Watermarks::default(),
+            credit: Credit::new(),
+            missing: Missing::default(),
+            is_delivering: false,
+        };
+        for (link, neighbor) in neighbors.iter().enumerate() {
+            let offset = row.log.offset();
+            row.lend().start_link(link, neighbor, offset);
+        }
+        let index = self.origins.partition_point(|&other| other < origin);
+        self.origins.insert(index, origin);
+        self.rows.insert(index, row);
+        index
+    }
+
+    /// Logs a stream's next batch, and returns whether to deliver it.
+    pub fn append(&mut self, index: usize, held: Held, cx: &mut Context) -> bool {
+        let row = &mut self.rows[index];
+        if held.batch.origin == cx.me {
+            row.is_delivering = true;
+        } else if !row.is_delivering && held.born >= cx.since {
+            row.is_delivering = !self.retired.may_have_forgotten(held.born);
+            if !row.is_delivering {
+                // It may have been delivered before, and a notice is better than a duplicate.
+                let origin = Some((held.batch.origin, held.batch.name.clone()));
+                cx.emit(Event::Gap(Gap { origin, missed: None }));
+            }
+        }
+        self.retained_bytes += held.batch.cost();
+        row.log.append(held);
+        row.missing.stop_waiting();
+        row.is_delivering
+    }
+
+    /// Notes that a stream's batches will from now on cross this many links.
+    pub fn set_hops(&mut self, index: usize, hops: u32) {
+        self.rows[index].log.set_hops(hops);
+    }
+
+    /// Whether this past is all from before the node started, so that it can be skipped in silence.
+    pub fn is_history(&self, index: usize, past: &Past, cx: &Context) -> bool {
+        !self.rows[index].is_delivering && past.last_born < cx.since
+    }
+
+    /// Tells the subscribers that they have lost what lies between the watermark and this floor.
+    pub fn report_gap(&mut self, index: usize, floor: &Past, cx: &mut Context) {
+        let Row { log, is_delivering, .. } = &mut self.rows[index];
+        // If the stream may have begun before this node, an unknown part of the hole was not owed.
+        let is_all_owed = std::mem::replace(is_delivering, true)
+            || log.past().last_born >= cx.since
+            || floor.first_born.is_some_and(|born| born >= cx.since);
+        let missed = is_all_owed.then(|| floor.end.seq.saturating_sub(log.watermark().seq));
+        cx.emit(Event::Gap(Gap { origin: Some((log.origin(), floor.name.clone())), missed }));
+    }
+
+    /// Moves a stream's watermark on to a floor. A log has no holes, so it starts again.
+    pub fn skip_to(&mut self, index: usize, floor: Past) {
+        let Row { log, missing, .. } = &mut self.rows[index];
+        self.retained_bytes -= log.evict_while(|_| true);
+        *log = Log::new(Past { first_born: log.past().first_born.or(floor.first_born), ..floor });
+        missing.stop_waiting();
+    }
+
+    /// A neighbour cannot list some old streams, of which `last` is the latest. If this node lacks
+    /// even that one, it cannot tell what else it missed, and reports a gap. It passes the news on
+    /// even if it started later, since an older node behind it may have missed them too.
+    pub fn on_forgotten(&mut self, from: PeerId, last: &Floor, cx: &mut Context) {
+        let active = self.find(last.origin).map(|index| self.rows[index].log.offset());
+        let watermark = active.or(self.retired.offset(last.origin)).unwrap_or(0);
+        let past = Past::from_floor(last, cx);
+        if watermark >= last.offset || self.retired.may_have_forgotten(past.last_born) {
+            return;
+        }
+        if past.last_born >= cx.since {
+            cx.emit(Event::Gap(Gap::UNKNOWN));
+        }
+        self.retired.forget_until(past);
+        cx.flood(from, &Message::Forgotten(Box::new(last.clone())));
+    }
+
+    /// Evicts the oldest batches once the logs are over the retention. What a neighbour is waiting
+    /// for goes last, or a fast sender would push out a slow one's only message.
+    pub fn make_room(&mut self, retention_bytes: u64, neighbors: &[Neighbor], now: Time) {
+        if self.retained_bytes <= retention_bytes {
+            return;
+        }
+        let candidate = |index: usize, row: &Row| {
+            let oldest = row.log.batches().front()?;
+            let is_needed = neighbors.iter().enumerate().any(|(link, neighbor)| {
+                neighbor.is_awaited(now) && row.watermarks.of(link) < oldest.batch.end().offset
+            });
+            Some(Reverse((is_needed, oldest.born, index)))
+        };
+        let rows = self.rows.iter().enumerate();
+        let mut queue: BinaryHeap<_> = rows.filter_map(|(i, row)| candidate(i, row)).collect();
+        // A little extra goes, so that the queue is not built again for every batch.
+        while self.retained_bytes > retention_bytes - retention_bytes / 256
+            && let Some(Reverse((is_needed, _, index))) = queue.pop()
+        {
+            let row = &mut self.rows[index];
+            let is_last = row.log.batches().len() == 1 && queue.is_empty();
+            let can_overdraw =
+                self.retained_bytes <= retention_bytes.saturating_add(OVERDRAFT_BYTES);
+            if is_needed && (is_last || can_overdraw) {
+                return;
+            }
+            self.retained_bytes -= row.log.evict();
+            queue.extend(candidate(index, row));
+        }
+    }
+
+    /// Evicts what was published before `cutoff`. A stream that this leaves empty is retired once
+    /// all neighbours agree on its watermark, unless it is the one to `keep`.
+    pub fn expire(&mut self, cutoff: Time, keep: Option<PeerId>) {
+        for index in (0..self.len()).rev() {
+            let Row { log, watermarks, .. } = &mut self.rows[index];
+            self.retained_bytes -= log.evict_while(|oldest| oldest.born < cutoff);
+            let is_idle = log.batches().is_empty() && log.past().last_born < cutoff;
+            if is_idle && watermarks.is_settled_at(log.offset()) && keep != Some(log.origin()) {
+                self.retire(index);
+            }
+        }
+    }
+
+    fn retire(&mut self, index: usize) {
+        self.origins.remove(index);
+        let mut log = self.rows.remove(index).log;
+        self.retained_bytes -= log.evict_while(|_| true);
+        if log.offset() > 0 {
+            self.retired.insert(log.past().clone());
+        }
+    }
+
+    /// Whether a neighbour has more than this node of some stream that `me` does not publish.
+    pub fn is_behind(&self, me: PeerId) -> bool {
+        let mut others = self.rows.iter().filter(|row| row.log.origin() != me);
+        others.any(|row| row.watermarks.highest() > Some(row.log.offset()))
+    }
+
+    pub fn check(&self, neighbors: &[Neighbor], is_shared: bool, retention_bytes: u64) -> Checked {
+        for Row { log, tree, watermarks, credit, missing, .. } in &self.rows {
+            log.check()?;
+            tree.check(neighbors, is_shared)?;
+            watermarks.check(log.offset())?;
+            credit.check(log.offset(), retention_bytes)?;
+            missing.check(neighbors)?;
+            require(self.retired.offset(log.origin()).is_none(), "an active stream is retired")?;
+        }
+        let batches = || self.rows.iter().flat_map(|row| row.log.batches());
+        let bytes: u64 = batches().map(|held| held.batch.cost()).sum();
+        require(bytes == self.retained_bytes, "the logs' bytes are miscounted")?;
+        let fits = bytes <= retention_bytes.saturating_add(OVERDRAFT_BYTES);
+        require(fits || batches().count() == 1, "the logs are past their retention")?;
+        self.retired.check()
+    }
+}
+
+impl Row {
+    #[inline]
+    fn lend(&mut self) -> Stream<'_> {
+        let Self { log, tree, watermarks, credit, missing, .. } = self;
+        Stream { log, tree, watermarks, credit, missing }
+    }
+}
+
+impl Stream<'_> {
+    /// Adds a link, or starts it again. The neighbour is taken to have the stream up to `offset`.
+    pub fn start_link(&mut self, link: usize, neighbor: &Neighbor, offset: u64) {
+        self.tree.start_link(link, neighbor.is_eager(), offset);
+        self.watermarks.start_link(link, offset);
+        self.credit.start_link(link, neighbor.peer(), offset);
+        self.missing.forget_floor(neighbor.peer());
+    }
+
+    /// Removes a link. The last link takes its index.
+    pub fn remove_link(&mut self, link: usize, neighbor: &Neighbor) {
+        self.tree.remove_link(link, neighbor.peer());
+        self.watermarks.remove_link(link, neighbor.is_lost());
+        self.credit.remove_link(link);
+        self.missing.forget_floor(neighbor.peer());
+    }
+}

@@ -1,0 +1,54 @@
+//! Plumtree's two rhythms. Each runs only while there is work, so an idle node sets no timer.
+
+use std::time::Duration;
+
+use crate::protocol::Wakeup;
+use crate::{Context, Time, Timer};
+
+/// How long announcements are gathered. It bounds how late a missing batch is noticed.
+pub(super) const TICK: Duration = Duration::from_millis(100);
+/// The time between announcements while a stream only trickles, or each batch would cost a frame
+/// on every link. Neighbours are out of step, so a node still hears from one about every tick.
+pub(super) const TRICKLE: Duration = Duration::from_millis(500);
+const UPKEEP: Duration = Duration::from_secs(1);
+
+/// The tick, which announces and repairs, and the upkeep, which expires and repeats.
+#[derive(Default)]
+pub(super) struct Timers {
+    tick: Wakeup,
+    upkeep: Wakeup,
+    /// Until then, a watermark that has moved only a little is not worth a tick.
+    quiet_until: Time,
+}
+
+impl Timers {
+    pub fn tick_soon(&mut self, cx: &mut Context) {
+        self.tick.set(Timer::Announce, TICK, cx);
+    }
+
+    /// Asks for a tick that may wait for the end of the quiet time.
+    pub fn tick_eventually(&mut self, cx: &mut Context) {
+        self.tick.set(Timer::Announce, TICK.max(self.quiet_until - cx.now), cx);
+    }
+
+    /// Returns how late the tick is, if it is due.
+    pub fn on_tick(&mut self, then_be_quiet: bool, cx: &mut Context) -> Option<Duration> {
+        let late = self.tick.fire(cx.now)?;
+        if then_be_quiet {
+            self.quiet_until = cx.now + cx.jitter(TRICKLE);
+        }
+        Some(late)
+    }
+
+    pub fn is_ticking(&self) -> bool {
+        self.tick.is_set()
+    }
+
+    pub fn upkeep_soon(&mut self, cx: &mut Context) {
+        self.upkeep.set(Timer::Upkeep, UPKEEP, cx);
+    }
+
+    pub fn on_upkeep(&mut self) {
+        self.upkeep = Wakeup::default();
+    }
+}
