@@ -184,13 +184,6 @@ pub struct StoreStatus {
     pub disk_error: Option<String>,
 }
 
-#[derive(Serialize)]
-pub struct OverlayNode {
-    pub name: String,
-    pub neighbors: Vec<String>,
-    pub parents: BTreeMap<String, String>,
-}
-
 #[derive(Serialize, Deserialize)]
 pub struct Left {
     pub name: String,

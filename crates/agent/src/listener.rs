@@ -22,43 +22,44 @@ const MAX_REFUSALS: usize = 64;
 const REFUSAL_TIME: Duration = Duration::from_millis(250);
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
-/// What a port speaks, with what all of that port's connections share.
-#[derive(Clone)]
+#[derive(Clone, Copy)]
 pub enum Service {
-    Resp(Arc<resp::Cursors>),
-    Http(axum::Router),
+    Resp,
+    Http,
 }
 
 /// An open client port.
 pub struct Listener {
     address: SocketAddr,
+    service: Service,
     socket: TcpListener,
     tls: Option<TlsAcceptor>,
 }
 
 impl Listener {
-    /// Opens the port. Errors name `flag` as the setting that gave the address.
     pub fn bind(
-        flag: &str,
-        at: SocketAddr,
+        service: Service,
+        address: SocketAddr,
         access: &Access,
         tls: Option<TlsAcceptor>,
     ) -> Result<Self> {
-        if access.is_open() && !at.ip().to_canonical().is_loopback() {
+        let flag = ["--resp", "--http"][service as usize];
+        if access.is_open() && !address.ip().to_canonical().is_loopback() {
             bail!(Usage(format!(
-                "{flag} {at} is beyond loopback, so it needs a password: \
+                "{flag} {address} is beyond loopback, so it needs a password: \
                  give --password-file or RUMORWIRE_PASSWORD"
             )));
         }
-        let socket = listen(at).map_err(|error| bind_error(flag, at, &error))?;
-        Ok(Self { address: socket.local_addr()?, socket, tls })
+        let socket = listen(address).map_err(|error| bind_error(flag, address, &error))?;
+        Ok(Self { address: socket.local_addr()?, service, socket, tls })
     }
 
     pub fn address(&self) -> SocketAddr {
         self.address
     }
 
-    pub async fn serve(self, agent: Arc<Agent>, service: Service) {
+    pub async fn serve(self, agent: Arc<Agent>) {
+        let router = http::router(agent.clone());
         let refusals = Arc::new(Semaphore::new(MAX_REFUSALS));
         let mut warned: Option<Instant> = None;
         let mut warn = |problem: &dyn std::fmt::Display| {
@@ -79,20 +80,20 @@ impl Listener {
             };
             let Some((id, place)) = agent.clients.admit() else {
                 warn(&"--max-clients is reached");
-                self.refuse(stream, &service, &refusals);
+                self.refuse(stream, &refusals);
                 continue;
             };
-            let (agent, service, tls) = (agent.clone(), service.clone(), self.tls.clone());
+            let (agent, router, tls) = (agent.clone(), router.clone(), self.tls.clone());
             let mut departure = agent.departure.watch();
             tokio::spawn(async move {
                 let stopped = async { drop(departure.changed().await) };
                 // Boxed, so that a connection takes the memory of its own protocol only.
                 let socket = Box::pin(Socket::accept(stream, tls, agent.budget.clone())).await;
-                let served = match (socket, service) {
-                    (Ok(socket), Service::Resp(cursors)) => {
-                        Box::pin(resp::serve(agent, cursors, socket, id, stopped)).await
+                let served = match (socket, self.service) {
+                    (Ok(socket), Service::Resp) => {
+                        Box::pin(resp::serve(&agent, socket, id, stopped)).await
                     }
-                    (Ok(socket), Service::Http(router)) => {
+                    (Ok(socket), Service::Http) => {
                         Box::pin(http::serve(router, socket, stopped)).await
                     }
                     (Err(error), _) => Err(error),
@@ -106,10 +107,10 @@ impl Listener {
     }
 
     /// Says why, unless that would take a TLS handshake or too many are being told already.
-    fn refuse(&self, mut stream: TcpStream, service: &Service, refusals: &Arc<Semaphore>) {
-        let reason = match service {
-            Service::Resp(_) => resp::TOO_MANY_CLIENTS,
-            Service::Http(_) => http::TOO_MANY_CLIENTS,
+    fn refuse(&self, mut stream: TcpStream, refusals: &Arc<Semaphore>) {
+        let reason = match self.service {
+            Service::Resp => resp::TOO_MANY_CLIENTS,
+            Service::Http => http::TOO_MANY_CLIENTS,
         };
         let (None, Ok(turn)) = (&self.tls, refusals.clone().try_acquire_owned()) else { return };
         tokio::spawn(timeout(REFUSAL_TIME, async move {

@@ -11,7 +11,7 @@ use crate::json::Addresses;
 use crate::listener::{Listener, Service, bind_error};
 use crate::settings::{Secrets, Settings, Usage};
 use crate::shared::{Access, Agent, Budget, Clients};
-use crate::{http, resp, tls};
+use crate::tls;
 
 /// How long clients get to read their last bytes once the node has stopped.
 const CLOSING_TIME: Duration = Duration::from_secs(1);
@@ -35,10 +35,13 @@ impl Running {
         let access = Access::new(secrets.password.as_deref());
 
         // The client ports come first, so that an agent which cannot open them never joins.
-        let open = |flag, address: Option<_>| {
-            address.map(|address| Listener::bind(flag, address, &access, tls.clone())).transpose()
+        let open = |service, address: Option<_>| {
+            address
+                .map(|address| Listener::bind(service, address, &access, tls.clone()))
+                .transpose()
         };
-        let (resp, http) = (open("--resp", settings.resp.0)?, open("--http", settings.http.0)?);
+        let resp = open(Service::Resp, settings.resp.0)?;
+        let http = open(Service::Http, settings.http.0)?;
         let clients = Clients::new(settings.max_clients);
         let node = builder.start().await.map_err(explain)?;
 
@@ -48,13 +51,11 @@ impl Running {
             resp: resp.as_ref().map(Listener::address),
             http: http.as_ref().map(Listener::address),
         };
-        let (channels, departure) = Default::default();
+        let (channels, cursors, departure) = Default::default();
         let agent =
-            Arc::new(Agent { node, addresses, access, clients, budget, channels, departure });
-        let resp = resp.map(|port| (port, Service::Resp(Arc::new(resp::Cursors::new()))));
-        let http = http.map(|port| (port, Service::Http(http::router(agent.clone()))));
-        let ports = resp.into_iter().chain(http);
-        let listeners = ports.map(|(port, service)| port.serve(agent.clone(), service)).collect();
+            Agent { node, addresses, access, clients, budget, channels, cursors, departure };
+        let agent = Arc::new(agent);
+        let listeners = resp.into_iter().chain(http).map(|it| it.serve(agent.clone())).collect();
         Ok(Self { agent, listeners })
     }
 

@@ -24,15 +24,23 @@ const DISCARD_BYTES: usize = 64 << 20;
 /// The longest tag value or cluster key that is worth reading.
 const TEXT_BYTES: usize = 64 * 1024;
 
-/// A body, or the part of one that is being held.
+/// A body, or the part of one that is being held. Invariant: the lease covers the bytes.
 pub struct Buffer {
-    pub bytes: Vec<u8>,
+    bytes: Vec<u8>,
     lease: Lease,
 }
 
 impl Buffer {
     pub fn new(agent: &Agent) -> Self {
         Self { bytes: Vec::new(), lease: agent.budget.lease() }
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    pub fn clear(&mut self) {
+        self.bytes.clear();
     }
 
     pub async fn extend(&mut self, more: &[u8]) -> Result<()> {
@@ -80,21 +88,24 @@ pub async fn discard(mut body: Body) {
     }
 }
 
+/// Discards a whole body, unless the client waits for leave to send it.
+pub async fn discard_unread(request: Request) {
+    if !request.headers().contains_key(header::EXPECT) {
+        discard(request.into_body()).await;
+    }
+}
+
 async fn read(agent: &Agent, request: Request, limit: usize, setting: &str) -> Result<Buffer> {
     let too_large = || {
         let reason = format!("the body is too large: the limit is {limit} bytes{setting}");
         Err(Failure::new(StatusCode::PAYLOAD_TOO_LARGE, reason))
     };
-    let asks_first = request.headers().contains_key(header::EXPECT);
-    let mut body = request.into_body();
-    let declared = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
+    let declared = usize::try_from(request.body().size_hint().lower()).unwrap_or(usize::MAX);
     if declared > limit {
-        if !asks_first {
-            discard(body).await;
-        }
+        discard_unread(request).await;
         return too_large();
     }
-    let mut buffer = Buffer::new(agent);
+    let (mut body, mut buffer) = (request.into_body(), Buffer::new(agent));
     buffer.reserve(declared).await?;
     while let Some(piece) = piece(&mut body).await? {
         if buffer.bytes.len() + piece.len() > limit {

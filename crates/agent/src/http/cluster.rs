@@ -79,23 +79,18 @@ pub async fn readiness(agent: AgentState, uri: Uri) -> Result<&'static str> {
 
 pub async fn members(agent: AgentState, uri: Uri) -> Result<Response> {
     if Query::parse(&uri, &["watch"])?.switch("watch")? {
-        return Ok(events::respond(
-            &agent,
-            Feed::Members(agent.node.watch_members()),
-            Frame::Comment,
-        ));
+        let feed = Feed::Members(agent.node.watch_members());
+        return Ok(events::respond(&agent, feed, Frame::Comment));
     }
     let mut members: Vec<_> = agent.node.members().into_iter().map(json::Member::from).collect();
     members.sort_by(|a, b| a.name.cmp(&b.name));
     Ok(Json(members).into_response())
 }
 
-pub async fn overlay(agent: AgentState, uri: Uri) -> Result<Json<Vec<json::OverlayNode>>> {
+pub async fn overlay(agent: AgentState, uri: Uri) -> Result<Json<serde_json::Value>> {
     let within = Query::parse(&uri, &["within"])?.wait("within")?.unwrap_or(OVERLAY_TIME);
-    let nodes = agent.node.overlay(within).await?.into_iter().map(|node| json::OverlayNode {
-        name: node.name,
-        neighbors: node.neighbors,
-        parents: node.parents,
+    let nodes = agent.node.overlay(within).await?.into_iter().map(|node| {
+        serde_json::json!({ "name": node.name, "neighbors": node.neighbors, "parents": node.parents })
     });
     Ok(Json(nodes.collect()))
 }

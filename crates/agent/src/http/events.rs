@@ -1,7 +1,6 @@
 //! Server-sent events. Each event's data is one line of JSON, so no payload can break the framing.
 
 use std::io::{self, Write};
-use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Body;
@@ -14,7 +13,7 @@ use tokio::time::timeout;
 
 use super::body::BUFFER_BYTES;
 use crate::json;
-use crate::shared::{Agent, Budget, Lease, Listening, is_reserved};
+use crate::shared::{Agent, Lease, Listening, is_reserved};
 
 /// Saying something this often keeps proxies from closing a quiet stream.
 const KEEPALIVE_TIME: Duration = Duration::from_secs(15);
@@ -41,14 +40,8 @@ pub enum Frame {
 
 /// Streams `first`, then the feed, for as long as the client stays.
 pub fn respond(agent: &Agent, feed: Feed, first: Frame) -> Response {
-    let events = Events {
-        feed,
-        first: Some(first),
-        unsent: Bytes::new(),
-        is_large: false,
-        budget: agent.budget.clone(),
-        lease: agent.budget.lease(),
-    };
+    let (first, lease) = (Some(first), agent.budget.lease());
+    let events = Events { feed, first, unsent: Bytes::new(), is_large: false, lease };
     let pieces = stream::try_unfold(events, async |mut events| {
         io::Result::Ok(events.next_piece().await?.map(|piece| (piece, events)))
     });
@@ -62,7 +55,6 @@ struct Events {
     unsent: Bytes,
     /// Whether `unsent` is the rest of a message that takes many pieces.
     is_large: bool,
-    budget: Arc<Budget>,
     lease: Lease,
 }
 
@@ -92,11 +84,11 @@ impl Events {
             }
             first => first,
         };
-        let (mut out, limit) = (Vec::new(), self.budget.step(BUFFER_BYTES / 2));
+        let (mut out, limit) = (Vec::new(), self.lease.budget().step(BUFFER_BYTES / 2));
         while let Some(frame) = next {
-            let bytes = frame.payload_bytes().min(self.budget.share());
+            let bytes = frame.payload_bytes().min(self.lease.budget().share());
             if bytes > limit && !self.lease.grow(bytes).await {
-                return Err(self.budget.evict());
+                return Err(self.lease.budget().evict());
             }
             frame.encode(&mut out)?;
             next = if out.len() < limit { self.feed.next().now_or_never().flatten() } else { None };

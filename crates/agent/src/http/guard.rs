@@ -38,7 +38,7 @@ pub async fn check(agent: AgentState, request: Request, next: Next) -> Response 
 
 fn admit(agent: &Agent, request: &Request) -> Result<()> {
     let path = request.uri().path();
-    let is_file = dashboard::FILES.iter().any(|file| file.path == path);
+    let is_file = dashboard::has_file(path);
     let host = value(request, header::HOST);
 
     // A link from another site may lead to the dashboard; nothing else from there is served.

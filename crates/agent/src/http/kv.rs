@@ -40,8 +40,8 @@ pub async fn set(agent: AgentState, request: Request) -> Result<StatusCode> {
     let (key, store) = (path_tail(request.uri()), agent.node.store());
     let value = body::payload(&agent, request).await?;
     match ttl {
-        Some(ttl) => store.set_with_ttl(key, &value.bytes, ttl).await?,
-        None => store.set(key, &value.bytes).await?,
+        Some(ttl) => store.set_with_ttl(key, value.bytes(), ttl).await?,
+        None => store.set(key, value.bytes()).await?,
     }
     Ok(StatusCode::NO_CONTENT)
 }

@@ -44,27 +44,24 @@ pub async fn scrape(agent: AgentState) -> impl IntoResponse {
 
     let mut text = String::new();
     for (name, value, help) in counters {
-        text += &family(&format!("{name}_total"), "counter", help, [(String::new(), value)]);
+        text += &family(&format!("{name}_total"), "counter", help, &[(String::new(), value)]);
     }
     for (name, value, help) in gauges {
-        text += &family(name, "gauge", help, [(String::new(), value)]);
+        text += &family(name, "gauge", help, &[(String::new(), value)]);
     }
     let by_status = [Alive, Suspect, Failed, Left].map(|status| {
         let count = members.iter().filter(|member| member.status == status).count();
         (format!("{{status=\"{status}\"}}"), count as u64)
     });
-    text += &family("members", "gauge", "Members in the roster, this node included", by_status);
+    text += &family("members", "gauge", "Members in the roster, this node included", &by_status);
     let version = format!("{{version=\"{}\"}}", env!("CARGO_PKG_VERSION"));
-    text += &family("build_info", "gauge", "The agent's version", [(version, 1)]);
+    text += &family("build_info", "gauge", "The agent's version", &[(version, 1)]);
     ([("content-type", "text/plain; version=0.0.4; charset=utf-8")], text)
 }
 
-fn family<const N: usize>(
-    name: &str,
-    kind: &str,
-    help: &str,
-    samples: [(String, u64); N],
-) -> String {
-    let samples = samples.map(|(labels, value)| format!("rumorwire_{name}{labels} {value}\n"));
-    format!("# HELP rumorwire_{name} {help}.\n# TYPE rumorwire_{name} {kind}\n{}", samples.concat())
+fn family(name: &str, kind: &str, help: &str, samples: &[(String, u64)]) -> String {
+    let samples =
+        samples.iter().map(|(labels, value)| format!("rumorwire_{name}{labels} {value}\n"));
+    let head = format!("# HELP rumorwire_{name} {help}.\n# TYPE rumorwire_{name} {kind}\n");
+    samples.fold(head, |text, sample| text + &sample)
 }

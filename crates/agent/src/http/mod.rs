@@ -63,7 +63,7 @@ fn routes() -> Vec<(&'static str, MethodRouter<Arc<Agent>>)> {
         ("/healthz", get(cluster::health)),
         ("/readyz", get(cluster::readiness)),
     ];
-    routes.extend(dashboard::FILES.iter().map(|file| (file.path, get(async || file.respond()))));
+    routes.extend(dashboard::routes());
     routes
 }
 

@@ -40,7 +40,7 @@ pub async fn publish(
         }
         outcome
     } else {
-        publisher.last(&body::payload(&agent, request).await?.bytes).await
+        publisher.last(body::payload(&agent, request).await?.bytes()).await
     };
     let (status, error) = match outcome {
         Ok(()) => (StatusCode::OK, None),
@@ -59,7 +59,7 @@ pub async fn publish(
 pub async fn subscribe(agent: AgentState, uri: Uri, headers: HeaderMap) -> Result<Response> {
     let lossy = Query::parse(&uri, &["lossy"])?.switch("lossy")?;
     let listening = agent.channels.listen(Kind::Pattern, &path_tail(&uri));
-    let mut builder = agent.node.subscription().pattern(listening.pattern.clone());
+    let mut builder = agent.node.subscription().pattern(listening.pattern().clone());
     if lossy {
         builder = builder.lossy();
     }
@@ -106,14 +106,14 @@ impl Publisher<'_> {
                 let text = part.strip_suffix(b"\n");
                 is_whole = text.is_some();
                 let text = text.unwrap_or(part);
-                if line.bytes.len() + text.len() > limit {
+                if line.bytes().len() + text.len() > limit {
                     let reason = format!(
                         "the next line is too large: the limit is {limit} bytes (--max-message)"
                     );
                     return Err(Failure::new(StatusCode::PAYLOAD_TOO_LARGE, reason));
                 }
                 line.extend(text).await?;
-                if self.count == 0 && line.bytes.starts_with(GZIP_START) {
+                if self.count == 0 && line.bytes().starts_with(GZIP_START) {
                     let reason = "the body is gzip, which has no lines: send them uncompressed";
                     return Err(Failure::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, reason));
                 }
@@ -123,12 +123,12 @@ impl Publisher<'_> {
                 is_whole = false;
             }
         }
-        if is_whole || !line.bytes.is_empty() { self.last(&line.bytes).await } else { Ok(()) }
+        if is_whole || !line.bytes().is_empty() { self.last(line.bytes()).await } else { Ok(()) }
     }
 
     async fn next(&mut self, line: &mut Buffer) -> Result<()> {
-        self.unconfirmed(&line.bytes).await?;
-        line.bytes.clear();
+        self.unconfirmed(line.bytes()).await?;
+        line.clear();
         Ok(())
     }
 

@@ -22,9 +22,7 @@ const ON_CHANGES: [(&str, &str); 4] = [
 
 pub async fn refuse(request: Request, next: Next) -> Result<Response> {
     let Err(failure) = check(&request) else { return Ok(next.run(request).await) };
-    if !request.headers().contains_key(header::EXPECT) {
-        body::discard(request.into_body()).await;
-    }
+    body::discard_unread(request).await;
     Err(failure)
 }
 

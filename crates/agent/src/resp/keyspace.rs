@@ -3,17 +3,25 @@
 //! It is one watch, so that changes keep their order, and a narrow one, so that writes to other
 //! keys cost this connection nothing and cannot make it lag.
 
+use std::task::{Context, Poll};
+
+use futures_util::StreamExt;
 use rumorwire::{Change, Result, Store, Watch};
 
 use crate::shared::{KEYSPACE, Kind, literal_prefix};
 
+/// Invariant: every key that a subscription could match starts with `prefix`, which is watched.
 #[derive(Default)]
 pub struct Keyspace {
-    pub watch: Option<Watch>,
+    watch: Option<Watch>,
     prefix: Vec<u8>,
 }
 
 impl Keyspace {
+    pub fn poll_next(&mut self, cx: &mut Context) -> Poll<Option<Change>> {
+        self.watch.as_mut().map_or(Poll::Pending, |watch| watch.poll_next_unpin(cx))
+    }
+
     /// Makes the watch cover a new subscription. Returns the changes that only the old watch has.
     pub async fn cover(&mut self, store: Store, kind: Kind, name: &[u8]) -> Result<Vec<Change>> {
         let Some(mut prefix) = key_prefix(kind, name) else { return Ok(Vec::new()) };

@@ -1,24 +1,22 @@
 //! The Redis port: RESP2 and RESP3.
 //!
-//! Bytes arrive in an `inbox`, the `parser` finds commands in them, the `session` runs those, and
-//! the `outbox` sends the replies along with the `subscriber`'s messages.
+//! In a `connection`, the `reader` takes bytes and has the `parser` find commands in them. The
+//! `session` runs those, and the `writer` sends the replies along with the `subscriber`'s messages.
 
 mod arguments;
 mod commands;
 mod connection;
-mod cursors;
-mod inbox;
 mod keyspace;
-mod outbox;
 mod parser;
 #[cfg(test)]
 mod parser_tests;
+mod reader;
 mod reply;
 mod session;
 mod subscriber;
+mod writer;
 
 pub use connection::serve;
-pub use cursors::Cursors;
 
 /// All that a client hears when there is no place for it.
 pub const TOO_MANY_CLIENTS: &str = "-ERR max number of clients reached\r\n";

@@ -1,9 +1,8 @@
 //! An incremental, bounded parser of Redis commands: arrays of bulk strings, and inline commands.
 //!
 //! It copies nothing: arguments are ranges of the caller's buffer. It never looks at a payload, and
-//! never again at a finished argument. This file depends on the standard library alone.
+//! never again at a finished argument. It imports nothing of this crate, for the fuzzer.
 
-use std::fmt;
 use std::ops::Range;
 
 /// The longest inline command, as in Redis.
@@ -48,15 +47,22 @@ pub enum TooLarge {
 }
 
 /// Input after which the start of the next command cannot be known.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ProtocolError {
+    #[error("invalid multibulk length")]
     ArrayLength,
+    #[error("invalid bulk length")]
     BulkLength,
+    #[error("expected '$', got '{}'", .0.escape_ascii())]
     NotBulk(u8),
+    #[error("a bulk string is longer than it said")]
     BulkEnd,
+    #[error("too big inline request")]
     InlineLength,
+    #[error("unbalanced quotes in request")]
     Quotes,
     /// A web page can make a browser send HTTP to any port, with commands in its body.
+    #[error("this is the agent's Redis port, not its HTTP port")]
     Http,
 }
 
@@ -189,21 +195,6 @@ impl Parser {
             at = start + read;
         }
         Ok(Step::Command { bytes: end + 1 })
-    }
-}
-
-impl fmt::Display for ProtocolError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Protocol error: ")?;
-        match self {
-            Self::ArrayLength => f.write_str("invalid multibulk length"),
-            Self::BulkLength => f.write_str("invalid bulk length"),
-            Self::NotBulk(byte) => write!(f, "expected '$', got '{}'", byte.escape_ascii()),
-            Self::BulkEnd => f.write_str("a bulk string is longer than it said"),
-            Self::InlineLength => f.write_str("too big inline request"),
-            Self::Quotes => f.write_str("unbalanced quotes in request"),
-            Self::Http => f.write_str("this is the agent's Redis port, not its HTTP port"),
-        }
     }
 }
 

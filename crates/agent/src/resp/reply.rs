@@ -74,12 +74,6 @@ impl Reply {
     }
 }
 
-impl From<Outcome> for Reply {
-    fn from(outcome: Outcome) -> Self {
-        outcome.unwrap_or_else(Self::Error)
-    }
-}
-
 impl Refusal {
     /// An error with the general code.
     pub fn err(reason: impl Display) -> Self {
@@ -92,6 +86,14 @@ impl Refusal {
 
     pub fn arity(command: &str) -> Self {
         Self::err(format_args!("wrong number of arguments for '{command}' command"))
+    }
+
+    /// Refuses a command that reads and writes in one step.
+    pub fn needs_consensus(what: &str) -> Self {
+        Self::err(format_args!(
+            "{what} is not supported: the store is last-writer-wins, so two nodes could both \
+             succeed. Locks, counters and conditional writes need a consensus store"
+        ))
     }
 
     pub fn no_room() -> Self {
@@ -115,17 +117,24 @@ impl From<Error> for Refusal {
     }
 }
 
-/// The elements of a long reply, within one share of the budget and the room that it has.
+/// Adds `more` bytes to the lease for `what`, if one client may hold that much and there is room.
+pub fn charge(lease: &mut Lease, more: usize, what: &str) -> Result<(), Refusal> {
+    let (held, share) = (lease.bytes() + more, lease.budget().share());
+    if held > share {
+        return Err(Refusal::too_large(what, share));
+    }
+    lease.try_grow(held).then_some(()).ok_or_else(Refusal::no_room)
+}
+
+/// The elements of a long reply. Invariant: every element that can be large is in the lease.
 pub struct Elements {
     items: Vec<Reply>,
-    bytes: usize,
-    limit: usize,
     lease: Lease,
 }
 
 impl Elements {
     pub fn new(budget: &Arc<Budget>) -> Self {
-        Self { items: Vec::new(), bytes: 0, limit: budget.share(), lease: budget.lease() }
+        Self { items: Vec::new(), lease: budget.lease() }
     }
 
     /// Elements that are known beforehand, and so can wait for room.
@@ -139,24 +148,19 @@ impl Elements {
     }
 
     pub fn push(&mut self, item: Reply) -> Result<(), Refusal> {
-        let bytes = self.bytes + item.held_bytes();
-        if bytes > self.limit {
-            return Err(Refusal::too_large("the reply", self.limit));
-        }
-        if !self.lease.try_grow(bytes) {
-            return Err(Refusal::no_room());
-        }
-        self.bytes = bytes;
+        charge(&mut self.lease, item.held_bytes(), "the reply")?;
         self.items.push(item);
         Ok(())
     }
 
-    /// Where every command must have its element, one that does not fit becomes an error.
-    pub fn push_or_error(&mut self, item: Reply) {
-        if !matches!(item, Reply::Bulk(_) | Reply::Text(_) | Reply::Array(_) | Reply::Map(_)) {
-            self.items.push(item);
-        } else if let Err(refusal) = self.push(item) {
-            self.items.push(Reply::Error(refusal));
+    /// Adds one element for each command of a transaction. One that does not fit becomes an error.
+    pub fn push_outcomes(&mut self, outcomes: impl IntoIterator<Item = Outcome>) {
+        for item in outcomes.into_iter().map(|outcome| outcome.unwrap_or_else(Reply::Error)) {
+            if !matches!(item, Reply::Bulk(_) | Reply::Text(_) | Reply::Array(_) | Reply::Map(_)) {
+                self.items.push(item);
+            } else if let Err(refusal) = self.push(item) {
+                self.items.push(Reply::Error(refusal));
+            }
         }
     }
 
@@ -168,13 +172,21 @@ impl Elements {
 /// Encoded replies that wait for the socket.
 #[derive(Default)]
 pub struct Encoder {
-    pub protocol: Protocol,
+    protocol: Protocol,
     pieces: VecDeque<Bytes>,
     piece_bytes: usize,
     tail: BytesMut,
 }
 
 impl Encoder {
+    pub fn protocol(&self) -> Protocol {
+        self.protocol
+    }
+
+    pub fn set_protocol(&mut self, protocol: Protocol) {
+        self.protocol = protocol;
+    }
+
     pub fn reply(&mut self, reply: Reply) {
         let resp3 = self.protocol == Protocol::Resp3;
         match reply {

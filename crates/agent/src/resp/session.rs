@@ -1,123 +1,166 @@
-//! A connection's state, and the rules on which command may run in which state.
-
-use std::sync::Arc;
-
-use bytes::Bytes;
+//! Runs one connection's commands, by the rules on which may run in which state.
 
 use super::arguments::Arguments;
-use super::commands::{self, Command, Run, Transaction, Writes};
-use super::cursors::Cursors;
-use super::outbox::Outbox;
-use super::reply::{Protocol, Refusal, Reply};
+use super::commands::{self, Command, Identity, Run, Transaction, Writes, pubsub, server, store};
+use super::reply::{Elements, Outcome, Refusal, Reply};
+use super::writer::ReplyWriter;
 use crate::shared::Agent;
 
-pub struct Session {
-    pub agent: Arc<Agent>,
-    pub cursors: Arc<Cursors>,
-    pub outbox: Outbox,
-    pub id: u64,
-    pub name: Option<Bytes>,
-    pub authenticated: bool,
-    pub transaction: Option<Transaction>,
-    /// The connection ends once its replies are sent.
-    pub closing: bool,
-    /// The pipeline's latest `SET`s, which will share one sync.
+/// Invariant: replies go out in the order of their commands, so `writes` is committed and answered
+/// before any other reply is encoded.
+pub struct Session<'a> {
+    agent: &'a Agent,
+    identity: Identity,
+    transaction: Option<Transaction>,
+    /// The pipeline's latest `SET`s, which will share one sync of the disk.
     writes: Writes,
 }
 
-impl Session {
-    pub fn new(agent: Arc<Agent>, cursors: Arc<Cursors>, outbox: Outbox, id: u64) -> Self {
-        Self {
-            authenticated: agent.access.is_open(),
-            agent,
-            cursors,
-            outbox,
-            id,
-            name: None,
-            transaction: None,
-            closing: false,
-            writes: Writes::default(),
-        }
+impl<'a> Session<'a> {
+    pub fn new(agent: &'a Agent, id: u64) -> Self {
+        let identity = Identity::new(&agent.access, id);
+        Self { agent, identity, transaction: None, writes: Writes::default() }
+    }
+
+    pub fn is_authenticated(&self) -> bool {
+        self.identity.is_authenticated()
     }
 
     /// Runs or queues one command, and encodes its reply.
-    pub async fn handle(&mut self, words: Arguments<'_>) {
+    pub async fn handle(&mut self, out: &mut ReplyWriter, words: Arguments<'_>) {
         if words.is_empty() {
             return;
         }
-        let command = match commands::find(words).and_then(|command| self.admit(command)) {
+        let command = match commands::find(words).and_then(|command| self.admit(out, command)) {
             Ok(command) => command,
             Err(Refusal(text)) if words[0].eq_ignore_ascii_case(b"exec") => {
                 self.transaction = None;
                 let reason = text.trim_start_matches("ERR ");
                 let abort = format!("EXECABORT Transaction discarded because of: {reason}");
-                return self.refuse(Refusal(abort)).await;
+                return self.refuse(out, Refusal(abort)).await;
             }
-            Err(refusal) => return self.refuse(refusal).await,
+            Err(refusal) => return self.refuse(out, refusal).await,
         };
-        if self.transaction.is_none() && self.writes.defer(&self.agent, command, words) {
+        if self.transaction.is_none() && self.defer(command, words) {
             return;
         }
-        self.settle().await;
+        self.commit(out).await;
         match command.run {
             Run::Publish => {}
-            Run::Unsubscribe(_) | Run::Quit | Run::Reset if self.outbox.subscriber.is_some() => {
-                if Box::pin(self.outbox.gather_all(&self.agent.node)).await.is_err() {
-                    self.closing = true;
-                    return;
+            Run::Unsubscribe(_) | Run::Quit | Run::Reset if out.subscriber().is_some() => {
+                if Box::pin(out.gather_all(&self.agent.node)).await.is_err() {
+                    return out.close_soon();
                 }
             }
-            _ => self.outbox.gather(),
+            _ => out.gather(),
         }
         let outcome = match (&mut self.transaction, command.run) {
-            (_, Run::Exec) => Box::pin(commands::exec(self)).await,
+            (_, Run::Exec) => Box::pin(self.exec(out)).await,
             (Some(transaction), _) if command.is_queued() => transaction.queue(command, words),
-            _ => commands::run(self, command, words).await,
+            _ => self.run(out, command, words).await,
         };
-        self.outbox.encoder.reply(outcome.into());
+        out.reply(outcome);
     }
 
-    /// Answers a command that cannot even be queued, which dooms an open transaction.
-    pub async fn refuse(&mut self, refusal: Refusal) {
-        self.settle().await;
-        if let Some(transaction) = &mut self.transaction {
-            transaction.doom();
-        }
-        self.outbox.encoder.reply(Reply::Error(refusal));
+    /// Answers a command that cannot even be queued, which aborts an open transaction.
+    pub async fn refuse(&mut self, out: &mut ReplyWriter, refusal: Refusal) {
+        self.commit(out).await;
+        self.transaction.iter_mut().for_each(Transaction::abort);
+        out.reply(Err(refusal));
     }
 
-    /// Completes and answers the deferred writes. Whatever else replies must call this first.
-    pub async fn settle(&mut self) {
+    /// Completes and answers the deferred writes.
+    pub async fn commit(&mut self, out: &mut ReplyWriter) {
         if !self.writes.is_empty() {
-            for outcome in Box::pin(self.writes.commit()).await {
-                self.outbox.encoder.reply(outcome.into());
-            }
+            Box::pin(self.writes.commit()).await.into_iter().for_each(|outcome| out.reply(outcome));
         }
     }
 
-    /// Under RESP2, a subscriber could not tell replies from messages, so it may do little else.
-    pub fn only_listens(&self) -> bool {
-        self.outbox.subscriber.is_some() && self.outbox.encoder.protocol == Protocol::Resp2
-    }
-
-    fn admit(&self, command: &'static Command) -> Result<&'static Command, Refusal> {
+    fn admit<'c>(&self, out: &ReplyWriter, command: &'c Command) -> Result<&'c Command, Refusal> {
         use Run::{Auth, Hello, Ping, Quit, Refused, Reset, Subscribe, Unsubscribe};
         match command.run {
             Quit | Reset => Ok(command),
-            run if !self.authenticated && !matches!(run, Auth | Hello) => {
+            run if !self.is_authenticated() && !matches!(run, Auth | Hello) => {
                 Err(Refusal("NOAUTH Authentication required.".into()))
             }
             Subscribe(_) | Unsubscribe(_) if self.transaction.is_some() => {
                 Err(Refusal::err("Command not allowed inside a transaction"))
             }
             Subscribe(_) | Unsubscribe(_) | Ping => Ok(command),
-            _ if self.only_listens() => Err(Refusal::err(format_args!(
+            _ if out.only_listens() => Err(Refusal::err(format_args!(
                 "Can't execute '{}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET \
                  are allowed in this context",
                 command.name
             ))),
-            Refused => Err(commands::needs_agreement(&command.name.to_uppercase())),
+            Refused => Err(Refusal::needs_consensus(&command.name.to_uppercase())),
             _ => Ok(command),
         }
+    }
+
+    /// Returns whether the command is a write that has joined those that wait for a commit.
+    fn defer(&mut self, command: &Command, words: Arguments) -> bool {
+        matches!(command.run, Run::Set(form) if self.writes.defer(self.agent, form, words.skip(1)))
+    }
+
+    /// Runs any command but `EXEC`.
+    async fn run(
+        &mut self,
+        out: &mut ReplyWriter,
+        command: &Command,
+        words: Arguments<'_>,
+    ) -> Outcome {
+        let (agent, identity, arguments) =
+            (self.agent, &mut self.identity, command.arguments(words));
+        // All but the commonest are boxed: every idle connection is as large as this future.
+        match command.run {
+            Run::Publish => pubsub::publish(agent, out, arguments).await,
+            Run::Subscribe(kind) => Box::pin(out.subscribe(agent, kind, arguments)).await,
+            Run::Unsubscribe(kind) => out.unsubscribe(kind, arguments),
+            Run::Set(form) => Box::pin(commands::set(agent, form, arguments)).await,
+            Run::Store(which) => Box::pin(store::run(agent, which, arguments)).await,
+            Run::Local(handler) => handler(agent, arguments),
+            Run::Client(handler) => handler(identity, out, arguments),
+            Run::Auth => identity.auth(&agent.access, arguments),
+            Run::Hello => identity.hello(&agent.access, out, arguments),
+            Run::Ping => server::ping(out.only_listens(), arguments),
+            Run::Multi if self.transaction.is_some() => {
+                Err(Refusal::err("MULTI calls can not be nested"))
+            }
+            Run::Multi => {
+                self.transaction = Some(Transaction::new(agent.budget.lease()));
+                Ok(Reply::OK)
+            }
+            Run::Discard => self.end_transaction("DISCARD").map(|_| Reply::OK),
+            Run::Quit => {
+                out.close_soon();
+                Ok(Reply::OK)
+            }
+            Run::Reset => {
+                out.reset();
+                identity.reset(&agent.access);
+                self.transaction = None;
+                Ok(Reply::Status("RESET"))
+            }
+            Run::Exec | Run::Refused => {
+                Err(Refusal::err("Command not allowed inside a transaction"))
+            }
+        }
+    }
+
+    async fn exec(&mut self, out: &mut ReplyWriter) -> Outcome {
+        let transaction = self.end_transaction("EXEC")?;
+        let mut replies = Elements::new(&self.agent.budget);
+        for (command, words) in transaction.commands()? {
+            if !self.defer(command, words.borrow()) {
+                replies.push_outcomes(self.writes.commit().await);
+                replies.push_outcomes([self.run(out, command, words.borrow()).await]);
+            }
+        }
+        replies.push_outcomes(self.writes.commit().await);
+        Ok(replies.finish())
+    }
+
+    fn end_transaction(&mut self, by: &str) -> Result<Transaction, Refusal> {
+        self.transaction.take().ok_or_else(|| Refusal::err(format_args!("{by} without MULTI")))
     }
 }

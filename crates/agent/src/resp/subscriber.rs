@@ -3,7 +3,7 @@
 use std::task::{Context, Poll, Waker};
 
 use bytes::{Buf, Bytes};
-use futures_util::{Stream, StreamExt};
+use futures_util::StreamExt;
 use rumorwire::{
     Change, Event, MemberChanges, Message, Pattern, PatternMap, Position, Subscription,
 };
@@ -20,9 +20,10 @@ const ENTRY_BYTES: usize = 512;
 /// Events looked at in one go, so that a flood that matches nothing cannot hold the thread.
 const MAX_EVENTS: usize = 4096;
 
+/// Invariant: `entries` holds exactly the patterns of `messages`, and the lease is their cost.
 pub struct Subscriber {
     /// Why the connection must close once it has sent what came before.
-    pub ended: Option<&'static str>,
+    ended: Option<&'static str>,
     /// By [`Kind`].
     entries: [PatternMap<Entry>; 2],
     messages: Subscription,
@@ -52,6 +53,10 @@ impl Subscriber {
         })
     }
 
+    pub fn ended(&self) -> Option<&'static str> {
+        self.ended
+    }
+
     /// Channels and patterns together.
     pub fn total(&self) -> usize {
         self.entries.iter().map(PatternMap::len).sum()
@@ -62,7 +67,10 @@ impl Subscriber {
     }
 
     pub fn all(&self, kind: Kind) -> Vec<Pattern> {
-        self.entries[kind as usize].values().map(|entry| entry.listening.pattern.clone()).collect()
+        self.entries[kind as usize]
+            .values()
+            .map(|entry| entry.listening.pattern().clone())
+            .collect()
     }
 
     /// Whether messages up to `position` are still to be encoded.
@@ -92,20 +100,19 @@ impl Subscriber {
             return Err(Refusal::no_room());
         }
         let listening = agent.channels.listen(kind, name);
-        let added = self.messages.add(listening.pattern.clone());
+        let added = self.messages.add(listening.pattern().clone());
         let since = added.inspect_err(|_| self.lease.set(held - cost(name)))?;
-        let entry = Entry { listening, since };
-        if self.members.is_none() && hears_agent(&entry) && entry.listening.pattern.matches(MEMBERS)
-        {
+        let (pattern, entry) = (listening.pattern().clone(), Entry { listening, since });
+        if self.members.is_none() && hears_agent(&entry) && pattern.matches(MEMBERS) {
             self.members = Some(agent.node.watch_members().skip_snapshot());
         }
-        self.entries[kind as usize].insert(entry.listening.pattern.clone(), entry);
+        self.entries[kind as usize].insert(pattern, entry);
         Ok(())
     }
 
     pub fn remove(&mut self, kind: Kind, name: &[u8]) {
         if let Some(entry) = self.entries[kind as usize].remove(&kind.pattern(name)) {
-            self.messages.remove(&entry.listening.pattern);
+            self.messages.remove(entry.listening.pattern());
             self.lease.set(self.lease.bytes() - cost(name));
         }
     }
@@ -164,9 +171,11 @@ impl Subscriber {
 
     /// Returns whether there was one.
     fn deliver_notice(&mut self, cx: &mut Context, out: &mut Encoder) -> bool {
-        if let Some(member) = ready_item(&mut self.members, cx) {
+        if let Some(Poll::Ready(Some(member))) =
+            self.members.as_mut().map(|it| it.poll_next_unpin(cx))
+        {
             self.notify(out, MEMBERS, &json::Member::from(member));
-        } else if let Some(change) = ready_item(&mut self.keys.watch, cx) {
+        } else if let Poll::Ready(Some(change)) = self.keys.poll_next(cx) {
             self.on_change(out, change);
         } else {
             return false;
@@ -241,7 +250,7 @@ impl Subscriber {
         for entry in patterns.matching(channel).filter(|entry| wanted(entry)) {
             out.push_header(4);
             out.bulk(b"pmessage");
-            out.bulk(entry.listening.pattern.as_bytes());
+            out.bulk(entry.listening.pattern().as_bytes());
             match &shared {
                 Some(channel) => out.shared_bulk(channel),
                 None => out.bulk(channel),
@@ -255,17 +264,9 @@ impl Subscriber {
 
 /// `PSUBSCRIBE *` is not meant to hear the agent's own channels.
 fn hears_agent(entry: &Entry) -> bool {
-    entry.listening.pattern.as_bytes().starts_with(b"__")
+    entry.listening.pattern().as_bytes().starts_with(b"__")
 }
 
 fn cost(name: &[u8]) -> usize {
     ENTRY_BYTES + 3 * name.len()
-}
-
-fn ready_item<S: Stream + Unpin>(stream: &mut Option<S>, cx: &mut Context) -> Option<S::Item> {
-    let Poll::Ready(item) = stream.as_mut()?.poll_next_unpin(cx) else { return None };
-    if item.is_none() {
-        *stream = None;
-    }
-    item
 }

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Arg, ArgAction, ValueEnum, value_parser};
 use rumorwire::{Builder, Node, OnSlowNode, TopicRule};
 
@@ -81,7 +82,8 @@ pub struct Settings {
     pub max_message: u64,
     /// What publishers do about a node that cannot keep up
     #[arg(long, value_name = "POLICY", default_value = "wait", help_heading = "Messages")]
-    pub on_slow_node: SlowNode,
+    #[arg(value_parser = slow_node_policy())]
+    pub on_slow_node: OnSlowNode,
 
     /// Keeps the store, known peers and the keyring [default: memory only]
     #[arg(long, value_name = "DIR", help_heading = "Store")]
@@ -130,13 +132,6 @@ pub struct Settings {
     pub log_level: tracing::Level,
 }
 
-/// The values of `--on-slow-node`.
-#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
-pub enum SlowNode {
-    Wait,
-    Skip,
-}
-
 /// The values of `--log-format`.
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 #[allow(missing_docs, reason = "clap would print them in the help")]
@@ -158,10 +153,7 @@ impl Settings {
             .retention_bytes(self.retention_bytes)
             .retention_time(self.retention_time)
             .max_message(usize::try_from(self.max_message)?)
-            .on_slow_node(match self.on_slow_node {
-                SlowNode::Wait => OnSlowNode::Wait,
-                SlowNode::Skip => OnSlowNode::Skip,
-            })
+            .on_slow_node(self.on_slow_node)
             .max_store_bytes(self.max_store_bytes)
             .tombstone_time(self.tombstone_time)
             .dormant_time(self.dormant_time)
@@ -179,6 +171,11 @@ impl Settings {
         node = self.set.iter().fold(node, |node, (key, value)| node.set(key, value));
         Ok(self.topics.iter().cloned().fold(node, Builder::topic))
     }
+}
+
+fn slow_node_policy() -> impl TypedValueParser<Value = OnSlowNode> {
+    let names = PossibleValuesParser::new(["wait", "skip"]);
+    names.map(|name| if name == "skip" { OnSlowNode::Skip } else { OnSlowNode::Wait })
 }
 
 /// Tags and parameters add up across the layers; for one key, the last wins.

@@ -102,6 +102,10 @@ impl Budget {
 }
 
 impl Lease {
+    pub fn budget(&self) -> &Budget {
+        &self.budget
+    }
+
     pub fn bytes(&self) -> usize {
         self.bytes
     }

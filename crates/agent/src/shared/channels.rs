@@ -32,18 +32,17 @@ pub enum Kind {
     Pattern,
 }
 
-/// The number of listeners of each channel and pattern, by [`Kind`].
+/// The listeners of all connections together. Invariant: each count is the number of
+/// [`Listening`]s of its pattern, and is never zero.
 #[derive(Default)]
-pub struct Channels(RwLock<[PatternMap<Listeners>; 2]>);
+pub struct Channels(RwLock<Counts>);
 
-struct Listeners {
-    pattern: Pattern,
-    count: usize,
-}
+/// By [`Kind`], each pattern with its count.
+type Counts = [PatternMap<(Pattern, usize)>; 2];
 
 /// One listener, counted until this is dropped.
 pub struct Listening {
-    pub pattern: Pattern,
+    pattern: Pattern,
     kind: Kind,
     channels: Arc<Channels>,
 }
@@ -61,10 +60,8 @@ impl Channels {
     pub fn listen(self: &Arc<Self>, kind: Kind, name: &[u8]) -> Listening {
         let (pattern, all) = (kind.pattern(name), &mut self.write()[kind as usize]);
         match all.get_mut(&pattern) {
-            Some(listeners) => listeners.count += 1,
-            None => {
-                _ = all.insert(pattern.clone(), Listeners { pattern: pattern.clone(), count: 1 })
-            }
+            Some((_, count)) => *count += 1,
+            None => drop(all.insert(pattern.clone(), (pattern.clone(), 1))),
         }
         Listening { pattern, kind, channels: self.clone() }
     }
@@ -72,12 +69,12 @@ impl Channels {
     /// How many subscriptions a message on `topic` goes to.
     pub fn receivers(&self, topic: &[u8]) -> usize {
         let kinds = self.read();
-        kinds.iter().flat_map(|all| all.matching(topic)).map(|listeners| listeners.count).sum()
+        kinds.iter().flat_map(|all| all.matching(topic)).map(|(_, count)| count).sum()
     }
 
     /// How many listen to `channel` by its exact name.
     pub fn subscribers(&self, channel: &[u8]) -> usize {
-        self.read()[Kind::Channel as usize].matching(channel).map(|it| it.count).sum()
+        self.read()[Kind::Channel as usize].matching(channel).map(|(_, count)| count).sum()
     }
 
     /// How many different channels or patterns have a listener.
@@ -87,15 +84,21 @@ impl Channels {
 
     /// The channels that have a listener.
     pub fn active(&self) -> Vec<Pattern> {
-        self.read()[Kind::Channel as usize].values().map(|it| it.pattern.clone()).collect()
+        self.read()[Kind::Channel as usize].values().map(|(name, _)| name.clone()).collect()
     }
 
-    fn read(&self) -> RwLockReadGuard<'_, [PatternMap<Listeners>; 2]> {
+    fn read(&self) -> RwLockReadGuard<'_, Counts> {
         self.0.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn write(&self) -> RwLockWriteGuard<'_, [PatternMap<Listeners>; 2]> {
+    fn write(&self) -> RwLockWriteGuard<'_, Counts> {
         self.0.write().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Listening {
+    pub fn pattern(&self) -> &Pattern {
+        &self.pattern
     }
 }
 
@@ -103,7 +106,7 @@ impl Drop for Listening {
     fn drop(&mut self) {
         let all = &mut self.channels.write()[self.kind as usize];
         match all.get_mut(&self.pattern) {
-            Some(listeners) if listeners.count > 1 => listeners.count -= 1,
+            Some((_, count @ 2..)) => *count -= 1,
             _ => drop(all.remove(&self.pattern)),
         }
     }

@@ -1,9 +1,10 @@
-//! What the Redis port and the HTTP port share.
+//! What all connections share, on the Redis port and the HTTP port alike.
 
 mod access;
 mod budget;
 mod channels;
 mod clients;
+mod cursors;
 mod departure;
 mod socket;
 
@@ -13,6 +14,7 @@ pub use access::Access;
 pub use budget::{ALLOWANCE_BYTES, Budget, KEY_BYTES, Lease, NO_ROOM, PATIENCE};
 pub use channels::*;
 pub use clients::Clients;
+pub use cursors::Cursors;
 pub use departure::Departure;
 pub use socket::Socket;
 
@@ -24,5 +26,6 @@ pub struct Agent {
     pub clients: Clients,
     pub budget: Arc<Budget>,
     pub channels: Arc<Channels>,
+    pub cursors: Cursors,
     pub departure: Departure,
 }

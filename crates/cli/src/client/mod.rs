@@ -1,15 +1,239 @@
 //! How the commands reach an agent: over its HTTP port.
 
 mod events;
-mod requests;
 mod tls;
 
 use std::ffi::OsString;
+use std::io;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
+use anyhow::{Context, Result, anyhow, bail};
+use bytes::Bytes;
 use clap::builder::{OsStringValueParser, TypedValueParser};
-pub use events::Events;
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::Incoming;
+use hyper::client::conn::http1::{self, SendRequest};
+use hyper::header::{AUTHORIZATION, HOST};
+use hyper::http::uri::Authority;
+use hyper::{Method, Request, Response, StatusCode, Uri};
+use hyper_util::rt::TokioIo;
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
-pub use requests::{Client, Target};
+use rumorwire_agent::json;
+use rumorwire_agent::settings::{Usage, secrets};
+use serde::de::DeserializeOwned;
+use socket2::SockRef;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
+
+pub use self::events::Events;
+use self::events::MAX_ANSWER_BYTES;
+use crate::output;
+
+const DEFAULT_PORT: u16 = 7462;
+const CONNECT_TIME: Duration = Duration::from_secs(5);
+const ANSWER_TIME: Duration = Duration::from_secs(30);
+
+/// A connection is reused only well before the agent would close it as idle.
+const REUSE_TIME: Duration = Duration::from_secs(10);
+
+/// Keeps a `sub` whose output drains slowly from looking stuck behind a large kernel buffer.
+const RECEIVE_BYTES: usize = 128 * 1024;
+
+type Sender = SendRequest<Full<Bytes>>;
+
+/// Which agent a command talks to.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Agent")]
+pub struct Target {
+    /// The agent's HTTP address; start it with https:// for TLS
+    #[arg(long, global = true, value_name = "HOST:PORT", env = "RUMORWIRE_AGENT")]
+    #[arg(default_value = "127.0.0.1:7462")]
+    agent: String,
+    /// The agent's password [or: RUMORWIRE_PASSWORD]
+    #[arg(long, global = true, value_name = "FILE")]
+    password_file: Option<PathBuf>,
+    /// Use TLS, and trust this PEM certificate in place of the system's
+    #[arg(long, global = true, value_name = "FILE", env = "RUMORWIRE_TLS_CA")]
+    tls_ca: Option<PathBuf>,
+}
+
+/// Sends one request after another to an agent.
+pub struct Client {
+    /// How long an answer may take.
+    patience: Duration,
+    host: String,
+    port: u16,
+    password: Option<String>,
+    tls: Option<TlsConnector>,
+    /// Whether what is at the address has proved to speak HTTP.
+    has_answered: bool,
+    idle: Option<(Sender, Instant)>,
+}
+
+impl Client {
+    pub fn new(target: &Target) -> Result<Self> {
+        let address =
+            |uri: Uri| Some((uri.scheme_str() == Some("https"), uri.into_parts().authority?));
+        let (https, address): (_, Authority) = match target.agent.parse::<u16>() {
+            Ok(port) => (false, format!("127.0.0.1:{port}").parse()?),
+            Err(_) => (target.agent.parse().ok().and_then(address))
+                .filter(|(_, at)| at.as_str() == at.host() || at.port().is_some())
+                .ok_or_else(|| {
+                    Usage("write --agent as HOST:PORT, such as 127.0.0.1:7462".into())
+                })?,
+        };
+        let mut password = secrets::password(target.password_file.as_deref())?;
+        if let (None, Some(file)) = (&password, std::env::var_os("RUMORWIRE_PASSWORD_FILE")) {
+            password = secrets::password(Some(file.as_ref()))?;
+        }
+        let tls =
+            (https || target.tls_ca.is_some()).then(|| tls::connector(target.tls_ca.as_deref()));
+        Ok(Self {
+            patience: ANSWER_TIME,
+            host: address.host().to_owned(),
+            port: address.port_u16().unwrap_or(DEFAULT_PORT),
+            password,
+            tls: tls.transpose()?,
+            has_answered: false,
+            idle: None,
+        })
+    }
+
+    /// Gives the agent more time to answer, for requests that make it wait.
+    pub fn wait_longer(&mut self, more: Duration) {
+        self.patience = self.patience.saturating_add(more);
+    }
+
+    pub async fn get<T: DeserializeOwned>(&mut self, path: &str) -> Result<T> {
+        self.json(Method::GET, path, Bytes::new()).await
+    }
+
+    /// The JSON of a successful answer.
+    pub async fn json<T: DeserializeOwned>(
+        &mut self,
+        method: Method,
+        path: &str,
+        body: impl Into<Bytes>,
+    ) -> Result<T> {
+        let answer = self.call(method, path, body).await?;
+        serde_json::from_slice(&answer).with_context(|| self.stranger())
+    }
+
+    /// The body of a successful answer.
+    pub async fn call(
+        &mut self,
+        method: Method,
+        path: &str,
+        body: impl Into<Bytes>,
+    ) -> Result<Bytes> {
+        let (status, answer) = self.exchange(method, path, body.into()).await?;
+        if status.is_success() { Ok(answer) } else { Err(self.refusal(status, &answer)) }
+    }
+
+    /// Any answer.
+    pub async fn exchange(
+        &mut self,
+        method: Method,
+        path: &str,
+        body: Bytes,
+    ) -> Result<(StatusCode, Bytes)> {
+        let (response, sender) = self.send(method, path, body).await?;
+        let answer = (response.status(), self.collect(response).await?);
+        self.has_answered = true;
+        self.idle = Some((sender, Instant::now()));
+        Ok(answer)
+    }
+
+    /// A stream of server-sent events, which is live once this returns.
+    pub async fn events(&mut self, path: &str) -> Result<Events> {
+        let (response, _) = self.send(Method::GET, path, Bytes::new()).await?;
+        if !response.status().is_success() {
+            return Err(self.refusal(response.status(), &self.collect(response).await?));
+        }
+        Ok(Events::new(response.into_body()))
+    }
+
+    /// The error that an unsuccessful answer stands for.
+    pub fn refusal(&self, status: StatusCode, answer: &[u8]) -> anyhow::Error {
+        match serde_json::from_slice(answer) {
+            Ok(json::Problem { .. }) if status == StatusCode::UNAUTHORIZED => anyhow!(
+                "the agent {}; give it with --password-file or RUMORWIRE_PASSWORD",
+                if self.password.is_some() { "has another password" } else { "has a password" }
+            ),
+            Ok(json::Problem { error }) => anyhow!(output::printable(error)),
+            Err(_) => anyhow!("{}: it said {status}", self.stranger()),
+        }
+    }
+
+    async fn send(
+        &mut self,
+        method: Method,
+        path: &str,
+        body: Bytes,
+    ) -> Result<(Response<Incoming>, Sender)> {
+        let mut request = Request::builder().method(method).uri(path).header(HOST, self.address());
+        if let Some(password) = &self.password {
+            request = request.header(AUTHORIZATION, format!("Bearer {password}").into_bytes());
+        }
+        let request = request.body(Full::new(body)).context("the topic or key is too long")?;
+        let mut sender = match self.reusable().await {
+            Some(sender) => sender,
+            None => self.connect().await?,
+        };
+        match timeout(self.patience, sender.send_request(request)).await {
+            Ok(Err(_)) if self.has_answered => bail!("lost the connection to the agent"),
+            Ok(response) => Ok((response.with_context(|| self.stranger())?, sender)),
+            Err(_) => Err(self.silence()),
+        }
+    }
+
+    async fn collect(&self, response: Response<Incoming>) -> Result<Bytes> {
+        let body = Limited::new(response.into_body(), MAX_ANSWER_BYTES).collect();
+        let body = timeout(ANSWER_TIME, body).await.map_err(|_| self.silence())?;
+        Ok(body.map_err(|error| anyhow!("the agent's answer broke off: {error}"))?.to_bytes())
+    }
+
+    async fn reusable(&mut self) -> Option<Sender> {
+        let (mut sender, since) = self.idle.take()?;
+        (since.elapsed() < REUSE_TIME && sender.ready().await.is_ok()).then_some(sender)
+    }
+
+    async fn connect(&self) -> Result<Sender> {
+        let (host, address) = (self.host.trim_matches(['[', ']']), self.address());
+        let tcp = timeout(CONNECT_TIME, TcpStream::connect((host, self.port))).await;
+        let tcp = tcp.map_err(io::Error::from).flatten().map_err(|error| {
+            anyhow!(
+                "no agent at {address}: {error}; start one with `rumorwire agent`, \
+                 or give its HTTP address with --agent"
+            )
+        })?;
+        tcp.set_nodelay(true)?;
+        SockRef::from(&tcp).set_recv_buffer_size(RECEIVE_BYTES)?;
+        let Some(tls) = &self.tls else { return start_http(tcp).await };
+        let stream = timeout(CONNECT_TIME, tls.connect(host.to_owned().try_into()?, tcp)).await;
+        let advice = || format!("no TLS with {address} (does --tls-ca match its --tls-cert?)");
+        start_http(stream.map_err(io::Error::from).flatten().with_context(advice)?).await
+    }
+
+    fn address(&self) -> String {
+        format!("{}:{}", self.host, self.port)
+    }
+
+    fn silence(&self) -> anyhow::Error {
+        anyhow!("the agent at {} does not answer; is it frozen?", self.address())
+    }
+
+    fn stranger(&self) -> String {
+        let hint = if self.tls.is_none() { " (with https:// if it has --tls-cert)" } else { "" };
+        format!(
+            "no proper answer from {}; is it a running agent's HTTP port{hint}?",
+            self.address()
+        )
+    }
+}
 
 /// A topic, key or value as part of a URL.
 pub fn escape(part: impl AsRef<[u8]>) -> String {
@@ -20,4 +244,10 @@ pub fn escape(part: impl AsRef<[u8]>) -> String {
 pub fn nonempty() -> impl TypedValueParser<Value = OsString> {
     OsStringValueParser::new()
         .try_map(|name| if name.is_empty() { Err("it must not be empty") } else { Ok(name) })
+}
+
+async fn start_http(io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) -> Result<Sender> {
+    let (sender, connection) = http1::handshake(TokioIo::new(io)).await?;
+    tokio::spawn(connection);
+    Ok(sender)
 }

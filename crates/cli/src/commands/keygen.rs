@@ -10,15 +10,13 @@ use rumorwire::ClusterKey;
 
 use crate::output;
 
-#[derive(clap::Args)]
-#[command(after_help = "\
+pub const EXAMPLES: &str = "\
 If standard output is a file, it is made private first.
 
 Example:
-  rumorwire keygen > cluster.key")]
-pub struct Args {}
+  rumorwire keygen > cluster.key";
 
-pub fn run(_: Args) -> Result<()> {
+pub fn run() -> Result<()> {
     let stdout = File::from(io::stdout().as_fd().try_clone_to_owned()?);
     if stdout.metadata()?.is_file()
         && let Err(error) = stdout.set_permissions(Permissions::from_mode(0o600))

@@ -44,7 +44,8 @@ enum Command {
     #[command(after_help = agent::EXAMPLES)]
     Agent(Box<Settings>),
     /// Print a new cluster key
-    Keygen(keygen::Args),
+    #[command(after_help = keygen::EXAMPLES)]
+    Keygen,
     /// Publish a message, or each line of standard input
     Pub(Remote<publish::Args>),
     /// Print the messages whose topics match a pattern
@@ -81,7 +82,7 @@ pub fn run() -> Result<()> {
     match Cli::from_arg_matches(&matches)?.command {
         Command::Demo(args) => demo::run(args),
         Command::Agent(_) => agent::run(matches.subcommand().map_or(&matches, |(_, flags)| flags)),
-        Command::Keygen(args) => keygen::run(args),
+        Command::Keygen => keygen::run(),
         Command::Pub(remote) => remote.run(publish::run),
         Command::Sub(remote) => remote.run(subscribe::run),
         Command::Members(remote) => remote.run(members::run),

@@ -62,50 +62,29 @@ pub fn run(args: &Args) -> Result<()> {
 }
 
 fn rows(wish: &Wish, plan: &Plan) -> Vec<Vec<String>> {
-    let sent = &plan.bytes_per_second;
-    let per_second = |bytes: f64| format!("{}/s", ByteSize(bytes.ceil() as u64));
+    let (mut rows, sent) = (Vec::new(), &plan.bytes_per_second);
+    let mut row = |protocol: &str, set: String, then: String, sent: Option<f64>| {
+        let sent = sent.map(|bytes| format!("{}/s", ByteSize(bytes.ceil() as u64)));
+        rows.push(vec![protocol.into(), set, then, sent.unwrap_or_default()]);
+    };
     let survive = format!("if {}% crash", figure(wish.crash * 100.0));
     let (t_fail, period) = (plan.t_fail_s.ceil(), humantime::format_duration(wish.period));
-    let rows = [
-        ["plumtree", "", "all get every message", &per_second(sent.plumtree)].map(String::from),
-        [
-            "gossip".into(),
-            format!("fanout={}", plan.fanout),
-            format!("all get it with probability {}", figure(plan.reaches_all)),
-            per_second(sent.gossip),
-        ],
-        [
-            "rumor".into(),
-            format!("stop=coin k={}", plan.rumor_k),
-            format!("the residue is {}", figure(plan.rumor_residue)),
-            per_second(sent.rumor),
-        ],
-        [
-            "hyparview".into(),
-            format!("active={} passive={}", plan.active_view, plan.passive_view),
-            format!("no one is stranded {survive}"),
-            String::new(),
-        ],
-        [
-            "cyclon".into(),
-            format!("view={}", plan.cyclon_view),
-            format!("a fanout of peers is left {survive}"),
-            String::new(),
-        ],
-        [
-            "scamp".into(),
-            format!("c={}", plan.scamp_c),
-            format!("views hold about {:.0}", plan.scamp_view),
-            String::new(),
-        ],
-        [
-            "heartbeat".into(),
-            format!("period={period} t_fail={t_fail}s t_cleanup={}s", 2.0 * t_fail),
-            format!("a mistake has probability {}", figure(wish.mistake)),
-            per_second(sent.heartbeat),
-        ],
-    ];
-    rows.map(Vec::from).into()
+
+    row("plumtree", String::new(), "all get every message".into(), Some(sent.plumtree));
+    let then = format!("all get it with probability {}", figure(plan.reaches_all));
+    row("gossip", format!("fanout={}", plan.fanout), then, Some(sent.gossip));
+    let then = format!("the residue is {}", figure(plan.rumor_residue));
+    row("rumor", format!("stop=coin k={}", plan.rumor_k), then, Some(sent.rumor));
+    let set = format!("active={} passive={}", plan.active_view, plan.passive_view);
+    row("hyparview", set, format!("no one is stranded {survive}"), None);
+    let then = format!("a fanout of peers is left {survive}");
+    row("cyclon", format!("view={}", plan.cyclon_view), then, None);
+    let then = format!("views hold about {:.0}", plan.scamp_view);
+    row("scamp", format!("c={}", plan.scamp_c), then, None);
+    let set = format!("period={period} t_fail={t_fail}s t_cleanup={}s", 2.0 * t_fail);
+    let then = format!("a mistake has probability {}", figure(wish.mistake));
+    row("heartbeat", set, then, Some(sent.heartbeat));
+    rows
 }
 
 fn probability(text: &str) -> Result<f64, String> {

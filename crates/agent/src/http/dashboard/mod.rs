@@ -1,6 +1,6 @@
 //! The files that the binary carries. They hold no secret, so they need no password.
 
-use axum::response::{IntoResponse, Response};
+use axum::routing::{MethodRouter, get};
 
 /// The page runs its own scripts only, and talks to this agent only.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
@@ -8,34 +8,24 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; i
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
-pub struct File {
-    pub path: &'static str,
-    media_type: &'static str,
-    text: &'static str,
-}
-
-pub static FILES: [File; 8] = [
-    File { path: "/", media_type: "text/html; charset=utf-8", text: include_str!("index.html") },
-    File { path: "/dashboard/style.css", media_type: "text/css", text: include_str!("style.css") },
-    File {
-        path: "/dashboard/icon.svg",
-        media_type: "image/svg+xml",
-        text: include_str!("icon.svg"),
-    },
-    File { path: "/dashboard/main.js", media_type: SCRIPT, text: include_str!("main.js") },
-    File { path: "/dashboard/api.js", media_type: SCRIPT, text: include_str!("api.js") },
-    File { path: "/dashboard/dom.js", media_type: SCRIPT, text: include_str!("dom.js") },
-    File { path: "/dashboard/overlay.js", media_type: SCRIPT, text: include_str!("overlay.js") },
-    File {
-        path: "/openapi.json",
-        media_type: "application/json",
-        text: include_str!("../openapi.json"),
-    },
+/// Each file's path, media type and text.
+static FILES: [(&str, &str, &str); 8] = [
+    ("/", "text/html; charset=utf-8", include_str!("index.html")),
+    ("/dashboard/style.css", "text/css", include_str!("style.css")),
+    ("/dashboard/icon.svg", "image/svg+xml", include_str!("icon.svg")),
+    ("/dashboard/main.js", SCRIPT, include_str!("main.js")),
+    ("/dashboard/api.js", SCRIPT, include_str!("api.js")),
+    ("/dashboard/dom.js", SCRIPT, include_str!("dom.js")),
+    ("/dashboard/overlay.js", SCRIPT, include_str!("overlay.js")),
+    ("/openapi.json", "application/json", include_str!("../openapi.json")),
 ];
 
-impl File {
-    pub fn respond(&self) -> Response {
-        let headers = [("content-type", self.media_type), ("content-security-policy", POLICY)];
-        (headers, self.text).into_response()
-    }
+pub fn has_file(path: &str) -> bool {
+    FILES.iter().any(|(file, ..)| *file == path)
+}
+
+pub fn routes<S: Clone + Send + Sync + 'static>() -> [(&'static str, MethodRouter<S>); 8] {
+    FILES.map(|(path, media_type, text)| {
+        (path, get(([("content-type", media_type), ("content-security-policy", POLICY)], text)))
+    })
 }

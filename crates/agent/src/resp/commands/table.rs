@@ -1,13 +1,16 @@
-//! Every command that the agent knows.
+//! Every command that the agent knows, and what `COMMAND` and `HELP` say of them.
 
-use self::Run::{Control, Key, Local, Refused, Set, Subscribe, Unsubscribe};
-use super::keys::KeyCommand;
+use std::collections::BTreeMap;
+
+use self::Run::{Client, Local, Refused, Set, Store, Subscribe, Unsubscribe};
+use super::identity::Identity;
+use super::store::StoreCommand;
 use super::writes::{SetForm, Unit};
-use super::{connection, pubsub, server, transaction};
+use super::{pubsub, server};
 use crate::resp::arguments::{Arguments, excerpt};
-use crate::resp::reply::{Outcome, Refusal};
-use crate::resp::session::Session;
-use crate::shared::Kind;
+use crate::resp::reply::{Elements, Outcome, Refusal, Reply};
+use crate::resp::writer::ReplyWriter;
+use crate::shared::{Agent, Kind};
 
 /// A command, or a subcommand such as `client|id`.
 pub struct Command {
@@ -17,51 +20,56 @@ pub struct Command {
     pub run: Run,
 }
 
-/// What a command does. Those that some state treats specially have a variant to themselves.
+/// What a command does.
 #[derive(Clone, Copy)]
 pub enum Run {
     Publish,
     Subscribe(Kind),
     Unsubscribe(Kind),
     Set(SetForm),
-    Key(KeyCommand),
-    /// Answers without waiting.
-    Local(fn(&mut Session, Arguments) -> Outcome),
-    /// Answers without waiting, even inside a transaction.
-    Control(fn(&mut Session, Arguments) -> Outcome),
-    Auth,
+    Store(StoreCommand),
+    /// Answers without waiting, and the same on every connection.
+    Local(fn(&Agent, Arguments) -> Outcome),
+    /// Answers without waiting, about this connection.
+    Client(fn(&mut Identity, &ReplyWriter, Arguments) -> Outcome),
+    Multi,
+    Discard,
     Exec,
+    Auth,
     Hello,
     Ping,
     Quit,
     Reset,
-    /// Needs an agreement that the store does not have.
+    /// Needs consensus, which the store does not have.
     Refused,
 }
 
+/// For what clients send as a matter of course, and the agent has no use for.
+const IGNORE: Run = Local(|_, _| Ok(Reply::OK));
+
 /// Searched in order, so the commonest come first.
-pub static COMMANDS: &[Command] = &[
+static COMMANDS: &[Command] = &[
     command("publish", 3, Run::Publish),
-    command("get", 2, Key(KeyCommand::Get)),
+    command("get", 2, Store(StoreCommand::Get)),
     command("set", -3, Set(SetForm::Options)),
     command("ping", -1, Run::Ping),
     command("setex", 4, Set(SetForm::Expiring(Unit::Seconds))),
     command("psetex", 4, Set(SetForm::Expiring(Unit::Milliseconds))),
     command("mset", -3, Set(SetForm::Many)),
-    command("mget", -2, Key(KeyCommand::GetMany)),
-    command("del", -2, Key(KeyCommand::Delete)),
-    command("unlink", -2, Key(KeyCommand::Delete)),
-    command("exists", -2, Key(KeyCommand::Exists)),
-    command("type", 2, Key(KeyCommand::Type)),
-    command("strlen", 2, Key(KeyCommand::Length)),
-    command("keys", 2, Key(KeyCommand::Keys)),
-    command("scan", -2, Key(KeyCommand::Scan)),
-    command("dbsize", 1, Key(KeyCommand::Count)),
-    command("expire", -3, Key(KeyCommand::Expire(Unit::Seconds))),
-    command("pexpire", -3, Key(KeyCommand::Expire(Unit::Milliseconds))),
-    command("persist", 2, Key(KeyCommand::Persist)),
-    command("ttl", 2, Key(KeyCommand::TimeToLive(Unit::Seconds))),
-    command("pttl", 2, Key(KeyCommand::TimeToLive(Unit::Milliseconds))),
+    command("mget", -2, Store(StoreCommand::GetMany)),
+    command("del", -2, Store(StoreCommand::Delete)),
+    command("unlink", -2, Store(StoreCommand::Delete)),
+    command("exists", -2, Store(StoreCommand::Exists)),
+    command("type", 2, Store(StoreCommand::Type)),
+    command("strlen", 2, Store(StoreCommand::Length)),
+    command("keys", 2, Store(StoreCommand::Keys)),
+    command("scan", -2, Store(StoreCommand::Scan)),
+    command("dbsize", 1, Store(StoreCommand::Count)),
+    command("expire", -3, Store(StoreCommand::Expire(Unit::Seconds))),
+    command("pexpire", -3, Store(StoreCommand::Expire(Unit::Milliseconds))),
+    command("persist", 2, Store(StoreCommand::Persist)),
+    command("ttl", 2, Store(StoreCommand::TimeToLive(Unit::Seconds))),
+    command("pttl", 2, Store(StoreCommand::TimeToLive(Unit::Milliseconds))),
     command("subscribe", -2, Subscribe(Kind::Channel)),
     command("psubscribe", -2, Subscribe(Kind::Pattern)),
     command("unsubscribe", -1, Unsubscribe(Kind::Channel)),
@@ -69,32 +77,33 @@ pub static COMMANDS: &[Command] = &[
     command("pubsub|channels", -2, Local(pubsub::channels)),
     command("pubsub|numsub", -2, Local(pubsub::count_subscribers)),
     command("pubsub|numpat", 2, Local(pubsub::count_patterns)),
-    command("pubsub|help", 2, Local(|_, _| server::help("pubsub"))),
-    command("multi", 1, Control(transaction::multi)),
-    command("discard", 1, Control(transaction::discard)),
+    command("pubsub|help", 2, Local(|_, _| help("pubsub"))),
+    command("multi", 1, Run::Multi),
+    command("discard", 1, Run::Discard),
     command("exec", 1, Run::Exec),
-    command("unwatch", 1, Local(connection::accept)),
+    command("unwatch", 1, IGNORE),
     command("auth", -2, Run::Auth),
     command("hello", -1, Run::Hello),
     command("quit", -1, Run::Quit),
     command("reset", 1, Run::Reset),
-    command("echo", 2, Local(connection::echo)),
-    command("select", 2, Local(connection::select)),
-    command("client|id", 2, Local(connection::id)),
-    command("client|info", 2, Local(connection::info)),
-    command("client|getname", 2, Local(connection::name)),
-    command("client|setname", 3, Local(connection::set_name)),
-    command("client|setinfo", 4, Local(connection::accept)),
-    command("client|help", 2, Local(|_, _| server::help("client"))),
+    command("echo", 2, Local(|_, arguments| Ok(Reply::bulk(&arguments[0])))),
+    command("select", 2, Local(server::select)),
+    command("client|id", 2, Client(Identity::id)),
+    command("client|info", 2, Client(Identity::info)),
+    command("client|getname", 2, Client(Identity::name)),
+    command("client|setname", 3, Client(Identity::set_name)),
+    command("client|setinfo", 4, IGNORE),
+    command("client|help", 2, Local(|_, _| help("client"))),
     command("info", -1, Local(server::info)),
     command("config|get", -3, Local(server::config)),
-    command("config|help", 2, Local(|_, _| server::help("config"))),
-    command("command|count", 2, Local(server::count_commands)),
-    command("command|docs", -2, Local(server::document_commands)),
-    command("command|info", -2, Local(server::describe_commands)),
-    command("command|list", 2, Local(server::list_commands)),
-    command("command|help", 2, Local(|_, _| server::help("command"))),
-    command("command", 1, Local(server::describe_commands)),
+    command("config|help", 2, Local(|_, _| help("config"))),
+    command("command|count", 2, Local(|_, _| Ok(Reply::count(supported().len())))),
+    // `redis-cli` asks for these to show hints, and does without.
+    command("command|docs", -2, Local(|_, _| Ok(Reply::Map(Vec::new())))),
+    command("command|info", -2, Local(describe_commands)),
+    command("command|list", 2, Local(list_commands)),
+    command("command|help", 2, Local(|_, _| help("command"))),
+    command("command", 1, Local(describe_commands)),
     command("watch", -1, Refused),
     command("setnx", -1, Refused),
     command("msetnx", -1, Refused),
@@ -120,11 +129,11 @@ impl Command {
 
     /// Whether a transaction keeps this command for `EXEC`.
     pub fn is_queued(&self) -> bool {
-        !matches!(self.run, Control(_) | Run::Exec | Run::Quit | Run::Reset)
+        !matches!(self.run, Run::Multi | Run::Discard | Run::Exec | Run::Quit | Run::Reset)
     }
 
     /// The first word of the name.
-    pub fn family(&self) -> &'static str {
+    fn family(&self) -> &'static str {
         self.name.split('|').next().unwrap_or_default()
     }
 
@@ -176,4 +185,59 @@ fn unknown(words: Arguments) -> Refusal {
             ))
         }
     }
+}
+
+fn help(family: &str) -> Outcome {
+    let names = COMMANDS.iter().filter(|command| command.family() == family);
+    let names = names.map(|command| Reply::bulk(command.name.replace('|', " ").to_uppercase()));
+    Ok(Reply::Array(names.collect()))
+}
+
+fn list_commands(_: &Agent, _: Arguments) -> Outcome {
+    Ok(Reply::Array(supported().into_keys().map(Reply::bulk).collect()))
+}
+
+fn describe_commands(agent: &Agent, names: Arguments) -> Outcome {
+    let supported = supported();
+    if names.is_empty() {
+        return Ok(Reply::Array(supported.into_values().map(describe).collect()));
+    }
+    let mut described = Elements::new(&agent.budget);
+    for name in names.iter() {
+        let command = supported.get(&*String::from_utf8_lossy(name).to_lowercase());
+        described.push(command.copied().map_or(Reply::Null, describe))?;
+    }
+    Ok(described.finish())
+}
+
+/// One entry for each first word.
+fn supported() -> BTreeMap<&'static str, &'static Command> {
+    let commands = COMMANDS.iter().filter(|command| !matches!(command.run, Refused));
+    commands.map(|command| (command.family(), command)).collect()
+}
+
+fn describe(command: &Command) -> Reply {
+    use StoreCommand::{Count, Delete, Exists, Expire, GetMany, Keys, Persist, Scan};
+    // The first key's place, the last one's, and the step between them.
+    let (flag, keys) = match command.run {
+        Set(SetForm::Many) => (Some("write"), [1, -1, 2]),
+        Set(_) | Store(Expire(_) | Persist) => (Some("write"), [1, 1, 1]),
+        Store(Delete) => (Some("write"), [1, -1, 1]),
+        Store(GetMany | Exists) => (Some("readonly"), [1, -1, 1]),
+        Store(Keys | Scan | Count) => (Some("readonly"), [0; 3]),
+        Store(_) => (Some("readonly"), [1, 1, 1]),
+        Run::Publish | Subscribe(_) | Unsubscribe(_) => (Some("pubsub"), [0; 3]),
+        _ => (None, [0; 3]),
+    };
+    let arity = match command.name {
+        "command" => -1,
+        name if name.contains('|') => -2,
+        _ => command.arity.into(),
+    };
+    let flags = Reply::Set(flag.map(Reply::Status).into_iter().collect());
+    let mut fields = vec![Reply::bulk(command.family()), Reply::Integer(arity), flags];
+    fields.extend(keys.map(Reply::Integer));
+    // Categories, tips, key specifications and subcommands.
+    fields.extend([(); 4].map(|()| Reply::Set(Vec::new())));
+    Reply::Array(fields)
 }

@@ -4,7 +4,6 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rumorwire::WriteBatch;
 
-use super::{Command, Run, needs_agreement};
 use crate::resp::arguments::{Arguments, integer, keyword};
 use crate::resp::reply::{Outcome, Refusal, Reply};
 use crate::settings::units::MAX_DURATION;
@@ -30,6 +29,7 @@ pub enum Unit {
 }
 
 /// Commands whose writes are queued, and whose replies are still owed.
+/// Invariant: `counts` adds up to the length of the batch.
 #[derive(Default)]
 pub struct Writes {
     batch: Option<(WriteBatch, Lease)>,
@@ -50,9 +50,7 @@ impl Writes {
     }
 
     /// Takes the command if it is a well-formed write that needs to read nothing, and fits.
-    pub fn defer(&mut self, agent: &Agent, command: &Command, words: Arguments) -> bool {
-        let Run::Set(form) = command.run else { return false };
-        let arguments = command.arguments(words);
+    pub fn defer(&mut self, agent: &Agent, form: SetForm, arguments: Arguments) -> bool {
         let queued = self.batch.as_ref().map_or(0, |(batch, _)| batch.len());
         if queued + arguments.len() / 2 > batch_keys(agent) {
             return false;
@@ -165,7 +163,7 @@ fn set_option(options: Arguments<'_>) -> Result<Option<SetOption<'_>>, Refusal> 
     let (mut words, mut found) = (options.iter(), None::<SetOption>);
     while let Some(option) = words.next().map(keyword) {
         let time = match option.as_str() {
-            "NX" | "XX" | "GET" => return Err(needs_agreement(&format!("SET {option}"))),
+            "NX" | "XX" | "GET" => return Err(Refusal::needs_consensus(&format!("SET {option}"))),
             "EX" | "PX" | "EXAT" | "PXAT" => Some(words.next().ok_or_else(Refusal::syntax)?),
             "KEEPTTL" => None,
             _ => return Err(Refusal::syntax()),

@@ -1,14 +1,12 @@
-//! Commands that read, delete or expire keys.
+//! Commands that read, delete or expire the store's keys.
 
 use std::time::Duration;
 
 use bytes::Bytes;
 use rumorwire::{Entry, Pattern, Store};
 
-use super::needs_agreement;
 use super::writes::{self, Unit};
 use crate::resp::arguments::{Arguments, excerpt, glob, integer, keyword};
-use crate::resp::cursors::Cursors;
 use crate::resp::reply::{Elements, Outcome, Refusal, Reply};
 use crate::shared::{Agent, KEY_BYTES, Lease, literal_prefix};
 
@@ -19,7 +17,7 @@ const PAGE_KEYS: usize = 1000;
 const TURN_STEPS: usize = 1 << 20;
 
 #[derive(Clone, Copy)]
-pub enum KeyCommand {
+pub enum StoreCommand {
     Get,
     GetMany,
     Delete,
@@ -34,45 +32,40 @@ pub enum KeyCommand {
     TimeToLive(Unit),
 }
 
-pub async fn run(
-    agent: &Agent,
-    cursors: &Cursors,
-    command: KeyCommand,
-    arguments: Arguments<'_>,
-) -> Outcome {
+pub async fn run(agent: &Agent, command: StoreCommand, arguments: Arguments<'_>) -> Outcome {
     let store = &agent.node.store();
     let key = arguments.get(0).unwrap_or_default();
     Ok(match command {
-        KeyCommand::Get => store.get(key).await?.map_or(Reply::Null, Reply::Bulk),
-        KeyCommand::GetMany => {
+        StoreCommand::Get => store.get(key).await?.map_or(Reply::Null, Reply::Bulk),
+        StoreCommand::GetMany => {
             let mut values = Vec::new();
             for key in arguments.iter() {
                 values.push(store.get(key).await?.map_or(Reply::Null, Reply::Bulk));
             }
             Elements::all(&agent.budget, values).await?
         }
-        KeyCommand::Delete => writes::delete(agent, arguments).await?,
-        KeyCommand::Exists => {
+        StoreCommand::Delete => writes::delete(agent, arguments).await?,
+        StoreCommand::Exists => {
             let mut found = 0;
             for key in arguments.iter() {
                 found += i64::from(store.get(key).await?.is_some());
             }
             Reply::Integer(found)
         }
-        KeyCommand::Type => Reply::Status(store.get(key).await?.map_or("none", |_| "string")),
-        KeyCommand::Length => Reply::count(store.get(key).await?.map_or(0, |value| value.len())),
-        KeyCommand::Keys => keys(agent, store, &glob(key)?).await?,
-        KeyCommand::Scan => scan(agent, cursors, arguments).await?,
-        KeyCommand::Count => {
+        StoreCommand::Type => Reply::Status(store.get(key).await?.map_or("none", |_| "string")),
+        StoreCommand::Length => Reply::count(store.get(key).await?.map_or(0, |value| value.len())),
+        StoreCommand::Keys => keys(agent, store, &glob(key)?).await?,
+        StoreCommand::Scan => scan(agent, store, arguments).await?,
+        StoreCommand::Count => {
             store.ready().await?;
             Reply::count(store.stats().keys)
         }
-        KeyCommand::Expire(unit) => expire(store, unit, arguments).await?,
-        KeyCommand::Persist => {
+        StoreCommand::Expire(unit) => expire(store, unit, arguments).await?,
+        StoreCommand::Persist => {
             let expires = store.entry(key).await?.is_some_and(|entry| entry.expires_in.is_some());
             Reply::count(expires && store.expire(key, None).await?)
         }
-        KeyCommand::TimeToLive(unit) => match store.entry(key).await?.map(|e| e.expires_in) {
+        StoreCommand::TimeToLive(unit) => match store.entry(key).await?.map(|e| e.expires_in) {
             None => Reply::Integer(-2),
             Some(None) => Reply::Integer(-1),
             Some(Some(left)) => Reply::count(unit.round(left)),
@@ -94,7 +87,7 @@ async fn keys(agent: &Agent, store: &Store, pattern: &Pattern) -> Outcome {
     }
 }
 
-async fn scan(agent: &Agent, cursors: &Cursors, arguments: Arguments<'_>) -> Outcome {
+async fn scan(agent: &Agent, store: &Store, arguments: Arguments<'_>) -> Outcome {
     let cursor: u64 = excerpt(&arguments[0]).parse().map_err(|_| Refusal::err("invalid cursor"))?;
     let (mut pattern, mut count, mut wants_strings) = (Pattern::glob("*"), 10, true);
     let mut options = arguments.skip(1).iter();
@@ -110,14 +103,15 @@ async fn scan(agent: &Agent, cursors: &Cursors, arguments: Arguments<'_>) -> Out
     }
     let forgotten =
         || Refusal::err("invalid cursor: it is not this agent's, or too old; start at 0");
-    let after = (cursor != 0).then(|| cursors.resume(cursor).ok_or_else(forgotten));
+    let after = (cursor != 0).then(|| agent.cursors.resume(cursor).ok_or_else(forgotten));
     let after = after.transpose()?;
 
     let _page = room_for(agent, count).await?;
     // One more than asked for shows whether the scan goes on.
     let prefix = literal_prefix(pattern.as_bytes());
-    let mut page = agent.node.store().list(prefix, after.as_deref(), count + 1).await?;
-    let next = if page.len() > count { cursors.issue(&page[count - 1].key, cursor) } else { 0 };
+    let mut page = store.list(prefix, after.as_deref(), count + 1).await?;
+    let next =
+        if page.len() > count { agent.cursors.issue(&page[count - 1].key, cursor) } else { 0 };
     page.truncate(if wants_strings { count } else { 0 });
     let keys = Reply::Array(matching(page, &pattern).await);
     Ok(Reply::Array(vec![Reply::bulk(next.to_string()), keys]))
@@ -145,7 +139,9 @@ async fn matching(page: Vec<Entry>, pattern: &Pattern) -> Vec<Reply> {
 async fn expire(store: &Store, unit: Unit, arguments: Arguments<'_>) -> Outcome {
     if let Some(option) = arguments.get(2) {
         return Err(match keyword(option).as_str() {
-            option @ ("NX" | "XX" | "GT" | "LT") => needs_agreement(&format!("EXPIRE {option}")),
+            option @ ("NX" | "XX" | "GT" | "LT") => {
+                Refusal::needs_consensus(&format!("EXPIRE {option}"))
+            }
             _ => Refusal::err(format_args!("Unsupported option {}", excerpt(option))),
         });
     }

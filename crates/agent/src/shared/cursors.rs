@@ -9,7 +9,7 @@ use bytes::Bytes;
 
 const MAX_CURSORS: usize = 4096;
 
-/// The places of the scans under way.
+/// Invariant: no number is given out twice, and at most [`MAX_CURSORS`] are remembered.
 pub struct Cursors(Mutex<Table>);
 
 struct Table {
@@ -18,16 +18,18 @@ struct Table {
     places: BTreeMap<u64, (Bytes, u64)>,
 }
 
-impl Cursors {
+impl Default for Cursors {
     /// Numbers start from the time, so that a cursor from before a restart is not mistaken for a
     /// new one. They stay below 2^53, as JavaScript needs.
-    pub fn new() -> Self {
+    fn default() -> Self {
         let micros = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_micros();
         Self(Mutex::new(Table { next: 1 + (micros % (1 << 52)) as u64, places: BTreeMap::new() }))
     }
+}
 
+impl Cursors {
     /// A cursor that goes on after `key`, and follows the cursor `previous`.
-    pub(super) fn issue(&self, key: &[u8], previous: u64) -> u64 {
+    pub fn issue(&self, key: &[u8], previous: u64) -> u64 {
         let table = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
         table.next += 1;
         table.places.insert(table.next, (Bytes::copy_from_slice(key), previous));
@@ -39,7 +41,7 @@ impl Cursors {
 
     /// The key that `cursor` goes on after. Using a cursor retires the one before it, so a long
     /// scan does not crowd out the others, and the latest call can still be retried.
-    pub(super) fn resume(&self, cursor: u64) -> Option<Bytes> {
+    pub fn resume(&self, cursor: u64) -> Option<Bytes> {
         let table = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let (key, previous) = table.places.get(&cursor)?.clone();
         table.places.remove(&previous);
@@ -53,7 +55,7 @@ mod tests {
 
     #[test]
     fn a_long_scan_leaves_a_paused_one_its_place() {
-        let cursors = Cursors::new();
+        let cursors = Cursors::default();
         let paused = cursors.issue(b"paused", 0);
         let mut cursor = 0;
         for _ in 0..3 * MAX_CURSORS {
@@ -65,7 +67,7 @@ mod tests {
 
     #[test]
     fn abandoned_scans_are_forgotten_oldest_first() {
-        let cursors = Cursors::new();
+        let cursors = Cursors::default();
         let all: Vec<u64> = (0..=MAX_CURSORS).map(|_| cursors.issue(b"key", 0)).collect();
         assert!(cursors.resume(all[0]).is_none() && cursors.resume(all[1]).is_some());
     }

@@ -1,9 +1,8 @@
-//! What a client has sent and the agent has not yet run.
+//! Reads the commands that a client sends.
 
 use std::future::poll_fn;
 use std::io;
 use std::pin::pin;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use tokio::io::{AsyncReadExt, ReadHalf};
@@ -11,18 +10,18 @@ use tokio::time::timeout;
 
 use super::arguments::Arguments;
 use super::parser::{Limits, Parser, ProtocolError, Step};
-use crate::shared::{ALLOWANCE_BYTES, Budget, Lease, PATIENCE, Socket};
+use crate::shared::{ALLOWANCE_BYTES, Lease, PATIENCE, Socket};
 
 /// The most that one read takes, unless a command is longer.
 pub const READ_BYTES: usize = 64 * 1024;
 
-pub struct Inbox {
+/// Invariant: after each read, the lease equals the memory of the buffer and the parser.
+pub struct CommandReader {
     socket: ReadHalf<Socket>,
     parser: Parser,
     buffer: Vec<u8>,
     /// Where the next command starts in `buffer`.
     start: usize,
-    budget: Arc<Budget>,
     lease: Lease,
 }
 
@@ -33,10 +32,9 @@ pub enum Read {
     NoRoom,
 }
 
-impl Inbox {
-    pub fn new(socket: ReadHalf<Socket>, budget: Arc<Budget>) -> Self {
-        let lease = budget.lease();
-        Self { socket, parser: Parser::default(), buffer: Vec::new(), start: 0, budget, lease }
+impl CommandReader {
+    pub fn new(socket: ReadHalf<Socket>, lease: Lease) -> Self {
+        Self { socket, parser: Parser::default(), buffer: Vec::new(), start: 0, lease }
     }
 
     pub fn parse(&mut self, limits: &Limits) -> Result<Step, ProtocolError> {
@@ -56,7 +54,7 @@ impl Inbox {
     pub async fn read(&mut self, command_bytes: usize) -> io::Result<Read> {
         self.buffer.drain(..std::mem::take(&mut self.start));
         self.parser.shrink();
-        let step = self.budget.step(READ_BYTES);
+        let step = self.lease.budget().step(READ_BYTES);
         let size = command_bytes.next_multiple_of(step);
         // Room for a long argument is taken whole, so that clients do not starve each other with
         // half of theirs read.
@@ -72,7 +70,9 @@ impl Inbox {
             }
             match timeout(PATIENCE, read).await {
                 Ok(bytes) => break bytes?,
-                Err(_) if self.budget.is_tight() => return Err(self.budget.evict()),
+                Err(_) if self.lease.budget().is_tight() => {
+                    return Err(self.lease.budget().evict());
+                }
                 Err(_) => {}
             }
         };

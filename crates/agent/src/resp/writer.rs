@@ -1,0 +1,212 @@
+//! Sends a client its replies, and the messages of its subscriptions.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, ready};
+
+use bytes::Buf;
+use rumorwire::{Node, Pattern};
+use tokio::io::{AsyncWrite, AsyncWriteExt, WriteHalf};
+use tokio::time::timeout;
+
+use super::arguments::Arguments;
+use super::reply::{Encoder, Outcome, Protocol, Reply};
+use super::subscriber::Subscriber;
+use crate::shared::{ALLOWANCE_BYTES, Agent, Kind, Lease, PATIENCE, Socket};
+
+/// How much of a subscription is gathered for one write. The rest stays in the node's log.
+const WRITE_BYTES: usize = 64 * 1024;
+
+/// Invariant: between commands, there is a subscriber only if the client has a subscription.
+pub struct ReplyWriter {
+    encoder: Encoder,
+    subscriber: Option<Box<Subscriber>>,
+    socket: WriteHalf<Socket>,
+    lease: Lease,
+    is_closing: bool,
+}
+
+impl ReplyWriter {
+    pub fn new(socket: WriteHalf<Socket>, lease: Lease) -> Self {
+        Self { encoder: Encoder::default(), subscriber: None, socket, lease, is_closing: false }
+    }
+
+    pub fn reply(&mut self, outcome: Outcome) {
+        self.encoder.reply(outcome.unwrap_or_else(Reply::Error));
+    }
+
+    pub fn protocol(&self) -> Protocol {
+        self.encoder.protocol()
+    }
+
+    pub fn set_protocol(&mut self, protocol: Protocol) {
+        self.encoder.set_protocol(protocol);
+    }
+
+    pub fn subscriber(&self) -> Option<&Subscriber> {
+        self.subscriber.as_deref()
+    }
+
+    /// Under RESP2, a subscriber could not tell replies from messages, so it may do little else.
+    pub fn only_listens(&self) -> bool {
+        self.subscriber.is_some() && self.encoder.protocol() == Protocol::Resp2
+    }
+
+    pub async fn subscribe(&mut self, agent: &Agent, kind: Kind, names: Arguments<'_>) -> Outcome {
+        for name in names.iter() {
+            let mut subscriber = match self.subscriber.take() {
+                Some(subscriber) => subscriber,
+                None => Box::new(Subscriber::new(agent).await?),
+            };
+            let added = subscriber.add(agent, kind, name, &mut self.encoder).await;
+            self.subscriber = Some(subscriber).filter(|subscriber| subscriber.total() > 0);
+            added?;
+            self.confirm(["subscribe", "psubscribe"][kind as usize], Reply::bulk(name));
+        }
+        Ok(Reply::Sent)
+    }
+
+    /// Ends the named subscriptions, or with no names all of that kind.
+    pub fn unsubscribe(&mut self, kind: Kind, names: Arguments) -> Outcome {
+        let event = ["unsubscribe", "punsubscribe"][kind as usize];
+        let all =
+            self.subscriber().filter(|_| names.is_empty()).map_or(Vec::new(), |it| it.all(kind));
+        if names.is_empty() && all.is_empty() {
+            self.confirm(event, Reply::Null);
+        }
+        for name in names.iter().chain(all.iter().map(Pattern::as_bytes)) {
+            if let Some(subscriber) = &mut self.subscriber {
+                subscriber.remove(kind, name);
+            }
+            self.confirm(event, Reply::bulk(name));
+        }
+        // A loss must not go unnoticed because the client happened to unsubscribe just then.
+        let gone = self.subscriber.take_if(|subscriber| subscriber.total() == 0);
+        self.is_closing |= gone.is_some_and(|subscriber| subscriber.ended().is_some());
+        Ok(Reply::Sent)
+    }
+
+    /// Ends all subscriptions, and goes back to RESP2.
+    pub fn reset(&mut self) {
+        self.subscriber = None;
+        self.encoder.set_protocol(Protocol::Resp2);
+    }
+
+    /// Has the connection run no more commands, and end once its replies are sent.
+    pub fn close_soon(&mut self) {
+        self.is_closing = true;
+    }
+
+    pub fn is_closing(&self) -> bool {
+        self.is_closing
+    }
+
+    /// Awaits `work`, and keeps sending meanwhile. So a client that is blocked in `PUBLISH` still
+    /// takes its own messages, and one that writes a whole pipeline before it reads is still read.
+    pub async fn during<T>(&mut self, work: impl Future<Output = T>) -> io::Result<T> {
+        let mut work = pin!(work);
+        poll_fn(|cx| {
+            loop {
+                if let Poll::Ready(done) = work.as_mut().poll(cx) {
+                    return Poll::Ready(Ok(done));
+                }
+                ready!(self.poll_send(cx))?;
+            }
+        })
+        .await
+    }
+
+    /// Sends what the socket takes without waiting.
+    pub async fn send_now(&mut self) -> io::Result<()> {
+        poll_fn(|cx| Poll::Ready(self.poll_send(cx)?.is_ready()).map(|_| Ok(()))).await
+    }
+
+    /// Whether so many replies are unread that no further command may run.
+    pub fn is_full(&mut self) -> bool {
+        // A pipeline's replies must count before any is sent, as other connections run meanwhile.
+        if self.encoder.remaining() > self.lease.bytes() + ALLOWANCE_BYTES {
+            self.lease.set(self.encoder.remaining());
+        }
+        self.encoder.remaining() > self.most_unsent()
+    }
+
+    /// Waits for the client to take some of its replies.
+    pub async fn make_room(&mut self) -> io::Result<()> {
+        let sent = timeout(PATIENCE, poll_fn(|cx| self.poll_send(cx))).await;
+        sent.unwrap_or_else(|_| Err(self.lease.budget().evict()))
+    }
+
+    /// Puts one write's worth of the messages that wait ahead of the next reply.
+    pub fn gather(&mut self) {
+        self.gather_to(self.lease.budget().step(WRITE_BYTES));
+    }
+
+    /// Puts all that was published so far ahead of the next reply, however far behind the client
+    /// is. In Redis, a client that unsubscribes has had every earlier message.
+    pub async fn gather_all(&mut self, node: &Node) -> io::Result<()> {
+        let now = node.subscription().start().await.map_err(io::Error::other)?.position();
+        loop {
+            self.gather_to(self.most_unsent() + 1);
+            if !self.subscriber().is_some_and(|subscriber| subscriber.is_before(now)) {
+                return Ok(());
+            }
+            if self.is_full() {
+                self.make_room().await?;
+            } else {
+                self.during(tokio::task::yield_now()).await?;
+            }
+        }
+    }
+
+    /// Sends what is encoded, and ends the stream.
+    pub async fn close(&mut self) -> io::Result<()> {
+        self.subscriber = None;
+        while self.encoder.has_remaining() {
+            self.make_room().await?;
+        }
+        timeout(PATIENCE, self.socket.shutdown()).await?
+    }
+
+    fn confirm(&mut self, event: &str, name: Reply) {
+        self.encoder.push_header(3);
+        self.encoder.bulk(event.as_bytes());
+        self.encoder.reply(name);
+        self.encoder.reply(Reply::count(self.subscriber().map_or(0, Subscriber::total)));
+    }
+
+    fn most_unsent(&self) -> usize {
+        self.lease.budget().step(self.lease.budget().share())
+    }
+
+    fn gather_to(&mut self, limit: usize) {
+        if let Some(subscriber) = &mut self.subscriber {
+            subscriber.deliver_now(&mut self.encoder, limit);
+        }
+    }
+
+    /// One write. Ready if that made progress; pending if blocked, or if there is nothing to send.
+    fn poll_send(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+        if let Some(subscriber) = &mut self.subscriber {
+            subscriber.deliver(cx, &mut self.encoder, self.lease.budget().step(WRITE_BYTES));
+        }
+        if !self.encoder.has_remaining() {
+            ready!(Pin::new(&mut self.socket).poll_flush(cx))?;
+            return match self.subscriber().and_then(Subscriber::ended) {
+                Some(reason) => Poll::Ready(Err(io::Error::other(reason))),
+                None => Poll::Pending,
+            };
+        }
+        let written = pin!(self.socket.write_buf(&mut self.encoder)).poll(cx)?;
+        if let Poll::Ready(bytes) = written {
+            if bytes == 0 {
+                return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
+            }
+            if let Some(subscriber) = &mut self.subscriber {
+                subscriber.note_sent(bytes);
+            }
+        }
+        self.lease.set(self.encoder.remaining());
+        written.map(|_| Ok(()))
+    }
+}
