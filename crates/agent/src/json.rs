@@ -38,11 +38,11 @@ pub struct Message<'a> {
 
 impl<'a> From<&'a rumorwire::Message> for Message<'a> {
     fn from(message: &'a rumorwire::Message) -> Self {
-        let (payload, payload_base64) = spell(message.payload());
+        let (payload, payload_base64) = text_or_base64(message.payload());
         Self {
             id: message.id().to_string().into(),
             topic: message.topic(),
-            topic_base64: spell(message.topic_bytes()).1,
+            topic_base64: text_or_base64(message.topic_bytes()).1,
             origin: message.origin().into(),
             payload,
             payload_base64,
@@ -52,7 +52,7 @@ impl<'a> From<&'a rumorwire::Message> for Message<'a> {
 
 impl Message<'_> {
     pub fn payload(&self) -> Cow<'_, [u8]> {
-        unspell(&self.payload, &self.payload_base64)
+        to_bytes(&self.payload, &self.payload_base64)
     }
 }
 
@@ -82,7 +82,7 @@ impl fmt::Display for Gap {
 /// The answer to a publish.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Published {
-    /// Of the last message; none if there were no lines.
+    /// The last message's id. None if there were no lines.
     pub id: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub published: Option<u64>,
@@ -98,7 +98,7 @@ pub struct Confirmation {
     pub members: Option<usize>,
     #[serde(default)]
     pub failed: usize,
-    /// Only when the time ran out.
+    /// The members that did not confirm. Only present when the time ran out.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub missing: Option<Vec<String>>,
 }
@@ -190,7 +190,7 @@ pub struct Left {
     pub unsent: u64,
 }
 
-/// A key of the store, with its value unless it is gone.
+/// A key of the store, with its value unless it was deleted or has expired.
 #[derive(Serialize, Deserialize)]
 pub struct Entry<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -207,24 +207,24 @@ pub struct Entry<'a> {
 
 impl<'a> From<&'a rumorwire::Entry> for Entry<'a> {
     fn from(entry: &'a rumorwire::Entry) -> Self {
-        let (value, value_base64) = spell(&entry.value);
+        let (value, value_base64) = text_or_base64(&entry.value);
         let ttl_ms = entry.expires_in.map(|left| left.as_millis().try_into().unwrap_or(u64::MAX));
-        Self { value, value_base64, ttl_ms, ..Self::gone(&entry.key) }
+        Self { value, value_base64, ttl_ms, ..Self::key_only(&entry.key) }
     }
 }
 
 impl<'a> Entry<'a> {
-    pub fn gone(key: &'a [u8]) -> Self {
-        let (key, key_base64) = spell(key);
+    pub fn key_only(key: &'a [u8]) -> Self {
+        let (key, key_base64) = text_or_base64(key);
         Self { key, key_base64, value: None, value_base64: None, ttl_ms: None }
     }
 
     pub fn key(&self) -> Cow<'_, [u8]> {
-        unspell(&self.key, &self.key_base64)
+        to_bytes(&self.key, &self.key_base64)
     }
 
     pub fn value(&self) -> Cow<'_, [u8]> {
-        unspell(&self.value, &self.value_base64)
+        to_bytes(&self.value, &self.value_base64)
     }
 }
 
@@ -255,14 +255,14 @@ pub struct Problem {
 }
 
 /// Bytes as text if they are UTF-8, and otherwise as base64.
-fn spell(bytes: &[u8]) -> (Option<Cow<'_, str>>, Option<String>) {
+fn text_or_base64(bytes: &[u8]) -> (Option<Cow<'_, str>>, Option<String>) {
     match str::from_utf8(bytes) {
         Ok(text) => (Some(text.into()), None),
         Err(_) => (None, Some(STANDARD.encode(bytes))),
     }
 }
 
-fn unspell<'a>(text: &'a Option<Cow<str>>, base64: &Option<String>) -> Cow<'a, [u8]> {
+fn to_bytes<'a>(text: &'a Option<Cow<str>>, base64: &Option<String>) -> Cow<'a, [u8]> {
     match base64 {
         Some(base64) => STANDARD.decode(base64).unwrap_or_default().into(),
         None => text.as_deref().unwrap_or_default().as_bytes().into(),

@@ -78,7 +78,7 @@ impl Listener {
                     continue;
                 }
             };
-            let Some((id, place)) = agent.clients.admit() else {
+            let Some((id, permit)) = agent.clients.admit() else {
                 warn(&"--max-clients is reached");
                 self.refuse(stream, &refusals);
                 continue;
@@ -101,12 +101,12 @@ impl Listener {
                 if let Err(error) = served {
                     tracing::debug!("client {id} is gone: {error}");
                 }
-                drop(place);
+                drop(permit);
             });
         }
     }
 
-    /// Says why, unless that would take a TLS handshake or too many are being told already.
+    /// Tells a client that the agent is full, unless that needs TLS or too many are being told.
     fn refuse(&self, mut stream: TcpStream, refusals: &Arc<Semaphore>) {
         let reason = match self.service {
             Service::Resp => resp::TOO_MANY_CLIENTS,
@@ -117,7 +117,7 @@ impl Listener {
             let _turn = turn;
             stream.write_all(reason.as_bytes()).await?;
             stream.shutdown().await?;
-            // To close with its request unread would reset the connection, reason and all.
+            // Closing with its request unread would reset the connection, and lose the reason.
             tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
         }));
     }

@@ -16,7 +16,7 @@ pub fn read_file(path: &Path, what: &str) -> Result<String> {
     text.with_context(|| format!("cannot read the {what} {}", path.display()))
 }
 
-/// The same for a file that is already open, such as standard input.
+/// Like [`read_file`], for a file that is already open, such as standard input.
 pub fn read(file: impl Read) -> Result<String> {
     let mut bytes = Vec::new();
     file.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
@@ -44,7 +44,7 @@ pub fn printable(raw: impl AsRef<[u8]>) -> String {
 fn decode(bytes: &[u8]) -> Result<String> {
     let text = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => bail!("it is UTF-32; save it as UTF-8"),
-        // Without a mark, the zero half of the first character tells the byte order.
+        // With no byte order mark, the place of the first character's zero byte tells the order.
         [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
         [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
         _ => utf8(bytes)?.to_owned(),

@@ -18,7 +18,7 @@ pub fn start_log(format: LogFormat, level: Level) {
     }
 }
 
-/// For commands that a person waits for.
+/// A client command's log: only warnings and errors, without times.
 pub fn log_warnings() {
     let logs = tracing_subscriber::fmt().with_writer(stderr).with_target(false).without_time();
     logs.with_max_level(Level::WARN).log_internal_errors(false).init();
@@ -36,7 +36,7 @@ pub fn on_this_thread(work: impl Future<Output = Result<()>>) -> Result<()> {
 pub fn interrupt() -> Result<impl Future<Output = ()>> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;
-    // Once it has a handler, a limit on the size of files fails a write and not the process.
+    // With a handler for SIGXFSZ, a write past `ulimit -f` fails instead of killing the process.
     drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
     Ok(async move {
         tokio::select! {

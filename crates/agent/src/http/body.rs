@@ -12,7 +12,7 @@ use tokio::time::timeout;
 use super::failure::{Failure, Result};
 use crate::shared::{Agent, Lease};
 
-/// How long a connection may be idle, or take over a request's head or a piece of its body.
+/// How long a connection may be idle, or take to send a request's head or a piece of its body.
 pub const IDLE_TIME: Duration = Duration::from_secs(30);
 
 /// The most that a connection buffers in each direction, and so the longest head of a request.
@@ -88,7 +88,7 @@ pub async fn discard(mut body: Body) {
     }
 }
 
-/// Discards a whole body, unless the client waits for leave to send it.
+/// Discards a whole body, unless the client sent `Expect` and is waiting to be asked for it.
 pub async fn discard_unread(request: Request) {
     if !request.headers().contains_key(header::EXPECT) {
         discard(request.into_body()).await;

@@ -6,6 +6,7 @@ use axum::Json;
 use axum::extract::Request;
 use axum::http::{StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
+use serde_json::{Value, json};
 
 use super::body;
 use super::events::{self, Feed, Frame};
@@ -13,7 +14,7 @@ use super::failure::{Failure, Result};
 use super::request::{AgentState, NoQuery, Query, path_tail, utf8};
 use crate::json;
 
-const FIND_TIME: Duration = Duration::from_secs(5);
+const SEARCH_TIME: Duration = Duration::from_secs(5);
 const OVERLAY_TIME: Duration = Duration::from_secs(1);
 
 pub async fn status(agent: AgentState, _: NoQuery) -> Json<json::Status> {
@@ -56,12 +57,8 @@ pub async fn status(agent: AgentState, _: NoQuery) -> Json<json::Status> {
     })
 }
 
-pub async fn health() -> &'static str {
-    "ok\n"
-}
-
-/// A node that has lost all its neighbours stays ready, as it still serves its own clients. Only
-/// with `joined` must it have one.
+/// A node that has lost all its neighbours stays ready, as it still serves its own clients. With
+/// `?joined`, it also needs a neighbour to be ready.
 pub async fn readiness(agent: AgentState, uri: Uri) -> Result<&'static str> {
     let (must_be_joined, status) =
         (Query::lenient(&uri, &["joined"]).switch("joined")?, agent.node.status());
@@ -87,11 +84,11 @@ pub async fn members(agent: AgentState, uri: Uri) -> Result<Response> {
     Ok(Json(members).into_response())
 }
 
-pub async fn overlay(agent: AgentState, uri: Uri) -> Result<Json<serde_json::Value>> {
+pub async fn overlay(agent: AgentState, uri: Uri) -> Result<Json<Value>> {
     let within = Query::parse(&uri, &["within"])?.wait("within")?.unwrap_or(OVERLAY_TIME);
-    let nodes = agent.node.overlay(within).await?.into_iter().map(|node| {
-        serde_json::json!({ "name": node.name, "neighbors": node.neighbors, "parents": node.parents })
-    });
+    let nodes = agent.node.overlay(within).await?.into_iter().map(
+        |node| json!({ "name": node.name, "neighbors": node.neighbors, "parents": node.parents }),
+    );
     Ok(Json(nodes.collect()))
 }
 
@@ -99,12 +96,9 @@ pub async fn find(agent: AgentState, uri: Uri) -> Result<Json<json::Member>> {
     let query = Query::parse(&uri, &["tag", "within"])?;
     let tag = query.get("tag", crate::settings::units::pair)?;
     let (key, value) = tag.ok_or_else(|| Failure::bad_request("give ?tag=KEY=VALUE"))?;
-    match agent.node.find(&key, &value, query.wait("within")?.unwrap_or(FIND_TIME)).await? {
-        Some(member) => Ok(Json(member.into())),
-        None => {
-            Err(Failure::new(StatusCode::NOT_FOUND, format!("found no node with {key}={value}")))
-        }
-    }
+    let found = agent.node.find(&key, &value, query.wait("within")?.unwrap_or(SEARCH_TIME)).await?;
+    let none = || Failure::new(StatusCode::NOT_FOUND, format!("found no node with {key}={value}"));
+    Ok(Json(found.ok_or_else(none)?.into()))
 }
 
 pub async fn set_tag(agent: AgentState, _: NoQuery, request: Request) -> Result<StatusCode> {

@@ -8,7 +8,7 @@ use std::convert::Infallible;
 use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -20,7 +20,7 @@ use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use tokio::io::{AsyncRead, ReadBuf, ReadHalf};
+use tokio::io::{AsyncBufRead, AsyncRead, BufReader, ReadBuf, ReadHalf};
 use tokio::sync::{Notify, watch};
 
 use super::body::{BUFFER_BYTES, IDLE_TIME};
@@ -28,8 +28,8 @@ use super::events;
 use super::failure::Failure;
 use crate::shared::Socket;
 
-/// How long a request that changes nothing may wait after the close: longer than a read waits for
-/// the store to load. Any other request gets [`IDLE_TIME`].
+/// How long a read-only request may still take after its client has closed. It is longer than a
+/// read waits for the store to load. Any other request gets [`IDLE_TIME`].
 const READ_PATIENCE: Duration = Duration::from_secs(3);
 
 /// Serves a client until it leaves, or until the answer under way at `stopped` is complete.
@@ -47,7 +47,7 @@ pub async fn serve(
             let response = tokio::select! {
                 biased;
                 Ok(response) = answer => response,
-                refusal = outwait(&method, closed.subscribe()) => refusal,
+                refusal = give_up(&method, closed.subscribe()) => refusal,
             };
             let media_type = response.headers().get(header::CONTENT_TYPE);
             if method != Method::HEAD && media_type.is_some_and(|it| it == events::MEDIA_TYPE) {
@@ -57,7 +57,7 @@ pub async fn serve(
         }
     });
     let (half, writer) = tokio::io::split(socket);
-    let reader = Reader(Arc::new(Mutex::new(Lookahead { half, next: None })));
+    let reader = Reader(Arc::new(Mutex::new(BufReader::with_capacity(1, half))));
     let mut connection = pin!(
         http1::Builder::new()
             .timer(TokioTimer::new())
@@ -82,7 +82,7 @@ pub async fn serve(
 }
 
 /// Ends when a request has waited too long after its client closed.
-async fn outwait(method: &Method, mut closed: watch::Receiver<bool>) -> Response {
+async fn give_up(method: &Method, mut closed: watch::Receiver<bool>) -> Response {
     _ = closed.wait_for(|closed| *closed).await;
     let patience = if method.is_safe() { READ_PATIENCE } else { IDLE_TIME };
     tokio::time::sleep(patience).await;
@@ -90,33 +90,22 @@ async fn outwait(method: &Method, mut closed: watch::Receiver<bool>) -> Response
     Failure::new(StatusCode::REQUEST_TIMEOUT, reason).into_response()
 }
 
-/// A socket's reading half. hyper reads from it, and the same task watches it for the end.
+/// A socket's reading half. hyper reads from it, and the same task reads one byte ahead to see
+/// whether the client has closed. Invariant: hyper still gets every byte, in order.
 #[derive(Clone)]
-struct Reader(Arc<Mutex<Lookahead>>);
-
-struct Lookahead {
-    half: ReadHalf<Socket>,
-    /// A byte that came in place of the end, and that hyper has yet to read.
-    next: Option<u8>,
-}
+struct Reader(Arc<Mutex<BufReader<ReadHalf<Socket>>>>);
 
 impl Reader {
     /// Ready once the client has closed. It must be polled again after each poll of hyper.
     fn poll_closed(&self, cx: &mut Context) -> Poll<io::Result<()>> {
-        let mut reader = self.lock();
-        if reader.next.is_none() {
-            let mut byte = [0];
-            let mut buffer = ReadBuf::new(&mut byte);
-            ready!(Pin::new(&mut reader.half).poll_read(cx, &mut buffer))?;
-            let Some(&byte) = buffer.filled().first() else { return Poll::Ready(Ok(())) };
-            reader.next = Some(byte);
+        let mut reader = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if reader.buffer().is_empty() {
+            if ready!(Pin::new(&mut *reader).poll_fill_buf(cx))?.is_empty() {
+                return Poll::Ready(Ok(()));
+            }
             cx.waker().wake_by_ref();
         }
         Poll::Pending
-    }
-
-    fn lock(&self) -> MutexGuard<'_, Lookahead> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -126,12 +115,13 @@ impl AsyncRead for Reader {
         cx: &mut Context,
         buffer: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
-        let mut reader = self.lock();
-        let ahead = reader.next.take_if(|_| buffer.remaining() > 0);
-        buffer.put_slice(ahead.as_slice());
+        let mut reader = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let ahead = reader.buffer().len().min(buffer.remaining());
+        buffer.put_slice(&reader.buffer()[..ahead]);
+        Pin::new(&mut *reader).consume(ahead);
         // What follows that byte comes with it, or a long body would be read a byte at a time.
-        match Pin::new(&mut reader.half).poll_read(cx, buffer) {
-            Poll::Pending if ahead.is_some() => Poll::Ready(Ok(())),
+        match Pin::new(reader.get_mut()).poll_read(cx, buffer) {
+            Poll::Pending if ahead > 0 => Poll::Ready(Ok(())),
             read => read,
         }
     }

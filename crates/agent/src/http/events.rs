@@ -15,7 +15,7 @@ use super::body::BUFFER_BYTES;
 use crate::json;
 use crate::shared::{Agent, Lease, Listening, is_reserved};
 
-/// Saying something this often keeps proxies from closing a quiet stream.
+/// Sending something this often keeps proxies from closing a quiet stream.
 const KEEPALIVE_TIME: Duration = Duration::from_secs(15);
 
 pub const MEDIA_TYPE: &str = "text/event-stream";
@@ -30,7 +30,7 @@ pub enum Feed {
 /// One event.
 pub enum Frame {
     /// No event, only an id to resume from.
-    Place(Position),
+    Id(Position),
     Message(Message),
     Gap(json::Gap, Position),
     Member(Member),
@@ -49,6 +49,7 @@ pub fn respond(agent: &Agent, feed: Feed, first: Frame) -> Response {
     (headers, Body::from_stream(pieces)).into_response()
 }
 
+/// Invariant: the lease covers the encoded events until their last piece has been taken.
 struct Events {
     feed: Feed,
     first: Option<Frame>,
@@ -98,10 +99,10 @@ impl Events {
 }
 
 impl Feed {
-    /// A quiet topic's id must keep up with the log, or resuming would report a gap in vain.
+    /// On a topic this is a fresh id, as resuming from an old one could report a false gap.
     fn keepalive(&self) -> Frame {
         match self {
-            Self::Topic { subscription, .. } => Frame::Place(subscription.position()),
+            Self::Topic { subscription, .. } => Frame::Id(subscription.position()),
             _ => Frame::Comment,
         }
     }
@@ -133,7 +134,7 @@ impl Frame {
     fn encode(self, out: &mut Vec<u8>) -> io::Result<()> {
         let nothing = serde_json::Map::new();
         match self {
-            Self::Place(position) => write!(out, "id: {position}\n\n"),
+            Self::Id(position) => write!(out, "id: {position}\n\n"),
             Self::Message(message) => {
                 writeln!(out, "id: {}", message.position())?;
                 event(out, "message", &json::Message::from(&message))
@@ -144,8 +145,12 @@ impl Frame {
             }
             Self::Member(member) => event(out, "member", &json::Member::from(member)),
             Self::Change(Change::Set(entry)) => event(out, "set", &json::Entry::from(&entry)),
-            Self::Change(Change::Deleted(key)) => event(out, "deleted", &json::Entry::gone(&key)),
-            Self::Change(Change::Expired(key)) => event(out, "expired", &json::Entry::gone(&key)),
+            Self::Change(Change::Deleted(key)) => {
+                event(out, "deleted", &json::Entry::key_only(&key))
+            }
+            Self::Change(Change::Expired(key)) => {
+                event(out, "expired", &json::Entry::key_only(&key))
+            }
             Self::Change(Change::Synced) => event(out, "synced", &nothing),
             Self::Change(Change::Lagged) => event(out, "lagged", &nothing),
             Self::Change(_) | Self::Comment => out.write_all(b":\n\n"),

@@ -14,8 +14,8 @@ use super::failure::{Failure, Result};
 use super::request::AgentState;
 use crate::shared::Agent;
 
-/// Values and payloads are anyone's bytes. A browser must neither run them, nor keep them, nor
-/// lend them to another site.
+/// Values and payloads are untrusted bytes. A browser must not run them, cache them, or let
+/// another site load them.
 const SAFETY_HEADERS: [(&str, &str); 4] = [
     ("cache-control", "no-store"),
     ("content-security-policy", "default-src 'none'; frame-ancestors 'none'"),
@@ -70,8 +70,8 @@ fn admit(agent: &Agent, request: &Request) -> Result<()> {
     Err(Failure::new(StatusCode::UNAUTHORIZED, reason))
 }
 
-/// A page whose own name now resolves to loopback is of the same origin as the agent. Only the
-/// name that it asks for gives it away.
+/// In DNS rebinding, a site points its own name at loopback, so that browsers take the agent for
+/// that site. The `Host` header then holds that name, and never `localhost` or an IP address.
 fn cannot_be_rebound(host: &[u8]) -> bool {
     Authority::try_from(host).is_ok_and(|authority| {
         let name = authority.host().trim_matches(['[', ']']);

@@ -24,7 +24,7 @@ pub use self::connection::serve;
 use self::failure::Failure;
 use crate::shared::Agent;
 
-/// All that a client hears when there is no place for it.
+/// What a client is sent before it is closed, when `--max-clients` is reached.
 pub const TOO_MANY_CLIENTS: &str = "HTTP/1.1 503 Service Unavailable\r\n\
     content-type: application/json\r\ncontent-length: 36\r\nconnection: close\r\n\r\n\
     {\"error\":\"--max-clients is reached\"}";
@@ -60,7 +60,7 @@ fn routes() -> Vec<(&'static str, MethodRouter<Arc<Agent>>)> {
         ("/v1/keys/use", post(keyring::use_key)),
         ("/v1/keys/remove", post(keyring::remove)),
         ("/metrics", get(metrics::scrape)),
-        ("/healthz", get(cluster::health)),
+        ("/healthz", get("ok\n")),
         ("/readyz", get(cluster::readiness)),
     ];
     routes.extend(dashboard::routes());

@@ -26,7 +26,7 @@ pub fn utf8(bytes: Vec<u8>, what: &str) -> Result<String> {
     String::from_utf8(bytes).map_err(|_| Failure::bad_request(format!("{what} is not UTF-8")))
 }
 
-/// Marks a route that takes no parameters. If it ignored them, a later release could add none.
+/// Refuses all parameters, so that a later release can add one without changing old requests.
 pub struct NoQuery;
 
 impl<S: Sync> FromRequestParts<S> for NoQuery {
@@ -71,7 +71,7 @@ impl Query {
         parsed.transpose().map_err(|advice| Failure::bad_request(format!("`{name}`: {advice}")))
     }
 
-    /// Named with no value, a switch is on.
+    /// An on/off parameter. `?watch`, with no value, means on.
     pub fn switch(&self, name: &str) -> Result<bool> {
         let parse = |text: &str| if text.is_empty() { Ok(true) } else { units::switch(text) };
         Ok(self.get(name, parse)?.unwrap_or(false))

@@ -69,18 +69,18 @@ pub async fn subscribe(agent: AgentState, uri: Uri, headers: HeaderMap) -> Resul
         builder = builder.after(position);
     }
     let subscription = builder.start().await?;
-    // Every stream opens with an id. A client that loses it before the first message can then
-    // resume, even one that keeps no id from an earlier stream, as the standard has it.
+    // Every stream opens with an id, so that a client which is cut off before the first message
+    // can resume. By the standard, a client need not keep the id from its previous stream.
     let first = match resume {
-        None => Frame::Place(subscription.position()),
-        Some(Some(position)) => Frame::Place(position),
+        None => Frame::Id(subscription.position()),
+        Some(Some(position)) => Frame::Id(position),
         Some(None) => Frame::Gap(json::Gap::default(), subscription.position()),
     };
     let feed = Feed::Topic { subscription, _counted: (!lossy).then_some(listening) };
     Ok(events::respond(&agent, feed, first))
 }
 
-/// One request's messages.
+/// Publishes one request's messages, and keeps what the answer will say of them.
 struct Publisher<'a> {
     agent: &'a Agent,
     topic: Vec<u8>,
@@ -91,8 +91,8 @@ struct Publisher<'a> {
 }
 
 impl Publisher<'_> {
-    /// Publishes each line as it arrives. For a confirmation, a line waits until it is known
-    /// whether it is the last.
+    /// Publishes each line as it arrives. Only the last line is confirmed, so with `confirm` a
+    /// line is held until more of the body, or its end, has come.
     async fn lines(&mut self, headers: &HeaderMap, body: &mut Body) -> Result<()> {
         unsupported::check_not_encoded(headers)?;
         let limit = self.agent.node.max_message();
@@ -135,7 +135,7 @@ impl Publisher<'_> {
     async fn last(&mut self, payload: &[u8]) -> Result<()> {
         let Some(within) = self.confirm else { return self.unconfirmed(payload).await };
         let outcome = self.agent.node.publish_confirmed(&self.topic, payload, within).await?;
-        // With the roster off there is no number to fall short of.
+        // With the roster off the number of members is unknown, so no count is too low.
         let is_late = !outcome.joined || (outcome.members.is_some() && !outcome.is_complete());
         let rumorwire::Confirmation { confirmed, members, failed, missing, .. } = outcome;
         let missing = is_late.then_some(missing);

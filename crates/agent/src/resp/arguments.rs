@@ -8,10 +8,10 @@ use rumorwire::Pattern;
 use super::parser;
 use super::reply::Refusal;
 
-/// As for a subscription's pattern. Matching can take the product of the two lengths.
+/// The same as for a subscription. Matching can take the glob's length times the key's in steps.
 const MAX_GLOB_BYTES: usize = 4096;
 
-/// A command's name and arguments, or some last part of them.
+/// A command's name and arguments, or a run of them.
 #[derive(Clone, Copy)]
 pub struct Arguments<'a> {
     bytes: &'a [u8],
@@ -65,7 +65,7 @@ impl<'a> Arguments<'a> {
     }
 }
 
-/// For the words that the command's arity guarantees.
+/// Panics past the end, so it is only for words that the command's arity guarantees.
 impl Index<usize> for Arguments<'_> {
     type Output = [u8];
 
@@ -85,7 +85,7 @@ pub fn integer(word: &[u8]) -> Result<i64, Refusal> {
     parser::integer(word).ok_or_else(|| Refusal::err("value is not an integer or out of range"))
 }
 
-/// A word that picks keys or channels.
+/// A word that must be a glob over keys or channels.
 pub fn glob(word: &[u8]) -> Result<Pattern, Refusal> {
     if word.len() > MAX_GLOB_BYTES {
         return Err(Refusal::err(format_args!("a pattern has at most {MAX_GLOB_BYTES} bytes")));

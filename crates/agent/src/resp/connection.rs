@@ -20,7 +20,7 @@ const AUTH_TIME: Duration = Duration::from_secs(60);
 const MAX_ARGUMENTS: usize = 1 << 20;
 const ABSURD_BYTES: usize = 64 << 20;
 
-/// How long a closed connection is still read from.
+/// How long input is still read and dropped after the last reply: see [`CommandReader::drain`].
 const LINGER: Duration = Duration::from_secs(1);
 /// How long a connection outlives the node, for its last replies and messages.
 const CLOSING_TIME: Duration = Duration::from_millis(200);
@@ -79,7 +79,7 @@ impl Connection<'_> {
         Ok(())
     }
 
-    /// Answers all that has been run with one write, and waits for more.
+    /// Sends the replies so far in one write, and waits for more input.
     async fn read(&mut self, command_bytes: usize) -> io::Result<()> {
         self.session.commit(&mut self.out).await;
         self.out.send_now().await?;

@@ -32,7 +32,7 @@ impl Keyspace {
             prefix = &prefix[..prefix.iter().zip(&self.prefix).take_while(|(a, b)| a == b).count()];
         }
         let (mut wider, mut unread) = (store.watch_changes(prefix).await?, Vec::new());
-        // For a moment both hear the old keys. They are in step once both are empty.
+        // Both watches report the old keys: take them from the old one, until both are empty.
         while let Some(old) = &mut self.watch {
             while wider.try_next().is_some() {}
             let Some(change) = old.try_next() else { break };
@@ -44,7 +44,7 @@ impl Keyspace {
     }
 }
 
-/// What all keys that a subscription hears of start with, if there can be any.
+/// The prefix of all keys whose changes a subscription could match. None if it matches none.
 fn key_prefix(kind: Kind, name: &[u8]) -> Option<&[u8]> {
     match kind {
         Kind::Channel => name.strip_prefix(KEYSPACE),

@@ -18,5 +18,5 @@ mod writer;
 
 pub use connection::serve;
 
-/// All that a client hears when there is no place for it.
+/// What a client is sent before it is closed, when `--max-clients` is reached.
 pub const TOO_MANY_CLIENTS: &str = "-ERR max number of clients reached\r\n";

@@ -1,7 +1,7 @@
 //! An incremental, bounded parser of Redis commands: arrays of bulk strings, and inline commands.
 //!
-//! It copies nothing: arguments are ranges of the caller's buffer. It never looks at a payload, and
-//! never again at a finished argument. It imports nothing of this crate, for the fuzzer.
+//! It copies nothing: arguments are ranges of the caller's buffer. It never scans a payload, nor
+//! an argument twice. The fuzzer includes this file alone, so it imports nothing from this crate.
 
 use std::ops::Range;
 
@@ -66,7 +66,7 @@ pub enum ProtocolError {
     Http,
 }
 
-/// The state of the command that is being read.
+/// The command being read. Invariant: how the input is cut into reads never changes the commands.
 #[derive(Debug, Default)]
 pub struct Parser {
     arguments: Vec<Range<usize>>,

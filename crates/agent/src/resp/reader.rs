@@ -50,14 +50,14 @@ impl CommandReader {
         self.start += bytes;
     }
 
-    /// Reads some more of a command that has at least `command_bytes`.
+    /// Reads some more of a command that is at least `command_bytes` long.
     pub async fn read(&mut self, command_bytes: usize) -> io::Result<Read> {
         self.buffer.drain(..std::mem::take(&mut self.start));
         self.parser.shrink();
         let step = self.lease.budget().step(READ_BYTES);
         let size = command_bytes.next_multiple_of(step);
-        // Room for a long argument is taken whole, so that clients do not starve each other with
-        // half of theirs read.
+        // Room for a long argument is reserved all at once. Otherwise many clients could each hold
+        // half of what they need, and none could finish.
         let is_long = size > step;
         if is_long && !self.lease.grow(size + self.parser.held_bytes()).await {
             return Ok(Read::NoRoom);
@@ -79,13 +79,13 @@ impl CommandReader {
         Ok(if bytes == 0 { Read::End } else { Read::Bytes })
     }
 
-    /// Reads on and forgets it. To close with input unread would reset the connection, and the
+    /// Reads and drops all input. Closing with input unread would reset the connection, and the
     /// client might never see its last reply.
     pub async fn drain(&mut self) -> io::Result<u64> {
         tokio::io::copy(&mut self.socket, &mut tokio::io::sink()).await
     }
 
-    /// The buffer exists only around a read that finds something: an idle client costs none.
+    /// Frees the buffer if there is nothing to read, unless `keep`, so an idle client holds none.
     fn poll_read(&mut self, cx: &mut Context, size: usize, keep: bool) -> Poll<io::Result<usize>> {
         self.buffer.reserve_exact(size - self.buffer.len());
         let read = pin!(self.socket.read_buf(&mut self.buffer)).poll(cx);

@@ -10,9 +10,9 @@ use rumorwire::Error;
 
 use crate::shared::{Budget, Lease, NO_ROOM};
 
-/// A payload of this size is sent from where it lies, and not copied.
+/// A payload of at least this size is sent from its own buffer, and not copied.
 pub const SHARED_BYTES: usize = 16 * 1024;
-/// So is one of this size, once much is waiting: one message can match thousands of a client's
+/// The same threshold once 1 MiB waits to be sent: one message can match thousands of a client's
 /// patterns, and must not be copied for each.
 pub const LEAST_SHARED_BYTES: usize = 256;
 
@@ -43,7 +43,7 @@ pub enum Reply {
 #[derive(Clone)]
 pub struct Refusal(pub String);
 
-/// What a command comes to.
+/// The result of running a command.
 pub type Outcome = Result<Reply, Refusal>;
 
 impl Reply {
@@ -61,7 +61,7 @@ impl Reply {
         Self::Map(fields.into_iter().map(|(name, value)| (Self::bulk(name), value)).collect())
     }
 
-    /// About the memory that this takes.
+    /// Roughly how much memory this takes.
     pub fn held_bytes(&self) -> usize {
         size_of::<Self>()
             + match self {
@@ -137,7 +137,7 @@ impl Elements {
         Self { items: Vec::new(), lease: budget.lease() }
     }
 
-    /// Elements that are known beforehand, and so can wait for room.
+    /// A reply whose size is known in advance, so that it can wait for room and need not fail.
     pub async fn all(budget: &Arc<Budget>, items: Vec<Reply>) -> Outcome {
         let bytes = items.iter().map(Reply::held_bytes).sum();
         if bytes > budget.share() {
@@ -169,7 +169,8 @@ impl Elements {
     }
 }
 
-/// Encoded replies that wait for the socket.
+/// Encoded replies that wait for the socket: first `pieces`, then `tail`.
+/// Invariant: `piece_bytes` is the length of all `pieces` together.
 #[derive(Default)]
 pub struct Encoder {
     protocol: Protocol,

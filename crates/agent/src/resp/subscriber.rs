@@ -14,7 +14,7 @@ use super::reply::{Encoder, LEAST_SHARED_BYTES, Refusal, SHARED_BYTES};
 use crate::json;
 use crate::shared::{Agent, GAP, KEYSPACE, Kind, Lease, Listening, MEMBERS, is_reserved};
 
-/// What one subscription costs beside its name, in this table, the agent's and the node's.
+/// The overhead of one subscription, in this connection, the agent and the node together.
 const ENTRY_BYTES: usize = 512;
 
 /// Events looked at in one go, so that a flood that matches nothing cannot hold the thread.
@@ -36,7 +36,7 @@ pub struct Subscriber {
 
 struct Entry {
     listening: Listening,
-    /// Earlier messages may still be unread, but are not this subscription's.
+    /// Where this subscription began. It skips older messages that the others have yet to get.
     since: Position,
 }
 
@@ -78,7 +78,7 @@ impl Subscriber {
         self.ended.is_none() && self.messages.position() < position
     }
 
-    /// Adds a subscription. Events of the earlier ones may go to `out` first.
+    /// Adds a subscription. Waiting key changes of earlier ones may be encoded to `out` first.
     pub async fn add(
         &mut self,
         agent: &Agent,
@@ -122,7 +122,7 @@ impl Subscriber {
         self.deliver_from(cx, out, limit, Subscription::poll_next_unpin);
     }
 
-    /// The same, with what the node is still batching, and with no wake-up later.
+    /// Like [`Self::deliver`], but also takes what the node is still batching, and sets no waker.
     pub fn deliver_now(&mut self, out: &mut Encoder, limit: usize) {
         self.deliver_from(&mut Context::from_waker(Waker::noop()), out, limit, |messages, _| {
             messages.try_next().map_or(Poll::Pending, |event| Poll::Ready(Some(event)))
@@ -145,7 +145,7 @@ impl Subscriber {
         limit: usize,
         next: impl Fn(&mut Subscription, &mut Context) -> Poll<Option<Event>>,
     ) {
-        // The agent's own channels get half, so that neither kind of event can starve the other.
+        // Notices go first but get only half of each limit, so they cannot starve the messages.
         let mut has_notices = true;
         for count in 0..MAX_EVENTS {
             if out.remaining() >= limit || self.ended.is_some() {
@@ -169,7 +169,7 @@ impl Subscriber {
         cx.waker().wake_by_ref();
     }
 
-    /// Returns whether there was one.
+    /// Encodes one change of the roster or the store. Returns whether there was one.
     fn deliver_notice(&mut self, cx: &mut Context, out: &mut Encoder) -> bool {
         if let Some(Poll::Ready(Some(member))) =
             self.members.as_mut().map(|it| it.poll_next_unpin(cx))
@@ -262,7 +262,7 @@ impl Subscriber {
     }
 }
 
-/// `PSUBSCRIBE *` is not meant to hear the agent's own channels.
+/// Only names that start with `__` match the agent's own channels, so `PSUBSCRIBE *` does not.
 fn hears_agent(entry: &Entry) -> bool {
     entry.listening.pattern().as_bytes().starts_with(b"__")
 }

@@ -93,7 +93,7 @@ impl ReplyWriter {
         self.encoder.set_protocol(Protocol::Resp2);
     }
 
-    /// Has the connection run no more commands, and end once its replies are sent.
+    /// Makes the connection run no more commands, and end once its replies are sent.
     pub fn close_soon(&mut self) {
         self.is_closing = true;
     }
@@ -124,7 +124,7 @@ impl ReplyWriter {
 
     /// Whether so many replies are unread that no further command may run.
     pub fn is_full(&mut self) -> bool {
-        // A pipeline's replies must count before any is sent, as other connections run meanwhile.
+        // Unsent replies are leased as they pile up, so that other connections see the true room.
         if self.encoder.remaining() > self.lease.bytes() + ALLOWANCE_BYTES {
             self.lease.set(self.encoder.remaining());
         }
@@ -137,12 +137,12 @@ impl ReplyWriter {
         sent.unwrap_or_else(|_| Err(self.lease.budget().evict()))
     }
 
-    /// Puts one write's worth of the messages that wait ahead of the next reply.
+    /// Encodes one write's worth of waiting messages, so that they go out before the next reply.
     pub fn gather(&mut self) {
         self.gather_to(self.lease.budget().step(WRITE_BYTES));
     }
 
-    /// Puts all that was published so far ahead of the next reply, however far behind the client
+    /// Encodes every message published so far before the next reply, however far behind the client
     /// is. In Redis, a client that unsubscribes has had every earlier message.
     pub async fn gather_all(&mut self, node: &Node) -> io::Result<()> {
         let now = node.subscription().start().await.map_err(io::Error::other)?.position();

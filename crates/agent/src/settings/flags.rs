@@ -12,45 +12,45 @@ use rumorwire::{Builder, Node, OnSlowNode, TopicRule};
 
 use super::units::{Port, duration, listen_address, pair, port, size, switch};
 
-/// Everything that can be said to an agent.
+/// All of an agent's settings. The comments on the fields are the text of `--help`.
 #[derive(Clone, Debug, clap::Args)]
 pub struct Settings {
-    /// A TOML file of these settings, under the flags' names
+    /// Read settings from this TOML file, whose keys are the flags' names
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
 
-    /// Unique in the cluster [default: host name and port]
+    /// This node's name, unique in the cluster [default: host name and port]
     #[arg(long, help_heading = "Cluster")]
     pub name: Option<String>,
-    /// The peer port; beyond loopback it needs a cluster key
+    /// Where to listen for other nodes; any address but loopback needs a cluster key
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7460")]
     #[arg(value_parser = listen_address::<7460>, help_heading = "Cluster")]
     pub bind: SocketAddr,
-    /// The address that peers dial, where it differs from --bind
+    /// The address at which other nodes reach this one, if it differs from --bind
     #[arg(long, value_name = "HOST[:PORT]", help_heading = "Cluster")]
     pub advertise: Option<String>,
-    /// A member to join through; repeatable
+    /// The address of any node of the cluster to join; repeatable
     #[arg(long, value_name = "HOST[:PORT]", value_delimiter = ',', help_heading = "Cluster")]
     pub join: Vec<String>,
-    /// Cluster keys, one a line, the first in use [or: RUMORWIRE_KEY]
+    /// A file of cluster keys, one a line; uses the first and trusts all [or: RUMORWIRE_KEY]
     #[arg(long, value_name = "FILE", help_heading = "Cluster")]
     pub key_file: Option<PathBuf>,
-    /// Shown in the roster; repeatable
+    /// A label for this node, which `members` shows and `find` looks for; repeatable
     #[arg(long, value_name = "KEY=VALUE", value_parser = pair, help_heading = "Cluster")]
     pub tag: Vec<(String, String)>,
-    /// Gossip prefers partners in the same zone
+    /// This node's zone, such as a data centre; gossip prefers partners in the same one
     #[arg(long, help_heading = "Cluster")]
     pub zone: Option<String>,
 
-    /// The Redis port, or off; beyond loopback it needs a password
+    /// Where to listen for Redis clients, or off; any address but loopback needs a password
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7461")]
     #[arg(value_parser = port::<7461>, help_heading = "Clients")]
     pub resp: Port,
-    /// The HTTP port, or off; beyond loopback it needs a password
+    /// Where to listen for HTTP clients, or off; any address but loopback needs a password
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7462")]
     #[arg(value_parser = port::<7462>, help_heading = "Clients")]
     pub http: Port,
-    /// The password for Redis AUTH and HTTP bearer tokens [or: RUMORWIRE_PASSWORD]
+    /// A file with the password for Redis AUTH and HTTP bearer tokens [or: RUMORWIRE_PASSWORD]
     #[arg(long, value_name = "FILE", help_heading = "Clients")]
     pub password_file: Option<PathBuf>,
     /// A PEM certificate chain: both client ports then speak TLS only
@@ -59,65 +59,65 @@ pub struct Settings {
     /// The PEM private key of --tls-cert
     #[arg(long, value_name = "FILE", help_heading = "Clients")]
     pub tls_key: Option<PathBuf>,
-    /// Connections on both client ports together
+    /// The most connections, on both client ports together
     #[arg(long, value_name = "N", default_value = "10000", help_heading = "Clients")]
     #[arg(value_parser = value_parser!(u32).range(1..))]
     pub max_clients: u32,
-    /// The buffer space that clients share; at least twice --max-message
+    /// Memory for all clients' requests and replies; at least twice --max-message
     #[arg(long, value_name = "SIZE", default_value = "256MiB")]
     #[arg(value_parser = size, help_heading = "Clients")]
     pub client_buffer_bytes: u64,
 
-    /// Messages kept for catch-up; at least four times --max-message
+    /// Memory for recent messages, from which others catch up; at least four times --max-message
     #[arg(long, value_name = "SIZE", default_value = "64MiB")]
     #[arg(value_parser = size, help_heading = "Messages")]
     pub retention_bytes: u64,
-    /// How long messages are kept for catch-up
+    /// How long messages are kept for others to catch up
     #[arg(long, value_name = "TIME", default_value = "10m")]
     #[arg(value_parser = duration, help_heading = "Messages")]
     pub retention_time: Duration,
-    /// The largest payload or value taken from a client
+    /// The largest payload or value that a client may send
     #[arg(long, value_name = "SIZE", default_value = "4MiB")]
     #[arg(value_parser = size, help_heading = "Messages")]
     pub max_message: u64,
-    /// What publishers do about a node that cannot keep up
+    /// Whether publishers wait for a node that cannot keep up, or let it miss messages
     #[arg(long, value_name = "POLICY", default_value = "wait", help_heading = "Messages")]
     #[arg(value_parser = slow_node_policy())]
     pub on_slow_node: OnSlowNode,
 
-    /// Keeps the store, known peers and the keyring [default: memory only]
+    /// Where to save the store, known peers and cluster keys [default: memory only]
     #[arg(long, value_name = "DIR", help_heading = "Store")]
     pub data_dir: Option<PathBuf>,
-    /// Past this, the node refuses its own clients' writes
+    /// The size of the store past which this node refuses its own clients' writes
     #[arg(long, value_name = "SIZE", default_value = "1GiB")]
     #[arg(value_parser = size, help_heading = "Store")]
     pub max_store_bytes: u64,
-    /// How long all nodes keep a death certificate
+    /// How long all nodes remember a deletion, so that the old value cannot come back
     #[arg(long, value_name = "TIME", default_value = "1h")]
     #[arg(value_parser = duration, help_heading = "Store")]
     pub tombstone_time: Duration,
-    /// How long a few nodes keep it after that
+    /// How long a few nodes still remember a deletion after --tombstone-time
     #[arg(long, value_name = "TIME", default_value = "30d")]
     #[arg(value_parser = duration, help_heading = "Store")]
     pub dormant_time: Duration,
 
-    /// How neighbours are chosen
+    /// The protocol that chooses which nodes are neighbours
     #[arg(long, value_name = "NAME", default_value = "hyparview", help_heading = "Protocols")]
     pub membership: String,
-    /// How messages spread
+    /// The protocol that spreads messages
     #[arg(long, value_name = "NAME", default_value = "plumtree", help_heading = "Protocols")]
     pub protocol: String,
-    /// How failures are noticed
+    /// The protocol that detects failed nodes
     #[arg(long, value_name = "NAME", default_value = "neighbors", help_heading = "Protocols")]
     pub detector: String,
-    /// With off, the node knows only its neighbours: for very large overlays
+    /// Whether to keep a list of all members; off knows only neighbours, for very large clusters
     #[arg(long, value_name = "on|off", default_value = "on", action = ArgAction::Set)]
     #[arg(value_parser = switch, help_heading = "Protocols")]
     pub roster: bool,
-    /// The fixed set of nodes, for the protocols that need one
+    /// The names of all nodes, for protocols that need a fixed group, such as majority-ack
     #[arg(long, value_name = "NAME,...", value_delimiter = ',', help_heading = "Protocols")]
     pub group: Vec<String>,
-    /// A protocol's parameter; repeatable
+    /// A protocol's parameter, such as fanout=3; repeatable
     #[arg(long, value_name = "KEY=VALUE", value_parser = pair, help_heading = "Protocols")]
     pub set: Vec<(String, String)>,
     /// The file's `[[topic]]` tables.
@@ -127,7 +127,7 @@ pub struct Settings {
     /// How log lines are written
     #[arg(long, value_name = "FORMAT", default_value = "text", help_heading = "Logs")]
     pub log_format: LogFormat,
-    /// error, warn, info, debug or trace
+    /// How much to log: error, warn, info, debug or trace
     #[arg(long, value_name = "LEVEL", default_value = "info", help_heading = "Logs")]
     pub log_level: tracing::Level,
 }

@@ -20,7 +20,7 @@ pub fn resolve(flags: &ArgMatches) -> Result<Settings> {
     merge(flags, variable)
 }
 
-/// Only the given flags, whatever the environment says.
+/// Settings from these flags alone, without the environment or a file.
 pub fn from_flags(flags: impl IntoIterator<Item: Into<OsString> + Clone>) -> Result<Settings> {
     Ok(Settings::from_arg_matches(&parser().try_get_matches_from(flags)?)?)
 }
@@ -97,7 +97,7 @@ fn flag(arg: &Arg, value: impl AsRef<OsStr>) -> OsString {
     flag
 }
 
-/// Spells values as flags, and tries them alone so that the caller can say where a bad one is.
+/// Spells values as flags and parses them alone, so that the caller can say where a bad one is.
 fn checked(arg: &Arg, values: impl IntoIterator<Item: AsRef<OsStr>>) -> Result<Vec<OsString>> {
     let flags: Vec<OsString> = values.into_iter().map(|value| flag(arg, value)).collect();
     if flags.is_empty() {

@@ -1,4 +1,4 @@
-//! Cluster keys and passwords: from a file or the environment, and never into a message.
+//! Cluster keys and passwords: read from a file or the environment, and never quoted in errors.
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
@@ -22,22 +22,15 @@ pub struct Secrets {
 impl Secrets {
     /// Reads the files that the settings name, or else the environment.
     pub fn load(settings: &Settings) -> Result<Self> {
-        Ok(Self {
-            keys: cluster_keys(settings.key_file.as_deref())?,
-            password: password(settings.password_file.as_deref())?,
-        })
-    }
-}
-
-/// The keys in `file`, or without one those in `RUMORWIRE_KEY`.
-fn cluster_keys(file: Option<&Path>) -> Result<Vec<ClusterKey>> {
-    match (file, variable("RUMORWIRE_KEY")?) {
-        (Some(path), _) => parse_keys(&read(path, "key file")?)
-            .with_context(|| format!("cannot use the key file {}", path.display())),
-        (None, Some(keys)) => {
-            parse_keys(&keys.replace(',', "\n")).context("cannot use RUMORWIRE_KEY")
-        }
-        (None, None) => Ok(Vec::new()),
+        let keys = match (&settings.key_file, variable("RUMORWIRE_KEY")?) {
+            (Some(path), _) => parse_keys(&read(path, "key file")?)
+                .with_context(|| format!("cannot use the key file {}", path.display()))?,
+            (None, Some(keys)) => {
+                parse_keys(&keys.replace(',', "\n")).context("cannot use RUMORWIRE_KEY")?
+            }
+            (None, None) => Vec::new(),
+        };
+        Ok(Self { keys, password: password(settings.password_file.as_deref())? })
     }
 }
 

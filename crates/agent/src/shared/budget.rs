@@ -1,7 +1,7 @@
 //! The buffer space that clients share: `--client-buffer-bytes`.
 //!
 //! An idle connection holds nothing. A large request waits for room before it is read. When room
-//! is short, connections work in small steps, and those that sit on their buffers are closed.
+//! is short, connections read and write in small steps, and those that stall are closed.
 
 use std::io;
 use std::sync::Arc;
@@ -16,20 +16,20 @@ use crate::settings::Usage;
 /// What a connection may buffer in each direction however short room is.
 pub const ALLOWANCE_BYTES: usize = 4 * 1024;
 
-/// How long a client may wait for room, or sit on its buffers while room is short.
+/// How long a client may wait for room, or hold buffers without progress while room is short.
 pub const PATIENCE: Duration = Duration::from_secs(10);
 
 /// What to tell a client for which no room came free.
 pub const NO_ROOM: &str = "the agent's client buffers are full (--client-buffer-bytes); try again";
 
-/// What a key takes while it is being listed or written, beside its bytes and its value.
+/// The overhead of one of the store's keys while it is being listed or written.
 pub const KEY_BYTES: usize = 256;
 
 const MIN_BYTES: u64 = 1 << 20;
 const FRAMING_BYTES: u64 = 256 * 1024;
 const RETRY: Duration = Duration::from_millis(20);
 
-/// The count of what all connections hold.
+/// What all connections hold. Invariant: `used` is the sum of all leases.
 pub struct Budget {
     limit: usize,
     share: usize,
@@ -60,12 +60,12 @@ impl Budget {
         })
     }
 
-    /// A lease of nothing yet.
+    /// An empty lease.
     pub fn lease(self: &Arc<Self>) -> Lease {
         Lease { budget: self.clone(), bytes: 0 }
     }
 
-    /// A lease of `bytes`, or at most one share, if there is room within [`PATIENCE`].
+    /// A lease of `bytes`, capped at [`Self::share`], if there is room within [`PATIENCE`].
     pub async fn reserve(self: &Arc<Self>, bytes: usize) -> Option<Lease> {
         let mut lease = self.lease();
         lease.grow(bytes.min(self.share)).await.then_some(lease)
@@ -85,7 +85,7 @@ impl Budget {
         self.used() + self.share > self.limit
     }
 
-    /// `wanted`, or the allowance while room is short.
+    /// How much to buffer at once: `wanted`, or only [`ALLOWANCE_BYTES`] while room is short.
     pub fn step(&self, wanted: usize) -> usize {
         if self.is_tight() { ALLOWANCE_BYTES } else { wanted }
     }
@@ -110,7 +110,7 @@ impl Lease {
         self.bytes
     }
 
-    /// Records what is held already.
+    /// Records memory that is already in use, even if that exceeds the limit.
     pub fn set(&mut self, bytes: usize) {
         if bytes > self.bytes {
             self.budget.used.fetch_add(bytes - self.bytes, Relaxed);

@@ -9,7 +9,7 @@ use rumorwire::{Pattern, PatternMap};
 pub const MEMBERS: &[u8] = b"__rumorwire__:members";
 /// Carries gap notices.
 pub const GAP: &[u8] = b"__rumorwire__:gap";
-/// Followed by a key, carries that key's changes.
+/// This prefix and a key name the channel that carries that key's changes.
 pub const KEYSPACE: &[u8] = b"__keyspace@0__:";
 
 /// What to tell a client that publishes to a reserved channel.
@@ -25,7 +25,7 @@ pub fn literal_prefix(glob: &[u8]) -> &[u8] {
     glob.split(|byte| b"*?[\\".contains(byte)).next().unwrap_or_default()
 }
 
-/// How a subscription's name is read.
+/// Whether a subscription's name is one exact channel, or a glob.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
     Channel,

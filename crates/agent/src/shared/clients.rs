@@ -9,10 +9,10 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 /// File descriptors that are kept back for peers and the disk.
 const RESERVED_FILES: u64 = 256;
 
-/// Invariant: each open connection holds one of `limit` places.
+/// Invariant: each open connection holds one of the `limit` permits.
 pub struct Clients {
     limit: usize,
-    places: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
     accepted: AtomicU64,
     refused: AtomicU64,
 }
@@ -31,15 +31,15 @@ impl Clients {
                  (`ulimit -n`) from {files} to {needed}"
             );
         }
-        let places = Arc::new(Semaphore::new(limit));
-        Self { limit, places, accepted: AtomicU64::new(0), refused: AtomicU64::new(0) }
+        let permits = Arc::new(Semaphore::new(limit));
+        Self { limit, permits, accepted: AtomicU64::new(0), refused: AtomicU64::new(0) }
     }
 
-    /// A new client's id and place, unless all places are taken.
+    /// A new client's id and a permit to hold while it stays, unless the limit is reached.
     pub fn admit(&self) -> Option<(u64, OwnedSemaphorePermit)> {
-        let place = self.places.clone().try_acquire_owned();
-        let place = place.inspect_err(|_| _ = self.refused.fetch_add(1, Relaxed)).ok()?;
-        Some((self.accepted.fetch_add(1, Relaxed) + 1, place))
+        let permit = self.permits.clone().try_acquire_owned();
+        let permit = permit.inspect_err(|_| _ = self.refused.fetch_add(1, Relaxed)).ok()?;
+        Some((self.accepted.fetch_add(1, Relaxed) + 1, permit))
     }
 
     pub fn limit(&self) -> usize {
@@ -47,7 +47,7 @@ impl Clients {
     }
 
     pub fn connected(&self) -> usize {
-        self.limit - self.places.available_permits()
+        self.limit - self.permits.available_permits()
     }
 
     pub fn accepted(&self) -> u64 {

@@ -1,5 +1,5 @@
-//! `SCAN`'s cursors. Clients expect a number, and the store resumes after a key, so the agent
-//! remembers which is which. A pool may continue a scan on another connection.
+//! `SCAN`'s cursors. Clients expect a number and the store resumes after a key, so the agent maps
+//! one to the other. All connections share the map, as a client's pool may change connections.
 
 use std::collections::BTreeMap;
 use std::sync::{Mutex, PoisonError};
@@ -28,7 +28,7 @@ impl Default for Cursors {
 }
 
 impl Cursors {
-    /// A cursor that goes on after `key`, and follows the cursor `previous`.
+    /// A new cursor that goes on after `key`. `previous` is the one that the client just used.
     pub fn issue(&self, key: &[u8], previous: u64) -> u64 {
         let table = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
         table.next += 1;

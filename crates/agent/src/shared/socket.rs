@@ -27,7 +27,7 @@ trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
 
-/// Writes fail once the client has stopped reading while others need its buffer space.
+/// Invariant: while others need buffer space, a write that stays blocked for [`PATIENCE`] fails.
 pub struct Socket {
     stream: Box<dyn Duplex>,
     budget: Arc<Budget>,
@@ -73,8 +73,8 @@ impl AsyncRead for Socket {
         cx: &mut Context,
         buffer: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
-        // TLS calls a close without its own notice an error, which would cost the client its last
-        // answer. Both protocols mark where a request ends, so a cut one is still found out.
+        // TLS reports a close without `close_notify` as an error, which would cost the client its
+        // last answer. Both protocols mark where a request ends, so truncation is still noticed.
         Poll::Ready(match ready!(Pin::new(&mut self.stream).poll_read(cx, buffer)) {
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(()),
             read => read,

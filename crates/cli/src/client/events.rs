@@ -7,11 +7,12 @@ use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use tokio::time::timeout;
 
-/// More than any answer or event of an agent.
+/// Larger than any answer or event of an agent.
 pub const MAX_ANSWER_BYTES: usize = 1 << 30;
 
 const GLANCE: Duration = Duration::from_millis(10);
 
+/// Invariant: `taken <= whole <= buffer.len()`, and both lie at the end of an event.
 pub struct Events {
     body: Incoming,
     buffer: Vec<u8>,

@@ -52,7 +52,7 @@ pub struct Target {
     #[arg(long, global = true, value_name = "HOST:PORT", env = "RUMORWIRE_AGENT")]
     #[arg(default_value = "127.0.0.1:7462")]
     agent: String,
-    /// The agent's password [or: RUMORWIRE_PASSWORD]
+    /// A file with the agent's password [or: RUMORWIRE_PASSWORD]
     #[arg(long, global = true, value_name = "FILE")]
     password_file: Option<PathBuf>,
     /// Use TLS, and trust this PEM certificate in place of the system's
@@ -75,16 +75,8 @@ pub struct Client {
 
 impl Client {
     pub fn new(target: &Target) -> Result<Self> {
-        let address =
-            |uri: Uri| Some((uri.scheme_str() == Some("https"), uri.into_parts().authority?));
-        let (https, address): (_, Authority) = match target.agent.parse::<u16>() {
-            Ok(port) => (false, format!("127.0.0.1:{port}").parse()?),
-            Err(_) => (target.agent.parse().ok().and_then(address))
-                .filter(|(_, at)| at.as_str() == at.host() || at.port().is_some())
-                .ok_or_else(|| {
-                    Usage("write --agent as HOST:PORT, such as 127.0.0.1:7462".into())
-                })?,
-        };
+        let advice = || Usage("write --agent as HOST:PORT, such as 127.0.0.1:7462".into());
+        let (https, address) = parse_address(&target.agent).ok_or_else(advice)?;
         let mut password = secrets::password(target.password_file.as_deref())?;
         if let (None, Some(file)) = (&password, std::env::var_os("RUMORWIRE_PASSWORD_FILE")) {
             password = secrets::password(Some(file.as_ref()))?;
@@ -119,7 +111,7 @@ impl Client {
         body: impl Into<Bytes>,
     ) -> Result<T> {
         let answer = self.call(method, path, body).await?;
-        serde_json::from_slice(&answer).with_context(|| self.stranger())
+        serde_json::from_slice(&answer).with_context(|| self.not_an_agent())
     }
 
     /// The body of a successful answer.
@@ -133,7 +125,7 @@ impl Client {
         if status.is_success() { Ok(answer) } else { Err(self.refusal(status, &answer)) }
     }
 
-    /// Any answer.
+    /// The status and body of an answer, successful or not.
     pub async fn exchange(
         &mut self,
         method: Method,
@@ -164,7 +156,7 @@ impl Client {
                 if self.password.is_some() { "has another password" } else { "has a password" }
             ),
             Ok(json::Problem { error }) => anyhow!(output::printable(error)),
-            Err(_) => anyhow!("{}: it said {status}", self.stranger()),
+            Err(_) => anyhow!("{}: it said {status}", self.not_an_agent()),
         }
     }
 
@@ -185,7 +177,7 @@ impl Client {
         };
         match timeout(self.patience, sender.send_request(request)).await {
             Ok(Err(_)) if self.has_answered => bail!("lost the connection to the agent"),
-            Ok(response) => Ok((response.with_context(|| self.stranger())?, sender)),
+            Ok(response) => Ok((response.with_context(|| self.not_an_agent())?, sender)),
             Err(_) => Err(self.silence()),
         }
     }
@@ -226,7 +218,7 @@ impl Client {
         anyhow!("the agent at {} does not answer; is it frozen?", self.address())
     }
 
-    fn stranger(&self) -> String {
+    fn not_an_agent(&self) -> String {
         let hint = if self.tls.is_none() { " (with https:// if it has --tls-cert)" } else { "" };
         format!(
             "no proper answer from {}; is it a running agent's HTTP port{hint}?",
@@ -244,6 +236,14 @@ pub fn escape(part: impl AsRef<[u8]>) -> String {
 pub fn nonempty() -> impl TypedValueParser<Value = OsString> {
     OsStringValueParser::new()
         .try_map(|name| if name.is_empty() { Err("it must not be empty") } else { Ok(name) })
+}
+
+/// Whether `--agent` asks for TLS, and its address. A bare port is on loopback.
+fn parse_address(text: &str) -> Option<(bool, Authority)> {
+    let uri = text.parse().map_or(text.into(), |port: u16| format!("127.0.0.1:{port}"));
+    let uri: Uri = uri.parse().ok()?;
+    let address = uri.authority().filter(|at| at.as_str() == at.host() || at.port().is_some())?;
+    Some((uri.scheme_str() == Some("https"), address.clone()))
 }
 
 async fn start_http(io: impl AsyncRead + AsyncWrite + Send + Unpin + 'static) -> Result<Sender> {

@@ -32,8 +32,8 @@ pub fn connector(authority: Option<&Path>) -> Result<TlsConnector> {
     Ok(Arc::new(config).into())
 }
 
-/// Also accepts the very certificate that the user named. `openssl req -x509` marks its
-/// self-signed certificates as authorities, and those are refused at the end of a chain.
+/// Also accepts exactly the certificate in `--tls-ca`. `openssl req -x509` marks its self-signed
+/// certificates as authorities, and the usual check refuses an authority as a server's own.
 #[derive(Debug)]
 struct Verifier {
     pinned: Vec<CertificateDer<'static>>,

@@ -12,8 +12,8 @@ use rumorwire_agent::settings::{self, LogFormat, Secrets, Usage};
 use crate::{output, process};
 
 pub const EXAMPLES: &str = "\
-Each flag is also a variable (--key-file is RUMORWIRE_KEY_FILE) and a key in the file of --config.
-A flag beats a variable, which beats the file.
+Each flag is also an environment variable (--key-file is RUMORWIRE_KEY_FILE) and a key in the
+--config file. A flag overrides a variable, which overrides the file.
 
 Examples:
   rumorwire agent
@@ -51,9 +51,9 @@ pub fn run(flags: &ArgMatches) -> Result<()> {
     }
 }
 
-/// glibc gives each thread an arena, and retained messages wander between them, so that each can
-/// grow to the whole retention. It reads its limit only at the start, so the process replaces
-/// itself. If that fails, it goes on as it is.
+/// glibc's allocator gives each thread an arena, and each arena can grow to hold all the retained
+/// messages. glibc reads the limit on arenas only at start, so the process executes itself again
+/// with that limit set. If that fails, it goes on without.
 fn keep_to_one_arena() {
     const LIMIT: &str = "MALLOC_ARENA_MAX";
     let mut args = std::env::args_os();

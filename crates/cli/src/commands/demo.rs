@@ -21,7 +21,7 @@ use crate::process::{interrupt, on_this_thread};
 const TOPIC: &str = "demo.ticks";
 const TICK: Duration = Duration::from_millis(50);
 
-/// The story takes ten of these, unless `--seconds` hurries it.
+/// The demo lasts about ten steps. A small `--seconds` shortens them.
 const STEP: Duration = Duration::from_secs(1);
 const DEADLINE: Duration = Duration::from_secs(60);
 
@@ -32,7 +32,7 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value = "5")]
     #[arg(value_parser = clap::value_parser!(u16).range(2..=200))]
     nodes: u16,
-    /// Stop after this long [default: at Ctrl-C]
+    /// Stop after this many seconds [default: at Ctrl-C]
     #[arg(long, value_name = "N")]
     seconds: Option<u32>,
 }
@@ -179,7 +179,7 @@ impl Member {
                 let _ = started.send((running.addresses().clone(), running.node().clone()));
                 let orders = async {
                     while let Some(thaw) = freezes.recv().await {
-                        // Waits from outside the runtime, which this blocks.
+                        // Blocks the runtime. `blocking_recv` panics inside one, hence the thread.
                         let _ = thread::spawn(|| thaw.blocking_recv()).join();
                     }
                 };

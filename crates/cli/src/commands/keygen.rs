@@ -11,7 +11,7 @@ use rumorwire::ClusterKey;
 use crate::output;
 
 pub const EXAMPLES: &str = "\
-If standard output is a file, it is made private first.
+If standard output is a file, it is first made readable by its owner only.
 
 Example:
   rumorwire keygen > cluster.key";

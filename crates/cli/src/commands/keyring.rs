@@ -10,7 +10,8 @@ use crate::output;
 
 #[derive(clap::Args)]
 #[command(after_help = "\
-A change exits 1 if a member did not answer: it gets the change when it is back, as `keys list` shows.
+A change exits 1 if a member did not answer. That member gets the change when it is back;
+`keys list` shows when it has.
 
 Example, a whole rotation:
   rumorwire keygen > new.key
@@ -27,14 +28,14 @@ pub struct Args {
 
 #[derive(Subcommand)]
 enum Action {
-    /// Show which members trust and use which keys
+    /// Show which members trust and use which cluster keys
     List,
-    /// Make every member trust a new key
+    /// Make every member trust a new cluster key
     Install {
-        /// The key [default: standard input, which other users of the host cannot see]
+        /// The key [default: standard input, safer because other users can see arguments]
         key: Option<String>,
     },
-    /// Make every member use a trusted key
+    /// Make every member switch to a key that is already installed
     Use {
         /// The key or its fingerprint [default: standard input]
         key: Option<String>,

@@ -32,7 +32,7 @@ enum Action {
         /// The key to read
         #[arg(value_parser = nonempty())]
         key: OsString,
-        /// Add no newline: exactly the value's bytes
+        /// Add no newline: print exactly the value's bytes
         #[arg(long)]
         raw: bool,
     },
@@ -56,7 +56,7 @@ enum Action {
     },
     /// List keys and their values
     List(Selection),
-    /// Print the keys, `synced`, and then each change as it happens
+    /// Print the current keys, then the line `synced`, then each change as it happens
     Watch(Selection),
 }
 
@@ -100,7 +100,7 @@ pub async fn run(mut client: Client, args: Args) -> Result<()> {
     }
 }
 
-/// Reads one byte more than the agent takes, so that it can say so.
+/// Reads at most one byte past the agent's limit: enough for the agent to refuse the value.
 async fn standard_input(client: &mut Client) -> Result<Vec<u8>> {
     let limit = client.get::<json::Status>("/v1/status").await?.max_message as u64;
     let mut value = Vec::new();

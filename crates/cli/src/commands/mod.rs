@@ -13,30 +13,24 @@ mod sim;
 mod subscribe;
 
 use anyhow::Result;
-use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser};
 use rumorwire_agent::settings::Settings;
 
 use crate::client::{Client, Target};
 use crate::{output, process};
 
-/// Brokerless cluster messaging and shared state
-#[derive(Parser)]
-#[command(name = "rumorwire", version, max_term_width = 100, after_help = EXAMPLES)]
-struct Cli {
-    #[command(subcommand)]
-    command: Command,
-}
-
 const EXAMPLES: &str = "\
 Examples:
-  rumorwire demo                     Watch a small cluster lose a node and catch it up
+  rumorwire demo                     Watch a node be cut off from a small cluster and catch up
   rumorwire agent                    Run a node on this host
   rumorwire sub 'orders.*'           Print what is published anywhere in its cluster
   rumorwire pub orders.new hello     Publish to every node
 
 Exit status: 0 done, 1 failed, 2 wrong usage.";
 
-#[derive(Subcommand)]
+/// Brokerless cluster messaging and shared state
+#[derive(Parser)]
+#[command(name = "rumorwire", version, max_term_width = 100, after_help = EXAMPLES)]
 enum Command {
     /// Run a small cluster on this host, and show a node catch up
     Demo(demo::Args),
@@ -53,12 +47,14 @@ enum Command {
     /// List the members of the cluster
     Members(Remote<members::Args>),
     /// Show the state of the agent's node
-    Status(Remote<node::StatusArgs>),
+    #[command(after_help = node::STATUS_EXAMPLES)]
+    Status(Remote<node::Args>),
     /// Make the agent leave the cluster and exit
-    Leave(Remote<node::LeaveArgs>),
+    #[command(after_help = node::LEAVE_EXAMPLES)]
+    Leave(Remote<node::Args>),
     /// Set or remove tags of the agent's node
     Tag(Remote<node::TagArgs>),
-    /// Look for a node with a tag, by random walks
+    /// Search the cluster for one node that has a tag
     Find(Remote<members::FindArgs>),
     /// Read and write the replicated store
     Kv(Remote<kv::Args>),
@@ -66,7 +62,7 @@ enum Command {
     Keys(Remote<keyring::Args>),
     /// Try protocols and settings on a simulated cluster
     Sim(sim::Args),
-    /// Work out fanouts, views, timeouts and bandwidth for a cluster's size
+    /// Suggest protocol parameters, and estimate bandwidth, for a cluster's size
     Plan(plan::Args),
     /// Print a shell's completion script
     #[command(after_help = "Example:\n  source <(rumorwire completions bash)")]
@@ -78,8 +74,8 @@ enum Command {
 
 /// Runs the command that the process was started with.
 pub fn run() -> Result<()> {
-    let matches = Cli::command().get_matches();
-    match Cli::from_arg_matches(&matches)?.command {
+    let matches = Command::command().get_matches();
+    match Command::from_arg_matches(&matches)? {
         Command::Demo(args) => demo::run(args),
         Command::Agent(_) => agent::run(matches.subcommand().map_or(&matches, |(_, flags)| flags)),
         Command::Keygen => keygen::run(),
@@ -96,7 +92,7 @@ pub fn run() -> Result<()> {
         Command::Plan(args) => plan::run(&args),
         Command::Completions { shell } => {
             let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Cli::command(), "rumorwire", &mut script);
+            clap_complete::generate(shell, &mut Command::command(), "rumorwire", &mut script);
             output::bytes(&script)
         }
     }
@@ -124,6 +120,6 @@ mod tests {
 
     #[test]
     fn the_command_line_is_consistent() {
-        Cli::command().debug_assert();
+        Command::command().debug_assert();
     }
 }

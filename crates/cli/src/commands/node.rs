@@ -10,21 +10,17 @@ use rumorwire_agent::{json, settings::units};
 use crate::client::{Client, escape};
 use crate::output;
 
-#[derive(clap::Args)]
-#[command(after_help = "Examples:\n  rumorwire status\n  rumorwire status --agent 127.0.0.1:7472")]
-pub struct StatusArgs {
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
-}
+pub const STATUS_EXAMPLES: &str =
+    "Examples:\n  rumorwire status\n  rumorwire status --agent 127.0.0.1:7472";
 
-#[derive(clap::Args)]
-#[command(after_help = "\
+pub const LEAVE_EXAMPLES: &str = "\
 The agent waits up to 5s for a peer to take its messages and keys. If none does, this exits 1.
 
 Example:
-  rumorwire leave --agent 127.0.0.1:7472")]
-pub struct LeaveArgs {
+  rumorwire leave --agent 127.0.0.1:7472";
+
+#[derive(clap::Args)]
+pub struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -41,7 +37,7 @@ pub struct TagArgs {
     remove: Vec<String>,
 }
 
-pub async fn status(mut client: Client, args: StatusArgs) -> Result<()> {
+pub async fn status(mut client: Client, args: Args) -> Result<()> {
     let status: json::Status = client.get("/v1/status").await?;
     if args.json {
         return output::print_json(&status);
@@ -76,7 +72,7 @@ pub async fn status(mut client: Client, args: StatusArgs) -> Result<()> {
     output::table(&[], rows.into_iter().map(|(label, value)| vec![label.into(), value]))
 }
 
-pub async fn leave(mut client: Client, args: LeaveArgs) -> Result<()> {
+pub async fn leave(mut client: Client, args: Args) -> Result<()> {
     let left: json::Left = client.json(Method::POST, "/v1/leave", "").await?;
     match args.json {
         true => output::print_json(&left)?,

@@ -12,7 +12,7 @@ use rumorwire_sim::plan::{Plan, Wish};
 use super::sim::fraction;
 use crate::output;
 
-/// Closer to 0 or 1 than this, a probability is beyond the arithmetic.
+/// A probability closer to 0 or 1 than this would be lost in floating-point rounding.
 const RAREST: f64 = 1e-15;
 
 const EXAMPLES: &str = "\
@@ -24,16 +24,16 @@ Examples:
 #[command(after_help = EXAMPLES)]
 #[command(allow_negative_numbers = true)]
 pub struct Args {
-    /// The size of the cluster
+    /// The number of nodes in the cluster
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(2..=MAX_NODES as u64))]
     nodes: u64,
     /// The wanted chance that a message reaches every node
     #[arg(long, value_name = "P", default_value = "0.999", value_parser = probability)]
     probability: f64,
-    /// The share of nodes that may crash at once
+    /// The fraction of nodes that may crash at once
     #[arg(long, value_name = "FRACTION", default_value = "0.5", value_parser = crash)]
     crash: f64,
-    /// The chance that the heartbeat detector reports a live member [default: 1 - P]
+    /// The chance that the heartbeat detector reports a live member as failed [default: 1 - P]
     #[arg(long, value_name = "P", value_parser = probability)]
     mistake: Option<f64>,
     /// The time between a member's heartbeats

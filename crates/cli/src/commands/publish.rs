@@ -13,7 +13,7 @@ use tokio::io::AsyncReadExt;
 use crate::client::{Client, escape, nonempty};
 use crate::output;
 
-/// The most lines that go in one request, unless one line is longer.
+/// How many bytes of lines go in one request, unless one line is longer.
 const BATCH_BYTES: usize = 256 * 1024;
 
 #[derive(clap::Args)]
@@ -29,7 +29,7 @@ pub struct Args {
     /// The payload [default: each line of standard input, split at LF only]
     #[arg(allow_negative_numbers = true)]
     message: Option<OsString>,
-    /// Wait until every member has it, for 5s unless a time is given
+    /// Wait until every member has the message, for at most TIME [default: 5s]
     #[arg(long, value_name = "TIME", value_parser = units::duration)]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "5s")]
     confirm: Option<Duration>,
@@ -115,7 +115,7 @@ impl Publisher {
         so_far.confirmation = part.confirmation.or(so_far.confirmation.take());
         match status {
             StatusCode::OK => {}
-            // The outcome is settled; the remaining lines need not each wait to be late as well.
+            // Confirmation has already failed, so the remaining lines are sent without it.
             StatusCode::GATEWAY_TIMEOUT => (so_far.error, self.confirm) = (part.error, None),
             _ => return Err(self.client.refusal(status, &answer)),
         }

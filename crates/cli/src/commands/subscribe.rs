@@ -15,7 +15,7 @@ const PROGRESS_TIME: Duration = Duration::from_millis(250);
 
 #[derive(clap::Args)]
 #[command(after_help = "\
-Standard error says `subscribed` once the subscription is live, and tells of gaps.
+Standard error says `subscribed` once the subscription is live, and reports missed messages (gaps).
 
 Examples:
   rumorwire sub 'orders.*'
@@ -24,7 +24,7 @@ pub struct Args {
     /// A topic, or a glob as in Redis: * ? [a-z]
     #[arg(value_parser = nonempty())]
     pattern: OsString,
-    /// Exit after this many messages, or with status 1 at a gap
+    /// Exit after this many messages, or with status 1 as soon as any are missed
     #[arg(long, value_name = "N")]
     count: Option<u64>,
     /// Print each message as JSON, with its id, topic and origin

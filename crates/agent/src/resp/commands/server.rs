@@ -68,7 +68,7 @@ fn sections(agent: &Agent) -> [Section; 7] {
     [
         ("Server", server),
         ("Clients", clients),
-        // Some clients send nothing while this is 1, yet pub/sub works before the store has synced.
+        // Always 0: some clients send nothing at 1, yet pub/sub works while the store loads.
         ("Persistence", vec![("loading", "0".into())]),
         ("Stats", stats),
         ("Replication", vec![("role", "master".into()), ("connected_slaves", "0".into())]),

@@ -15,7 +15,7 @@ use crate::shared::{Agent, Kind};
 /// A command, or a subcommand such as `client|id`.
 pub struct Command {
     pub name: &'static str,
-    /// The number of words, names included; if negative, the least number.
+    /// The number of words, with the command's name. As in Redis, -N means at least N.
     pub arity: i32,
     pub run: Run,
 }
@@ -44,7 +44,7 @@ pub enum Run {
     Refused,
 }
 
-/// For what clients send as a matter of course, and the agent has no use for.
+/// For commands that clients send routinely and that mean nothing here.
 const IGNORE: Run = Local(|_, _| Ok(Reply::OK));
 
 /// Searched in order, so the commonest come first.
@@ -210,7 +210,7 @@ fn describe_commands(agent: &Agent, names: Arguments) -> Outcome {
     Ok(described.finish())
 }
 
-/// One entry for each first word.
+/// The commands that are not refused. One subcommand stands for its whole family.
 fn supported() -> BTreeMap<&'static str, &'static Command> {
     let commands = COMMANDS.iter().filter(|command| !matches!(command.run, Refused));
     commands.map(|command| (command.family(), command)).collect()

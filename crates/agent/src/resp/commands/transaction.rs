@@ -5,10 +5,10 @@ use crate::resp::arguments::{Arguments, OwnedArguments};
 use crate::resp::reply::{Outcome, Refusal, Reply, charge};
 use crate::shared::Lease;
 
-/// What a queued command costs beside its words: its place in the queue, and later its reply.
+/// The overhead of a queued command: its place in the queue, and later its reply.
 const ENTRY_BYTES: usize = 256;
 
-/// The commands queued since `MULTI`. Invariant: it holds all of them, or is aborted and holds none.
+/// The commands queued since `MULTI`. Invariant: it holds them all, or is aborted and holds none.
 pub struct Transaction {
     queued: Option<Vec<(&'static Command, OwnedArguments)>>,
     lease: Lease,

@@ -49,7 +49,7 @@ impl Writes {
         self.counts.is_empty()
     }
 
-    /// Takes the command if it is a well-formed write that needs to read nothing, and fits.
+    /// Queues a write and returns true, unless it is malformed, must read the key, or does not fit.
     pub fn defer(&mut self, agent: &Agent, form: SetForm, arguments: Arguments) -> bool {
         let queued = self.batch.as_ref().map_or(0, |(batch, _)| batch.len());
         if queued + arguments.len() / 2 > batch_keys(agent) {
@@ -158,7 +158,7 @@ fn expiry(form: SetForm, arguments: Arguments) -> Result<Expiry, Refusal> {
 /// An option's name, and its value if it takes one.
 type SetOption<'a> = (String, Option<&'a [u8]>);
 
-/// `SET`'s one option on expiry, which Redis lets a client repeat.
+/// `SET`'s expiry option. As in Redis, one may be repeated, but two different ones conflict.
 fn set_option(options: Arguments<'_>) -> Result<Option<SetOption<'_>>, Refusal> {
     let (mut words, mut found) = (options.iter(), None::<SetOption>);
     while let Some(option) = words.next().map(keyword) {
@@ -185,7 +185,7 @@ fn invalid_expiry(command: &str) -> Refusal {
 }
 
 impl Unit {
-    /// What is left of `count` of this unit after `elapsed`, or zero.
+    /// `count` of this unit minus `elapsed`, or zero. `command` is named in errors.
     pub fn time_left(
         self,
         count: i64,
@@ -196,7 +196,7 @@ impl Unit {
         let millis = millis.ok_or_else(|| invalid_expiry(command))?.max(0).unsigned_abs();
         match Duration::from_millis(millis).saturating_sub(elapsed) {
             left if left <= MAX_DURATION => Ok(left),
-            // Where Redis's own clock would overflow, the words are its own.
+            // Redis refuses a time that overflows its clock, so this error is in its exact words.
             left if (left + unix_time()).as_millis() > i64::MAX as u128 => {
                 Err(invalid_expiry(command))
             }
