@@ -10,7 +10,7 @@ use prost::Message as _;
 use prost::encoding::{WireType, encode_key, encode_varint};
 use rand::SeedableRng;
 use rumorwire_core::delivery::Pattern;
-use rumorwire_core::delivery::inbox::{Filter, Inbox, Item};
+use rumorwire_core::delivery::inbox::{Filter, Inbox};
 use rumorwire_core::engine::catalogue::{Choices, Driver};
 use rumorwire_core::membership::Joining;
 use rumorwire_core::services::keyring::Keyring;
@@ -126,7 +126,7 @@ impl Rig {
             alarms: BTreeSet::new(),
             seeking: Vec::new(),
             cut_off: 0,
-            inbox: Inbox::new(16 << 10),
+            inbox: Inbox::new(16 << 10, Duration::MAX),
         };
         let mut filter = Filter::default();
         filter.insert(Pattern::glob("t*"));
@@ -176,7 +176,7 @@ impl Rig {
                 engine
                     .set_profile(Profile { name: format!("n{other}"), ..Profile::default() }, host);
             }),
-            _ => _ = self.world.inbox.read(0),
+            _ => _ = (self.world.inbox.read(0), self.world.inbox.review(self.world.now)),
         }
     }
 
@@ -295,7 +295,7 @@ impl Host for World {
     }
 
     fn backlog_bytes(&self) -> u64 {
-        self.inbox.backlog_bytes(self.now)
+        self.inbox.backlog_bytes()
     }
 
     fn set_alarm(&mut self, at: Time, alarm: Alarm) {
@@ -305,10 +305,7 @@ impl Host for World {
     fn emit(&mut self, channel: Channel, event: Event) {
         match event {
             Event::DialSeeds | Event::Redial(_) => self.seeking.push(self.me),
-            Event::Deliver { batch, .. } => self.inbox.push(Item::Batch(batch, channel), self.now),
-            Event::Gap(gap) => self.inbox.push(Item::Gap(gap), self.now),
-            _ => {}
+            other => _ = self.inbox.deliver(channel, other, self.now),
         }
-        self.inbox.woken().for_each(drop);
     }
 }

@@ -86,7 +86,6 @@ impl Clock {
         state.close_links(false);
         state.prune_members();
         let (engine, io) = (&state.engine, &mut state.io);
-        io.inbox.expire(now - engine.stack().settings.retention_time);
         io.directory.prune(now, |peer| {
             let is_listed = engine.members().is_some_and(|members| members.get(peer).is_some());
             peer == engine.id() || is_listed || io.links.has(peer) || engine.knows(peer)

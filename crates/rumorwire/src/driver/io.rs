@@ -5,7 +5,7 @@ use std::collections::{BinaryHeap, HashMap, VecDeque};
 use std::task::Waker;
 use std::time::{Duration, SystemTime};
 
-use rumorwire_core::delivery::inbox::{Inbox, Item, ReaderId};
+use rumorwire_core::delivery::inbox::{Inbox, ReaderId};
 use rumorwire_core::engine::RollCall;
 use rumorwire_core::wire::{Frame, Message};
 use rumorwire_core::{Alarm, Channel, Event, Features, Host, MessageId, PeerId, Rng, Time};
@@ -20,8 +20,6 @@ pub(crate) struct Io {
     pub links: Links,
     pub directory: Directory,
     pub inbox: Inbox,
-    /// The inbox's backlog when it last changed. The engine asks for it many times a batch.
-    pub backlog_bytes: u64,
     /// The subscriptions that wait for a delivery.
     pub readers: HashMap<ReaderId, Waker>,
     /// The watches that wait for a change, by their numbers.
@@ -48,14 +46,13 @@ pub(crate) struct Waiting {
 }
 
 impl Io {
-    pub fn new(rng: Rng, retention_bytes: u64) -> Self {
+    pub fn new(rng: Rng, inbox: Inbox) -> Self {
         Self {
             now: Time::ZERO,
             rng,
             links: Links::default(),
             directory: Directory::default(),
-            inbox: Inbox::new(retention_bytes),
-            backlog_bytes: 0,
+            inbox,
             readers: HashMap::new(),
             watches: HashMap::new(),
             confirmations: HashMap::new(),
@@ -74,10 +71,9 @@ impl Io {
         self.wakers.extend(sleeps_longer.map(|(waker, _)| waker));
     }
 
-    fn deliver(&mut self, item: Item) {
-        self.inbox.push(item, self.now);
-        self.wakers.extend(self.inbox.woken().filter_map(|reader| self.readers.remove(&reader)));
-        self.backlog_bytes = self.inbox.backlog_bytes(self.now);
+    fn deliver(&mut self, channel: Channel, event: Event) {
+        let woken = self.inbox.deliver(channel, event, self.now);
+        self.wakers.extend(woken.filter_map(|reader| self.readers.remove(&reader)));
     }
 }
 
@@ -126,7 +122,7 @@ impl Host for Io {
     }
 
     fn backlog_bytes(&self) -> u64 {
-        self.backlog_bytes
+        self.inbox.backlog_bytes()
     }
 
     fn set_alarm(&mut self, at: Time, alarm: Alarm) {
@@ -136,15 +132,15 @@ impl Host for Io {
 
     fn emit(&mut self, channel: Channel, event: Event) {
         match event {
-            Event::Deliver { batch, .. } => {
+            Event::Deliver { ref batch, .. } => {
                 self.counters.delivered += u64::from(batch.count);
-                self.deliver(Item::Batch(batch, channel));
+                self.deliver(channel, event);
             }
-            Event::Gap(gap) => {
+            Event::Gap(ref gap) => {
                 tracing::warn!("{}: no neighbour retains them", Gap::new(gap.clone()));
                 self.counters.gaps += 1;
                 self.counters.missed = self.counters.missed.saturating_add(gap.missed.unwrap_or(0));
-                self.deliver(Item::Gap(gap));
+                self.deliver(channel, event);
             }
             Event::Duplicate => self.counters.duplicates += 1,
             Event::Published(_) => {}

@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex};
 use std::time::SystemTime;
 
 use rand::SeedableRng;
+use rumorwire_core::delivery::inbox::Inbox;
 use rumorwire_core::membership::Joining;
 use rumorwire_core::protocol::{
     LEAST_RETENTION_BYTES, LEAST_RETENTION_TIME, MESSAGE_CEILING_BYTES,
@@ -104,7 +105,8 @@ pub(crate) async fn start(builder: Builder) -> Result<Arc<Shared>> {
     engine.add(Survey::default());
     engine.add(Search::default());
     engine.add(replica);
-    let io = Io::new(Rng::from_seed(random_bytes()), builder.retention_bytes);
+    let inbox = Inbox::new(builder.retention_bytes, builder.retention_time);
+    let io = Io::new(Rng::from_seed(random_bytes()), inbox);
 
     let shared = Arc::new_cyclic(|shared| Shared {
         config,

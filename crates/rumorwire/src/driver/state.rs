@@ -162,8 +162,7 @@ impl State {
     }
 
     pub(super) fn update_backlog(&mut self) {
-        self.io.backlog_bytes = self.io.inbox.backlog_bytes(self.io.now);
-        if self.io.inbox.has_drained(self.io.backlog_bytes) {
+        if self.io.inbox.review(self.io.now) {
             self.engine.on_drained(&mut self.io);
         }
     }

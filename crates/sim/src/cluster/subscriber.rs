@@ -34,7 +34,8 @@ pub(super) struct Subscriber {
 impl Cluster {
     /// Gives a node's process one subscriber to all topics, which reads so many messages a second.
     pub fn subscribe(&mut self, node: NodeId, per_second: u64) {
-        let mut inbox = Inbox::new(self.engine(node).stack().settings.retention_bytes);
+        let settings = &self.engine(node).stack().settings;
+        let mut inbox = Inbox::new(settings.retention_bytes, settings.retention_time);
         let mut filter = Filter::default();
         filter.insert(Pattern::glob("*"));
         let reader = inbox.open(filter, inbox.next_position(), true, self.now());
@@ -53,18 +54,12 @@ impl Cluster {
     }
 
     pub(super) fn backlog_bytes(&self, node: NodeId) -> u64 {
-        self.subscribers.get(&node).map_or(0, |it| it.inbox.backlog_bytes(self.now()))
+        self.subscribers.get(&node).map_or(0, |it| it.inbox.backlog_bytes())
     }
 
     pub(super) fn deliver(&mut self, node: NodeId, channel: Channel, event: Event) {
-        let Some(subscriber) = self.subscribers.get_mut(&node) else { return };
-        match event {
-            _ if !channel.carries_topics() => {}
-            Event::Deliver { batch, .. } => {
-                subscriber.inbox.push(Item::Batch(batch, channel), self.world.now());
-            }
-            Event::Gap(gap) => subscriber.inbox.push(Item::Gap(gap), self.world.now()),
-            _ => {}
+        if let Some(subscriber) = self.subscribers.get_mut(&node) {
+            subscriber.inbox.deliver(channel, event, self.world.now());
         }
     }
 
@@ -100,7 +95,6 @@ impl Subscriber {
                 }
             }
         }
-        self.inbox.woken().for_each(drop);
-        self.inbox.has_drained(self.inbox.backlog_bytes(now))
+        self.inbox.review(now)
     }
 }

@@ -12,6 +12,8 @@ mod tests;
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
+use std::vec::Drain;
 
 pub use filter::Filter;
 
@@ -22,7 +24,7 @@ use crate::delivery::log::split_near_end;
 use crate::delivery::pace::Pace;
 use crate::wire::Batch;
 use crate::wire::batch::OVERHEAD_BYTES;
-use crate::{Channel, Gap, Time};
+use crate::{Channel, Event, Gap, Time};
 
 /// For this much of the log's budget, the readers together may note one stretch of 16 bytes.
 const BYTES_PER_STRETCH: u64 = 128;
@@ -30,9 +32,13 @@ const BYTES_PER_STRETCH: u64 = 128;
 /// Names a reader. It is never reused.
 pub type ReaderId = u64;
 
-/// The log of deliveries, and its readers.
+/// The log of deliveries, and its readers. A driver passes the engine's events to
+/// [`deliver`](Self::deliver), and calls [`review`](Self::review) after reading and as time passes.
+///
+/// Invariant: a reader gets each item that it wants once and in order, or a gap in its place.
 pub struct Inbox {
     budget_bytes: u64,
+    retention_time: Duration,
     entries: VecDeque<Entry>,
     /// Each message and each gap has a position. The first is 1.
     next_position: u64,
@@ -45,6 +51,7 @@ pub struct Inbox {
     /// How many the readers have noted.
     stretches: u64,
     woken: Vec<ReaderId>,
+    backlog_bytes: u64,
     /// The highest backlog since it was last reported to have drained.
     peak_bytes: u64,
 }
@@ -66,10 +73,11 @@ struct Entry {
 }
 
 impl Inbox {
-    /// An empty log that keeps this many bytes.
-    pub fn new(budget_bytes: u64) -> Self {
+    /// An empty log that keeps this many bytes, and what has been read for this long.
+    pub fn new(budget_bytes: u64, retention_time: Duration) -> Self {
         Self {
             budget_bytes,
+            retention_time,
             entries: VecDeque::new(),
             next_position: 1,
             total_bytes: 0,
@@ -79,35 +87,36 @@ impl Inbox {
             behind: Behind::default(),
             stretches: 0,
             woken: Vec::new(),
+            backlog_bytes: 0,
             peak_bytes: 0,
         }
     }
 
-    /// Appends a delivery.
-    pub fn push(&mut self, item: Item, now: Time) {
-        let (position, bytes_before) = (self.next_position, self.total_bytes);
-        self.next_position += item.positions();
-        self.total_bytes += match &item {
-            Item::Batch(batch, _) => batch.cost(),
-            Item::Gap(_) => OVERHEAD_BYTES,
-        };
-        self.offer(&item, position..self.next_position, now);
-        self.entries.push_back(Entry { item, position, bytes_before, arrived: now });
-        self.excuse_stuck(now);
-        while self.entries.len() > 1 && self.retained_bytes() > self.budget_bytes {
-            self.evict();
+    /// Takes the engine's deliveries and gaps, and ignores any other event. Returns the readers
+    /// that had nothing to read, and now have something.
+    pub fn deliver(&mut self, channel: Channel, event: Event, now: Time) -> Drain<'_, ReaderId> {
+        match event {
+            _ if !channel.carries_topics() => {}
+            Event::Deliver { batch, .. } => self.push(Item::Batch(batch, channel), now),
+            Event::Gap(gap) => self.push(Item::Gap(gap), now),
+            _ => {}
         }
+        self.woken.drain(..)
     }
 
-    /// Evicts what arrived before `cutoff` and has been read.
-    pub fn expire(&mut self, cutoff: Time) {
-        let unread = self.behind.oldest().map_or(u64::MAX, |(cursor, _)| cursor);
-        while self.entries.front().is_some_and(|it| it.arrived < cutoff && it.position < unread) {
-            self.evict();
+    /// Evicts what has expired, and measures the backlog anew. Returns whether that has shrunk by
+    /// enough to let publishers go on, which the engine must then hear by its `on_drained`.
+    #[must_use]
+    pub fn review(&mut self, now: Time) -> bool {
+        self.expire(now - self.retention_time);
+        self.backlog_bytes = self.backlog_at(now);
+        self.peak_bytes = self.peak_bytes.max(self.backlog_bytes);
+        let has_drained =
+            self.is_pressed() && self.backlog_bytes + self.budget_bytes / 64 < self.peak_bytes;
+        if has_drained {
+            self.peak_bytes = self.backlog_bytes;
         }
-        if self.entries.capacity() > 4 * self.entries.len() + 64 {
-            self.entries.shrink_to(2 * self.entries.len());
-        }
+        has_drained
     }
 
     /// Adds a reader that starts at `position`. One that this log does not hold gets a gap first.
@@ -182,26 +191,10 @@ impl Inbox {
         self.excuse_stuck(now);
     }
 
-    /// The readers that had nothing to read, and have since got something.
-    pub fn woken(&mut self) -> impl Iterator<Item = ReaderId> {
-        self.woken.drain(..)
-    }
-
-    /// How far the slowest reader is behind, among those that publishers wait for.
-    pub fn backlog_bytes(&self, now: Time) -> u64 {
-        let is_moving = |id| self.readers.get(id).is_some_and(|it| !it.pace.is_stuck(now));
-        let slowest = self.behind.awaited.iter().find(|(_, id)| is_moving(id));
-        slowest.map_or(0, |&(cursor, _)| self.bytes_from(cursor))
-    }
-
-    /// Whether a backlog that may have held publishers back has shrunk by enough to tell them.
-    pub fn has_drained(&mut self, backlog_bytes: u64) -> bool {
-        self.peak_bytes = self.peak_bytes.max(backlog_bytes);
-        let drained = self.is_pressed() && backlog_bytes + self.budget_bytes / 64 < self.peak_bytes;
-        if drained {
-            self.peak_bytes = backlog_bytes;
-        }
-        drained
+    /// How far the slowest reader was behind at the last delivery or review, among those that
+    /// publishers wait for. The engine asks for it many times a batch.
+    pub fn backlog_bytes(&self) -> u64 {
+        self.backlog_bytes
     }
 
     /// Whether the backlog has been large enough to hold publishers back, and not yet drained.
@@ -227,6 +220,39 @@ impl Inbox {
     /// The cost of the entries held.
     pub fn retained_bytes(&self) -> u64 {
         self.entries.front().map_or(0, |oldest| self.total_bytes - oldest.bytes_before)
+    }
+
+    fn push(&mut self, item: Item, now: Time) {
+        let (position, bytes_before) = (self.next_position, self.total_bytes);
+        self.next_position += item.positions();
+        self.total_bytes += match &item {
+            Item::Batch(batch, _) => batch.cost(),
+            Item::Gap(_) => OVERHEAD_BYTES,
+        };
+        self.offer(&item, position..self.next_position, now);
+        self.entries.push_back(Entry { item, position, bytes_before, arrived: now });
+        self.excuse_stuck(now);
+        while self.entries.len() > 1 && self.retained_bytes() > self.budget_bytes {
+            self.evict();
+        }
+        self.backlog_bytes = self.backlog_at(now);
+    }
+
+    /// Evicts what arrived before `cutoff` and has been read.
+    fn expire(&mut self, cutoff: Time) {
+        let unread = self.behind.oldest().map_or(u64::MAX, |(cursor, _)| cursor);
+        while self.entries.front().is_some_and(|it| it.arrived < cutoff && it.position < unread) {
+            self.evict();
+        }
+        if self.entries.capacity() > 4 * self.entries.len() + 64 {
+            self.entries.shrink_to(2 * self.entries.len());
+        }
+    }
+
+    fn backlog_at(&self, now: Time) -> u64 {
+        let is_moving = |id| self.readers.get(id).is_some_and(|it| !it.pace.is_stuck(now));
+        let slowest = self.behind.awaited.iter().find(|(_, id)| is_moving(id));
+        slowest.map_or(0, |&(cursor, _)| self.bytes_from(cursor))
     }
 
     /// Tells the readers that want a new entry where it is.

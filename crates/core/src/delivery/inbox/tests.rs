@@ -24,24 +24,24 @@ fn open(inbox: &mut Inbox, glob: &str, position: u64) -> ReaderId {
 
 #[test]
 fn a_message_wakes_only_the_readers_that_want_it() {
-    let (mut inbox, mut draft) = (Inbox::new(1 << 20), Draft::default());
+    let (mut inbox, mut draft) = (Inbox::new(1 << 20, Duration::MAX), Draft::default());
     let readers = ["a", "b", "b*", "c*"].map(|glob| open(&mut inbox, glob, 1));
     deliver(&mut inbox, &mut draft, &["x", "b"]);
-    assert_eq!(inbox.woken().collect::<Vec<_>>(), readers[1..3]);
+    assert_eq!(inbox.woken, readers[1..3]);
 }
 
 #[test]
 fn other_topics_neither_hold_back_for_a_reader_nor_give_it_a_gap() {
-    let (mut inbox, mut draft) = (Inbox::new(10_000), Draft::default());
+    let (mut inbox, mut draft) = (Inbox::new(10_000, Duration::MAX), Draft::default());
     let reader = open(&mut inbox, "wanted", 1);
     (0..100).for_each(|_| deliver(&mut inbox, &mut draft, &["other"]));
-    assert_eq!(inbox.backlog_bytes(NOW), 0);
+    assert_eq!(inbox.backlog_at(NOW), 0);
     assert!(inbox.read(reader).is_none());
 }
 
 #[test]
 fn a_reader_is_told_how_many_of_its_own_messages_were_evicted() {
-    let (mut inbox, mut draft) = (Inbox::new(10_000), Draft::default());
+    let (mut inbox, mut draft) = (Inbox::new(10_000, Duration::MAX), Draft::default());
     let reader = open(&mut inbox, "wanted", 1);
     (0..10).for_each(|_| deliver(&mut inbox, &mut draft, &["wanted", "other"]));
     let Some((Item::Gap(gap), _)) = inbox.read(reader) else { panic!("no gap") };
@@ -52,16 +52,16 @@ fn a_reader_is_told_how_many_of_its_own_messages_were_evicted() {
 
 #[test]
 fn a_reader_that_takes_nothing_stops_holding_back() {
-    let (mut inbox, mut draft) = (Inbox::new(1 << 20), Draft::default());
+    let (mut inbox, mut draft) = (Inbox::new(1 << 20, Duration::MAX), Draft::default());
     open(&mut inbox, "*", 1);
     deliver(&mut inbox, &mut draft, &["a"]);
-    assert!(inbox.backlog_bytes(NOW + Duration::from_secs(2)) > 1000);
-    assert_eq!(inbox.backlog_bytes(NOW + Duration::from_millis(2001)), 0);
+    assert!(inbox.backlog_at(NOW + Duration::from_secs(2)) > 1000);
+    assert_eq!(inbox.backlog_at(NOW + Duration::from_millis(2001)), 0);
 }
 
 #[test]
 fn resuming_before_the_log_begins_with_a_gap() {
-    let (mut inbox, mut draft) = (Inbox::new(3000), Draft::default());
+    let (mut inbox, mut draft) = (Inbox::new(3000, Duration::MAX), Draft::default());
     (0..5).for_each(|_| deliver(&mut inbox, &mut draft, &["a"]));
     let (late, in_time) = (open(&mut inbox, "*", 2), open(&mut inbox, "*", 5));
     assert!(matches!(inbox.read(late), Some((Item::Gap(_), Some(3)))));
@@ -71,7 +71,7 @@ fn resuming_before_the_log_begins_with_a_gap() {
 
 #[test]
 fn resuming_from_a_gap_does_not_repeat_it() {
-    let (mut inbox, mut draft) = (Inbox::new(3000), Draft::default());
+    let (mut inbox, mut draft) = (Inbox::new(3000, Duration::MAX), Draft::default());
     let slow = open(&mut inbox, "a", 1);
     (0..5).for_each(|_| deliver(&mut inbox, &mut draft, &["a"]));
     let Some((Item::Gap(_), Some(position))) = inbox.read(slow) else { panic!("no gap") };
@@ -81,13 +81,13 @@ fn resuming_from_a_gap_does_not_repeat_it() {
 
 #[test]
 fn a_stuck_reader_that_picks_up_again_is_waited_for_again() {
-    let (mut inbox, mut draft) = (Inbox::new(1 << 20), Draft::default());
+    let (mut inbox, mut draft) = (Inbox::new(1 << 20, Duration::MAX), Draft::default());
     let (reader, later) = (open(&mut inbox, "*", 1), NOW + Duration::from_secs(3));
     deliver(&mut inbox, &mut draft, &["a"]);
     inbox.note_progress(reader, 0, later);
-    assert_eq!(inbox.backlog_bytes(later), 0);
+    assert_eq!(inbox.backlog_at(later), 0);
     inbox.note_progress(reader, 100_000, later);
-    assert!(inbox.backlog_bytes(later) > 1000);
+    assert!(inbox.backlog_at(later) > 1000);
 }
 
 proptest! {
@@ -98,7 +98,7 @@ proptest! {
     fn each_message_is_read_in_order_or_reported_lost(
         steps in vec((vec("[abc]", 0..3), 0..40usize), 0..200)
     ) {
-        let (mut inbox, mut draft) = (Inbox::new(12_000), Draft::default());
+        let (mut inbox, mut draft) = (Inbox::new(12_000, Duration::MAX), Draft::default());
         let globs = ["a", "b", "[bc]", "*"].repeat(20);
         let readers = Vec::from_iter(globs.iter().map(|glob| open(&mut inbox, glob, 1)));
         let mut owed = vec![VecDeque::new(); globs.len()];
