@@ -41,40 +41,30 @@
 //! | [`WriteBatch::commit`] | Any number of its writes, from the first on. |
 //! | [`Node::shutdown`] | It goes on, if it had begun. |
 
-mod builder;
-mod catalogue;
-mod driver;
-mod error;
-mod find;
-mod key;
-mod keys;
-mod members;
-mod message;
-mod node;
-mod overlay;
-mod pattern;
-mod pattern_map;
-mod publish;
-mod status;
+// The layers, from the top down, are `api`, `runtime`, `net` beside `disk`, and `types`.
+mod api;
 #[cfg(feature = "storage")]
-mod storage;
-mod store;
-mod subscription;
-mod transport;
+mod disk;
+mod net;
+mod runtime;
+mod types;
 
-pub use builder::{Builder, OnSlowNode, TopicRule};
+pub use api::builder::{Builder, TopicRule};
+pub use api::keyring::{KeyReport, KeyUse, Keys};
+pub use api::members::MemberChanges;
+pub use api::node::Node;
+pub use api::pattern::Pattern;
+pub use api::pattern_map::PatternMap;
+pub use api::publish::Confirmation;
+pub use api::status::Status;
+pub use api::store::{Change, Entry, Store, StoreStats, Watch, WriteBatch};
+pub use api::subscription::{Subscription, SubscriptionBuilder};
+pub use api::survey::OverlayNode;
 #[doc(no_inline)]
 pub use bytes::Bytes;
-pub use error::{Error, Result};
-pub use key::ClusterKey;
-pub use keys::{KeyReport, KeyUse, Keys};
-pub use members::{Member, MemberChanges, MemberStatus};
-pub use message::{Event, Gap, Message, MessageId, Position};
-pub use node::Node;
-pub use overlay::OverlayNode;
-pub use pattern::Pattern;
-pub use pattern_map::PatternMap;
-pub use publish::Confirmation;
-pub use status::{Counters, Status};
-pub use store::{Change, Entry, Store, StoreStats, Watch, WriteBatch};
-pub use subscription::{Subscription, SubscriptionBuilder};
+pub use runtime::OnSlowNode;
+pub use types::cluster_key::ClusterKey;
+pub use types::counters::Counters;
+pub use types::error::{Error, Result};
+pub use types::member::{Member, MemberStatus};
+pub use types::message::{Event, Gap, Message, MessageId, Position};

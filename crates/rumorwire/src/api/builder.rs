@@ -1,0 +1,200 @@
+//! A node's settings.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use rumorwire_core::engine::catalogue::BroadcastChoice;
+
+use crate::runtime::{self, Options};
+use crate::{ClusterKey, Node, OnSlowNode, Result};
+
+/// Settings for a [`Node`]. They are checked by [`start`](Self::start).
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct Builder {
+    options: Options,
+}
+
+/// Another protocol for some topics. All nodes should have the same rules.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct TopicRule {
+    pattern: String,
+    choice: BroadcastChoice,
+}
+
+impl Builder {
+    /// A name that is unique in the cluster, and the same after a restart. By default, the host's
+    /// name and the port.
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.options.name = Some(name.into());
+        self
+    }
+
+    /// Where to listen for peers. By default, a free port on 127.0.0.1. Anything but loopback
+    /// needs a [`key`](Self::key).
+    pub fn bind(mut self, addr: SocketAddr) -> Self {
+        self.options.bind = addr;
+        self
+    }
+
+    /// The `HOST[:PORT]` that peers dial, where that is not the bound address. A node that is
+    /// bound to all addresses takes the local address of its first peer connection by default.
+    pub fn advertise(mut self, addr: impl ToString) -> Self {
+        self.options.advertise = Some(addr.to_string());
+        self
+    }
+
+    /// Adds a `HOST[:PORT]` through which to join; the default port is 7460. A name may have many
+    /// addresses, is resolved again at each try, and may include this node.
+    pub fn join(mut self, seed: impl ToString) -> Self {
+        self.options.seeds.push(seed.to_string());
+        self
+    }
+
+    /// Adds a key to trust. The first is the one in use.
+    pub fn key(mut self, key: ClusterKey) -> Self {
+        if !self.options.keys.contains(&key) {
+            self.options.keys.push(key);
+        }
+        self
+    }
+
+    /// Adds a tag, which the roster shows.
+    pub fn tag(mut self, key: impl Into<String>, value: impl Into<String>) -> Self {
+        self.options.tags.insert(key.into(), value.into());
+        self
+    }
+
+    /// The node's zone. Anti-entropy prefers partners in the same one.
+    pub fn zone(mut self, zone: impl Into<String>) -> Self {
+        self.options.zone = zone.into();
+        self
+    }
+
+    /// The memory for messages kept for catching up: 64 MiB by default, and at least four times
+    /// [`max_message`](Self::max_message).
+    pub fn retention_bytes(mut self, bytes: u64) -> Self {
+        self.options.retention_bytes = bytes;
+        self
+    }
+
+    /// How long a message is kept for catching up: 10 minutes by default.
+    pub fn retention_time(mut self, time: Duration) -> Self {
+        self.options.retention_time = time;
+        self
+    }
+
+    /// The largest payload or value that this node takes from its user: 4 MiB by default, and at
+    /// most 64 MiB. It still relays the larger ones of other nodes.
+    pub fn max_message(mut self, bytes: usize) -> Self {
+        self.options.max_message = bytes;
+        self
+    }
+
+    /// Whether publishers wait for the slow, as they do by default.
+    pub fn on_slow_node(mut self, policy: OnSlowNode) -> Self {
+        self.options.on_slow_node = policy;
+        self
+    }
+
+    /// The membership protocol: `hyparview` by default.
+    pub fn membership(mut self, name: impl Into<String>) -> Self {
+        self.options.choices.membership = name.into();
+        self
+    }
+
+    /// The broadcast protocol of the topics that no [rule](Self::topic) matches: `plumtree` by
+    /// default.
+    pub fn protocol(mut self, name: impl Into<String>) -> Self {
+        self.options.choices.default.protocol = name.into();
+        self
+    }
+
+    /// The failure detector: `neighbors` by default, or `heartbeat`.
+    pub fn detector(mut self, name: impl Into<String>) -> Self {
+        self.options.choices.detector = name.into();
+        self
+    }
+
+    /// Whether to know every member, as by default. Without, a node knows only its partial view,
+    /// which suits very large overlays.
+    pub fn roster(mut self, on: bool) -> Self {
+        self.options.choices.roster = on;
+        self
+    }
+
+    /// The names of the fixed set of nodes, for the protocols that need one.
+    pub fn group(mut self, names: impl IntoIterator<Item: Into<String>>) -> Self {
+        self.options.choices.default.group = names.into_iter().map(Into::into).collect();
+        self
+    }
+
+    /// Sets a parameter of the membership, the protocol, the detector or the store.
+    pub fn set(mut self, key: impl Into<String>, value: impl ToString) -> Self {
+        self.options.choices.default.set.insert(key.into(), value.to_string());
+        self
+    }
+
+    /// Adds a rule. The first that matches a topic wins.
+    pub fn topic(mut self, rule: TopicRule) -> Self {
+        self.options.choices.rules.push((rule.pattern, rule.choice));
+        self
+    }
+
+    /// Past this much memory, 1 GiB by default, the store refuses this node's own writes, but not
+    /// its deletions. A key counts as its bytes, its value's, and 200.
+    pub fn max_store_bytes(mut self, bytes: u64) -> Self {
+        self.options.store.max_bytes = bytes;
+        self
+    }
+
+    /// How long every node remembers that a key was deleted: an hour by default. All nodes should
+    /// have the same.
+    pub fn tombstone_time(mut self, time: Duration) -> Self {
+        self.options.store.tombstone_time = time;
+        self
+    }
+
+    /// How long a few nodes remember it after that: 30 days by default. A node that was away for
+    /// longer than both sets its old keys aside, and takes the cluster's.
+    pub fn dormant_time(mut self, time: Duration) -> Self {
+        self.options.store.dormant_time = time;
+        self
+    }
+
+    /// Keeps the store, known peers and the keyring in this directory, which is made if need be.
+    /// A write then returns only once it is synced. It needs the `storage` feature.
+    #[cfg(feature = "storage")]
+    pub fn data_dir(mut self, path: impl Into<std::path::PathBuf>) -> Self {
+        self.options.data_dir = Some(path.into());
+        self
+    }
+
+    /// Checks the settings, opens the peer port and starts the node on the present runtime.
+    /// It joins in the background: see [`Node::joined`].
+    ///
+    /// If the future is dropped, no node runs, but a new data directory may have been made.
+    pub async fn start(self) -> Result<Node> {
+        runtime::start(self.options).await.map(Node::new)
+    }
+}
+
+impl TopicRule {
+    /// Sends the topics that match the glob `pattern` by `protocol`.
+    pub fn new(pattern: impl Into<String>, protocol: impl Into<String>) -> Self {
+        Self { pattern: pattern.into(), choice: BroadcastChoice::named(protocol) }
+    }
+
+    /// The names of the fixed set of nodes, for the protocols that need one.
+    pub fn group(mut self, names: impl IntoIterator<Item: Into<String>>) -> Self {
+        self.choice.group = names.into_iter().map(Into::into).collect();
+        self
+    }
+
+    /// Sets a parameter of the protocol.
+    pub fn set(mut self, key: impl Into<String>, value: impl ToString) -> Self {
+        self.choice.set.insert(key.into(), value.to_string());
+        self
+    }
+}

@@ -1,0 +1,116 @@
+//! Publishing, with and without confirmation.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rumorwire_core::membership::FIRST_NODE_WAIT;
+use tokio::task::yield_now;
+
+use crate::runtime::{Shared, State, Wait};
+use crate::{Error, MessageId, Result};
+
+/// The longest topic or pattern.
+pub(super) const MAX_TOPIC_BYTES: usize = 4096;
+/// The most names in [`Confirmation::missing`].
+const MAX_MISSING: usize = 100;
+
+/// How far a message had spread when [`publish_confirmed`](crate::Node::publish_confirmed) returned.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+#[must_use = "running out of time is no error: see `is_complete`"]
+pub struct Confirmation {
+    /// The message.
+    pub id: MessageId,
+    /// How many of the members are known to have it, this node included. More may.
+    pub confirmed: usize,
+    /// How many were alive or suspect when it was published, or when this node joined if that was
+    /// later. `None` with the roster off.
+    pub members: Option<usize>,
+    /// How many others were listed as failed then, and so were not waited for.
+    pub failed: usize,
+    /// If the time ran out: the names of up to 100 members that were not heard from, sorted.
+    pub missing: Vec<String>,
+    /// Whether this node had ever joined its cluster. If not, it knew of no one to wait for.
+    pub joined: bool,
+}
+
+impl Confirmation {
+    /// Whether all members have it. With the roster off, that is never known.
+    pub fn is_complete(&self) -> bool {
+        self.joined && self.members.is_some_and(|members| self.confirmed >= members)
+    }
+
+    fn new(id: rumorwire_core::MessageId, state: &mut State) -> Self {
+        let mut roll = state.publishers().end_roll_call(id);
+        // A node that has only just started answers with what it knows, if its time is up first.
+        roll.begin(state.engine(), state.now() + FIRST_NODE_WAIT);
+        let mut missing: Vec<String> = roll.missing().map(|peer| state.name_of(peer)).collect();
+        missing.sort_unstable();
+        missing.truncate(MAX_MISSING);
+        Self {
+            id: MessageId(id),
+            confirmed: roll.confirmed(),
+            members: roll.members().or(state.engine().members().map(|_| roll.confirmed())),
+            failed: roll.failed(),
+            missing,
+            joined: roll.has_begun(),
+        }
+    }
+}
+
+/// Waits until the message's lane takes it. `then` runs under the same lock.
+pub(super) async fn admit<T>(
+    shared: &Arc<Shared>,
+    topic: &[u8],
+    payload: &[u8],
+    confirm: bool,
+    then: impl Fn(&mut State, rumorwire_core::MessageId) -> T,
+) -> Result<T> {
+    Error::check_size("topic", topic.len(), MAX_TOPIC_BYTES)?;
+    Error::check_size("message", payload.len(), shared.config().max_message)?;
+    let mut waiting = None;
+    loop {
+        let attempt = |state: &mut State| match state.publish(topic, payload, confirm) {
+            Ok(id) => Ok(then(state, id)),
+            Err(Wait::Turn) => Err(None),
+            Err(Wait::Credit(lane)) => Err(shared.admitting(lane).map(|it| (lane, it.notified()))),
+        };
+        match shared.while_running(attempt)? {
+            Ok(admitted) => return Ok(admitted),
+            Err(None) => yield_now().await,
+            Err(Some((lane, admitting))) => {
+                waiting.get_or_insert_with(|| {
+                    shared.with(|state| state.publishers().begin_wait());
+                    // Credit wakes one publisher, and each wakes the next as it goes. Waking all
+                    // for every bit of credit would cost the square of their number.
+                    shared.on_drop(move |state| {
+                        state.publishers().end_wait();
+                        state.deferred().admitting.push(lane);
+                    })
+                });
+                admitting.await;
+            }
+        }
+    }
+}
+
+pub(super) async fn confirmed(
+    shared: &Arc<Shared>,
+    topic: &[u8],
+    payload: &[u8],
+    within: Duration,
+) -> Result<Confirmation> {
+    if !shared.with(|state| state.engine().confirms(topic)) {
+        let reason = "only topics under the plumtree protocol can be confirmed";
+        return Err(Error::Refused(reason.into()));
+    }
+    let begin = |state: &mut State, id| {
+        state.roll_call(id);
+        id
+    };
+    let id = admit(shared, topic, payload, true, begin).await?;
+    let _end = shared.on_drop(|state| _ = state.publishers().end_roll_call(id));
+    let complete = shared.until(|state| state.roll_call(id).is_complete().then_some(()));
+    tokio::time::timeout(within, complete).await.unwrap_or(Ok(()))?;
+    Ok(shared.with(|state| Confirmation::new(id, state)))
+}

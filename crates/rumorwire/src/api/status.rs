@@ -1,0 +1,76 @@
+//! A node's view of itself.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use rumorwire_core::Time;
+
+use crate::Counters;
+use crate::runtime::State;
+
+/// A node's state at one moment.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Status {
+    /// Its name.
+    pub name: String,
+    /// The address that it gives peers to dial.
+    pub addr: String,
+    /// See [`joined`](crate::Node::joined). It turns false again while the node is cut off.
+    pub joined: bool,
+    /// See [`ready`](crate::Node::ready).
+    pub ready: bool,
+    /// Whether it has no neighbour, though it has a seed other than itself or remembered peers.
+    pub isolated: bool,
+    /// The names of the live members whose release keeps a feature switched off.
+    pub outdated: Vec<String>,
+    /// The names of the nodes that it keeps links to.
+    pub neighbors: Vec<String>,
+    /// The node that its publishers wait for, or did within the last second.
+    pub waiting_for: Option<String>,
+    /// How many calls to publish are waiting.
+    pub waiting_publishers: usize,
+    /// How peers' choices of protocol differ from its own, a sentence each.
+    pub disagreements: Vec<String>,
+    /// The time since its start.
+    pub uptime: Duration,
+    /// The memory that messages kept for catching up take.
+    pub retained_bytes: u64,
+    /// How far its slowest subscription is behind.
+    pub lag_bytes: u64,
+    /// How many subscriptions it has.
+    pub subscribers: usize,
+    /// Why its data directory is full or failing. It stays until saves succeed with room to spare.
+    pub disk_error: Option<String>,
+    /// Totals since its start.
+    pub counters: Counters,
+}
+
+impl Status {
+    pub(super) fn new(state: &mut State) -> Self {
+        let (now, engine) = (state.now(), state.engine());
+        let mut neighbors = Vec::from_iter(engine.neighbors().iter().map(|&it| state.name_of(it)));
+        neighbors.sort_unstable();
+        let outdated = engine.members().into_iter().flat_map(|members| members.outdated());
+        let outdated = BTreeSet::from_iter(outdated.map(|it| it.profile.name.clone()));
+        let retained: u64 = engine.broadcasts().map(|it| it.retained_bytes()).sum();
+        Self {
+            name: engine.profile().name.clone(),
+            addr: engine.profile().addr.clone(),
+            joined: state.life().is_running() && engine.is_joined(),
+            ready: state.life().is_running() && state.store().is_in_step(),
+            isolated: neighbors.is_empty() && (engine.expects_peers() || state.disk().has_met()),
+            outdated: outdated.into_iter().collect(),
+            neighbors,
+            waiting_for: state.publishers().waiting_for(now).map(|peer| state.name_of(peer)),
+            waiting_publishers: state.publishers().waiting(),
+            disagreements: state.io().directory().disagreements().cloned().collect(),
+            uptime: now - Time::ZERO,
+            retained_bytes: retained.max(state.io().inbox().retained_bytes()),
+            lag_bytes: state.io().inbox().lag_bytes(),
+            subscribers: state.io().inbox().readers(),
+            disk_error: state.disk().error(),
+            counters: state.io().counters().clone(),
+        }
+    }
+}

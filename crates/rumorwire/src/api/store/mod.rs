@@ -1,0 +1,201 @@
+//! The replicated store.
+
+mod watch;
+mod write;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use rumorwire_core::Time;
+use rumorwire_core::store::{self as replica, Write};
+use tokio::task::coop::consume_budget;
+use tokio::time::timeout;
+
+pub use self::watch::{Change, Entry, Watch};
+pub use self::write::WriteBatch;
+use self::write::{LOADING_WAIT, checked, checked_set};
+use crate::runtime::{SLICE, State, Tether};
+use crate::{Error, Result};
+
+/// Keys and values of any bytes, of which every node has a copy. See
+/// [`Node::store`](crate::Node::store).
+///
+/// Any node writes, every node reads its own copy, and all agree in the end: the last writer wins.
+/// There are no transactions, and nothing on which to build a lock or a counter.
+///
+/// Until a joining node has loaded the store, reads wait for up to 2 s and then fail with
+/// [`Error::Loading`].
+///
+/// ```
+/// # #[tokio::main]
+/// # async fn main() -> rumorwire::Result<()> {
+/// let node = rumorwire::Node::builder().start().await?;
+/// node.store().set("flags/beta", "on").await?;
+/// assert_eq!(node.store().get("flags/beta").await?.unwrap(), "on");
+/// # node.shutdown().await
+/// # }
+/// ```
+#[derive(Clone, Debug)]
+pub struct Store {
+    node: Arc<Tether>,
+}
+
+/// What this node's copy holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct StoreStats {
+    /// Keys with a value.
+    pub keys: u64,
+    /// What those count against [`max_store_bytes`](crate::Builder::max_store_bytes).
+    pub bytes: u64,
+    /// Death certificates: what is remembered of deleted and expired keys.
+    pub certificates: u64,
+    /// Those of them that only a few nodes still keep.
+    pub dormant_certificates: u64,
+    /// The keys that will expire.
+    pub expiring_keys: u64,
+}
+
+impl Store {
+    pub(super) fn new(node: Arc<Tether>) -> Self {
+        Self { node }
+    }
+
+    /// The keys that start with `prefix` as they are, then [`Change::Synced`], and then every
+    /// change to them, with no hole between.
+    pub async fn watch(&self, prefix: impl AsRef<[u8]>) -> Result<Watch> {
+        self.ready().await?;
+        Watch::open(&self.node, prefix.as_ref(), true)
+    }
+
+    /// Every change to those keys from now on, without a snapshot. It does not wait for the store
+    /// to load: keys that are loaded later come as changes.
+    pub async fn watch_changes(&self, prefix: impl AsRef<[u8]>) -> Result<Watch> {
+        Watch::open(&self.node, prefix.as_ref(), false)
+    }
+
+    /// Gives a key a value, and ends any expiry.
+    ///
+    /// Like every write, it returns when this node has it: on disk, if it has a data directory.
+    /// It waits while writers outrun the cluster. If the future is dropped, it may still happen.
+    pub async fn set(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
+        self.write(checked_set(&self.node, key.as_ref(), value.as_ref(), None)).await.map(drop)
+    }
+
+    /// Gives a key a value, which expires after `ttl`.
+    pub async fn set_with_ttl(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        ttl: Duration,
+    ) -> Result<()> {
+        self.write(checked_set(&self.node, key.as_ref(), value.as_ref(), Some(ttl))).await.map(drop)
+    }
+
+    /// Deletes a key, and says whether this node had it. It works in a full store, and on a full
+    /// disk.
+    pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<bool> {
+        self.write(checked(key.as_ref(), Write::delete)).await
+    }
+
+    /// Makes a key expire after `ttl`, or never, and says whether this node had it.
+    ///
+    /// It changes only the version that this node has. A later write or deletion wins over it, even
+    /// one that has yet to arrive here.
+    pub async fn expire(&self, key: impl AsRef<[u8]>, ttl: Option<Duration>) -> Result<bool> {
+        self.write(checked(key.as_ref(), |key| Write::expire(key, ttl))).await
+    }
+
+    /// An empty batch of writes.
+    pub fn batch(&self) -> WriteBatch {
+        WriteBatch::new(self.node.clone())
+    }
+}
+
+// A second block keeps the constant at the place that `api.txt` records.
+impl Store {
+    /// The longest key. The longest value is [`max_message`](crate::Node::max_message).
+    pub const MAX_KEY_BYTES: usize = replica::MAX_KEY_BYTES;
+
+    /// A key's value.
+    pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        Ok(self.entry(key).await?.map(|entry| entry.value))
+    }
+
+    /// A key's value and expiry.
+    pub async fn entry(&self, key: impl AsRef<[u8]>) -> Result<Option<Entry>> {
+        let key = key.as_ref();
+        self.read(|store, now| store.get(key, now).map(|it| Entry::new(it, now))).await
+    }
+
+    /// The first `limit` entries whose keys start with `prefix` and come after `after`, in the
+    /// order of their keys. For the next page, pass the last key as `after`.
+    ///
+    /// Writes go on during a long listing. For a view that misses none, use [`watch`](Self::watch).
+    pub async fn list(
+        &self,
+        prefix: impl AsRef<[u8]>,
+        after: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<Vec<Entry>> {
+        let (prefix, mut entries) = (prefix.as_ref(), Vec::<Entry>::new());
+        loop {
+            let after = entries.last().map(|entry| &entry.key[..]).or(after);
+            let wanted = SLICE.min(limit - entries.len());
+            let slice = |store: &replica::Store, now| -> Vec<Entry> {
+                store.list(prefix, after, now).take(wanted).map(|it| Entry::new(it, now)).collect()
+            };
+            let slice = self.read(slice).await?;
+            let is_last = slice.len() < SLICE;
+            entries.extend(slice);
+            if is_last {
+                return Ok(entries);
+            }
+            tokio::task::yield_now().await;
+        }
+    }
+
+    /// Whether reads are answered: the store was loaded from a peer or from disk, or there is no
+    /// one to load it from.
+    pub fn is_ready(&self) -> bool {
+        self.node.with(|state| state.store().is_ready())
+    }
+
+    /// Waits as a read does, and fails as one.
+    pub async fn ready(&self) -> Result<()> {
+        self.read(|_, _| ()).await
+    }
+
+    /// What this node's copy holds at the moment, even while it loads.
+    pub fn stats(&self) -> StoreStats {
+        let replica::Stats { keys, expiring, bytes, certificates, dormant } =
+            self.node.with(|state| state.store().stats());
+        StoreStats {
+            keys,
+            bytes,
+            certificates,
+            dormant_certificates: dormant,
+            expiring_keys: expiring,
+        }
+    }
+
+    async fn read<T>(&self, read: impl Fn(&replica::Store, Time) -> T) -> Result<T> {
+        consume_budget().await;
+        let attempt = |state: &mut State| {
+            let store = state.store();
+            store.is_ready().then(|| read(store, state.now()))
+        };
+        match self.node.while_running(attempt)? {
+            Some(found) => Ok(found),
+            None => {
+                let waited = timeout(LOADING_WAIT, self.node.until(attempt)).await;
+                waited.unwrap_or(Err(Error::Loading))
+            }
+        }
+    }
+
+    async fn write(&self, write: Result<Write>) -> Result<bool> {
+        write::write_all(&self.node, vec![Ok(write?)]).await.pop().unwrap_or(Err(Error::Stopped))
+    }
+}

@@ -1,0 +1,143 @@
+//! Entries, and following the keys with some prefix.
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_core::Stream;
+use rumorwire_core::Time;
+use rumorwire_core::store::{self, WatchId};
+
+use crate::runtime::{Tether, Waiter};
+use crate::{Error, Result};
+
+/// A key with its value.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Entry {
+    /// The key.
+    pub key: Bytes,
+    /// The value.
+    pub value: Bytes,
+    /// The time that was left to it when it was read, if it expires.
+    pub expires_in: Option<Duration>,
+}
+
+/// What a [`Watch`] tells.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Change {
+    /// A key has this value: in the snapshot, or from now on.
+    Set(Entry),
+    /// This key was deleted.
+    Deleted(Bytes),
+    /// This key expired.
+    Expired(Bytes),
+    /// The snapshot is complete, and changes follow.
+    Synced,
+    /// Changes were missed, as this watch fell far behind. Forget all that it told: if it began
+    /// with a snapshot, a new one follows.
+    Lagged,
+}
+
+/// A stream of the changes to this node's copy of some keys. It ends when the node has stopped.
+///
+/// It never holds writers back.
+pub struct Watch {
+    node: Arc<Tether>,
+    id: WatchId,
+    page: VecDeque<store::Change>,
+    /// When the page was read.
+    read_at: Time,
+}
+
+impl Entry {
+    pub(super) fn new(entry: &store::Entry, now: Time) -> Self {
+        let (key, value) = entry.to_bytes();
+        Self { key, value, expires_in: entry.expires_in(now) }
+    }
+}
+
+impl Watch {
+    pub(super) fn open(node: &Arc<Tether>, prefix: &[u8], snapshot: bool) -> Result<Self> {
+        Error::check_size("prefix", prefix.len(), store::MAX_KEY_BYTES)?;
+        let id =
+            node.while_running(|it| it.with_store(|store, _| store.watch(prefix, snapshot)))?;
+        Ok(Self { node: node.clone(), id, page: VecDeque::new(), read_at: Time::ZERO })
+    }
+
+    /// The next change, or `None` once the node has stopped. Nothing is lost if the future is
+    /// dropped.
+    pub async fn next(&mut self) -> Option<Change> {
+        poll_fn(|cx| Pin::new(&mut *self).poll_next(cx)).await
+    }
+
+    /// The next change, if one is there already.
+    pub fn try_next(&mut self) -> Option<Change> {
+        if self.page.is_empty() {
+            self.turn_page(None);
+        }
+        self.pop()
+    }
+
+    /// Returns whether the node has stopped.
+    fn turn_page(&mut self, waker: Option<&Waker>) -> bool {
+        let has_ended = self.node.while_intact(|state| {
+            let (id, page) = (&self.id, &mut self.page);
+            state.with_store(|store, _| store.poll_watch(id, page, waker.is_some()));
+            if let Some(waker) = waker.filter(|_| page.is_empty()) {
+                state.io().waiters().wait(Waiter::Watch, id.number(), waker);
+            }
+            self.read_at = state.now();
+            state.life().has_ended()
+        });
+        has_ended.unwrap_or(true)
+    }
+
+    fn pop(&mut self) -> Option<Change> {
+        Some(match self.page.pop_front()? {
+            store::Change::Set(entry) => Change::Set(Entry::new(&entry, self.read_at)),
+            store::Change::Deleted(entry) => Change::Deleted(entry.to_bytes().0),
+            store::Change::Expired(entry) => Change::Expired(entry.to_bytes().0),
+            store::Change::Synced => Change::Synced,
+            store::Change::Lagged => Change::Lagged,
+        })
+    }
+}
+
+impl Stream for Watch {
+    type Item = Change;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<Option<Change>> {
+        if self.page.is_empty() {
+            // A long snapshot must still let the node's own tasks run.
+            let budget = ready!(tokio::task::coop::poll_proceed(cx));
+            let has_ended = self.turn_page(Some(cx.waker()));
+            if self.page.is_empty() && !has_ended {
+                return Poll::Pending;
+            }
+            budget.made_progress();
+        }
+        Poll::Ready(self.pop())
+    }
+}
+
+impl fmt::Debug for Watch {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("Watch").field("node", &self.node).finish_non_exhaustive()
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        _ = self.node.while_intact(|state| {
+            state.io().waiters().forget(Waiter::Watch, self.id.number());
+            state.with_store(|store, _| store.unwatch(&self.id));
+        });
+    }
+}

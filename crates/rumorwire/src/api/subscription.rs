@@ -1,0 +1,254 @@
+//! A cursor into the node's log of deliveries.
+
+use std::fmt;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+
+use futures_core::Stream;
+use rumorwire_core::Channel;
+use rumorwire_core::delivery::inbox::{Filter, Item, ReaderId};
+use rumorwire_core::wire::Batch;
+use rumorwire_core::wire::batch::Record;
+use tokio::task::coop;
+
+use super::publish::MAX_TOPIC_BYTES;
+use crate::runtime::{Tether, Waiter};
+use crate::{Error, Event, Gap, Message, Pattern, Position, Result};
+
+/// The messages on some topics, from all nodes, this one included.
+///
+/// It has no queue of its own. While it is read slowly, publishers wait for it; if it takes less
+/// than 64 KiB in 2 s, they go on and it gets a [`Gap`]. It ends once the node has stopped and
+/// everything is read.
+pub struct Subscription {
+    node: Arc<Tether>,
+    reader: ReaderId,
+    filter: Filter,
+    run: Option<Run>,
+    /// The last place passed.
+    position: Position,
+    /// The bytes handed out since the node last heard from this subscription.
+    consumed_bytes: u64,
+}
+
+/// A subscription that has not started. See [`Node::subscription`](crate::Node::subscription).
+#[derive(Debug)]
+#[must_use]
+pub struct SubscriptionBuilder {
+    node: Arc<Tether>,
+    patterns: Vec<Pattern>,
+    after: Option<Position>,
+    holds_back: bool,
+}
+
+/// The batch being read.
+struct Run {
+    batch: Arc<Batch>,
+    channel: Channel,
+    first_index: u64,
+    /// How many of its messages were passed, and the last of them.
+    passed: u64,
+    record: Record,
+    /// Whether the last one's topic matches, if that is known.
+    matches: Option<bool>,
+}
+
+impl SubscriptionBuilder {
+    pub(super) fn new(node: Arc<Tether>) -> Self {
+        Self { node, patterns: Vec::new(), after: None, holds_back: true }
+    }
+
+    /// Adds a pattern. A message that matches several is still received once.
+    pub fn pattern(mut self, pattern: impl Into<Pattern>) -> Self {
+        self.patterns.push(pattern.into());
+        self
+    }
+
+    /// Starts just after a place, rather than now. If the node no longer holds that place, or it
+    /// is another process's, a [`Gap`] comes first.
+    pub fn after(mut self, position: Position) -> Self {
+        self.after = Some(position);
+        self
+    }
+
+    /// Never makes publishers wait: where it is too slow, it gets a [`Gap`].
+    pub fn lossy(mut self) -> Self {
+        self.holds_back = false;
+        self
+    }
+
+    /// Starts it.
+    pub async fn start(self) -> Result<Subscription> {
+        let mut filter = Filter::default();
+        for pattern in self.patterns {
+            check(&pattern)?;
+            filter.insert(pattern.0);
+        }
+        let (reader, position) = self.node.while_running(|state| {
+            state.flush();
+            let (process, now) = (state.engine().id(), state.now());
+            let next = state.io().inbox().next_position();
+            let start = match self.after {
+                None => next,
+                Some(after) if after.process == process => after.index.saturating_add(1),
+                Some(_) => u64::MAX,
+            };
+            let reader = state.io().inbox().open(filter.clone(), start, self.holds_back, now);
+            (reader, Position { process, index: start.min(next) - 1 })
+        })?;
+        Ok(Subscription { node: self.node, reader, filter, run: None, position, consumed_bytes: 0 })
+    }
+}
+
+impl Subscription {
+    /// Waits for the next event. Nothing is lost if the future is dropped.
+    pub async fn next(&mut self) -> Option<Event> {
+        poll_fn(|cx| Pin::new(&mut *self).poll_next(cx)).await
+    }
+
+    /// The next event, if there is one already. After `None`, it has given all that this node's
+    /// own [`publish`](crate::Node::publish) calls had returned for.
+    ///
+    /// To make that so, it sends their open batch early. Under load, wait with
+    /// [`next`](Self::next) rather than calling this in a loop.
+    #[inline]
+    pub fn try_next(&mut self) -> Option<Event> {
+        self.next_in_run().map(Event::Message).or_else(|| match self.fetch(None) {
+            Poll::Ready(event) => event,
+            Poll::Pending => None,
+        })
+    }
+
+    /// Adds a pattern, and returns the place from which its messages are sure to come. Earlier
+    /// ones that this subscription has not yet passed may come too.
+    pub fn add(&mut self, pattern: impl Into<Pattern>) -> Result<Position> {
+        let pattern = pattern.into();
+        check(&pattern)?;
+        let index = self.node.while_running(|state| {
+            state.flush();
+            state.io().inbox().add_pattern(self.reader, pattern.0.clone());
+            state.io().inbox().next_position()
+        })?;
+        self.filter.insert(pattern.0);
+        self.run.iter_mut().for_each(|run| run.matches = None);
+        Ok(Position { index, ..self.position })
+    }
+
+    /// Removes a pattern. Its messages that are still unread are skipped.
+    pub fn remove(&mut self, pattern: &Pattern) {
+        self.node.with(|state| state.io().inbox().remove_pattern(self.reader, &pattern.0));
+        self.filter.remove(&pattern.0);
+        self.run.iter_mut().for_each(|run| run.matches = None);
+    }
+
+    /// The place [after](SubscriptionBuilder::after) which a new subscription would go on.
+    pub fn position(&self) -> Position {
+        self.position
+    }
+
+    /// Tells the node that this many more bytes of a large message were dealt with. Without it, a
+    /// subscriber that spends over 2 s on one message counts as stuck.
+    pub fn note_progress(&mut self, bytes: usize) {
+        self.node.with(|state| {
+            let now = state.now();
+            state.io().inbox().note_progress(self.reader, bytes as u64, now);
+        });
+    }
+
+    #[inline]
+    fn next_in_run(&mut self) -> Option<Message> {
+        let run = self.run.as_mut()?;
+        while run.passed < run.batch.count.into() {
+            let Some(record) = run.batch.record_after(&run.record) else { break };
+            if record.topic != run.record.topic {
+                run.matches = None;
+            }
+            let (index, seq) =
+                (run.first_index + run.passed, run.batch.seq.wrapping_add(run.passed));
+            let record_bytes = record.payload.end - run.record.payload.end;
+            (run.passed, run.record) = (run.passed + 1, record.clone());
+            let topic = || &run.batch.block[record.topic.clone()];
+            let matches = *run.matches.get_or_insert_with(|| self.filter.matches(topic()));
+            if matches && index > self.position.index {
+                self.position.index = index;
+                self.consumed_bytes += record_bytes as u64;
+                let (batch, channel) = (run.batch.clone(), run.channel);
+                return Some(Message { batch, record, channel, seq, position: self.position });
+            }
+        }
+        self.run = None;
+        None
+    }
+
+    /// Takes items from the log, until one holds an event for this subscription.
+    fn fetch(&mut self, waker: Option<&Waker>) -> Poll<Option<Event>> {
+        loop {
+            let consumed_bytes = std::mem::take(&mut self.consumed_bytes);
+            let read = self.node.with(|state| {
+                let mut read = state.read(self.reader, consumed_bytes, waker);
+                // A reader that waits leaves this to the clock task, so that batches can form.
+                if read.is_pending() && waker.is_none() && state.engine().has_draft() {
+                    state.flush();
+                    read = state.read(self.reader, 0, None);
+                }
+                if read.is_pending() {
+                    // Nothing up to here was for it, so resuming need not go further back.
+                    self.position.index = state.io().inbox().next_position() - 1;
+                }
+                read
+            });
+            let Some((item, index)) = ready!(read) else { return Poll::Ready(None) };
+            match (item, index) {
+                (Item::Batch(batch, channel), index) => {
+                    let (first_index, record) = (index.unwrap_or(0), Record::default());
+                    self.run =
+                        Some(Run { batch, channel, first_index, passed: 0, record, matches: None });
+                }
+                (Item::Gap(gap), index) => {
+                    self.position.index = index.unwrap_or(self.position.index);
+                    return Poll::Ready(Some(Event::Gap(Gap::new(gap))));
+                }
+            }
+            if let Some(message) = self.next_in_run() {
+                return Poll::Ready(Some(Event::Message(message)));
+            }
+        }
+    }
+}
+
+impl Stream for Subscription {
+    type Item = Event;
+
+    #[inline]
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<Option<Event>> {
+        if let Some(message) = self.next_in_run() {
+            return Poll::Ready(Some(Event::Message(message)));
+        }
+        // A subscriber that always finds more must still let the node's own tasks run.
+        let budget = ready!(coop::poll_proceed(cx));
+        let event = ready!(self.fetch(Some(cx.waker())));
+        budget.made_progress();
+        Poll::Ready(event)
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        _ = self.node.while_intact(|state| {
+            state.io().inbox().close(self.reader);
+            state.io().waiters().forget(Waiter::Subscription, self.reader);
+        });
+    }
+}
+
+impl fmt::Debug for Subscription {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("Subscription").field("position", &self.position).finish_non_exhaustive()
+    }
+}
+
+fn check(pattern: &Pattern) -> Result<()> {
+    Error::check_size("pattern", pattern.as_bytes().len(), MAX_TOPIC_BYTES)
+}

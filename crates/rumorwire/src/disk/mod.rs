@@ -1,0 +1,257 @@
+//! The data directory, which holds the store, known peers and the keyring.
+//!
+//! It is read once, at the start, and from then on only written. A save may be large, so it is
+//! tried only while the reserve is held. When one fails, deletions are stored by themselves, in
+//! small transactions that may use the reserve.
+
+mod aside;
+mod database;
+mod directory;
+mod fault;
+mod memory;
+mod reserve;
+mod shadow;
+#[cfg(test)]
+mod tests;
+mod usage;
+
+use std::io;
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+use redb::CompactionMode;
+use rumorwire_core::Time;
+use rumorwire_core::store::{Config, Damaged, Restorer, Staged, Store, Unsaved};
+use tokio::task::spawn_blocking;
+use tokio::time::Instant;
+
+use self::database::Database;
+use self::directory::Directory;
+use self::fault::Fault;
+pub(crate) use self::memory::Memory;
+use self::reserve::Reserve;
+use self::usage::Usage;
+use crate::{Error, Result};
+
+/// A node that was just dropped or killed may hold the directory for a moment longer.
+const LOCK_WAIT: Duration = Duration::from_secs(1);
+const LOCK_RETRY: Duration = Duration::from_millis(20);
+
+/// The name of the store's state among the node's records.
+const STORE: &str = "store";
+
+/// The deletions in one transaction on a full disk. Each may rewrite a few pages.
+const DELETIONS_AT_ONCE: usize = 16;
+/// The most room that is looked for after a large save has failed.
+const MAX_SPARE_BYTES: u64 = 16 << 20;
+const PAGE_BYTES: u64 = 4096;
+
+/// An open data directory. All its calls block, except [`open`](Self::open).
+///
+/// Invariant: what a call reports as saved is synced, and a save that fails changes no row.
+pub(crate) struct Disk {
+    /// `None` before the first write, and after one has failed.
+    database: Option<Database>,
+    reserve: Reserve,
+    usage: Usage,
+    /// The room to look for before the next save: at the start, and while there is an error.
+    wanted_bytes: Option<u64>,
+    error: Option<String>,
+    /// Whether keys were set aside since the last save. Their rows go only together with the state.
+    is_setting_aside: bool,
+    /// Last, so that its lock outlasts the database.
+    directory: Directory,
+}
+
+impl Disk {
+    /// Opens a data directory, or makes it, for a node whose time counts from `epoch`.
+    pub async fn open(
+        path: &Path,
+        config: Config,
+        epoch: Instant,
+    ) -> Result<(Self, Store, Memory)> {
+        loop {
+            let (directory, now) = (path.to_owned(), Time::ZERO + epoch.elapsed());
+            let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+            let loaded = spawn_blocking(move || Self::load(&directory, config, wall, now)).await;
+            match loaded.unwrap_or_else(|panic| Err(Fault::Damaged(panic.to_string()))) {
+                Err(Fault::Held) if epoch.elapsed() < LOCK_WAIT => {
+                    tokio::time::sleep(LOCK_RETRY).await
+                }
+                loaded => return loaded.map_err(|fault| Error::Storage(fault.in_directory(path))),
+            }
+        }
+    }
+
+    fn load(
+        path: &Path,
+        config: Config,
+        wall: Duration,
+        now: Time,
+    ) -> Result<(Self, Store, Memory), Fault> {
+        let damaged = |cause: Damaged| Fault::Damaged(cause.to_string());
+        let directory = Directory::open(path)?;
+        let database = Database::inspect(&directory.database())?;
+        let state = database.record(STORE)?;
+        let mut restorer = Restorer::new(config, &state, wall, now).map_err(damaged)?;
+        let mut bytes = 0;
+        database.each_row(|key, row| {
+            bytes += (key.len() + row.len()) as u64;
+            restorer.load(key, row).map_err(damaged)
+        })?;
+        let memory = Memory::read(&database)?;
+        directory.check_writable()?;
+        let disk = Self {
+            database: None,
+            reserve: Reserve::new(path),
+            usage: Usage::new(bytes, &directory.database().metadata()?),
+            wanted_bytes: Some(reserve::BYTES),
+            error: None,
+            is_setting_aside: false,
+            directory,
+        };
+        Ok((disk, restorer.finish(), memory))
+    }
+
+    /// Why the disk is full or failing. A small save may fit on a full disk, so this stays until
+    /// one has succeeded with room to spare.
+    pub fn error(&self) -> Option<&str> {
+        self.error.as_deref()
+    }
+
+    /// Stores all or nothing, and returns once it is synced.
+    pub fn save(
+        &mut self,
+        unsaved: &mut Unsaved,
+        staged: &Staged,
+        memory: &Memory,
+    ) -> Result<(), String> {
+        let room = self.wanted_bytes.map_or(Ok(()), |bytes| self.find_room(bytes));
+        let mut bytes = 0;
+        let saved = self.commit(unsaved, staged, memory, &mut bytes);
+        saved.map_err(|fault| self.on_fault(&fault, bytes))?;
+        (*unsaved, self.is_setting_aside) = (Unsaved::default(), false);
+        self.error = room.err().map(|it| Fault::Io(it).in_directory(self.directory.path()));
+        if self.error.is_none() {
+            self.wanted_bytes = None;
+        } else if bytes > 0 {
+            // Writes work, so the large one that failed no longer counts.
+            self.wanted_bytes = Some(reserve::BYTES);
+        }
+        Ok(())
+    }
+
+    /// Stores the deletions in `staged`, which keeps those that succeeded, and then the peers'.
+    pub fn save_deletions(&mut self, unsaved: &mut Unsaved, staged: &mut Staged) {
+        let with_removals = !self.is_setting_aside && unsaved.aside().is_empty();
+        let mut is_released = false;
+        unsaved.store_deletions(staged, with_removals, DELETIONS_AT_ONCE, |rows| {
+            let is_first = !std::mem::replace(&mut is_released, true);
+            if is_first {
+                _ = self.reserve.release();
+            }
+            let added = self.with_database(|database| {
+                if is_first {
+                    database.release_pages()?;
+                }
+                database.commit_rows(rows.into_iter())
+            });
+            added.map(|bytes| self.usage.add(bytes)).is_ok()
+        });
+        // At once, or whatever else fills the disk would take it.
+        _ = self.reserve.hold();
+    }
+
+    pub fn is_worth_packing(&self) -> bool {
+        self.usage.is_worth_packing()
+    }
+
+    /// Rewrites the rows into as few pages as they fit, and gives the rest back to the disk.
+    pub fn pack(&mut self) {
+        self.usage.note_packed();
+        // Trimming first makes room for the packed pages.
+        let packed = self.trim().and_then(|()| {
+            self.reserve.hold()?;
+            self.with_database(|database| database.compact(CompactionMode::Maximum))
+        });
+        if let Err(fault) = packed {
+            tracing::warn!("the store's file was not packed: {}", self.on_fault(&fault, 0));
+        }
+    }
+
+    /// Adds to `bytes` the room that the rows may need, as far as it came.
+    fn commit(
+        &mut self,
+        unsaved: &mut Unsaved,
+        staged: &Staged,
+        memory: &Memory,
+        bytes: &mut u64,
+    ) -> Result<(), Fault> {
+        self.reserve.hold()?;
+        if !unsaved.aside().is_empty() {
+            aside::append(self.directory.path(), unsaved.aside())?;
+            unsaved.aside().clear();
+            self.is_setting_aside = true;
+        }
+        let mut records = memory.records();
+        records.push((STORE, unsaved.state()));
+        let rows = unsaved.rows(staged).inspect(|(key, row)| {
+            // A row can take twice its size in pages, and the smallest rewrites one.
+            *bytes += PAGE_BYTES.max(2 * (key.len() + row.as_ref().map_or(0, Vec::len)) as u64);
+        });
+        let added = self.with_database(|database| database.commit(rows, &records))?;
+        self.usage.add(added);
+        Ok(())
+    }
+
+    /// Checks that the database can grow by this much, after trimming it if that may help.
+    fn find_room(&mut self, bytes: u64) -> io::Result<()> {
+        // redb grows its file by doubling the length, which a limit on that may forbid.
+        let length = match self.error {
+            Some(_) => 2 * self.directory.database().metadata()?.len(),
+            None => 0,
+        };
+        match self.reserve.probe(bytes, length) {
+            // Under such a limit, the file might never get back the length that it gave up.
+            Err(error)
+                if error.kind() != io::ErrorKind::FileTooLarge
+                    && self.usage.is_worth_trimming() =>
+            {
+                _ = self.trim();
+                self.reserve.probe(bytes, 0)
+            }
+            probed => probed,
+        }
+    }
+
+    /// Moves pages from the end of the file into its free ones, and cuts the end off.
+    fn trim(&mut self) -> Result<(), Fault> {
+        self.usage.note_trimmed();
+        _ = self.reserve.lend();
+        let trimmed = self.with_database(|database| database.compact(CompactionMode::Balanced));
+        _ = self.reserve.hold();
+        trimmed
+    }
+
+    /// Notes that a transaction of this many bytes has failed, and returns the cause in words.
+    fn on_fault(&mut self, fault: &Fault, bytes: u64) -> String {
+        let wanted = bytes.clamp(reserve::BYTES, MAX_SPARE_BYTES);
+        if self.error.is_none() || wanted > reserve::BYTES {
+            self.usage.note_waste();
+        }
+        self.wanted_bytes = self.wanted_bytes.max(Some(wanted));
+        self.error.insert(fault.in_directory(self.directory.path())).clone()
+    }
+
+    /// After a failure redb takes nothing more until it is opened again.
+    fn with_database<T>(
+        &mut self,
+        call: impl FnOnce(&mut Database) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
+        let open = || Database::open(&self.directory.database());
+        let mut database = self.database.take().map_or_else(open, Ok)?;
+        let result = call(&mut database)?;
+        self.database = Some(database);
+        Ok(result)
+    }
+}

@@ -1,0 +1,139 @@
+//! Packets on a connection: a byte for the kind, three for the length (big-endian), and the body.
+//!
+//! A kind that a node does not know is skipped. A large frame travels in pieces, between which
+//! other packets may pass.
+
+use std::io;
+
+use bytes::{BufMut, Bytes};
+use prost::Message;
+use rumorwire_core::protocol::MESSAGE_CEILING_BYTES;
+use rumorwire_core::wire::{Frame, HEADER_BYTES};
+use tokio::io::{AsyncRead, AsyncReadExt};
+
+use super::directory::Contact;
+use super::hello::Hello;
+
+const FRAME: u8 = 0;
+pub(super) const PIECE: u8 = 1;
+pub(super) const LAST_PIECE: u8 = 2;
+const CONTACTS: u8 = 3;
+const HELLO: u8 = 4;
+const USE: u8 = 5;
+
+/// The most that three bytes can say.
+const MAX_PACKET_BYTES: usize = (1 << 24) - 1;
+/// The largest message, with a full batch before it and room for the fields around them.
+const MAX_FRAME_BYTES: usize = MESSAGE_CEILING_BYTES + (1 << 20);
+
+pub(crate) enum Packet {
+    Frame(Frame),
+    /// A part of a frame that is not yet whole.
+    Piece,
+    /// The peers that the next frame mentions.
+    Contacts(Vec<Contact>),
+    Hello(Box<Hello>),
+    /// Makes this connection the link.
+    Use,
+    Unknown,
+}
+
+#[derive(Clone, PartialEq, Message)]
+struct Contacts {
+    #[prost(message, repeated, tag = "1")]
+    contacts: Vec<Contact>,
+}
+
+/// Reads packets, and puts pieces together.
+#[derive(Default)]
+pub(super) struct Decoder {
+    pieces: Vec<u8>,
+}
+
+impl Decoder {
+    /// The next packet and its size, or `None` if the peer has closed in good order.
+    /// It is not cancel-safe: a dropped call ends the connection.
+    pub async fn read(
+        &mut self,
+        reader: &mut (impl AsyncRead + Unpin),
+    ) -> io::Result<Option<(Packet, usize)>> {
+        let mut header = [0; HEADER_BYTES];
+        match reader.read(&mut header).await? {
+            0 => return Ok(None),
+            read => reader.read_exact(&mut header[read..]).await?,
+        };
+        let (kind, length) = (header[0], u32::from_be_bytes(header) as usize & MAX_PACKET_BYTES);
+        // Each frame has an allocation of its own size, so what is retained pins nothing else.
+        let mut body = match kind {
+            PIECE | LAST_PIECE => std::mem::take(&mut self.pieces),
+            _ => Vec::with_capacity(length),
+        };
+        let end = body.len() + length;
+        if end > MAX_FRAME_BYTES {
+            return Err(invalid("a frame is larger than the protocol allows"));
+        }
+        body.reserve(length);
+        while body.len() < end {
+            let missing = end - body.len();
+            if reader.read_buf(&mut (&mut body).limit(missing)).await? == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+        }
+        let packet = match kind {
+            PIECE => {
+                self.pieces = body;
+                Packet::Piece
+            }
+            FRAME | LAST_PIECE => Packet::Frame(decode(body)?),
+            CONTACTS => Packet::Contacts(decode::<Contacts>(body)?.contacts),
+            HELLO => Packet::Hello(decode(body)?),
+            USE => Packet::Use,
+            _ => Packet::Unknown,
+        };
+        Ok(Some((packet, HEADER_BYTES + length)))
+    }
+}
+
+pub(super) fn put_frame(out: &mut Vec<u8>, frame: &Frame) {
+    put(out, FRAME, frame);
+}
+
+pub(super) fn put_contacts(out: &mut Vec<u8>, contacts: Vec<Contact>) {
+    put(out, CONTACTS, &Contacts { contacts });
+}
+
+pub(super) fn put_hello(out: &mut Vec<u8>, hello: &Hello) {
+    put(out, HELLO, hello);
+}
+
+pub(super) fn put_use(out: &mut Vec<u8>) {
+    put(out, USE, &());
+}
+
+/// Appends a frame's packet but for its batch's block, which the caller must write next.
+pub(super) fn put_frame_head(out: &mut Vec<u8>, frame: &Frame) -> Bytes {
+    put_header(out, FRAME, frame.encoded_len());
+    frame.encode_split(out)
+}
+
+pub(super) fn put_header(out: &mut Vec<u8>, kind: u8, length: usize) {
+    out.put_u32(u32::from(kind) << 24 | length as u32);
+}
+
+fn put(out: &mut Vec<u8>, kind: u8, body: &impl Message) {
+    match body.encoded_len() {
+        length @ ..=MAX_PACKET_BYTES => {
+            put_header(out, kind, length);
+            body.encode_raw(out);
+        }
+        length => tracing::error!("dropped a control packet of {length} bytes, which is too large"),
+    }
+}
+
+fn decode<T: Message + Default>(body: Vec<u8>) -> io::Result<T> {
+    T::decode(Bytes::from(body.into_boxed_slice())).map_err(invalid)
+}
+
+pub(super) fn invalid(cause: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, cause)
+}

@@ -1,0 +1,106 @@
+//! Opening a connection from either end, up to the end of TLS's handshake.
+//!
+//! An error of the kind `InvalidData` is a refusal, whose text an operator should read.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rumorwire_core::Loss;
+use tokio::io::BufReader;
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::time::{Instant, timeout};
+use tokio_rustls::{LazyConfigAcceptor, TlsConnector};
+
+use super::codec::invalid;
+use super::trust::Trust;
+
+/// Long enough for one lost SYN.
+const CONNECT_TIME: Duration = Duration::from_secs(2);
+const BACKLOG: u32 = 1024;
+/// Left alone, rustls asks the socket for 4 KiB at a time.
+const READ_BYTES: usize = 128 << 10;
+
+pub(crate) type Connection = tokio_rustls::TlsStream<BufReader<TcpStream>>;
+
+pub(crate) fn bind(addr: SocketAddr) -> io::Result<TcpListener> {
+    let socket = if addr.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    // A restart must not wait for the last process's connections to time out.
+    #[cfg(unix)]
+    socket.set_reuseaddr(true)?;
+    socket.bind(addr)?;
+    socket.listen(BACKLOG)
+}
+
+/// Dials an address, and returns the connection with the time that TLS took.
+///
+/// It tries each trusted key, as the peer may have slept through a rotation.
+pub(crate) async fn dial(addr: SocketAddr, trust: &Trust) -> io::Result<(Connection, Duration)> {
+    for credentials in trust.credentials() {
+        let stream = timeout(CONNECT_TIME, TcpStream::connect(addr)).await??;
+        let (connector, began) = (TlsConnector::from(credentials.client.clone()), Instant::now());
+        match connector.connect(credentials.name.clone(), socket(stream)?).await {
+            Ok(stream) => return Ok((stream.into(), began.elapsed())),
+            Err(error) if is_other_key(&error) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Err(invalid(
+        "it trusts none of this node's cluster keys: it is of another cluster, or the key is \
+         wrong or was removed",
+    ))
+}
+
+/// The other end of [`dial`]. It asks for the trusted keys only once the dialer has named its own.
+pub(crate) async fn accept(
+    stream: TcpStream,
+    trust: impl FnOnce() -> Arc<Trust>,
+) -> io::Result<(Connection, Duration)> {
+    let opening = LazyConfigAcceptor::new(Default::default(), socket(stream)?).await;
+    let opening = opening.map_err(|error| match error.kind() {
+        io::ErrorKind::InvalidData | io::ErrorKind::InvalidInput => {
+            invalid("it does not speak TLS, so it is no Rumorwire node")
+        }
+        _ => error,
+    })?;
+    let trust = trust();
+    let known = opening.client_hello().server_name().and_then(|name| trust.named(name));
+    // Going on under another key shows the dialer what is wrong, as its own check then fails.
+    let credentials = known.or(trust.credentials().first()).ok_or(io::ErrorKind::NotFound)?;
+    let began = Instant::now();
+    let connection = opening.into_stream(credentials.server.clone()).await;
+    if known.is_none() {
+        return Err(invalid("its cluster key is not one that this node trusts"));
+    }
+    Ok((connection?.into(), began.elapsed()))
+}
+
+/// What a failed dial says about the peer.
+pub(crate) fn loss(error: io::Error) -> Loss {
+    use io::ErrorKind::*;
+    match error.kind() {
+        ConnectionRefused => Loss::Refused,
+        // Something is there that hung up, such as a process in the middle of dying.
+        BrokenPipe | ConnectionAborted | ConnectionReset | UnexpectedEof => Loss::Broken,
+        _ => Loss::Unreachable,
+    }
+}
+
+pub(super) fn socket(stream: TcpStream) -> io::Result<BufReader<TcpStream>> {
+    stream.set_nodelay(true)?;
+    #[cfg(any(target_os = "linux", target_os = "android"))]
+    {
+        let options = socket2::SockRef::from(&stream);
+        // What waits in the kernel cannot be overtaken by a control frame.
+        options.set_tcp_notsent_lowat(256 << 10)?;
+        // Only neighbours send heartbeats. After a long cut, any other link would stall for ever.
+        options.set_tcp_user_timeout(Some(Duration::from_secs(10)))?;
+    }
+    Ok(BufReader::with_capacity(READ_BYTES, stream))
+}
+
+fn is_other_key(error: &io::Error) -> bool {
+    let cause = error.get_ref().and_then(|cause| cause.downcast_ref());
+    matches!(cause, Some(rustls::Error::InvalidCertificate(_)))
+}

@@ -1,0 +1,15 @@
+//! TCP under mutual TLS 1.3: one link for each pair of nodes that talk.
+//!
+//! Nothing here knows the node's state or takes its lock. The runtime passes in what is needed.
+
+pub(crate) mod address;
+pub(crate) mod codec;
+pub(crate) mod connection;
+pub(crate) mod directory;
+pub(crate) mod handshake;
+pub(crate) mod hello;
+pub(crate) mod link;
+pub(crate) mod links;
+#[cfg(test)]
+mod tests;
+pub(crate) mod trust;

@@ -1,0 +1,153 @@
+//! The engine's host: where its frames, alarms and deliveries go.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use rumorwire_core::delivery::inbox::Inbox;
+use rumorwire_core::wire::roster::Profile;
+use rumorwire_core::wire::{Frame, Message};
+use rumorwire_core::{Alarm, Channel, Event, Features, Host, PeerId, Rng, Time};
+
+use super::parts::{Alarms, Waiter, Waiters};
+use crate::net::directory::Directory;
+use crate::net::links::Links;
+use crate::{Counters, Gap};
+
+/// Invariant: it never calls the engine, and queues what needs that until the call has returned.
+pub(crate) struct Io {
+    now: Time,
+    rng: Rng,
+    links: Links,
+    directory: Directory,
+    inbox: Inbox,
+    alarms: Alarms,
+    waiters: Waiters,
+    counters: Counters,
+    events: VecDeque<(Channel, Event)>,
+}
+
+impl Io {
+    pub fn new(rng: Rng, inbox: Inbox) -> Self {
+        let (links, directory, alarms, waiters, counters, events) = Default::default();
+        Self { now: Time::ZERO, rng, links, directory, inbox, alarms, waiters, counters, events }
+    }
+
+    pub fn set_now(&mut self, now: Time) {
+        self.now = now;
+    }
+
+    pub fn links(&mut self) -> &mut Links {
+        &mut self.links
+    }
+
+    pub fn directory(&mut self) -> &mut Directory {
+        &mut self.directory
+    }
+
+    pub fn inbox(&mut self) -> &mut Inbox {
+        &mut self.inbox
+    }
+
+    pub fn alarms(&mut self) -> &mut Alarms {
+        &mut self.alarms
+    }
+
+    pub fn waiters(&mut self) -> &mut Waiters {
+        &mut self.waiters
+    }
+
+    pub fn counters(&mut self) -> &mut Counters {
+        &mut self.counters
+    }
+
+    pub fn next_event(&mut self) -> Option<(Channel, Event)> {
+        self.events.pop_front()
+    }
+
+    pub fn profile(&self, peer: PeerId) -> Option<&Profile> {
+        self.directory.profile(peer)
+    }
+
+    pub fn meet(&mut self, peer: PeerId, profile: Arc<Profile>) {
+        self.directory.meet(peer, profile, self.now);
+    }
+
+    /// Has the clock task run as soon as it can.
+    pub fn wake_clock(&mut self) {
+        self.waiters.wake_tasks(self.alarms.clock_sleeping_past(self.now));
+    }
+
+    /// Closes the links that `picks` chooses, given the peer and whether the link is idle.
+    pub fn close_links(&mut self, picks: impl Fn(PeerId, bool) -> bool) {
+        self.waiters.wake_tasks(self.links.close(self.now, picks));
+    }
+
+    /// Forgets the peers that have no link, and are neither needed nor were mentioned lately.
+    pub fn prune_directory(&mut self, is_needed: impl Fn(PeerId) -> bool) {
+        self.directory.prune(self.now, |peer| self.links.has(peer) || is_needed(peer));
+    }
+}
+
+impl Host for Io {
+    fn now(&self) -> Time {
+        self.now
+    }
+
+    fn wall_clock(&self) -> Duration {
+        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+    }
+
+    fn rng(&mut self) -> &mut Rng {
+        &mut self.rng
+    }
+
+    fn send(&mut self, to: PeerId, frame: Frame) {
+        match frame.message {
+            Some(Message::Graft(_)) => self.counters.grafts += 1,
+            Some(Message::Prune(_)) => self.counters.prunes += 1,
+            _ => {}
+        }
+        self.counters.bytes_sent += frame.wire_bytes() as u64;
+        let mentions = frame.message.as_ref().map_or_else(Vec::new, Message::mentions);
+        let contacts = mentions.into_iter().filter_map(|it| self.directory.contact(it)).collect();
+        self.waiters.wake_tasks(self.links.queue(to, contacts, frame, self.now));
+    }
+
+    fn has_room(&mut self, peer: PeerId) -> bool {
+        self.links.has_room(peer)
+    }
+
+    fn round_trip(&self, peer: PeerId) -> Duration {
+        self.links.round_trip(peer)
+    }
+
+    fn features(&self, peer: PeerId) -> Option<Features> {
+        self.links.features(peer)
+    }
+
+    fn backlog_bytes(&self) -> u64 {
+        self.inbox.backlog_bytes()
+    }
+
+    fn set_alarm(&mut self, at: Time, alarm: Alarm) {
+        self.waiters.wake_tasks(self.alarms.set(at, alarm));
+    }
+
+    fn emit(&mut self, channel: Channel, event: Event) {
+        match &event {
+            Event::Deliver { batch, .. } => self.counters.delivered += u64::from(batch.count),
+            Event::Gap(gap) => {
+                tracing::warn!("{}: no neighbour retains them", Gap::new(gap.clone()));
+                self.counters.gaps += 1;
+                self.counters.missed = self.counters.missed.saturating_add(gap.missed.unwrap_or(0));
+            }
+            Event::Duplicate => return self.counters.duplicates += 1,
+            Event::Published(_) => return,
+            // At once, since what the engine sends next must go on a new link.
+            Event::HangUp(peer) => return self.links.remove(*peer),
+            _ => return self.events.push_back((channel, event)),
+        }
+        self.waiters.wake(Waiter::Subscription, self.inbox.deliver(channel, event, self.now));
+    }
+}

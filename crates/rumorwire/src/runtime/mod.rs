@@ -1,0 +1,28 @@
+//! Runs the engine on tokio. Each file uses only those that follow it here.
+//!
+//! - `start` makes a node from its `options`.
+//! - `tasks/` holds what runs in the background: the clock, links, dials and the disk writer.
+//! - `shared` is the one mutex. Tasks and users call the engine under it, so a message crosses no
+//!   channel. No one awaits under it, or wakes a waiting task.
+//! - `settle` carries out what the engine asked for during a call.
+//! - `state` is what the mutex guards: the engine, its host (`io`), and the `parts/`.
+
+mod catalogue;
+mod io;
+mod options;
+#[cfg(test)]
+mod panic_tests;
+mod parts;
+mod settle;
+mod shared;
+mod start;
+mod state;
+mod tasks;
+
+pub use options::OnSlowNode;
+pub(crate) use options::{Options, check_tags};
+pub(crate) use parts::{End, SLICE, Waiter, refusal};
+pub(crate) use shared::Shared;
+pub(crate) use start::start;
+pub(crate) use state::{State, Wait};
+pub(crate) use tasks::exit::{Tether, begin_shutdown, ended};

@@ -1,0 +1,51 @@
+//! The cluster keys that a node trusts now, and those that it would trust after a restart.
+
+use std::sync::Arc;
+
+use rumorwire_core::wire::services::Ring;
+
+use crate::net::trust::Trust;
+use crate::{ClusterKey, Error, Result};
+
+/// Invariant: new connections use the latest keyring, and `saved` is the one that a restart finds.
+pub(crate) struct TrustedKeys {
+    trust: Arc<Trust>,
+    saved: Ring,
+}
+
+impl TrustedKeys {
+    pub fn new(ring: Ring) -> Result<Self> {
+        let trust = Trust::new(&ClusterKey::all_in(&ring));
+        Ok(Self { trust: trust.map_err(|it| Error::Key(it.to_string()))?.into(), saved: ring })
+    }
+
+    pub fn trust(&self) -> Arc<Trust> {
+        self.trust.clone()
+    }
+
+    /// The keyring was replaced. Links that are up stay, and new ones follow it.
+    pub fn follow(&mut self, keys: &[ClusterKey]) {
+        match Trust::new(keys) {
+            Ok(trust) => {
+                tracing::info!(keys = ?trust.fingerprints(), "the keys changed; the first is in use");
+                self.trust = Arc::new(trust);
+            }
+            Err(error) => tracing::error!("cannot use the cluster's new keys: {error}"),
+        }
+    }
+
+    /// Whether this keyring is a rotated one that a restart would not find.
+    pub fn is_unsaved(&self, ring: &Ring) -> bool {
+        ring.version > 0 && *ring != self.saved
+    }
+
+    #[cfg(feature = "storage")]
+    pub fn note_saved(&mut self, ring: &Ring) {
+        self.saved.clone_from(ring);
+    }
+
+    /// The fingerprint of the key that this node would use after a restart.
+    pub fn restart_key(&self) -> String {
+        ClusterKey::all_in(&self.saved).first().map(ClusterKey::fingerprint).unwrap_or_default()
+    }
+}

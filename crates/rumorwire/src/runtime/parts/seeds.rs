@@ -1,0 +1,64 @@
+//! Which dials of seeds are under way, and which addresses the next round should try.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+
+use rumorwire_core::wire::roster::Status;
+use rumorwire_core::{Engine, PeerId};
+
+/// How many of the seeds' addresses one round dials, when the node is alone and when it is not.
+const SEEDS_WHEN_ALONE: usize = 8;
+const SEEDS_OTHERWISE: usize = 2;
+/// Redials of one seed overlap, since a dial to a host that is down takes long to fail.
+const MAX_REDIALS: usize = 8;
+
+/// Invariant: at most one round is under way, and at most `MAX_REDIALS` redials of each seed.
+#[derive(Default)]
+pub(crate) struct Seeds {
+    is_in_round: bool,
+    /// How many redials of each seed are under way.
+    redials: HashMap<usize, usize>,
+    /// Who last answered at each address.
+    answered: HashMap<SocketAddr, PeerId>,
+}
+
+impl Seeds {
+    /// Counts a round as under way, unless one is.
+    pub fn begin_round(&mut self) -> bool {
+        !std::mem::replace(&mut self.is_in_round, true)
+    }
+
+    pub fn end_round(&mut self) {
+        debug_assert!(self.is_in_round);
+        self.is_in_round = false;
+    }
+
+    /// Counts a redial of this seed as under way, unless too many are.
+    pub fn begin_redial(&mut self, seed: usize) -> bool {
+        let count = self.redials.entry(seed).or_default();
+        let has_room = *count < MAX_REDIALS;
+        *count += usize::from(has_room);
+        has_room
+    }
+
+    pub fn end_redial(&mut self, seed: usize) {
+        self.redials.entry(seed).and_modify(|count| *count -= 1);
+    }
+
+    pub fn note_answer(&mut self, addr: SocketAddr, process: PeerId) {
+        self.answered.insert(addr, process);
+    }
+
+    /// Of all the seeds' addresses, in a random order, keeps those that this round dials.
+    pub fn choose(&mut self, addrs: &mut Vec<SocketAddr>, engine: &Engine) {
+        self.answered.retain(|addr, _| addrs.contains(addr));
+        if engine.neighbors().is_empty() {
+            return addrs.truncate(SEEDS_WHEN_ALONE);
+        }
+        // A seed that the roster lists as alive is on this side of any split. Dialling it anyway
+        // would cost it a handshake from every node.
+        let record = |addr| engine.members()?.get(*self.answered.get(&addr)?);
+        addrs.retain(|&addr| record(addr).is_none_or(|seed| seed.status() != Status::Alive));
+        addrs.truncate(SEEDS_OTHERWISE);
+    }
+}

@@ -1,0 +1,50 @@
+//! The tasks that wait for something of their own, such as a subscription's next message.
+
+use std::collections::HashMap;
+use std::task::Waker;
+
+/// What kind of thing waits. Each kind numbers its own.
+#[derive(Clone, Copy)]
+pub(crate) enum Waiter {
+    Subscription,
+    Watch,
+    MemberChanges,
+}
+
+/// Invariant: waking a task only moves its waker to a list, which is run after the lock is released.
+#[derive(Default)]
+pub(crate) struct Waiters {
+    asleep: [HashMap<u64, Waker>; 3],
+    woken: Vec<Waker>,
+}
+
+impl Waiters {
+    pub fn wait(&mut self, kind: Waiter, id: u64, waker: &Waker) {
+        self.asleep[kind as usize].insert(id, waker.clone());
+    }
+
+    pub fn forget(&mut self, kind: Waiter, id: u64) {
+        self.asleep[kind as usize].remove(&id);
+    }
+
+    pub fn any(&self, kind: Waiter) -> bool {
+        !self.asleep[kind as usize].is_empty()
+    }
+
+    pub fn wake(&mut self, kind: Waiter, ids: impl IntoIterator<Item = u64>) {
+        self.woken.extend(ids.into_iter().filter_map(|id| self.asleep[kind as usize].remove(&id)));
+    }
+
+    pub fn wake_all(&mut self, kind: Waiter) {
+        self.woken.extend(self.asleep[kind as usize].drain().map(|(_, waker)| waker));
+    }
+
+    /// Wakes some of the node's own tasks, whose wakers other parts keep.
+    pub fn wake_tasks(&mut self, wakers: impl IntoIterator<Item = Waker>) {
+        self.woken.extend(wakers);
+    }
+
+    pub fn take_woken(&mut self) -> Vec<Waker> {
+        std::mem::take(&mut self.woken)
+    }
+}

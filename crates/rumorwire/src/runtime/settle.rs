@@ -1,0 +1,136 @@
+//! What follows each call into the engine, while the lock is still held.
+
+use rumorwire_core::wire::roster::Status;
+use rumorwire_core::{Channel, Event, Loss, MessageId, PeerChange, PeerId};
+
+use super::parts::{End, Life, Waiter};
+use super::state::{Errand, State};
+use crate::net::links::Request;
+use crate::{ClusterKey, Member};
+
+/// Carries out what the engine and the links asked for, and what they ask for in turn.
+pub(super) fn settle(state: &mut State) {
+    loop {
+        if let Some((channel, event)) = state.io().next_event() {
+            on_event(state, channel, event);
+        } else if let Some(request) = state.io().links().take_request() {
+            on_request(state, request);
+        } else {
+            break;
+        }
+    }
+    if state.io().waiters().any(Waiter::Watch) && state.store().has_woken() {
+        let woken = state.with_store(|store, _| store.take_woken());
+        state.io().waiters().wake(Waiter::Watch, woken);
+    }
+    state.note_progress();
+}
+
+fn on_event(state: &mut State, channel: Channel, event: Event) {
+    match event {
+        Event::Admitting if channel.carries_topics() => {
+            return state.deferred().admitting.push(channel);
+        }
+        Event::Confirmed { seq, count, holders } => {
+            let id = MessageId { origin: state.engine().id(), channel, seq };
+            state.publishers().note_confirmed(id, count, &holders);
+        }
+        Event::Peer(peer, change) => on_peer(state, peer, change),
+        Event::Member(name) => {
+            let record = state.engine().members().and_then(|members| members.named(&name));
+            on_member(state, record.map(|it| Member::new(&it.profile, it.status())));
+        }
+        Event::DialSeeds if state.seeds().begin_round() => _ = start(state, Errand::DialSeeds),
+        Event::RedialSeed(seed) if state.seeds().begin_redial(seed) => {
+            start(state, Errand::RedialSeed(seed));
+        }
+        Event::Redial(peer) => {
+            if let Some(addr) = state.addr_of(peer) {
+                start(state, Errand::Redial(peer, addr));
+            }
+        }
+        Event::HandedOver(mut leftovers) => {
+            leftovers.writes += state.disk().unanswered();
+            if leftovers.total() > 0 {
+                tracing::error!("no peer that stays has taken what this node holds: {leftovers}");
+            }
+            leave(state, End::Left(leftovers));
+        }
+        Event::NameTaken(by) => {
+            let name = state.engine().profile().name.clone();
+            leave(state, End::NameTaken { name, addr: state.addr_of(by).unwrap_or_default() });
+        }
+        Event::Changed if channel == Channel::KEYRING => {
+            let keys = ClusterKey::all_in(state.ring());
+            state.keys().follow(&keys);
+        }
+        Event::Changed if channel == Channel::SURVEY => state.answer_surveys(),
+        Event::Warning(text) => tracing::warn!("{text}"),
+        _ => {}
+    }
+    state.notify();
+}
+
+fn on_peer(state: &mut State, peer: PeerId, change: PeerChange) {
+    tracing::debug!(peer = state.name_of(peer), "{change:?}");
+    let status = match change {
+        PeerChange::NeighborUp => {
+            state.addr_of(peer).into_iter().for_each(|addr| state.disk().meet(addr));
+            Status::Alive
+        }
+        PeerChange::NeighborDown => Status::Left,
+        PeerChange::Alive => {
+            // The membership may now pass it on to others, who need its address.
+            let (engine, io) = state.engine_io();
+            let record = engine.members().and_then(|members| members.get(peer));
+            return record.into_iter().for_each(|it| io.meet(peer, it.profile.0.clone()));
+        }
+        PeerChange::Failed | PeerChange::Left => return state.io().directory().agree(peer),
+        PeerChange::LinkLost(_) => return,
+    };
+    // With the roster off, the neighbours stand in for the members.
+    if state.engine().members().is_none() {
+        let neighbor = state.io().profile(peer).map(|profile| Member::new(profile, status));
+        on_member(state, neighbor);
+    }
+}
+
+fn on_member(state: &mut State, member: Option<Member>) {
+    if member.is_some_and(|member| state.member_watchers().tell(member)) {
+        state.io().waiters().wake_all(Waiter::MemberChanges);
+    }
+}
+
+fn on_request(state: &mut State, request: Request) {
+    match request {
+        Request::Dial(link) => {
+            if !state.addr_of(link.peer).is_some_and(|addr| start(state, Errand::Dial(link, addr)))
+            {
+                state.on_link_lost(link, Loss::Unreachable);
+            }
+        }
+        Request::Drop(link) => {
+            tracing::warn!(peer = state.name_of(link.peer), "dropping a link that takes nothing");
+            state.on_link_lost(link, Loss::Broken);
+        }
+        Request::Room(peer) => {
+            let (engine, io) = state.engine_io();
+            engine.on_room(peer, io);
+        }
+    }
+}
+
+/// Says goodbye to the cluster, unless the node already has.
+fn leave(state: &mut State, end: End) {
+    if start(state, Errand::Finish(end.clone())) {
+        let (engine, io) = state.engine_io();
+        engine.leave(io);
+        io.close_links(|_, _| true);
+        state.enter(Life::Leaving(end));
+    }
+}
+
+/// Has a task start once the lock is released. Returns false, and does not, if the node has left.
+fn start(state: &mut State, errand: Errand) -> bool {
+    state.life().is_member().then(|| state.deferred().errands.push(errand)).is_some()
+}

@@ -1,0 +1,97 @@
+//! From a builder's options to a running node.
+
+use std::sync::Arc;
+
+use rand::SeedableRng;
+use rumorwire_core::delivery::inbox::Inbox;
+use rumorwire_core::membership::Joining;
+use rumorwire_core::services::keyring::Keyring;
+use rumorwire_core::services::search::Search;
+use rumorwire_core::services::survey::Survey;
+use rumorwire_core::store::Store;
+use rumorwire_core::{Engine, Rng, Settings};
+use tokio::time::Instant;
+
+use super::catalogue::DRIVER;
+use super::io::Io;
+use super::options::{OnSlowNode, Options};
+use super::parts::TrustedKeys;
+use super::shared::{Config, Shared};
+use super::state::State;
+use super::tasks;
+use crate::net::address::{DEFAULT_PORT, with_port};
+use crate::net::connection::bind;
+use crate::types::cluster_key::random_bytes;
+use crate::{ClusterKey, Error, Result};
+
+#[cfg_attr(not(feature = "storage"), expect(unused_mut, reason = "no data directory is read"))]
+pub(crate) async fn start(options: Options) -> Result<Arc<Shared>> {
+    options.check()?;
+    let built = options.choices.build(&DRIVER, |params| options.store.with_params(params));
+    let (mut stack, store_config) = built.map_err(|it| Error::Settings(it.0))?;
+    stack.settings = Settings {
+        retention_bytes: options.retention_bytes,
+        retention_time: options.retention_time,
+        skip_slow: options.on_slow_node == OnSlowNode::Skip,
+        ..Settings::default()
+    };
+    let seeds = options.seeds.iter().map(|seed| with_port("the seed", seed, DEFAULT_PORT));
+    let seeds = seeds.collect::<Result<Vec<String>>>()?;
+    let epoch = Instant::now();
+    let (mut store, mut ring) = (Store::new(store_config), ClusterKey::first_ring(&options.keys));
+    let (mut known_peers, mut left_peers_running) = (Vec::new(), false);
+    #[cfg(feature = "storage")]
+    let mut disk_writer = None;
+    #[cfg(feature = "storage")]
+    if let Some(path) = &options.data_dir {
+        let (disk, loaded, memory) = crate::disk::Disk::open(path, store_config, epoch).await?;
+        let memory = memory.with_keys(&options.keys);
+        (store, ring) =
+            (loaded, Some(memory.ring().clone()).filter(|it| it.is_valid()).unwrap_or(ring));
+        (known_peers, left_peers_running) = (memory.peers().to_vec(), memory.has_running_peers());
+        disk_writer = Some(tasks::disk_writer::DiskWriter::new(disk, memory, store_config));
+    }
+    let keys = TrustedKeys::new(ring.clone())?;
+
+    let bind_error = |cause| Error::Bind { addr: options.bind, cause };
+    let listener = bind(options.bind).map_err(bind_error)?;
+    let local_addr = listener.local_addr().map_err(bind_error)?;
+    let profile = options.profile(local_addr)?;
+    stack.check_name(&profile.name).map_err(|it| Error::Settings(it.0))?;
+    let config = Config {
+        name: profile.name.clone(),
+        local_addr,
+        learns_addr: options.advertise.is_none() && local_addr.ip().is_unspecified(),
+        max_message: options.max_message,
+        seeds,
+        known_peers,
+        left_peers_running,
+        epoch,
+    };
+
+    let id = u64::from_le_bytes(random_bytes());
+    let joining = Joining {
+        seeds: config.seeds.len(),
+        remembers_peers: !config.known_peers.is_empty(),
+        may_be_dialled: options.bind.port() != 0 || options.advertise.is_some(),
+    };
+    let mut engine = Engine::new(id, profile, Arc::new(stack), joining);
+    engine.add(Keyring::new(ring));
+    engine.add(Survey::default());
+    engine.add(Search::default());
+    engine.add(store);
+    let inbox = Inbox::new(options.retention_bytes, options.retention_time);
+    let io = Io::new(Rng::from_seed(random_bytes()), inbox);
+
+    let shared = Arc::new(Shared::new(config, State::new(engine, io, keys), tasks::launch));
+    shared.with(|state| {
+        let (engine, io) = state.engine_io();
+        io.meet(id, engine.profile().clone());
+        engine.start(io);
+    });
+    #[cfg(feature = "storage")]
+    disk_writer.into_iter().for_each(|writer| writer.start(&shared));
+    tasks::clock::start(&shared);
+    shared.spawn(|shared| tasks::connect::listen(shared, listener));
+    Ok(shared)
+}

@@ -1,0 +1,322 @@
+//! All that a node's lock guards, and the calls that involve more than one of its parts.
+
+use std::task::{Poll, Waker};
+use std::time::Duration;
+
+use rumorwire_core::delivery::inbox::{Item, ReaderId};
+use rumorwire_core::engine::RollCall;
+use rumorwire_core::services::keyring::Keyring;
+use rumorwire_core::services::survey::Survey;
+use rumorwire_core::store::Store;
+use rumorwire_core::wire::roster::Profile;
+use rumorwire_core::wire::services::{Answer, Ring};
+use rumorwire_core::{Channel, Context, Engine, Host, Loss, MessageId, PeerId, Service, Time};
+
+use super::io::Io;
+use super::parts::{DiskQueue, End, Life, MemberWatchers, Publishers, Seeds, TrustedKeys, Waiter};
+use crate::net::links::LinkId;
+use crate::{Error, Result};
+
+/// A message or a write that comes after this long a pause goes out at once. Any other waits for
+/// the clock task's turn, which under load lets a batch form.
+const PAUSE: Duration = Duration::from_micros(500);
+/// The most senders' parents in one answer to a survey.
+const MAX_PARENTS: usize = 64;
+
+/// What a publisher must wait for.
+pub(crate) enum Wait {
+    /// The runtime's other tasks.
+    Turn,
+    /// Flow control, on this lane.
+    Credit(Channel),
+}
+
+/// What is left to do once the lock is released.
+#[derive(Default)]
+pub(crate) struct Deferred {
+    /// Whether to wake all who wait for the state to change.
+    pub changed: bool,
+    /// The lanes on each of which to wake one publisher.
+    pub admitting: Vec<Channel>,
+    /// Whether every publisher that waits must look again.
+    pub all_publishers: bool,
+    pub errands: Vec<Errand>,
+}
+
+/// A task to start.
+pub(crate) enum Errand {
+    Dial(LinkId, String),
+    Redial(PeerId, String),
+    DialSeeds,
+    RedialSeed(usize),
+    Finish(End),
+}
+
+/// Invariant: a message or write that was taken has gone out, or the clock task is due to send it.
+pub(crate) struct State {
+    engine: Engine,
+    io: Io,
+    life: Life,
+    publishers: Publishers,
+    member_watchers: MemberWatchers,
+    keys: TrustedKeys,
+    seeds: Seeds,
+    disk: DiskQueue,
+    deferred: Deferred,
+    last_published: Time,
+    last_written: Time,
+    has_unsent_writes: bool,
+    /// Whether it was joined, and whether it knew its cluster, when the lock was last released.
+    progress: (bool, bool),
+}
+
+impl State {
+    pub fn new(engine: Engine, io: Io, keys: TrustedKeys) -> Self {
+        Self {
+            engine,
+            io,
+            life: Life::Running,
+            publishers: Publishers::default(),
+            member_watchers: MemberWatchers::default(),
+            keys,
+            seeds: Seeds::default(),
+            disk: DiskQueue::default(),
+            deferred: Deferred::default(),
+            last_published: Time::LONG_AGO,
+            last_written: Time::LONG_AGO,
+            has_unsent_writes: false,
+            progress: (false, false),
+        }
+    }
+
+    /// Publishes a message, unless its publisher must wait.
+    pub fn publish(
+        &mut self,
+        topic: &[u8],
+        payload: &[u8],
+        confirm: bool,
+    ) -> Result<MessageId, Wait> {
+        if self.publishers.must_yield(&self.engine) {
+            return Err(Wait::Turn);
+        }
+        let now = self.now();
+        let id = self.engine.publish(topic, payload, confirm, &mut self.io).map_err(|hold| {
+            self.publishers.note_held(hold.peer, now);
+            Wait::Credit(self.engine.channel_of(topic))
+        })?;
+        self.io.counters().published += 1;
+        self.publishers.note_published(payload);
+        if follows_pause(&mut self.last_published, now) {
+            self.flush();
+        } else {
+            self.io.wake_clock();
+        }
+        Ok(id)
+    }
+
+    /// Sees to it that the writes just made are broadcast.
+    pub fn send_writes(&mut self) {
+        self.has_unsent_writes = !follows_pause(&mut self.last_written, self.io.now());
+        if self.has_unsent_writes { self.io.wake_clock() } else { self.with_store(Store::flush) }
+    }
+
+    /// Sends and delivers what was published or written so far.
+    pub fn flush(&mut self) {
+        if std::mem::take(&mut self.has_unsent_writes) {
+            self.with_store(Store::flush);
+        }
+        if self.engine.has_draft() {
+            self.engine.flush(&mut self.io);
+        }
+    }
+
+    /// A subscription's next item, or `None` at the end.
+    pub fn read(
+        &mut self,
+        reader: ReaderId,
+        consumed_bytes: u64,
+        waker: Option<&Waker>,
+    ) -> Poll<Option<(Item, Option<u64>)>> {
+        if self.life.has_panicked() {
+            return Poll::Ready(None);
+        }
+        let now = self.now();
+        self.io.inbox().note_progress(reader, consumed_bytes, now);
+        let item = self.io.inbox().read(reader);
+        self.review_inbox();
+        if item.is_some() || self.life.has_ended() {
+            return Poll::Ready(item);
+        }
+        waker.inspect(|waker| self.io.waiters().wait(Waiter::Subscription, reader, waker));
+        Poll::Pending
+    }
+
+    pub fn review_inbox(&mut self) {
+        let now = self.now();
+        if self.io.inbox().review(now) {
+            self.engine.on_drained(&mut self.io);
+        }
+    }
+
+    /// A message's roll call, which begins as soon as the node knows its cluster.
+    pub fn roll_call(&mut self, id: MessageId) -> &RollCall {
+        let roll = self.publishers.roll_call(id);
+        roll.begin(&self.engine, self.io.now());
+        roll
+    }
+
+    /// A link broke, or its dial failed. Nothing happens if it was dropped or replaced meanwhile.
+    pub fn on_link_lost(&mut self, id: LinkId, loss: Loss) {
+        let now = self.now();
+        if self.io.links().touch(id, now) {
+            self.io.links().remove(id.peer);
+            self.notify();
+            if self.life.is_member() {
+                self.engine.on_link_lost(id.peer, loss, &mut self.io);
+            }
+        }
+    }
+
+    /// Moves the node on towards its end, and has all who wait look again.
+    pub fn enter(&mut self, next: Life) {
+        self.life.advance(next);
+        (self.deferred.changed, self.deferred.all_publishers) = (true, true);
+        for kind in [Waiter::Subscription, Waiter::Watch, Waiter::MemberChanges] {
+            self.io.waiters().wake_all(kind);
+        }
+    }
+
+    /// Whether the present keyring is on disk, if there is a disk. `None` while it is being saved.
+    pub fn ring_saved(&self) -> Option<Result<()>> {
+        if self.disk.is_open() && self.keys.is_unsaved(self.ring()) {
+            let unsaved = |cause| Error::Storage(format!("the new keys are not saved: {cause}"));
+            return self.disk.failure().map(|cause| Err(unsaved(cause)));
+        }
+        Some(if self.disk.is_closed() { Err(self.life.error()) } else { Ok(()) })
+    }
+
+    /// An answer vouches for the keys that it lists, so it waits until they are on disk.
+    pub fn answer_surveys(&mut self) {
+        let is_asked = self.engine.service().is_some_and(Survey::is_asked);
+        if !is_asked || !matches!(self.ring_saved(), Some(Ok(()))) {
+            return;
+        }
+        let parents = self.engine.broadcasts().flat_map(|broadcast| broadcast.parents());
+        let answer = Answer {
+            question: 0,
+            node: self.engine.id(),
+            name: self.engine.profile().name.clone(),
+            neighbors: self.engine.neighbors().to_vec(),
+            parents: parents.take(MAX_PARENTS).collect(),
+            keys: self.keys.trust().fingerprints(),
+            restart_key: self.keys.restart_key(),
+        };
+        self.call(|survey: &mut Survey, cx| survey.answer(&answer, cx));
+    }
+
+    /// Wakes those who wait for the state to change.
+    pub fn notify(&mut self) {
+        self.deferred.changed = true;
+    }
+
+    /// Notifies if the node has joined, or come to know its cluster. No event tells of either.
+    pub fn note_progress(&mut self) {
+        let progress = (self.engine.is_joined(), self.engine.knows_cluster(self.now()));
+        self.deferred.changed |= std::mem::replace(&mut self.progress, progress) != progress;
+    }
+
+    /// A peer's name, or failing that its id.
+    pub fn name_of(&self, peer: PeerId) -> String {
+        let own = (peer == self.engine.id()).then(|| &**self.engine.profile());
+        let profile = own.or_else(|| self.profile_of(peer));
+        profile.map_or_else(|| format!("{peer:016x}"), |profile| profile.name.clone())
+    }
+
+    pub fn addr_of(&self, peer: PeerId) -> Option<String> {
+        self.profile_of(peer).map(|profile| profile.addr.clone())
+    }
+
+    /// The roster's record comes first, since it follows changes.
+    fn profile_of(&self, peer: PeerId) -> Option<&Profile> {
+        let record = self.engine.members().and_then(|members| members.get(peer));
+        record.map(|record| &*record.profile).or_else(|| self.io.profile(peer))
+    }
+
+    /// Calls one of the engine's services.
+    pub fn call<S: Service, T>(
+        &mut self,
+        call: impl FnOnce(&mut S, &mut Context) -> T,
+    ) -> Option<T> {
+        self.engine.call(&mut self.io, call)
+    }
+
+    pub fn with_store<T>(&mut self, call: impl FnOnce(&mut Store, &mut Context) -> T) -> T {
+        self.call(call).expect("every node has a store")
+    }
+
+    pub fn store(&self) -> &Store {
+        self.engine.service().expect("every node has a store")
+    }
+
+    pub fn ring(&self) -> &Ring {
+        self.engine.service().map(Keyring::ring).expect("every node has a keyring")
+    }
+
+    pub fn now(&self) -> Time {
+        self.io.now()
+    }
+
+    pub fn engine(&self) -> &Engine {
+        &self.engine
+    }
+
+    /// The engine, with the host that a call to it needs.
+    pub fn engine_io(&mut self) -> (&mut Engine, &mut Io) {
+        (&mut self.engine, &mut self.io)
+    }
+
+    pub fn io(&mut self) -> &mut Io {
+        &mut self.io
+    }
+
+    pub fn life(&self) -> &Life {
+        &self.life
+    }
+
+    pub fn publishers(&mut self) -> &mut Publishers {
+        &mut self.publishers
+    }
+
+    pub fn member_watchers(&mut self) -> &mut MemberWatchers {
+        &mut self.member_watchers
+    }
+
+    pub fn prune_member_watchers(&mut self) {
+        self.member_watchers.prune(self.engine.members());
+    }
+
+    pub fn keys(&mut self) -> &mut TrustedKeys {
+        &mut self.keys
+    }
+
+    pub fn seeds(&mut self) -> &mut Seeds {
+        &mut self.seeds
+    }
+
+    pub fn choose_seeds(&mut self, addrs: &mut Vec<std::net::SocketAddr>) {
+        self.seeds.choose(addrs, &self.engine);
+    }
+
+    pub fn disk(&mut self) -> &mut DiskQueue {
+        &mut self.disk
+    }
+
+    pub fn deferred(&mut self) -> &mut Deferred {
+        &mut self.deferred
+    }
+}
+
+/// Whether a [`PAUSE`] has passed since the `last` such moment, which then becomes this one.
+fn follows_pause(last: &mut Time, now: Time) -> bool {
+    now - std::mem::replace(last, now) >= PAUSE
+}

@@ -1,0 +1,99 @@
+//! The task that rings the engine's alarms, sends open batches, and tidies up.
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Poll, Waker, ready};
+use std::time::Duration;
+
+use rumorwire_core::Time;
+use tokio::sync::oneshot;
+
+use super::exit::Tether;
+use crate::runtime::shared::Shared;
+use crate::runtime::state::State;
+
+const CHORES_PERIOD: Duration = Duration::from_secs(1);
+/// How often a large backlog is looked at, since a subscriber becomes stuck by doing nothing.
+const BACKLOG_PERIOD: Duration = Duration::from_millis(100);
+const WAITING_LOG_PAUSE: Duration = Duration::from_secs(10);
+
+struct Clock {
+    next_chores: Time,
+    logged_waiting: Time,
+}
+
+/// Starts the task. Without it a node would take messages and send none, so the node ends with it.
+pub(crate) fn start(shared: &Arc<Shared>) {
+    let (ticking, stopped) = oneshot::channel::<()>();
+    shared.spawn(|shared| async move {
+        let _ticking = ticking;
+        // A panic must be noted before `_ticking` is dropped, or it would count as a plain stop.
+        shared.clone().supervise(run(shared)).await;
+    });
+    // Not among the node's tasks, whose lock a tether needs when it is dropped.
+    let tether = Tether::new(shared.clone());
+    tokio::spawn(async move {
+        _ = stopped.await;
+        drop(tether);
+    });
+}
+
+async fn run(shared: Arc<Shared>) {
+    let mut clock = Clock { next_chores: Time::ZERO, logged_waiting: Time::LONG_AGO };
+    let mut sleep = pin!(tokio::time::sleep_until(shared.config().epoch));
+    poll_fn(|cx| -> Poll<()> {
+        loop {
+            let next = shared.with(|state| clock.tick(state, cx.waker()));
+            let deadline = shared.config().epoch + (next - Time::ZERO);
+            if sleep.deadline() != deadline {
+                sleep.as_mut().reset(deadline);
+            }
+            ready!(sleep.as_mut().poll(cx));
+        }
+    })
+    .await;
+}
+
+impl Clock {
+    /// Does what is due, and returns when to look again.
+    fn tick(&mut self, state: &mut State, waker: &Waker) -> Time {
+        let now = state.now();
+        state.io().alarms().note_awake();
+        if !state.life().is_member() {
+            return now + CHORES_PERIOD;
+        }
+        state.flush();
+        state.review_inbox();
+        let (engine, io) = state.engine_io();
+        while let Some(alarm) = io.alarms().pop_due(now) {
+            engine.on_alarm(alarm, io);
+        }
+        if self.next_chores <= now {
+            self.next_chores = now + CHORES_PERIOD;
+            self.do_chores(state, now);
+        }
+        let review =
+            if state.io().inbox().is_pressed() { now + BACKLOG_PERIOD } else { Time::NEVER };
+        state.io().alarms().sleep(waker, self.next_chores.min(review))
+    }
+
+    fn do_chores(&mut self, state: &mut State, now: Time) {
+        state.prune_member_watchers();
+        let (engine, io) = state.engine_io();
+        io.close_links(|peer, is_idle| is_idle && !engine.neighbors().contains(&peer));
+        io.prune_directory(|peer| {
+            let is_listed = engine.members().is_some_and(|members| members.get(peer).is_some());
+            peer == engine.id() || is_listed || engine.knows(peer)
+        });
+
+        // They ask again, and so learn whether it is now another node that they wait for.
+        state.deferred().all_publishers |= state.publishers().waiting() > 0;
+        if let Some(peer) = state.publishers().waiting_for(now)
+            && now - self.logged_waiting >= WAITING_LOG_PAUSE
+        {
+            self.logged_waiting = now;
+            tracing::info!("publishers are waiting for {}", state.name_of(peer).escape_debug());
+        }
+    }
+}

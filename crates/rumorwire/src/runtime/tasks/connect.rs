@@ -1,0 +1,192 @@
+//! Making links: dialling peers, accepting them, and picking one connection for each.
+//!
+//! Two nodes may dial each other at once. The one with the higher id then picks a connection and
+//! sends `Use` on it, and whoever dialled the other closes that. No frame travels before `Use`,
+//! so none is lost with the spare.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rumorwire_core::wire::roster::Profile;
+use rumorwire_core::{Features, Host, Loss, PeerId};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::AbortHandle;
+use tokio::time::{sleep, timeout};
+
+use super::link;
+use crate::net::address::resolve;
+use crate::net::connection::{self, Connection};
+use crate::net::handshake;
+use crate::net::hello::Hello;
+use crate::net::links::LinkId;
+use crate::runtime::shared::{Config, Shared};
+use crate::runtime::state::State;
+
+/// How long TLS and the greeting may take. It is long, since a busy peer is not a dead one.
+const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+/// How many of a peer's addresses are tried.
+const MAX_ADDRESSES: usize = 8;
+/// Past this many handshakes at once the oldest is dropped, so idle connections lock no one out.
+const MAX_HANDSHAKES: usize = 512;
+/// The pause after a failed accept, which mostly means that no file descriptor is free.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// Dials the peer of a link that has frames waiting.
+pub(super) async fn dial(shared: Arc<Shared>, link: LinkId, addr: String) {
+    let loss = match reach(&shared, &addr).await {
+        Ok(found) if found == link.peer => return,
+        Ok(_) => Loss::Refused,
+        Err(error) => connection::loss(error),
+    };
+    shared.with(|state| state.on_link_lost(link, loss));
+}
+
+/// Looks whether any node of this cluster is at a lost peer's address.
+pub(super) async fn redial(shared: Arc<Shared>, lost: PeerId, addr: String) {
+    if let Ok(found) = reach(&shared, &addr).await {
+        shared.with(|state| {
+            let (engine, io) = state.engine_io();
+            engine.on_found(lost, found, io);
+        });
+    }
+}
+
+/// Connects to the first of a name's addresses that answers.
+async fn reach(shared: &Arc<Shared>, addr: &str) -> io::Result<PeerId> {
+    let mut outcome = Err(io::ErrorKind::NotFound.into());
+    for addr in resolve(addr).await?.take(MAX_ADDRESSES) {
+        outcome = connect(shared, addr).await;
+        if outcome.is_ok() {
+            break;
+        }
+    }
+    outcome
+}
+
+pub(super) async fn connect(shared: &Arc<Shared>, addr: SocketAddr) -> io::Result<PeerId> {
+    let trust = shared.with(|state| state.keys().trust());
+    let attempt = async { establish(shared, connection::dial(addr, &trust).await?, true).await };
+    timeout(HANDSHAKE_TIME, attempt).await?.inspect_err(|error| {
+        if error.kind() == io::ErrorKind::InvalidData {
+            complain(shared, format!("the peer at {addr} refused this node: {error}"));
+        }
+    })
+}
+
+pub(crate) async fn listen(shared: Arc<Shared>, listener: TcpListener) {
+    let mut handshakes: VecDeque<AbortHandle> = VecDeque::new();
+    loop {
+        match listener.accept().await {
+            Ok((stream, from)) => {
+                handshakes.retain(|handshake| !handshake.is_finished());
+                if handshakes.len() >= MAX_HANDSHAKES {
+                    handshakes.pop_front().inspect(|oldest| oldest.abort());
+                }
+                handshakes.extend(shared.spawn(|shared| admit(shared, stream, from)));
+            }
+            Err(error) => {
+                complain(&shared, format!("cannot accept peers for now: {error}"));
+                sleep(ACCEPT_PAUSE).await;
+            }
+        }
+    }
+}
+
+async fn admit(shared: Arc<Shared>, stream: TcpStream, from: SocketAddr) {
+    let trust = || shared.with(|state| state.keys().trust());
+    let attempt =
+        async { establish(&shared, connection::accept(stream, trust).await?, false).await };
+    // Port scans and health checks just hang up, and are not worth a line.
+    if let Ok(Err(error)) = timeout(HANDSHAKE_TIME, attempt).await
+        && error.kind() == io::ErrorKind::InvalidData
+    {
+        complain(&shared, format!("refused a connection from {}: {error}", from.ip()));
+    }
+}
+
+/// Greets the other end, and returns who it is. On return there is a link to that process,
+/// unless it is this one.
+async fn establish(
+    shared: &Arc<Shared>,
+    (mut connection, tls_time): (Connection, Duration),
+    is_dialer: bool,
+) -> io::Result<PeerId> {
+    let local_addr = connection.get_ref().0.get_ref().local_addr()?;
+    let ours = shared.with(|state| {
+        learn_addr(state, shared.config(), local_addr);
+        Hello::new(state.engine())
+    });
+    let (theirs, round_trip) = handshake::greet(&mut connection, &ours, tls_time).await?;
+    let peer = theirs.id;
+    if peer == ours.id {
+        return Ok(peer);
+    }
+    shared.with(|state| {
+        state.io().meet(peer, theirs.profile.0.clone());
+        ours.disagreement(&theirs)
+            .into_iter()
+            .for_each(|it| state.io().directory().disagree(peer, it));
+    });
+
+    let (mut connection, decides) = (Some(connection), ours.id > peer);
+    let is_linked = |state: &mut State| state.io().links().is_up(peer);
+    // Makes the connection the link, if it is still there and the state allows.
+    let install = |state: &mut State, connection: &mut Option<Connection>, replace: bool| {
+        let is_wanted = state.life().is_member() && (replace || !is_linked(state));
+        let Some(connection) = connection.take_if(|_| is_wanted) else { return };
+        let (engine, io) = state.engine_io();
+        if io.links().is_up(peer) {
+            io.links().remove(peer);
+            engine.on_link_lost(peer, Loss::Broken, io);
+        }
+        let (features, now) = (Features::from_bits(theirs.features), io.now());
+        let run = |id| shared.spawn(|shared| link::run(shared, id, connection, decides));
+        io.links().connect(peer, (round_trip, features), now, run);
+        state.notify();
+    };
+    if decides {
+        shared.with(|state| install(state, &mut connection, false));
+    }
+    let Some(spare) = connection.as_mut().filter(|_| !(decides && is_dialer)) else {
+        return Ok(peer);
+    };
+    let is_chosen = if decides {
+        handshake::stays_open(spare, round_trip).await
+    } else {
+        let linked = shared.until(|state| is_linked(state).then_some(()));
+        tokio::select! {
+            biased;
+            is_picked = handshake::is_picked(spare) => is_picked,
+            _ = linked, if is_dialer => false,
+        }
+    };
+    if is_chosen {
+        shared.with(|state| install(state, &mut connection, true));
+    }
+    let has_link = shared.with(is_linked);
+    if has_link || !is_dialer { Ok(peer) } else { Err(io::ErrorKind::ConnectionAborted.into()) }
+}
+
+/// A node that is bound to all addresses advertises the local address of a connection.
+fn learn_addr(state: &mut State, config: &Config, local_addr: SocketAddr) {
+    // Loopback serves only until a connection shows an address that others can reach too.
+    let rank = |addr: SocketAddr| (!addr.ip().is_unspecified(), !addr.ip().is_loopback());
+    let seen = SocketAddr::new(local_addr.ip().to_canonical(), config.local_addr.port());
+    let (engine, io) = state.engine_io();
+    if config.learns_addr && engine.profile().addr.parse().is_ok_and(|it| rank(seen) > rank(it)) {
+        tracing::info!("advertising {seen}, the local address of a peer connection");
+        let profile = Profile { addr: seen.to_string(), ..Profile::clone(engine.profile()) };
+        engine.set_profile(profile, io);
+        io.meet(engine.id(), engine.profile().clone());
+    }
+}
+
+pub(super) fn complain(shared: &Arc<Shared>, text: String) {
+    shared.with(|state| {
+        let now = state.now();
+        state.io().directory().complain(text, now);
+    });
+}

@@ -1,0 +1,259 @@
+//! The task that keeps the disk up to date.
+//!
+//! Each turn takes all writes that are queued and all that peers have changed, and stores them
+//! with one sync. Only then do the writes enter the store, so a failed one is never seen.
+//! If that fails, the deletions among them are tried again by themselves.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rumorwire_core::store::{Config, Staged, Store, Unsaved, Write};
+use tokio::task::{spawn_blocking, yield_now};
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::disk::{Disk, Memory};
+use crate::runtime::parts::{SLICE, refusal};
+use crate::runtime::shared::Shared;
+use crate::runtime::state::State;
+use crate::{Error, Result};
+
+/// The bounds on how often an idle node saves how long it has run.
+const IDLE_SAVES: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(600));
+/// How often a failed save is tried again when no write asks for it.
+const RETRY: Duration = Duration::from_secs(1);
+
+/// Invariant: a write enters the store, and is answered as done, only after it is synced.
+pub(crate) struct DiskWriter {
+    disk: Disk,
+    memory: Memory,
+    /// What the last turn could not store.
+    unsaved: Unsaved,
+    idle_save: Duration,
+    /// Why the last save failed, if it did.
+    failure: Option<String>,
+    /// After a failure, deletions do not wait for another try of the whole until then.
+    next_try: Instant,
+}
+
+/// Tells the node that the disk writer has ended. After a panic, that fails the writes that wait.
+struct Closer(Arc<Shared>);
+
+impl Drop for Closer {
+    fn drop(&mut self) {
+        self.0.with(|state| {
+            state.notify();
+            state.disk().close()
+        });
+    }
+}
+
+impl DiskWriter {
+    pub fn new(disk: Disk, memory: Memory, config: Config) -> Self {
+        let idle_save = (config.horizon() / 20).clamp(IDLE_SAVES.0, IDLE_SAVES.1);
+        let unsaved = Unsaved::default();
+        Self { disk, memory, unsaved, idle_save, failure: None, next_try: Instant::now() }
+    }
+
+    /// Starts the task. It outlasts the node's other tasks, for a last save.
+    pub fn start(self, shared: &Arc<Shared>) {
+        shared.with(|state| state.disk().open());
+        let shared = shared.clone();
+        tokio::spawn(async move {
+            // Also if the task is cancelled: no write may then go on without the disk.
+            let _end = Closer(shared.clone());
+            shared.clone().supervise(self.run(&shared)).await;
+        });
+    }
+
+    async fn run(mut self, shared: &Arc<Shared>) -> Option<()> {
+        let mut was_failing = false;
+        loop {
+            let look = |state: &mut State| (!state.life().is_member(), state.store().is_ready());
+            let (is_last, was_ready) = shared.while_intact(look).ok()?;
+            let pause;
+            (self, pause) = self.take_turn(shared).await?;
+            let error = self.disk.error();
+            match (error, std::mem::replace(&mut was_failing, error.is_some())) {
+                (Some(cause), false) if self.failure.is_none() => {
+                    tracing::error!("{cause}; writes may fail until that ends");
+                }
+                (Some(cause), false) => tracing::error!("{cause}; writes fail until that ends"),
+                (None, true) => tracing::info!("the data directory takes writes again"),
+                _ => {}
+            }
+            if is_last {
+                return spawn_blocking(move || drop(self)).await.ok();
+            }
+            if self.disk.is_worth_packing() && shared.with(|state| state.life().is_running()) {
+                (self, ()) = self.blocking(shared, |writer| writer.disk.pack()).await?;
+            }
+            if !pause.is_zero() {
+                sleep(pause).await;
+            }
+            let longest = if self.disk.error().is_some() { RETRY } else { self.idle_save };
+            let has_news = |state: &mut State| {
+                let store = state.store();
+                let is_behind = store.has_unsaved() || store.is_ready() != was_ready;
+                let is_behind = self.remember(state) || is_behind;
+                (!state.life().is_member() || (is_behind && !was_failing)).then_some(())
+            };
+            tokio::select! {
+                () = poll_fn(|cx| shared.with(|state| state.disk().poll_queued(cx.waker()))) => {}
+                _ = timeout(longest, shared.until(has_news)) => {}
+            }
+        }
+    }
+
+    /// Saves and answers. Returns how long to pause before the next turn, or `None` if the
+    /// runtime ends or the node has panicked.
+    async fn take_turn(mut self, shared: &Arc<Shared>) -> Option<(Self, Duration)> {
+        let jobs = shared.with(|state| {
+            if !state.disk().has_room() {
+                state.notify();
+            }
+            state.disk().take_jobs()
+        });
+        let (mut writes, mut clients) = (Vec::new(), Vec::new());
+        for (job, sender) in jobs {
+            clients.push((job.len(), sender));
+            writes.extend(job);
+        }
+
+        let (mut staged, mut answers, mut deletions) = (Staged::default(), Vec::new(), Vec::new());
+        in_slices(shared, writes, |write, store, cx| {
+            let index = staged.len();
+            let answer = write.and_then(|it| store.stage(it, &mut staged, cx).map_err(refusal));
+            deletions.extend(staged.deleted_key(index).map(|_| (answers.len(), index)));
+            answers.push(answer);
+        })
+        .await?;
+        let take = |state: &mut State| {
+            self.remember(state);
+            state.with_store(Store::take_unsaved)
+        };
+        let unsaved = shared.while_intact(take).ok()?;
+
+        let began = Instant::now();
+        let only_deletes = !staged.is_empty() && deletions.len() == staged.len();
+        let tries = self.failure.is_none() || !only_deletes || began >= self.next_try;
+        let save = move |writer: &mut Self| {
+            writer.unsaved.extend(unsaved);
+            if tries {
+                writer.failure =
+                    writer.disk.save(&mut writer.unsaved, &staged, &writer.memory).err();
+            }
+            staged
+        };
+        (self, staged) = self.blocking(shared, save).await?;
+
+        let mut pause = Duration::ZERO;
+        if let Some(cause) = &self.failure {
+            if tries {
+                // A try after a failure reads the whole database, so those must not follow at once.
+                pause = began.elapsed();
+                self.next_try = Instant::now() + RETRY + 4 * pause;
+                shared.with(|state| state.io().counters().failed_saves += 1);
+            }
+            for answer in answers.iter_mut().filter(|answer| answer.is_ok()) {
+                *answer = Err(Error::Storage(cause.clone()));
+            }
+            let again = |(place, index)| Some((place, Write::delete(staged.deleted_key(index)?)));
+            let deletions = deletions.into_iter().filter_map(again).collect();
+            (self, staged) = self.save_deletions(shared, deletions, &mut answers).await?;
+        }
+
+        let entries = staged.into_entries();
+        in_slices(shared, entries, |entry, store, cx| store.commit(entry, cx)).await?;
+        shared.while_intact(|state| self.report(state, answers.len())).ok()?;
+        let mut answers = answers.into_iter();
+        for (count, sender) in clients {
+            _ = sender.send(answers.by_ref().take(count).collect());
+        }
+        Some((self, pause))
+    }
+
+    /// Saves deletions by themselves, and gives each that succeeds its place in `answers`.
+    ///
+    /// They are staged anew, because their first answers may tell of writes that have failed.
+    async fn save_deletions(
+        self,
+        shared: &Arc<Shared>,
+        deletions: Vec<(usize, Write)>,
+        answers: &mut [Result<bool>],
+    ) -> Option<(Self, Staged)> {
+        let (mut staged, mut outcomes) = (Staged::default(), Vec::new());
+        in_slices(shared, deletions, |(place, write), store, cx| {
+            let answer = store.stage(write, &mut staged, cx).map_err(refusal);
+            outcomes.push((place, answer, staged.len()));
+        })
+        .await?;
+        let save = move |writer: &mut Self| {
+            writer.disk.save_deletions(&mut writer.unsaved, &mut staged);
+            staged
+        };
+        let (writer, saved) = self.blocking(shared, save).await?;
+        for (place, answer, needed) in outcomes {
+            if needed <= saved.len() {
+                answers[place] = answer;
+            }
+        }
+        Some((writer, saved))
+    }
+
+    /// Runs `call` on a thread that may wait for the disk.
+    async fn blocking<T: Send + 'static>(
+        mut self,
+        shared: &Arc<Shared>,
+        call: impl FnOnce(&mut Self) -> T + Send + 'static,
+    ) -> Option<(Self, T)> {
+        let run = move || {
+            let result = call(&mut self);
+            (self, result)
+        };
+        match spawn_blocking(run).await {
+            Err(error) if error.is_panic() => shared.pass_on(error.into_panic()),
+            outcome => outcome.ok(),
+        }
+    }
+
+    /// Takes in what the node should remember, and says whether that is worth a write.
+    fn remember(&mut self, state: &mut State) -> bool {
+        let met = state.disk().take_met();
+        self.memory.update(state.engine(), &met)
+    }
+
+    /// Tells the node that a turn has ended, which tried to save this many writes.
+    fn report(&self, state: &mut State, writes: usize) {
+        state.with_store(Store::flush);
+        state.disk().note_saved(writes, self.failure.clone(), self.disk.error());
+        let has_new_ring = state.keys().is_unsaved(self.memory.ring());
+        if has_new_ring && self.failure.is_none() {
+            state.keys().note_saved(self.memory.ring());
+            state.answer_surveys();
+        }
+        if has_new_ring || !state.life().is_running() {
+            state.notify();
+        }
+    }
+}
+
+/// Calls the store for each item, and lets others have the lock in between. `None` after a panic.
+async fn in_slices<T>(
+    shared: &Arc<Shared>,
+    items: Vec<T>,
+    mut call: impl FnMut(T, &mut Store, &mut rumorwire_core::Context),
+) -> Option<()> {
+    let mut items = items.into_iter();
+    while items.len() > 0 {
+        let call_slice = |state: &mut State| {
+            let slice = items.by_ref().take(SLICE);
+            state.with_store(|store, cx| slice.for_each(|item| call(item, store, cx)));
+        };
+        shared.while_intact(call_slice).ok()?;
+        if items.len() > 0 {
+            yield_now().await;
+        }
+    }
+    Some(())
+}

@@ -1,0 +1,90 @@
+//! The ways in which a node stops: by a shutdown, or because its last handle is dropped.
+
+use std::fmt;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rumorwire_core::protocol::handover::HANDOVER_TIME;
+use tokio::time::timeout;
+
+use crate::runtime::parts::{End, Life};
+use crate::runtime::shared::Shared;
+use crate::runtime::state::State;
+
+/// How long the neighbours have to read this node's goodbye.
+const GOODBYE_TIME: Duration = Duration::from_secs(1);
+
+/// When it is dropped, the node stops at once, unless a shutdown is under way. Users' handles
+/// share one. The node's tasks hold none, so that they end with the handles.
+pub(crate) struct Tether(Arc<Shared>);
+
+impl Tether {
+    pub fn new(shared: Arc<Shared>) -> Self {
+        Self(shared)
+    }
+}
+
+impl Deref for Tether {
+    type Target = Arc<Shared>;
+
+    fn deref(&self) -> &Arc<Shared> {
+        &self.0
+    }
+}
+
+impl Drop for Tether {
+    fn drop(&mut self) {
+        if self.while_running(|state| state.enter(Life::Ended(End::Dropped))).is_ok() {
+            drop(self.take_tasks());
+        }
+    }
+}
+
+impl fmt::Debug for Tether {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("Node").field("name", &self.config().name).finish_non_exhaustive()
+    }
+}
+
+/// Stops in a task of its own, so that it goes on if the caller's future is dropped.
+pub(crate) fn begin_shutdown(shared: &Arc<Shared>) {
+    let begin = |state: &mut State| {
+        state.flush();
+        state.enter(Life::Draining);
+    };
+    if shared.while_running(begin).is_ok() {
+        shared.spawn_outlasting(drain(shared.clone()));
+    }
+}
+
+/// Waits until the node has stopped, and its port is free.
+pub(crate) async fn ended(shared: &Arc<Shared>) -> End {
+    _ = shared.until(|_| None::<()>).await;
+    shared.with(|state| state.life().end().cloned().unwrap_or(End::Dropped))
+}
+
+/// Begins the handover. When the engine reports its end, the node says goodbye and finishes.
+async fn drain(shared: Arc<Shared>) {
+    let deadline = shared.with(|state| state.now() + HANDOVER_TIME);
+    // The writes that wait for the disk belong to what is handed over.
+    let saved = shared.until(|state| (state.disk().unanswered() == 0).then_some(()));
+    _ = timeout(HANDOVER_TIME / 2, saved).await;
+    shared.with(|state| {
+        if state.life().is_member() {
+            let (engine, io) = state.engine_io();
+            engine.hand_over(deadline, io);
+        }
+    });
+}
+
+/// After the goodbye: waits for the links to close and for the last save, and ends all tasks.
+pub(super) async fn finish(shared: Arc<Shared>, end: End) {
+    let closed = shared.until(|state| (!state.io().links().any_up()).then_some(()));
+    _ = timeout(GOODBYE_TIME, closed).await;
+    if let Some(mut tasks) = shared.take_tasks() {
+        tasks.shutdown().await;
+    }
+    _ = shared.until(|state| (!state.disk().is_open()).then_some(())).await;
+    shared.with(|state| state.enter(Life::Ended(end)));
+}

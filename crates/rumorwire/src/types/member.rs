@@ -1,0 +1,64 @@
+//! A member, as the roster lists it.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use rumorwire_core::wire::roster::{Profile, Status};
+
+/// A node of the cluster.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Member {
+    /// Its name.
+    pub name: String,
+    /// The address that peers dial.
+    pub addr: String,
+    /// Whether it is alive.
+    pub status: MemberStatus,
+    /// Its tags.
+    pub tags: BTreeMap<String, String>,
+    /// Its zone, if it has one.
+    pub zone: Option<String>,
+}
+
+/// What the roster says of a member.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum MemberStatus {
+    /// No one has reason to doubt it.
+    Alive,
+    /// It is being checked, and may yet answer.
+    Suspect,
+    /// It did not answer. If it was only cut off, it comes back by itself.
+    Failed,
+    /// It left on purpose.
+    Left,
+}
+
+impl Member {
+    pub(crate) fn new(profile: &Profile, status: Status) -> Self {
+        Self {
+            name: profile.name.clone(),
+            addr: profile.addr.clone(),
+            status: match status {
+                Status::Alive => MemberStatus::Alive,
+                Status::Suspect => MemberStatus::Suspect,
+                Status::Failed => MemberStatus::Failed,
+                Status::Left => MemberStatus::Left,
+            },
+            tags: profile.tags.clone(),
+            zone: Some(profile.zone.clone()).filter(|zone| !zone.is_empty()),
+        }
+    }
+}
+
+impl fmt::Display for MemberStatus {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.pad(match self {
+            Self::Alive => "alive",
+            Self::Suspect => "suspect",
+            Self::Failed => "failed",
+            Self::Left => "left",
+        })
+    }
+}

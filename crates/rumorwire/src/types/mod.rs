@@ -1,0 +1,7 @@
+//! Plain public data, which every layer may use.
+
+pub(crate) mod cluster_key;
+pub(crate) mod counters;
+pub(crate) mod error;
+pub(crate) mod member;
+pub(crate) mod message;
