@@ -1,8 +1,9 @@
 //! Runs independent simulations side by side.
 
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::thread;
+
+use rayon::ThreadPoolBuilder;
+use rayon::prelude::*;
 
 /// How many threads to use, and whom to tell how far the work has come.
 #[derive(Clone, Copy)]
@@ -21,24 +22,16 @@ impl Workers<'_> {
 
     /// The result of each job, in the jobs' order whatever the threads do.
     pub fn map<J: Sync, R: Send>(self, jobs: &[J], work: impl Fn(&J) -> R + Sync) -> Vec<R> {
-        let (next, results) = (AtomicUsize::new(0), Mutex::new(Vec::with_capacity(jobs.len())));
+        let pool = ThreadPoolBuilder::new().num_threads(self.threads.min(jobs.len()).max(1));
+        let done = Mutex::new(0);
+        let report = |_: &R| {
+            let mut done = done.lock().expect("no one panics while holding it");
+            *done += 1;
+            (self.on_progress)(*done, jobs.len());
+        };
         (self.on_progress)(0, jobs.len());
-        thread::scope(|scope| {
-            for _ in 0..self.threads.min(jobs.len()).max(1) {
-                scope.spawn(|| {
-                    loop {
-                        let index = next.fetch_add(1, Ordering::Relaxed);
-                        let Some(job) = jobs.get(index) else { return };
-                        let result = work(job);
-                        let mut results = results.lock().expect("no one panics while holding it");
-                        results.push((index, result));
-                        (self.on_progress)(results.len(), jobs.len());
-                    }
-                });
-            }
-        });
-        let mut results = results.into_inner().expect("no one panics while holding it");
-        results.sort_unstable_by_key(|&(index, _)| index);
-        results.into_iter().map(|(_, result)| result).collect()
+        // Jobs differ widely in length, so an idle thread must be able to take any single one.
+        let results = jobs.par_iter().with_max_len(1).map(&work).inspect(report);
+        pool.build().expect("threads can be started").install(|| results.collect())
     }
 }

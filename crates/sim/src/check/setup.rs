@@ -97,11 +97,6 @@ impl Setup {
     pub fn spec(node: NodeId) -> NodeSpec {
         NodeSpec { seeds: vec![0, node / 2], ..NodeSpec::default() }
     }
-
-    /// Whether any of these faults can happen.
-    pub fn allows(&self, faults: &[Fault]) -> bool {
-        faults.iter().any(|fault| self.faults.contains(fault))
-    }
 }
 
 impl fmt::Display for Setup {

@@ -1,12 +1,13 @@
 //! What must hold at every moment, and what must come to hold once faults end.
 
+use rumorwire_core::engine::catalogue::Promises;
 use rumorwire_core::wire::roster::Status;
 use rumorwire_core::{Channel, Event, PeerChange, PeerId};
 
 use super::Trial;
 use super::steps::Fault;
 use crate::observe::History;
-use crate::{NodeId, Overlay, Violation, node_of};
+use crate::{Audit, NodeId, Overlay, Violation, node_of};
 
 /// What a node may hold beyond its retention.
 const SLACK_BYTES: u64 = 32 << 20;
@@ -27,7 +28,7 @@ impl Trial<'_> {
 
     /// What went wrong at any moment of the run.
     pub(super) fn unsafe_history(&self) -> Vec<String> {
-        let deliveries = self.cluster.unsafe_deliveries();
+        let deliveries = self.cluster.violations(Promises::DEFAULT, |_, _| false);
         let mut found: Vec<String> = deliveries.iter().map(Violation::to_string).collect();
         for history in self.cluster.histories() {
             for entry in &history.entries {
@@ -62,17 +63,14 @@ impl Trial<'_> {
 
     /// The last messages of clean exits that some node lacks, though it has run since before them.
     fn lost_at_exits(&self) -> Vec<String> {
-        let mut found = Vec::new();
+        let (audit, mut found) = (self.cluster.observer::<Audit>(), Vec::new());
         for leaver in self.cluster.histories().iter().filter(|it| it.leftovers().is_some()) {
             let own = leaver.deliveries().filter(|it| it.batch.origin == leaver.process);
             let Some(last) = own.last() else { continue };
-            for reader in self.cluster.alive().map(|node| self.cluster.history(node)) {
-                let is_owed = reader.joined.is_some_and(|joined| joined < last.at);
-                if is_owed && !reader.deliveries().any(|it| it.batch == last.batch) {
-                    found.push(format!(
-                        "n{} lacks the last message of n{}",
-                        reader.node, leaver.node
-                    ));
+            for node in self.cluster.alive() {
+                let is_owed = self.cluster.history(node).joined.is_some_and(|at| at < last.at);
+                if is_owed && !audit.has(node, leaver.process, last.batch.seq) {
+                    found.push(format!("n{node} lacks the last message of n{}", leaver.node));
                 }
             }
         }
@@ -84,11 +82,8 @@ impl Trial<'_> {
         match *event {
             Event::NameTaken(_) => Some("stopped for a name that no other process had".into()),
             Event::Confirmed { seq, count, holders: ref named } => {
-                let holds = |other: &&History| {
-                    let mut batches = other.deliveries().map(|delivery| delivery.batch);
-                    batches.any(|it| it.origin == history.process && it.end().seq == seq + 1)
-                };
-                let holders = self.cluster.histories().iter().filter(holds).map(|it| it.process);
+                let (audit, all) = (self.cluster.observer::<Audit>(), self.cluster.histories());
+                let holders = audit.holders(history.process, seq).ones().map(|it| all[it].process);
                 let holders: Vec<PeerId> = holders.collect();
                 let is_wrong =
                     count > holders.len() as u64 || named.iter().any(|it| !holders.contains(it));
@@ -96,7 +91,7 @@ impl Trial<'_> {
                     format!("counted {count} holders and named {named:x?}, of {holders:x?}")
                 })
             }
-            // A late starter retains nothing from before its time, and may be the only neighbour.
+            // A node that started late holds no earlier messages, and may be one's only neighbour.
             Event::Gap(_) if channel == Channel::DEFAULT => {
                 let is_all_retained = setup.stack.settings.retention_bytes > 1 << 20
                     && setup.stack.settings.retention_time > self.cluster.now() - history.started
@@ -104,8 +99,9 @@ impl Trial<'_> {
                 is_all_retained.then(|| "had a gap, though every node retained everything".into())
             }
             Event::Peer(peer, PeerChange::Failed) => {
-                let is_network_whole = !setup.allows(&[Fault::Partition, Fault::Block]);
-                // Gossip to the silent is wasted, so the heartbeat detector counts on their being few.
+                let is_network_whole =
+                    !setup.faults.iter().any(|it| matches!(it, Fault::Partition | Fault::Block));
+                // Heartbeats sent to silent nodes are lost, so that detector errs if many are.
                 let is_sure =
                     setup.choices.detector == "neighbors" || self.touched.len() * 4 <= setup.nodes;
                 let is_healthy = is_network_whole && !self.touched.contains(&node_of(peer));

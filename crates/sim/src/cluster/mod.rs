@@ -145,14 +145,9 @@ impl Cluster {
         self.on_boot = Some(Box::new(hook));
     }
 
-    /// The ids that the first processes of the next `count` machines will have.
-    pub fn next_processes(&self, count: usize) -> Vec<PeerId> {
-        (self.len()..self.len() + count).map(|node| process_id(self.seed, node)).collect()
-    }
-
-    /// Changes the settings of the processes that start from now on.
-    pub fn set_stack(&mut self, stack: Stack) {
-        self.stack = Arc::new(stack);
+    /// The protocols and settings of the nodes whose [`NodeSpec`] names none.
+    pub fn stack(&self) -> &Stack {
+        &self.stack
     }
 
     /// Adds a machine, and starts a process on it.
@@ -360,7 +355,12 @@ impl Cluster {
     }
 }
 
-/// An id that looks random, but for its end.
+/// The ids of the first processes on the first `count` machines of a cluster with this seed.
+pub fn first_processes(seed: u64, count: usize) -> Vec<PeerId> {
+    (0..count).map(|node| process_id(seed, node)).collect()
+}
+
+/// An id that looks random, except that its low bits are the machine's number.
 fn process_id(salt: u64, node: NodeId) -> PeerId {
     mix(mix(salt) ^ node as u64) & !(MAX_NODES as u64 - 1) | node as u64
 }

@@ -68,13 +68,7 @@ impl Cluster {
         self.observer::<Audit>().violations(promises, &ending)
     }
 
-    /// Where the default protocol has broken a promise that must hold at every moment: once, in
-    /// order, nothing invented, no hole without a true gap notice.
-    pub fn unsafe_deliveries(&self) -> Vec<Violation> {
-        self.violations(Promises::DEFAULT, |_, _| false)
-    }
-
-    /// The same, and also what a live node still lacks of what another live node has delivered.
+    /// What is broken of the default protocol's promises, counting all that a live node lacks.
     pub fn broken_promises(&self) -> Vec<Violation> {
         self.violations(Promises::DEFAULT, |_, _| true)
     }

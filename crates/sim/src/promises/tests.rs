@@ -1,8 +1,13 @@
+use std::sync::Arc;
+
 use rumorwire_core::engine::catalogue::Promises;
+use rumorwire_core::wire::Batch;
+use rumorwire_core::{Channel, Event, Gap, PeerId, Time};
 
 use super::Property::*;
 use super::*;
-use crate::secs;
+use crate::observe::{Life, Observer};
+use crate::{NodeId, node_of, secs};
 
 fn batch(seq: u64) -> Arc<Batch> {
     Arc::new(Batch { seq, count: 1, ..Batch::default() })

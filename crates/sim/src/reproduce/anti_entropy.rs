@@ -2,7 +2,7 @@
 
 use std::f64::consts::E;
 
-use super::{Lab, Reached, curve, point};
+use super::{Lab, curve, lacking, point, publish_one};
 use crate::page::{Axis, Look, Plot, Point, Section, figure};
 use crate::{Cluster, Report, Scenario, secs};
 
@@ -123,11 +123,11 @@ fn through_last(points: &[Point], shape: impl Fn(f64) -> f64) -> Vec<Point> {
 
 /// The share that lacks one update, before each cycle until all have it.
 fn follow(cluster: &mut Cluster) -> Vec<f64> {
-    Reached::start(cluster);
-    let mut shares = vec![Reached::lacking(cluster)];
-    while shares.len() < 200 && Reached::lacking(cluster) > 0.0 {
+    publish_one(cluster);
+    let mut shares = vec![lacking(cluster)];
+    while shares.len() < 200 && lacking(cluster) > 0.0 {
         cluster.run_for(secs(1));
-        shares.push(Reached::lacking(cluster));
+        shares.push(lacking(cluster));
     }
     shares
 }

@@ -2,7 +2,7 @@
 
 use rumorwire_core::Channel;
 
-use super::{Lab, Reached, curve, mean, point};
+use super::{Lab, curve, mean, point, publish_one};
 use crate::analysis::gossip_reaches_all;
 use crate::page::{Axis, Look, Plot, Point, Section, figure};
 use crate::{Report, Scenario, secs};
@@ -54,7 +54,7 @@ pub fn lazy_reliable(lab: Lab) -> Section {
     let scenario = |&nodes| lab.scenario(nodes, "hyparview", "lazy-reliable", "stability=none");
     let counts = lab.study(&sizes.iter().map(scenario).collect::<Vec<_>>(), 1, |cluster| {
         cluster.reset_traffic();
-        Reached::start(cluster);
+        publish_one(cluster);
         [false, true].map(|crashes| {
             if crashes {
                 cluster.kill(0);

@@ -9,12 +9,9 @@ mod overlays;
 mod plumtree;
 mod rumors;
 
-use rumorwire_core::{Channel, Event, Time};
-
 use crate::compare::for_seeds;
-use crate::observe::Observer;
 use crate::page::{Point, Section};
-use crate::{Cluster, NodeId, Report, Run, Scenario, Workers, run, secs};
+use crate::{Audit, Cluster, Report, Run, Scenario, Workers, run, secs};
 
 /// An experiment, by its name on the command line.
 pub type Experiment = (&'static str, fn(Lab) -> Section);
@@ -104,26 +101,14 @@ fn curve(from: f64, to: f64, law: impl Fn(f64) -> f64) -> Vec<Point> {
     (0..=60).map(at).map(|x| Point::new(x, law(x))).collect()
 }
 
-/// Counts the deliveries on a cluster.
-#[derive(Default)]
-struct Reached(usize);
-
-impl Observer for Reached {
-    fn on_event(&mut self, _: Time, _: NodeId, channel: Channel, event: &Event) {
-        let is_delivery = matches!(event, Event::Deliver { .. });
-        self.0 += usize::from(is_delivery && channel.carries_topics());
-    }
+/// Publishes one message from the first node, and starts to audit its deliveries.
+fn publish_one(cluster: &mut Cluster) {
+    cluster.observe(Audit::of(cluster.len()));
+    cluster.publish(0, b"t", b"news").expect("nothing holds back a first message");
 }
 
-impl Reached {
-    /// Publishes one message from the first node, and starts to count.
-    fn start(cluster: &mut Cluster) {
-        cluster.observe(Self::default());
-        cluster.publish(0, b"t", b"news").expect("nothing holds back a first message");
-    }
-
-    /// The share of the nodes that lack that message.
-    fn lacking(cluster: &Cluster) -> f64 {
-        1.0 - cluster.observer::<Self>().0 as f64 / cluster.len() as f64
-    }
+/// The share of the nodes that lack that message.
+fn lacking(cluster: &Cluster) -> f64 {
+    let holders = cluster.observer::<Audit>().holders(cluster.process(0), 0).count_ones(..);
+    1.0 - holders as f64 / cluster.len() as f64
 }

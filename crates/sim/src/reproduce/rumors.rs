@@ -1,6 +1,6 @@
 //! Rumor mongering, after Demers and others.
 
-use super::{Lab, Reached, changing_senders, curve, mean};
+use super::{Lab, changing_senders, curve, lacking, mean, publish_one};
 use crate::analysis::{rumor_infective, rumor_residue};
 use crate::page::{Axis, Look, Plot, Point, Section, figure};
 use crate::{Cluster, Report, Scenario, millis};
@@ -98,12 +98,12 @@ fn traffic(report: &Report) -> f64 {
 
 /// The susceptible and infective shares, all through the life of one rumor.
 fn follow(cluster: &mut Cluster) -> Vec<Point> {
-    Reached::start(cluster);
+    publish_one(cluster);
     let mut points = Vec::new();
     loop {
         let is_hot = |&node: &usize| cluster.engine(node).broadcasts().any(|it| it.is_spreading());
         let infective = cluster.alive().filter(is_hot).count() as f64 / cluster.len() as f64;
-        points.push(Point::new(Reached::lacking(cluster), infective));
+        points.push(Point::new(lacking(cluster), infective));
         if infective == 0.0 {
             return points;
         }

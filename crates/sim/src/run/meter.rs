@@ -7,19 +7,22 @@ use hdrhistogram::Histogram;
 use rumorwire_core::wire::{Batch, Message};
 use rumorwire_core::{Channel, Event, Time, micros};
 
+use super::report::{Latency, Report, Share};
 use crate::observe::{Count, Life, Observer, Sent};
-use crate::{Cluster, NodeId, node_of};
+use crate::overlay::ratio;
+use crate::{Audit, Cluster, NodeId, Overlay, Scenario, Violation, node_of};
 
+/// Invariant: `witnessed` is the sum of the deliveries of the nodes that are still witnesses.
 pub struct Meter {
     /// The messages, in the order in which the senders take turns.
-    pub flights: Vec<Flight>,
-    pub senders: Vec<NodeId>,
-    pub readers: Vec<Reader>,
-    /// `frames` counts only those without a payload.
-    pub sent: Count,
-    pub latency_us: Histogram<u64>,
-    pub last_delivery: Time,
-    pub gaps: u64,
+    flights: Vec<Flight>,
+    senders: Vec<NodeId>,
+    readers: Vec<Reader>,
+    /// Its `frames` are only those without a payload.
+    sent: Count,
+    latency_us: Histogram<u64>,
+    last_delivery: Time,
+    gaps: u64,
     turns: BTreeMap<NodeId, usize>,
     /// Each sender's first message here. Earlier ones were the warm-up.
     first_seqs: Vec<u64>,
@@ -28,23 +31,23 @@ pub struct Meter {
     witnessed: u64,
 }
 
-/// One message's way.
+/// How one message has spread.
 #[derive(Clone, Default)]
-pub struct Flight {
-    pub published: Option<Time>,
-    pub last_delivery: Time,
-    pub most_hops: u32,
-    pub receivers: u64,
-    pub payloads: u64,
+struct Flight {
+    published: Option<Time>,
+    last_delivery: Time,
+    most_hops: u32,
+    receivers: u64,
+    payloads: u64,
 }
 
-/// One node's part.
+/// What one node has delivered and sent.
 #[derive(Clone, Default)]
-pub struct Reader {
+struct Reader {
     /// Whether it has been alive all along, and so is owed every message.
-    pub is_witness: bool,
-    pub delivered: u64,
-    pub payloads_sent: u64,
+    is_witness: bool,
+    delivered: u64,
+    payloads_sent: u64,
 }
 
 impl Meter {
@@ -65,6 +68,14 @@ impl Meter {
         }
     }
 
+    pub fn sent(&self) -> Count {
+        self.sent
+    }
+
+    pub fn last_delivery(&self) -> Time {
+        self.last_delivery
+    }
+
     /// The share of the deliveries owed to witnesses that were made.
     pub fn share_delivered(&self) -> f64 {
         self.witnessed as f64 / (self.witnesses as f64 * self.flights.len() as f64)
@@ -83,10 +94,68 @@ impl Meter {
         seqs
     }
 
-    /// A message's sender, and its number in that one's stream.
-    pub fn id_of(&self, message: usize) -> (NodeId, u64) {
-        let (round, turn) = (message / self.senders.len(), message % self.senders.len());
-        (self.senders[turn], self.first_seqs[turn] + round as u64)
+    /// The traffic is what was `sent` while the messages were spreading.
+    pub fn report(
+        &self,
+        cluster: &Cluster,
+        scenario: &Scenario,
+        sent: Count,
+        settled: bool,
+    ) -> Report {
+        let (audit, overlay) = (cluster.observer::<Audit>(), Overlay::of(cluster));
+        let live: Vec<NodeId> = cluster.alive().filter(|&it| self.readers[it].is_witness).collect();
+        let lacking = || live.iter().filter(|&&it| self.readers[it].delivered < scenario.messages);
+        let lacking: Vec<NodeId> = lacking().copied().collect();
+        let is_complete = |&message: &usize| {
+            let (round, turn) = (message / self.senders.len(), message % self.senders.len());
+            let origin = cluster.process(self.senders[turn]);
+            lacking
+                .iter()
+                .all(|&node| audit.has(node, origin, self.first_seqs[turn] + round as u64))
+        };
+        let shares = || live.iter().map(|&node| self.readers[node].payloads_sent);
+        // To a tenth of a millisecond, which is the simulator's resolution.
+        let latency_at = |share| (self.latency_us.value_at_quantile(share) / 100) as f64 / 10.0;
+        let cycle = |time: Time| micros(time - Time::ZERO) / micros(scenario.period());
+        let cycles = |flight: &Flight| {
+            Some(cycle(flight.last_delivery).saturating_sub(cycle(flight.published?)).max(1) as f64)
+        };
+        Report {
+            seed: scenario.seed,
+            nodes: scenario.nodes,
+            live_nodes: live.len(),
+            messages: scenario.messages,
+            reliability: self.share_delivered(),
+            complete: ratio(
+                (0..self.flights.len()).filter(is_complete).count() as u64,
+                scenario.messages,
+            ),
+            rmr: self
+                .mean(|it| (it.receivers > 1).then(|| ratio(it.payloads, it.receivers - 1) - 1.0)),
+            ldh: self.mean(|flight| Some(flight.most_hops.into())),
+            payload_messages: sent.payloads,
+            control_messages: sent.frames,
+            bytes: sent.bytes,
+            sent_per_node: Share {
+                mean: ratio(shares().sum(), live.len() as u64),
+                max: shares().max().unwrap_or(0),
+            },
+            latency_ms: Latency {
+                p50: latency_at(0.5),
+                p99: latency_at(0.99),
+                max: latency_at(1.0),
+            },
+            t_last: scenario.lockstep.then(|| self.mean(cycles)),
+            gaps: self.gaps,
+            violations: violations(cluster, &overlay),
+            overlay,
+            settled,
+        }
+    }
+
+    fn mean(&self, of: impl Fn(&Flight) -> Option<f64>) -> f64 {
+        let values: Vec<f64> = self.flights.iter().filter_map(of).collect();
+        values.iter().fold(0.0, |sum, value| sum + value) / values.len().max(1) as f64
     }
 
     /// The indices that a batch's messages have, or would have if they were published.
@@ -160,4 +229,20 @@ impl Observer for Meter {
             }
         }
     }
+}
+
+/// One line for each broken property. No protocol owes a message to a node that is still frozen
+/// or cut off from its sender.
+fn violations(cluster: &Cluster, overlay: &Overlay) -> Vec<String> {
+    let is_due = |node: NodeId, sender: NodeId| {
+        let is_reachable = overlay.components[node] == overlay.components[sender];
+        is_reachable && !cluster.is_frozen(node) && !cluster.is_frozen(sender)
+    };
+    let mut found = cluster.violations(cluster.stack().promises(), is_due);
+    found.sort_by_key(|violation| violation.property);
+    let line = |same: &[Violation]| match same.len() - 1 {
+        0 => same[0].to_string(),
+        more => format!("{}, and {more} more like it", same[0]),
+    };
+    found.chunk_by(|a, b| a.property == b.property).map(line).collect()
 }

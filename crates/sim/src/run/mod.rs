@@ -13,15 +13,16 @@ use rumorwire_core::{Time, micros};
 use self::agenda::Agenda;
 use self::meter::Meter;
 pub use self::report::{Latency, Report, Share};
+use crate::observe::Count;
 use crate::promises::Audit;
 use crate::scenario::{Scenario, ScenarioError};
-use crate::{Cluster, Network, NodeId, NodeSpec, Overlay, default_stack, millis, secs};
+use crate::{Cluster, Network, NodeId, NodeSpec, first_processes, millis, secs};
 
 /// While the overlay is built, one node joins at a time for each so many that are in it.
 const MEMBERS_PER_JOINER: usize = 50;
-/// And time passes in this many steps to a cycle of the membership.
+/// Meanwhile timers are rounded up to this fraction of a cycle of the membership.
 const GRAINS_PER_CYCLE: u32 = 300;
-/// How often a run looks up from its events.
+/// How often a run checks whether it is over.
 const SLICE: Duration = millis(50);
 /// A message that has not moved for so many rounds never will.
 const QUIET_ROUNDS: u32 = 35;
@@ -34,7 +35,7 @@ pub struct Run<'a> {
     /// Its nodes.
     pub cluster: Cluster,
     scenario: &'a Scenario,
-    /// All nodes in random order. The first send, and the last crash.
+    /// All nodes in random order. Senders are taken from its start, and crashes from its end.
     order: Vec<NodeId>,
 }
 
@@ -47,8 +48,8 @@ impl<'a> Run<'a> {
     /// Joins the nodes, and runs the cycles of membership upkeep.
     pub fn build(scenario: &'a Scenario, progress: OnProgress) -> Result<Self, ScenarioError> {
         scenario.validate()?;
-        let mut cluster = Cluster::unobserved(scenario.seed, default_stack());
-        cluster.set_stack(scenario.stack(&cluster.next_processes(scenario.nodes))?);
+        let stack = scenario.stack(&first_processes(scenario.seed, scenario.nodes))?;
+        let mut cluster = Cluster::unobserved(scenario.seed, stack);
         let mut order: Vec<NodeId> = (0..scenario.nodes).collect();
         order.shuffle(cluster.rng());
         let lockstep = scenario.lockstep.then(|| scenario.period());
@@ -62,7 +63,7 @@ impl<'a> Run<'a> {
         let network = run.cluster.network();
         if scenario.lockstep {
             (network.drop, network.loss) = (scenario.network.drop, scenario.network.loss);
-            // Messages start just after a cycle, so that the next is their first.
+            // Messages start just after a cycle, so that the next one counts as their cycle 1.
             let since_cycle_us = micros(run.cluster.now() - Time::ZERO) % micros(scenario.period());
             let to_next = scenario.period() - Duration::from_micros(since_cycle_us);
             run.cluster.run_for(to_next + scenario.period() / 100);
@@ -83,26 +84,31 @@ impl<'a> Run<'a> {
         self.cluster.observe(Audit::of(self.cluster.len()));
         let (mut first_seqs, mut settled) = (vec![0; scenario.senders], true);
         if scenario.warmup > 0 {
-            let meter;
-            (meter, settled) = self.spread(scenario.warmup, first_seqs, false, progress);
-            first_seqs = meter.next_seqs();
+            (_, settled) = self.spread(scenario.warmup, first_seqs, false, progress);
+            first_seqs = self.cluster.observer::<Meter>().next_seqs();
         }
         for &node in self.order.iter().rev().take(scenario.crashing()) {
             self.cluster.kill(node);
         }
-        let (meter, has_settled) = self.spread(scenario.messages, first_seqs, true, progress);
+        let (sent, has_settled) = self.spread(scenario.messages, first_seqs, true, progress);
         progress("measuring the overlay", 1.0);
-        meter.report(&self.cluster, scenario, Overlay::of(&self.cluster), settled && has_settled)
+        self.cluster.observer::<Meter>().report(
+            &self.cluster,
+            scenario,
+            sent,
+            settled && has_settled,
+        )
     }
 
-    /// Sends messages, and waits until they have settled. Returns whether they did.
+    /// Sends messages, and waits until they have settled. Returns their traffic, which leaves out
+    /// the final wait for silence, and whether they did settle.
     fn spread(
         &mut self,
         messages: u64,
         first_seqs: Vec<u64>,
         is_measured: bool,
         progress: OnProgress,
-    ) -> (Meter, bool) {
+    ) -> (Count, bool) {
         let (scenario, senders) = (self.scenario, self.senders().to_vec());
         let cluster = &mut self.cluster;
         let events = if is_measured { &scenario.events[..] } else { &[] };
@@ -112,9 +118,9 @@ impl<'a> Run<'a> {
         let quiet = scenario.period().max(secs(1)) * QUIET_ROUNDS;
         let timeout = scenario.timeout.unwrap_or(20 * quiet);
         let (mut last_step, mut last_busy) = (cluster.now(), cluster.now());
-        let mut counted = cluster.observer::<Meter>().sent;
+        let mut counted = cluster.observer::<Meter>().sent();
         let slice = if scenario.lockstep { scenario.period() / 2 } else { SLICE };
-        let settled = loop {
+        loop {
             if agenda.carry_out(cluster) {
                 last_step = cluster.now();
             }
@@ -126,29 +132,25 @@ impl<'a> Run<'a> {
             let is_spreading = |node| cluster.engine(node).broadcasts().any(|it| it.is_spreading());
             let is_busy = agenda.next().is_some()
                 || !cluster.is_load_done()
-                || meter.sent.payloads > counted.payloads
-                || meter.last_delivery >= slice_start
+                || meter.sent().payloads > counted.payloads
+                || meter.last_delivery() >= slice_start
                 || cluster.is_carrying_payloads()
                 || cluster.alive().filter(|&node| !cluster.is_frozen(node)).any(is_spreading);
             // The meter does not follow those who join meanwhile.
             let is_none_owed = || {
                 cluster.len() == scenario.nodes
-                    || cluster.violations(meter.promises(cluster), |_, _| true).is_empty()
+                    || cluster.violations(cluster.stack().promises(), |_, _| true).is_empty()
             };
             if is_busy {
-                (last_busy, counted) = (now, meter.sent);
-                let last_news = meter.last_delivery.max(last_step);
+                (last_busy, counted) = (now, meter.sent());
+                let last_news = meter.last_delivery().max(last_step);
                 if agenda.next().is_none() && now - last_news > timeout + scenario.interval {
-                    break false;
+                    break (counted, false);
                 }
             } else if meter.is_complete() && is_none_owed() || now - last_busy > quiet {
-                break true;
+                break (counted, true);
             }
-        };
-        // What was sent during the wait for silence is not the messages' doing.
-        let mut meter = cluster.take_observer::<Meter>().expect("it was just added");
-        meter.sent = counted;
-        (meter, settled)
+        }
     }
 }
 

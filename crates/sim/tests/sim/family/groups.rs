@@ -73,7 +73,7 @@ fn each_protocol_for_overlays_keeps_its_promises_through_a_crash_at_any_step() {
 fn each_protocol_keeps_its_promises_through_as_many_crashes_as_it_allows() {
     for protocol in GROUP_PROTOCOLS.into_iter().filter(|it| !it.ends_with("f=1")) {
         for seed in 0..24 {
-            let mut dice = Cluster::new(seed, default_stack());
+            let mut dice = Cluster::new(seed, rumorwire_sim::default_stack());
             let count = if protocol == "majority-ack" { 2 } else { 2 + seed as usize % 3 };
             let victims = [0, 2 - seed as usize % 2, 3, 4].into_iter().take(count);
             let victims: Vec<_> = victims.map(|it| (it, dice.rng().random_range(..10))).collect();

@@ -22,7 +22,7 @@ use std::time::Duration;
 use rumorwire_core::engine::catalogue::{Choices, Promises};
 use rumorwire_core::{Channel, Settings};
 use rumorwire_sim::{
-    Cluster, Load, Network, NodeId, NodeSpec, Property, default_stack, millis, secs, stack,
+    Cluster, Load, Network, NodeId, NodeSpec, Property, first_processes, millis, secs, stack,
     stack_among,
 };
 
@@ -54,11 +54,9 @@ fn choices(words: &str) -> Choices {
 
 /// A cluster with no nodes yet, and as in the papers with no roster and no beats.
 fn empty(seed: u64, nodes: usize, words: &str) -> Cluster {
-    let mut cluster = Cluster::new(seed, default_stack());
     let choices = Choices { roster: false, ..choices(words) };
-    let stack = stack_among(&cluster.next_processes(nodes), &choices).unwrap();
-    cluster.set_stack(stack.with(|it| it.keepalive = false));
-    cluster
+    let stack = stack_among(&first_processes(seed, nodes), &choices).unwrap();
+    Cluster::new(seed, stack.with(|it| it.keepalive = false))
 }
 
 /// Nodes that know their peers from the start, and run in synchronous cycles of a second.

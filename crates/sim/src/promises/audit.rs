@@ -1,0 +1,144 @@
+//! The record of who has delivered what, which every check of deliveries reads.
+
+use std::collections::BTreeMap;
+
+use fixedbitset::FixedBitSet;
+use rumorwire_core::engine::catalogue::Promises;
+use rumorwire_core::{Channel, Event, Gap, PeerId, Time};
+
+use super::stream::{Case, Ending, Lifetime, Reader, Stream};
+use super::violation::{Property, Violation};
+use crate::observe::{Life, Observer};
+use crate::{NodeId, node_of};
+
+/// What was published and delivered in the default lane. It takes a bit for each batch and process,
+/// and four bytes for each publisher and process. What is missing is judged only on request.
+///
+/// Invariant: each delivery is either noted in its publisher's stream, or caught as a violation.
+#[derive(Default)]
+pub struct Audit {
+    /// How many machines were there before the audit, and before any message. Their processes are
+    /// the readers with the machines' own numbers, and need no record.
+    founders: usize,
+    /// The processes that started later.
+    later: Vec<Lifetime>,
+    /// The newest of those on each machine.
+    latest: BTreeMap<NodeId, Reader>,
+    streams: BTreeMap<PeerId, Stream>,
+    first_published: Option<Time>,
+    /// The readers that had a gap notice with no origin.
+    warned: FixedBitSet,
+    /// What was wrong the moment that it happened.
+    caught: Vec<Violation>,
+}
+
+impl Audit {
+    /// An audit of a cluster that already has so many machines, none of which has published.
+    pub fn of(founders: usize) -> Self {
+        Self { founders, ..Self::default() }
+    }
+
+    /// The processes that have delivered this message, each by its place in the order of starts.
+    pub fn holders(&self, origin: PeerId, seq: u64) -> &FixedBitSet {
+        static NONE: FixedBitSet = FixedBitSet::new();
+        self.streams.get(&origin).and_then(|stream| stream.holders(seq)).unwrap_or(&NONE)
+    }
+
+    /// Whether the latest process on this machine has delivered this message.
+    pub fn has(&self, node: NodeId, origin: PeerId, seq: u64) -> bool {
+        self.holders(origin, seq).contains(self.reader(node))
+    }
+
+    /// What is broken, of these promises and the two that every broadcast makes. A missing message
+    /// is listed under each property that calls for it.
+    pub(crate) fn violations(&self, promises: Promises, ending: &Ending) -> Vec<Violation> {
+        let is_promised =
+            |it: &&Violation| promises.continuity || it.property != Property::TrueGaps;
+        let mut found: Vec<Violation> = self.caught.iter().filter(is_promised).copied().collect();
+        let readers = 0..self.founders + self.later.len();
+        let is_correct = |&reader: &Reader| {
+            let node = self.lifetime(reader).node;
+            self.reader(node) == reader && (ending.is_alive)(node)
+        };
+        let correct: FixedBitSet = readers.clone().filter(is_correct).collect();
+        // Without continuity, a gap notice with no origin ends every promise to and by a process.
+        let is_shut_out = |reader| !promises.continuity && self.warned.contains(reader);
+        for (&origin, stream) in &self.streams {
+            let is_valid =
+                (ending.is_correct)(origin) && !is_shut_out(self.reader(node_of(origin)));
+            let case = Case::new(origin, stream, promises, ending, &correct, is_valid);
+            // Nearly all have everything, and a million of them must not take long.
+            let flawless = stream.flawless();
+            for reader in readers.clone() {
+                if !(reader < self.founders && flawless.contains(reader) || is_shut_out(reader)) {
+                    let life = self.lifetime(reader);
+                    let is_early = Some(life.started) < self.first_published;
+                    case.judge(reader, life, is_early, &mut found);
+                }
+            }
+        }
+        found
+    }
+
+    fn reader(&self, node: NodeId) -> Reader {
+        self.latest.get(&node).copied().unwrap_or(node)
+    }
+
+    fn lifetime(&self, reader: Reader) -> Lifetime {
+        match reader.checked_sub(self.founders) {
+            Some(index) => self.later[index],
+            None => Lifetime { node: reader, started: Time::LONG_AGO, joined: Time::LONG_AGO },
+        }
+    }
+
+    fn on_gap(&mut self, node: NodeId, gap: &Gap) {
+        let reader = self.reader(node);
+        let Some((origin, _)) = gap.origin else {
+            self.warned.grow_and_insert(reader);
+            return self.streams.values_mut().for_each(|stream| stream.note(reader, None));
+        };
+        match self.streams.get_mut(&origin) {
+            Some(stream) if gap.missed != Some(0) => stream.note(reader, gap.missed),
+            _ => {
+                let property = Property::TrueGaps;
+                self.caught.push(Violation { property, node, origin, seq: None });
+            }
+        }
+    }
+}
+
+impl Observer for Audit {
+    fn on_life(&mut self, at: Time, node: NodeId, life: Life) {
+        match life {
+            Life::Started(_) => {
+                self.latest.insert(node, self.founders + self.later.len());
+                self.later.push(Lifetime { node, started: at, joined: Time::NEVER });
+            }
+            Life::Joined => {
+                if let Some(index) = self.reader(node).checked_sub(self.founders) {
+                    self.later[index].joined = at;
+                }
+            }
+            Life::Impaired(_) | Life::Stopped => {}
+        }
+    }
+
+    fn on_event(&mut self, at: Time, node: NodeId, channel: Channel, event: &Event) {
+        match event {
+            _ if channel != Channel::DEFAULT => {}
+            Event::Published(batch) => {
+                self.first_published.get_or_insert(at);
+                self.streams.entry(batch.origin).or_default().publish(at, batch);
+            }
+            Event::Deliver { batch, hops } => {
+                let (reader, origin) = (self.reader(node), batch.origin);
+                let stream = self.streams.get_mut(&origin).ok_or(Property::NoCreation);
+                if let Err(property) = stream.and_then(|it| it.deliver(reader, batch, *hops)) {
+                    self.caught.push(Violation { property, node, origin, seq: Some(batch.seq) });
+                }
+            }
+            Event::Gap(gap) => self.on_gap(node, gap),
+            _ => {}
+        }
+    }
+}
