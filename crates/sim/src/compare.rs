@@ -2,7 +2,7 @@
 
 use std::iter::once;
 
-use crate::page::{Axis, Look, Plot, Point, Section};
+use crate::page::{Axis, Look, Plot, Point, Section, figure};
 use crate::{Report, Scenario, ScenarioError, Workers, run};
 
 /// A column of the CSV, the axis of its plot if it has one, and how to read it from a report.
@@ -52,16 +52,16 @@ pub struct Comparison {
 /// Does `work` on each scenario with so many seeds, from its own upwards.
 pub(crate) fn for_seeds<T: Send>(
     scenarios: &[Scenario],
-    seeds: u64,
+    seeds: impl Fn(&Scenario) -> u64,
     workers: Workers,
     work: impl Fn(&Scenario) -> T + Sync,
 ) -> Vec<Vec<T>> {
-    let jobs = scenarios.iter().flat_map(|scenario| (0..seeds).map(move |step| (scenario, step)));
+    let jobs = scenarios.iter().flat_map(|it| (0..seeds(it)).map(move |step| (it, step)));
     let results = workers.map(&Vec::from_iter(jobs), |&(scenario, step)| {
         work(&Scenario { seed: scenario.seed.wrapping_add(step), ..scenario.clone() })
     });
     let mut results = results.into_iter();
-    scenarios.iter().map(|_| results.by_ref().take(seeds as usize).collect()).collect()
+    scenarios.iter().map(|it| results.by_ref().take(seeds(it) as usize).collect()).collect()
 }
 
 impl Comparison {
@@ -74,8 +74,8 @@ impl Comparison {
     ) -> Result<Self, ScenarioError> {
         let (values, scenarios): (Vec<_>, Vec<_>) =
             cases.into_iter().map(|case| (case.values, case.scenario)).unzip();
-        let reports = for_seeds(&scenarios, seeds, workers, run).into_iter().map(Result::from_iter);
-        let reports: Vec<Vec<Report>> = reports.collect::<Result<_, _>>()?;
+        let reports = for_seeds(&scenarios, |_| seeds, workers, run).into_iter();
+        let reports: Vec<Vec<Report>> = reports.map(Result::from_iter).collect::<Result<_, _>>()?;
         Ok(Self { keys, results: values.into_iter().zip(reports).collect() })
     }
 
@@ -108,7 +108,9 @@ impl Comparison {
         for (values, reports) in &self.results {
             let measures = MEASURES.iter().filter(|measure| IN_SUMMARY.contains(&measure.0));
             let points = measures.map(|(.., read)| Point::of(0.0, reports.iter().filter_map(read)));
-            section.rows.push(values.iter().cloned().chain(points.map(|it| it.text())).collect());
+            section
+                .rows
+                .push(values.iter().cloned().chain(points.map(|it| it.text(figure))).collect());
         }
         section
     }
@@ -129,10 +131,9 @@ impl Comparison {
         axis.is_log = is_wide(&places);
 
         let mut section = Section::new("Plots", &[]);
-        section.notes.push(
+        section.note(
             "A point is the mean over the seeds, and its bar their range. The series are moved a \
-             little to the side, so that equal points show."
-                .into(),
+             little to the side, so that equal points show.",
         );
         for &(name, label, read) in MEASURES {
             let measured: Vec<f64> = self.reports().filter_map(read).collect();

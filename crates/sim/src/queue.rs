@@ -15,10 +15,10 @@ const SPARE_ITEMS: usize = 1024;
 /// An index into the queue's items.
 type Place = u32;
 
-/// Gives out items by their time, and those of one tick in the order that they came.
+/// Invariant: items come out by their time, and those of one tick in the order that they came.
 pub struct Queue<T> {
     tick: u64,
-    /// Each keeps its place until it is due. A new one takes the last freed, which is in the cache.
+    /// An item stays put until it is due. A new one takes the place last freed, which is cached.
     items: Vec<Option<T>>,
     free: Vec<Place>,
     /// The coming lap, tick by tick and wrapping round.
@@ -98,8 +98,8 @@ impl<T> Queue<T> {
         }
     }
 
-    /// The place of the item that has so many ahead of it, if it is due soon. It is always filled,
-    /// but to look inside would wait for the memory that the caller wants to fetch.
+    /// The item that has so many ahead of it, if it is due soon. The inner option is always `Some`,
+    /// but to unwrap it here would wait for the very memory that the caller wants to prefetch.
     #[inline]
     pub fn peek(&self, mut ahead: usize) -> Option<&Option<T>> {
         for tick in self.tick..self.tick + PEEK_TICKS {

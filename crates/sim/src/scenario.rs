@@ -24,7 +24,7 @@ pub struct Scenario {
     pub choices: Choices,
     /// If not given, it is on only for the protocols that need it.
     pub roster: Option<bool>,
-    /// If not given, neighbours beat only if something in the run could go unnoticed without.
+    /// If not given, neighbours send keepalives only if a fault could otherwise go unnoticed.
     pub keepalive: Option<bool>,
     pub retention_bytes: Option<u64>,
     pub retention_time: Option<Duration>,
@@ -44,7 +44,7 @@ pub struct Scenario {
     pub seed: u64,
 }
 
-/// Something that befalls random nodes while messages are measured. Senders are only ever frozen
+/// Something that happens to random nodes while messages are measured. Senders are only ever frozen
 /// or cut off.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Event {
@@ -83,7 +83,7 @@ pub enum Action {
     Partition,
 }
 
-/// How many nodes an [`Event`] befalls.
+/// How many nodes an [`Event`] happens to.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Amount {
     /// So many.

@@ -37,6 +37,7 @@ struct Config {
     cycle: Cycle,
 }
 
+/// Invariant: the view lists no peer twice and never this node, and each entry has an age.
 struct Cyclon {
     config: Config,
     peers: Vec<PeerId>,
@@ -76,7 +77,7 @@ impl Cyclon {
         let mut spare = Vec::new();
         if let Some(swap) = self.take_swap(from) {
             spare = swap.sent;
-            // The partner's slot goes first. If no one needs it, the partner is as good as new.
+            // The partner's slot is given away first. If the partner stays, its age starts again.
             spare.push(from);
             if let Some(index) = self.index_of(from) {
                 self.ages[index] = 0;
@@ -99,7 +100,7 @@ impl Cyclon {
         }
     }
 
-    /// Returns the entry that had to go.
+    /// Adds a peer to the view, and returns the entry that it replaced.
     fn insert(
         &mut self,
         peer: PeerId,
@@ -176,7 +177,7 @@ impl View for Cyclon {
 
 impl Membership for Cyclon {
     fn join(&mut self, contact: PeerId, cx: &mut Context) {
-        // A node that has a view only needs a bridge, and shuffles do the rest.
+        // A node that has a view only adds the contact to it, and shuffles do the rest.
         if self.peers.is_empty() {
             cx.send(contact, Message::Join(()));
         }

@@ -1,15 +1,16 @@
-//! Neighbours beat, so that a link that dies without a reset is noticed.
+//! Neighbours send each other keepalives (*beats*), so that a link that dies silently is noticed.
 
 use std::time::Duration;
 
 use crate::wire::Message;
 use crate::{Context, Event, PeerChange, PeerId, Protocol, Time, Timer};
 
-/// How often a node beats to each neighbour.
+/// How often a node sends a beat to each neighbour.
 pub const BEAT_PERIOD: Duration = Duration::from_secs(1);
 /// A neighbour that is not heard for this long is hung up on.
 pub const SILENCE: Duration = Duration::from_secs(3);
 
+/// Invariant: while keepalives are on, `heard` lists exactly the neighbours.
 #[derive(Default)]
 pub(crate) struct Keepalive {
     heard: Vec<(PeerId, Time)>,
@@ -33,11 +34,11 @@ impl Protocol for Keepalive {
         }
     }
 
-    /// A beat says nothing but that it came.
+    /// A beat has no content. Like any frame, it is noted by `on_heard`.
     fn on_message(&mut self, _: PeerId, _: Message, _: &mut Context) {}
 
     fn on_timer(&mut self, _: Timer, cx: &mut Context) {
-        // While this node was stalled it could hear no one, so that time counts against no one.
+        // If this timer is late, the node itself was stalled, and that is not its peers' silence.
         let stall = cx.now - (self.last_beat + BEAT_PERIOD);
         self.last_beat = cx.now;
         for (peer, heard) in &mut self.heard {

@@ -17,7 +17,7 @@ use crate::wire::Message;
 use crate::wire::membership::{Forward, Subscribe, Unsubscribe};
 use crate::{Context, PeerChange, PeerId, Protocol, Time, Timer, View};
 
-/// A node drops the copies of a subscription after this many, as all near it may hold it already.
+/// A node drops a subscription that has come by this often: all near it may hold it already.
 const MAX_VISITS: u8 = 10;
 /// For how many subscribers a node counts visits in a cycle. The time to live covers the others.
 const MAX_VISITORS: usize = 16;
@@ -27,7 +27,7 @@ const MAX_VIEW: usize = 1024;
 /// The length of the walk that finds a random contact.
 const INDIRECTION_STEPS: u32 = 12;
 /// A node that hears no heartbeat for this many cycles, and two more for each peer in its view,
-/// takes itself for isolated. Its holders beat to one peer a cycle, and have views like its own.
+/// takes itself for isolated. Its holders, with views of that size, send one heartbeat a cycle.
 const QUIET_CYCLES: usize = 10;
 
 /// Reads `c`, `lease`, `indirection` and `period`.
@@ -52,6 +52,7 @@ struct Config {
     cycle: Cycle,
 }
 
+/// Invariant: the view lists no peer twice and never this node, and each entry has an expiry.
 struct Scamp {
     config: Config,
     /// The paper's PartialView: the nodes that this one holds, and when each lease runs out.
@@ -154,8 +155,8 @@ impl Scamp {
         1
     }
 
-    /// Takes a peer into the view, unless it is there. The entry outlasts the latest renewal, so
-    /// it runs out only if its node is gone.
+    /// Takes a peer into the view, unless it is there. The entry lasts longer than a lease, so the
+    /// peer renews it first, and it runs out only if the peer is gone.
     fn hold(&mut self, peer: PeerId, cx: &mut Context) -> bool {
         let is_new = peer != cx.me && !self.view.contains(&peer) && self.view.len() < MAX_VIEW;
         if is_new {

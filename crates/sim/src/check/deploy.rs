@@ -115,7 +115,7 @@ impl<'a, 'b> Operator<'a, 'b> {
         Ok(())
     }
 
-    /// Leaves a node off with keys on its disk, whose certificates have all gone dormant.
+    /// Stops a node that has keys on its disk, deletes them and lets their certificates go dormant.
     fn delete_behind_a_node(&mut self) -> Result<NodeId, String> {
         let keys = || (0..DELETED_KEYS).map(|number| format!("doomed{number}").into_bytes());
         keys().for_each(|key| self.write(Write::set(&key, b"", None)));
@@ -147,7 +147,7 @@ impl<'a, 'b> Operator<'a, 'b> {
         Ok(())
     }
 
-    /// The new machines have the first of their kind as a seed, and the last of the old ones.
+    /// The seeds of the new machines are the first new one, and the old one that goes last.
     fn replace_all(&mut self) -> Result<(), String> {
         let batches = self.batches();
         self.seeds = batches.concat().pop().into_iter().chain([self.trial.cluster.len()]).collect();
@@ -291,7 +291,7 @@ impl<'a, 'b> Operator<'a, 'b> {
         NodeSpec { seeds, seeds_share_a_name, ..NodeSpec::default() }
     }
 
-    /// The name that stands for all follows the members at once.
+    /// If one name stands for all members, makes it resolve to the present ones.
     fn update_name(&mut self) {
         for &node in self.members.iter().filter(|_| self.plan.seeding == Seeding::OneNameForAll) {
             self.trial.cluster.spec(node).seeds.clone_from(&self.members);

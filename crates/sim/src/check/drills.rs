@@ -1,5 +1,5 @@
-//! Single faults on a cluster that is well again. Several mechanisms mend most things, so one
-//! that is broken shows only in what a repair costs or in how long it takes.
+//! Single faults on a cluster that has recovered. Most damage is mended by several mechanisms, so
+//! if one of them is broken, that shows only in what the repair costs or how long it takes.
 
 use std::time::Duration;
 
@@ -23,7 +23,7 @@ impl Trial<'_> {
         if self.setup.choices.roster && self.setup.choices.detector == "neighbors" {
             self.slander(node, neighbor);
         }
-        // One end may retire an expired stream a second before the other, which then sends it again.
+        // Skipped if messages expire, since the end that drops them first gets them sent again.
         if self.setup.stack.settings.retention_time > self.cluster.now() + PAUSE - Time::ZERO {
             self.reconnect(node, neighbor);
         }

@@ -21,7 +21,7 @@ use self::setup::Setup;
 use crate::store::Stores;
 use crate::{Cluster, NodeId, millis, secs};
 
-/// How long a healed cluster has to put everything right. Seeds are retried once a minute at worst.
+/// How long a healed cluster has to put everything right. A node may redial only once a minute.
 const RECOVERY: Duration = secs(240);
 
 /// How one seed went.
@@ -35,7 +35,7 @@ pub struct Outcome {
 
 struct Trial<'a> {
     cluster: Cluster,
-    /// Apart from the cluster's, so that a seed keeps its steps when a protocol changes.
+    /// Separate from the cluster's random source, so that changing a protocol keeps a seed's steps.
     dice: Rng,
     setup: Setup,
     stores: Option<Stores>,
@@ -125,7 +125,7 @@ impl<'a> Trial<'a> {
             self.pass(pause);
             pause = (pause + pause / 2).min(secs(10));
             let lacking = self.lacking();
-            if lacking.is_empty() && !self.is_anyone_leaving() {
+            if lacking.is_empty() && !self.cluster.alive().any(|it| self.cluster.is_leaving(it)) {
                 return self.tell("all is well");
             }
             if self.cluster.now() >= deadline {
@@ -134,14 +134,14 @@ impl<'a> Trial<'a> {
         }
     }
 
-    /// All can find each other through the first node. A write may be on one disk only, and a
-    /// dormant certificate on any three. After a deploy, nothing may depend on a node that has left.
+    /// Whether a dead node must restart: the first is everyone's seed, a writer's disk may hold the
+    /// only copy of a write, and any disk may hold a dormant certificate. A deploy needs none back.
     fn is_needed(&self, node: NodeId) -> bool {
         let can_be_dormant = self.setup.store.is_some_and(|it| it.tombstone_time < RECOVERY);
         self.setup.deploy.is_none() && (node == 0 || self.writers.contains(&node) || can_be_dormant)
     }
 
-    /// Lets time pass, and checks what no history shows afterwards.
+    /// Lets time pass, and then makes the checks that cannot be made later from the histories.
     fn pass(&mut self, duration: Duration) {
         self.tend();
         self.cluster.run_for(duration);
@@ -158,10 +158,6 @@ impl<'a> Trial<'a> {
         if let Some(stores) = &mut self.stores {
             stores.tend(&mut self.cluster);
         }
-    }
-
-    fn is_anyone_leaving(&self) -> bool {
-        self.cluster.alive().any(|node| self.cluster.is_leaving(node))
     }
 
     fn tell(&mut self, what: impl Display) {

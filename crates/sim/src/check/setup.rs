@@ -10,7 +10,7 @@ use rumorwire_core::store::{self, Direction};
 use rumorwire_core::{Rng, Settings};
 
 use super::deploy::Plan;
-use super::steps::Fault;
+use super::steps::{FAULTS, Fault};
 use crate::{Network, NodeId, NodeSpec, millis, secs, stack};
 
 pub struct Setup {
@@ -20,7 +20,7 @@ pub struct Setup {
     pub stack: Stack,
     pub network: Network,
     pub store: Option<store::Config>,
-    /// Only some kinds, since one kind of fault can keep another from doing its worst (swarm
+    /// Only some kinds, since one kind of fault can hide the bugs that another would show (swarm
     /// testing, after Groce and others).
     pub faults: Vec<Fault>,
     pub steps: usize,
@@ -62,7 +62,7 @@ impl Setup {
             nodes: pick(rng, &[2, 3, 3, 4, 4, 5, 5, 6, 7, 8, 10, 14]),
             join_pause: millis(pick(rng, &[0, 30])),
             store: rng.random_ratio(1, 3).then_some(store),
-            faults: Fault::ALL.into_iter().filter(|_| rng.random_ratio(2, 5)).collect(),
+            faults: FAULTS.into_iter().filter(|_| rng.random_ratio(2, 5)).collect(),
             steps: rng.random_range(3..12),
             has_drills: rng.random_ratio(1, 3),
             deploy: None,

@@ -10,7 +10,7 @@ use super::setup::{Setup, pick};
 use crate::store::random_write;
 use crate::{Load, NodeId, millis};
 
-/// So few that most writes meet an earlier one.
+/// So few that most writes are to a key that was written before.
 const KEYS: u32 = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,21 +28,11 @@ pub enum Fault {
     Skew,
 }
 
-impl Fault {
-    pub const ALL: [Self; 11] = [
-        Self::Kill,
-        Self::Vanish,
-        Self::CrashInMidSend,
-        Self::Leave,
-        Self::Restart,
-        Self::Join,
-        Self::Freeze,
-        Self::Partition,
-        Self::Block,
-        Self::Reset,
-        Self::Skew,
-    ];
-}
+/// Every kind of fault.
+pub const FAULTS: [Fault; 11] = {
+    use Fault::*;
+    [Kill, Vanish, CrashInMidSend, Leave, Restart, Join, Freeze, Partition, Block, Reset, Skew]
+};
 
 impl Trial<'_> {
     /// Has a running node publish, write or change its tags.

@@ -1,4 +1,4 @@
-//! What can befall nodes and the paths between them.
+//! The faults of nodes and of the paths between them.
 
 use std::time::Duration;
 
@@ -13,25 +13,15 @@ use crate::world::{Due, State};
 /// How long the last frames of a process have to get out.
 const LINGER_US: u64 = 2_000_000;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Exit {
-    /// Its links close behind their frames.
-    Orderly,
-    /// Its links are reset.
-    Abrupt,
-    /// Its peers hear nothing.
-    Silent,
-}
-
 impl Cluster {
     /// Kills the process. Its links are reset, and dials to it are refused.
     pub fn kill(&mut self, node: NodeId) {
-        self.end(node, Exit::Abrupt);
+        self.end(node, State::Stopped);
     }
 
     /// Switches the machine off. Nothing is reset, and nothing answers.
     pub fn vanish(&mut self, node: NodeId) {
-        self.end(node, Exit::Silent);
+        self.end(node, State::Vanished);
     }
 
     /// Lets the process send so many more frames on `channel`, which do arrive, and kills it at
@@ -135,7 +125,8 @@ impl Cluster {
         self.world.machines[node].skew_ms = ahead_ms;
     }
 
-    pub(super) fn end(&mut self, node: NodeId, exit: Exit) {
+    /// Ends the process. The `state` that it leaves its machine in decides what its peers hear.
+    pub(super) fn end(&mut self, node: NodeId, state: State) {
         if self.engines[node].take().is_none() {
             return;
         }
@@ -143,20 +134,16 @@ impl Cluster {
         self.subscribers.remove(&node);
         self.leaving.remove(&node);
         self.world.sends_left.remove(&node);
-        for peer in self.world.linked_peers(node) {
-            match exit {
-                Exit::Silent => drop(self.world.forget(node, peer)),
-                _ => self.world.close(node, peer, exit == Exit::Orderly),
+        for socket in self.world.machines[node].sockets.clone() {
+            match state {
+                State::Vanished => drop(self.world.forget(node, socket.peer)),
+                _ => self.world.close(node, socket.peer, state == State::Closing),
             }
         }
-        self.world.machines[node].state = match exit {
-            Exit::Orderly => {
-                self.world.schedule(LINGER_US, self.process(node), Due::Closed);
-                State::Closing
-            }
-            Exit::Abrupt => State::Stopped,
-            Exit::Silent => State::Vanished,
-        };
+        if state == State::Closing {
+            self.world.schedule(LINGER_US, self.process(node), Due::Closed);
+        }
+        self.world.machines[node].state = state;
         self.world.retry_parked(Some(node));
         self.tell_observers(node, Life::Stopped);
     }

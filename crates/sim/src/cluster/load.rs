@@ -10,14 +10,12 @@ use crate::queue::TICK_US;
 use crate::world::Due;
 use crate::{NodeId, node_of};
 
-/// A publisher that nothing holds back writes this much in a tick.
+/// A publisher with no interval writes this much in a tick, unless it has to wait.
 const BURST_BYTES: usize = 64 << 10;
 
 /// A run of messages from one publisher. Each payload starts with its number, as far as it fits.
-#[derive(Clone, Debug)]
+#[derive(Clone, Copy, Debug)]
 pub struct Load {
-    /// Their topic.
-    pub topic: String,
     /// How many there are.
     pub count: u64,
     /// The size of each.
@@ -38,14 +36,14 @@ pub struct Progress {
 pub(super) struct Publisher {
     load: Load,
     progress: Progress,
-    /// When its next turn is. Turns that were set for an earlier load come at other times.
+    /// When its next turn is. A turn that comes sooner was set for an earlier load, and is ignored.
     turn_us: u64,
 }
 
 impl Load {
     /// One message every `interval`.
     pub fn paced(count: u64, payload_bytes: usize, interval: Duration) -> Self {
-        Self { topic: "load".into(), count, payload_bytes, interval }
+        Self { count, payload_bytes, interval }
     }
 
     /// As fast as flow control lets them go.
@@ -108,7 +106,7 @@ impl Cluster {
         let now_us = self.world.now_us();
         let publisher = self.publishers.get(&node).filter(|it| it.turn_us <= now_us);
         let Some(Publisher { load, progress, .. }) = publisher else { return };
-        let (load, first) = (load.clone(), progress.published);
+        let (load, first) = (*load, progress.published);
         let burst =
             if load.interval.is_zero() { BURST_BYTES / (load.payload_bytes + 8) } else { 1 };
         let (numbers, now) = (first..load.count.min(first + burst.max(1) as u64), self.now());
@@ -118,7 +116,7 @@ impl Cluster {
             let mut progress = Progress { published: first, waiting_for: None };
             for number in numbers {
                 payload.iter_mut().zip(number.to_le_bytes()).for_each(|(to, byte)| *to = byte);
-                if let Err(hold) = engine.publish(load.topic.as_bytes(), &payload, false, host) {
+                if let Err(hold) = engine.publish(b"load", &payload, false, host) {
                     progress.waiting_for = Some(node_of(hold.peer));
                     break;
                 }
@@ -129,7 +127,7 @@ impl Cluster {
         });
         let Some(publisher) = self.publishers.get_mut(&node) else { return };
         (publisher.progress, publisher.turn_us) = (progress, u64::MAX);
-        // The flush may have lifted the hold, so one who made progress always asks again.
+        // The flush may have ended the backpressure, so a publisher that got anywhere tries again.
         if progress.published > first && progress.published < load.count {
             self.set_turn(node, micros(load.interval).max(TICK_US));
         }

@@ -10,14 +10,14 @@ use super::Cluster;
 use crate::node_of;
 use crate::world::{Content, Due};
 
-/// How many events ahead an event is fetched, then its node, and last the parts that this points to.
+/// How many events before its turn an event is fetched, then its node, and last the node's parts.
 const EVENT_AHEAD: usize = 12;
 const NODE_AHEAD: usize = 6;
 const PARTS_AHEAD: usize = 2;
 const CACHE_LINE_BYTES: usize = 64;
 /// Into the second level of the cache, which measured faster than the first.
 const CACHE_LEVEL: i32 = 1;
-/// Fewer nodes fit in the cache.
+/// A cluster of fewer nodes fits in the cache anyway.
 const LEAST_NODES: usize = 500;
 
 impl Cluster {
@@ -58,15 +58,15 @@ impl Cluster {
             fetch(protocol);
         }
         if self.world.building.is_none() {
-            let links = &self.world.machines[node_of(process)].links;
-            fetch(&links[..links.len().min(8)]);
+            let sockets = &self.world.machines[node_of(process)].sockets;
+            fetch(&sockets[..sockets.len().min(8)]);
         }
     }
 }
 
 fn fetch<T: ?Sized>(item: &T) {
     let start = std::ptr::from_ref(item).cast::<u8>();
-    // One more, since it need not start where a line does.
+    // One line more, since the item need not start where a line does.
     for line in 0..size_of_val(item).div_ceil(CACHE_LINE_BYTES) + 1 {
         let address = start.wrapping_add(line * CACHE_LINE_BYTES);
         branches::prefetch_read_data::<u8, CACHE_LEVEL>(address);

@@ -27,25 +27,26 @@ use crate::promises::Audit;
 use crate::world::{Machine, NodeHost, State, World};
 use crate::{MAX_NODES, Network, NodeId, millis, secs};
 
-/// With no beats to keep them open, the links of a larger view are dialed when they are needed.
+/// Without keepalives, a view larger than this gets its links only when they are needed.
 const MOST_QUIET_LINKS: usize = 256;
 /// A check takes time in proportion to all that a node holds, which long tests cannot afford.
 const CHECKS_IN_A_TEST: u64 = 20_000;
 
 /// Nodes on a modelled network. Calls that name a node panic if it does not exist, and those that
 /// need its engine panic if it is not alive.
+///
+/// Invariant: a machine has an engine exactly while its process is running or frozen.
 pub struct Cluster {
     seed: u64,
     stack: Arc<Stack>,
     world: World,
     engines: Vec<Option<Engine>>,
-    /// Only those that differ from the default.
+    /// The specs that differ from the default.
     specs: BTreeMap<NodeId, NodeSpec>,
     publishers: BTreeMap<NodeId, Publisher>,
     subscribers: BTreeMap<NodeId, Subscriber>,
     leaving: BTreeSet<NodeId>,
     on_boot: Option<Box<BootHook>>,
-    steps: u64,
     /// After how many more calls into an engine its invariants are checked.
     checks_left: u64,
     /// Set once invariants are checked or a crash is planned, so that no call counts as routine.
@@ -114,7 +115,6 @@ impl Cluster {
             subscribers: BTreeMap::new(),
             leaving: BTreeSet::new(),
             on_boot: None,
-            steps: 0,
             checks_left: 0,
             follows_every_call: false,
         }
@@ -134,7 +134,7 @@ impl Cluster {
         for (node, engine) in self.engines.iter().enumerate() {
             let neighbors = engine.as_ref().map_or(&[][..], Engine::neighbors);
             if self.stack.settings.keepalive || neighbors.len() <= MOST_QUIET_LINKS {
-                self.world.machines[node].links.reserve_exact(neighbors.len());
+                self.world.machines[node].sockets.reserve_exact(neighbors.len());
                 neighbors.iter().for_each(|&peer| self.world.link_up(node, peer));
             }
         }
@@ -183,7 +183,7 @@ impl Cluster {
         nodes
     }
 
-    /// Changes how a node starts next. New seeds count at once, if it started with any.
+    /// Changes how a node starts next. If it started with seeds, it uses the new ones at once.
     pub fn spec(&mut self, node: NodeId) -> &mut NodeSpec {
         self.specs.entry(node).or_default()
     }
@@ -205,7 +205,6 @@ impl Cluster {
     pub fn run_for(&mut self, duration: Duration) {
         let until_us = self.world.now_us().saturating_add(micros(duration));
         while let Some((process, due)) = self.world.next(until_us) {
-            self.steps += 1;
             self.look_ahead();
             self.step(process, due);
         }
@@ -261,19 +260,10 @@ impl Cluster {
         self.world.now()
     }
 
-    /// How many frames, alarms and other events were handled so far.
-    pub fn steps(&self) -> u64 {
-        self.steps
-    }
-
     /// How many machines there are, whatever their state.
+    #[expect(clippy::len_without_is_empty, reason = "it is the number of the next machine")]
     pub fn len(&self) -> usize {
         self.engines.len()
-    }
-
-    /// Whether there is no machine yet.
-    pub fn is_empty(&self) -> bool {
-        self.engines.is_empty()
     }
 
     /// Whether a process exists on this machine, be it frozen or cut off.

@@ -39,7 +39,7 @@ impl Cluster {
         });
     }
 
-    /// The machines behind one seed or behind all. The node's own counts only if there is no other.
+    /// The machines that one seed names, or all seeds. The node itself is left out unless alone.
     fn addresses(&self, node: NodeId, place: Option<usize>) -> Vec<NodeId> {
         let Some(spec) = self.specs.get(&node) else { return Vec::new() };
         let mut addresses = match place.filter(|_| !spec.seeds_share_a_name) {

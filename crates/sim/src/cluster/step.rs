@@ -3,7 +3,6 @@
 use rumorwire_core::{Channel, Engine, Event, Loss, PeerId, Time};
 
 use super::Cluster;
-use super::faults::Exit;
 use crate::observe::Life;
 use crate::world::{Content, Due, State};
 use crate::{NodeId, node_of};
@@ -13,7 +12,7 @@ impl Cluster {
     pub(super) fn step(&mut self, process: PeerId, due: Due) {
         let node = node_of(process);
         match due {
-            // No one fails while the overlay is built.
+            // No one fails while the overlay is built, so a frame needs none of the checks.
             Due::Packet { from, content: Content::Frame(frame), .. }
                 if self.world.building.is_some() && self.world.runs(process) =>
             {
@@ -95,7 +94,7 @@ impl Cluster {
             self.with(node, Engine::leave);
         }
         if must_stop || must_leave {
-            self.end(node, Exit::Orderly);
+            self.end(node, State::Closing);
         }
     }
 
@@ -127,7 +126,7 @@ impl Cluster {
     fn step_locally(&mut self, node: NodeId, due: Due) {
         match due {
             Due::Alarm(alarm) => {
-                // A burst of links, as at a join, must not stay for want of a larger one.
+                // Otherwise the many links of a join would stay until the node had even more.
                 if alarm.channel == Channel::MEMBERSHIP && self.world.network.dial_round_trips == 0
                 {
                     self.world.machines[node].sweep_soon();

@@ -1,30 +1,27 @@
-//! Every process of a simulation, in their order along a line.
-
-use std::collections::BTreeMap;
+//! The first process of every machine, along a line in the order of the machines.
 
 use rumorwire_core::PeerId;
 
-pub struct ProcessList {
-    /// The line, twice over, so that "everyone but me" is a slice.
-    twice: Vec<PeerId>,
-    places: BTreeMap<PeerId, usize>,
-}
+use crate::node_of;
+
+/// Holds the line twice over, so that "everyone but me" is a slice.
+pub struct ProcessList(Vec<PeerId>);
 
 impl ProcessList {
     pub fn new(processes: &[PeerId]) -> Self {
-        Self { twice: processes.repeat(2), places: processes.iter().copied().zip(0..).collect() }
+        Self(processes.repeat(2))
     }
 
     pub fn line(&self) -> &[PeerId] {
-        &self.twice[..self.twice.len() / 2]
+        &self.0[..self.0.len() / 2]
     }
 
     pub fn place(&self, process: PeerId) -> Option<usize> {
-        self.places.get(&process).copied()
+        Some(node_of(process)).filter(|&node| self.line().get(node) == Some(&process))
     }
 
     /// Everyone but the process at `place`.
     pub fn others(&self, place: Option<usize>) -> &[PeerId] {
-        place.map_or(self.line(), |place| &self.twice[place + 1..place + self.line().len()])
+        place.map_or(self.line(), |place| &self.0[place + 1..place + self.line().len()])
     }
 }

@@ -18,7 +18,7 @@ pub struct Histories {
 }
 
 /// The life of one process.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct History {
     /// Its machine.
     pub node: NodeId,
@@ -28,13 +28,11 @@ pub struct History {
     pub started: Time,
     /// When it first counted itself as joined.
     pub joined: Option<Time>,
-    /// When it ended.
-    pub stopped: Option<Time>,
     /// How many messages it delivered to subscribers.
     pub delivered: u64,
     /// How many batches came that it already had.
     pub duplicates: u64,
-    /// Its events, but for its own publishing, duplicates and wake-ups.
+    /// Its events, except those of its own publishing, of duplicates and of wake-ups.
     pub entries: Vec<Entry>,
 }
 
@@ -54,8 +52,6 @@ pub struct Entry {
 pub struct Delivery<'a> {
     /// When.
     pub at: Time,
-    /// Its lane.
-    pub channel: Channel,
     /// The messages.
     pub batch: &'a Arc<Batch>,
     /// How many links they crossed.
@@ -79,7 +75,7 @@ impl History {
     pub fn deliveries(&self) -> impl Iterator<Item = Delivery<'_>> {
         self.entries.iter().filter_map(|&Entry { at, channel, ref event }| match *event {
             Event::Deliver { ref batch, hops } if channel.carries_topics() => {
-                Some(Delivery { at, channel, batch, hops })
+                Some(Delivery { at, batch, hops })
             }
             _ => None,
         })
@@ -132,20 +128,10 @@ impl Observer for Histories {
             Life::Started(process) => {
                 self.latest.resize(self.latest.len().max(node + 1), 0);
                 self.latest[node] = self.all.len();
-                self.all.push(History {
-                    node,
-                    process,
-                    started: at,
-                    joined: None,
-                    stopped: None,
-                    delivered: 0,
-                    duplicates: 0,
-                    entries: Vec::new(),
-                });
+                self.all.push(History { node, process, started: at, ..History::default() });
             }
             Life::Joined => self.all[self.latest[node]].joined = Some(at),
-            Life::Stopped => self.all[self.latest[node]].stopped = Some(at),
-            Life::Impaired(_) => {}
+            Life::Impaired(_) | Life::Stopped => {}
         }
     }
 

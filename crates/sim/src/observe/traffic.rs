@@ -1,7 +1,6 @@
 //! Counters of what was sent.
 
-use std::collections::BTreeMap;
-use std::iter::Sum;
+use std::collections::{BTreeMap, HashMap};
 use std::mem::{Discriminant, discriminant};
 use std::ops::AddAssign;
 
@@ -14,7 +13,8 @@ use crate::NodeId;
 /// Frames and bytes, by channel and kind, by sender, and between zones.
 #[derive(Default)]
 pub struct Traffic {
-    kinds: Vec<Kind>,
+    /// Each with its [name](kind_of). They are only summed, so their order does not matter.
+    kinds: HashMap<(Channel, Discriminant<Message>), (String, Count)>,
     nodes: Vec<Count>,
     across_zones: BTreeMap<Channel, Count>,
 }
@@ -30,13 +30,6 @@ pub struct Count {
     pub payloads: u64,
 }
 
-struct Kind {
-    channel: Channel,
-    variant: Discriminant<Message>,
-    name: String,
-    count: Count,
-}
-
 /// The name of a message's variant, such as `Graft`.
 pub fn kind_of(message: &Message) -> String {
     format!("{message:?}").chars().take_while(char::is_ascii_alphanumeric).collect()
@@ -45,17 +38,17 @@ pub fn kind_of(message: &Message) -> String {
 impl Traffic {
     /// Everything.
     pub fn total(&self) -> Count {
-        self.kinds.iter().map(|kind| kind.count).sum()
+        self.sum(|_, _| true)
     }
 
     /// The messages of this [kind](kind_of), on any channel.
     pub fn of_kind(&self, name: &str) -> Count {
-        self.kinds.iter().filter(|kind| kind.name == name).map(|kind| kind.count).sum()
+        self.sum(|_, kind| kind == name)
     }
 
     /// What went over one channel.
     pub fn on_channel(&self, channel: Channel) -> Count {
-        self.kinds.iter().filter(|kind| kind.channel == channel).map(|kind| kind.count).sum()
+        self.sum(|on, _| on == channel)
     }
 
     /// What one node sent.
@@ -67,6 +60,14 @@ impl Traffic {
     pub fn across_zones(&self, channel: Channel) -> Count {
         self.across_zones.get(&channel).copied().unwrap_or_default()
     }
+
+    fn sum(&self, is_counted: impl Fn(Channel, &str) -> bool) -> Count {
+        let mut total = Count::default();
+        let kinds =
+            self.kinds.iter().filter(|((channel, _), (name, _))| is_counted(*channel, name));
+        kinds.for_each(|(_, (_, count))| total += *count);
+        total
+    }
 }
 
 impl Observer for Traffic {
@@ -74,11 +75,9 @@ impl Observer for Traffic {
         let Some(message) = &sent.frame.message else { return };
         let payloads = message.batch().map_or(0, |batch| batch.count.into());
         let count = Count { frames: 1, bytes: sent.bytes as u64, payloads };
-        let (channel, variant) = (Channel(sent.frame.channel), discriminant(message));
-        match self.kinds.iter_mut().find(|it| it.variant == variant && it.channel == channel) {
-            Some(kind) => kind.count += count,
-            None => self.kinds.push(Kind { channel, variant, name: kind_of(message), count }),
-        }
+        let channel = Channel(sent.frame.channel);
+        let new = || (kind_of(message), Count::default());
+        self.kinds.entry((channel, discriminant(message))).or_insert_with(new).1 += count;
         self.nodes.resize(self.nodes.len().max(sent.from + 1), Count::default());
         self.nodes[sent.from] += count;
         if sent.zones.0.zip(sent.zones.1).is_some_and(|(from, to)| from != to) {
@@ -92,13 +91,5 @@ impl AddAssign for Count {
         self.frames += other.frames;
         self.bytes += other.bytes;
         self.payloads += other.payloads;
-    }
-}
-
-impl Sum for Count {
-    fn sum<I: Iterator<Item = Self>>(counts: I) -> Self {
-        let mut total = Self::default();
-        counts.for_each(|count| total += count);
-        total
     }
 }

@@ -39,7 +39,7 @@ pub fn figure(value: f64) -> String {
     if size < 1e-5 {
         return format!("{value:.1e}").replace(".0e", "e");
     }
-    // A share just short of everything must not pass for everything.
+    // A share such as 0.99996 gets more digits, so that it is not rounded up to 1.
     let scale = if (0.99..1.0).contains(&size) { 1.0 - size } else { size };
     let decimals = (2.0 - scale.log10().floor()).clamp(0.0, 7.0) as usize;
     let text = format!("{value:.decimals$}");
@@ -58,6 +58,11 @@ impl Section {
     pub fn new(title: &str, header: &[&str]) -> Self {
         let header = header.iter().map(|&head| head.into()).collect();
         Self { title: title.into(), header, ..Self::default() }
+    }
+
+    /// Adds a paragraph.
+    pub fn note(&mut self, text: impl Into<String>) {
+        self.notes.push(text.into());
     }
 
     fn html(&self) -> String {

@@ -77,9 +77,9 @@ impl Point {
         Self { y: point.y / count, ..point }
     }
 
-    /// The mean, and the spread if it shows.
-    pub fn text(&self) -> String {
-        let [mean, min, max] = [self.y, self.min, self.max].map(figure);
+    /// The mean, and the range if its ends differ, with each number as `write` gives it.
+    pub fn text(&self, write: impl Fn(f64) -> String) -> String {
+        let [mean, min, max] = [self.y, self.min, self.max].map(write);
         if min == max { mean } else { format!("{mean} ({min} to {max})") }
     }
 }
@@ -176,7 +176,7 @@ impl Plot {
                 svg += &format!("<path d=\"M{at_x:.1} {low:.1}V{high:.1}{caps}\"/>");
             }
             let at = self.x.names.get(point.x as usize).cloned().unwrap_or_else(|| figure(point.x));
-            let tip = escape(&format!("{} at {at}: {}", series.name, point.text()));
+            let tip = escape(&format!("{} at {at}: {}", series.name, point.text(figure)));
             svg += &format!(
                 "<circle cx=\"{at_x:.1}\" cy=\"{at_y:.1}\" r=\"3.5\"><title>{tip}</title></circle>\n"
             );

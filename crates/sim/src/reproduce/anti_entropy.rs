@@ -4,7 +4,7 @@ use std::f64::consts::E;
 
 use super::{Lab, curve, lacking, point, publish_one};
 use crate::page::{Axis, Look, Plot, Point, Section, figure};
-use crate::{Cluster, Report, Scenario, secs};
+use crate::{Report, Run, Scenario, secs};
 
 const DIRECTIONS: [&str; 3] = ["push", "pull", "push-pull"];
 
@@ -29,7 +29,7 @@ pub fn laws(lab: Lab) -> Section {
 
     let nodes = sizes[sizes.len() - 1];
     let spreads =
-        lab.study(&["push", "pull"].map(|it| scenario(nodes, it)), lab.pick(10, 4), follow);
+        lab.study(&["push", "pull"].map(|it| scenario(nodes, it)), |_| lab.pick(10, 4), follow);
     let x = Axis::log("share that lacks it, p");
     let mut ending =
         Plot::new("At the end, pull is faster", x, Axis::log("that share a cycle later"));
@@ -56,11 +56,11 @@ pub fn laws(lab: Lab) -> Section {
     ending.add("p²", Look::Curve, 1, curve(least.sqrt(), 0.5, |p| p * p));
     start.add("doubling", Look::Curve, 6, curve(0.0, 9.0, f64::exp2));
     section.plots.extend([start, ending]);
-    section.notes = vec![format!(
+    section.note(format!(
         "The table gives the cycles until all sites have one update. In the first plot the dashed \
          lines are c log n, with c chosen to meet the last point. The other two follow {nodes} \
          sites. At first push doubles surely, and pull only on average, so most of its runs lag."
-    )];
+    ));
     section
 }
 
@@ -84,11 +84,10 @@ pub fn spatial(lab: Lab) -> Section {
         plot.add(shape, Look::Curve, color, law);
     }
     section.plots.push(plot);
-    section.notes = vec![
+    section.note(
         "The cycles until push-pull anti-entropy has brought one update to all. The law names no \
-         constant, so each dashed line is scaled to meet its last point."
-            .into(),
-    ];
+         constant, so each dashed line is scaled to meet its last point.",
+    );
     section
 }
 
@@ -122,7 +121,7 @@ fn through_last(points: &[Point], shape: impl Fn(f64) -> f64) -> Vec<Point> {
 }
 
 /// The share that lacks one update, before each cycle until all have it.
-fn follow(cluster: &mut Cluster) -> Vec<f64> {
+fn follow(Run { cluster, .. }: &mut Run) -> Vec<f64> {
     publish_one(cluster);
     let mut shares = vec![lacking(cluster)];
     while shares.len() < 200 && lacking(cluster) > 0.0 {

@@ -5,7 +5,7 @@ use rumorwire_core::Channel;
 use super::{Lab, curve, mean, point, publish_one};
 use crate::analysis::gossip_reaches_all;
 use crate::page::{Axis, Look, Plot, Point, Section, figure};
-use crate::{Report, Scenario, secs};
+use crate::{Report, Run, Scenario, secs};
 
 pub fn gossip(lab: Lab) -> Section {
     let header =
@@ -38,12 +38,12 @@ pub fn gossip(lab: Lab) -> Section {
     cost.add("gossip", Look::Marks, 0, fanouts().map(|(x, reports)| point(x, reports, payloads)));
     cost.add("n × fanout", Look::Curve, 6, curve(3.0, 12.0, |fanout| n * fanout));
     section.plots = vec![reach, cost];
-    section.notes = vec![format!(
+    section.note(format!(
         "Eager push among {nodes} nodes that all know each other, over {} messages a point. The \
          load is even: no node sends more than the fanout. A small fanout costs less than the \
          law says, since the nodes that it misses send nothing.",
         messages * runs
-    )];
+    ));
     section
 }
 
@@ -52,17 +52,21 @@ pub fn lazy_reliable(lab: Lab) -> Section {
     let mut section = Section::new("Lazy reliable broadcast: payloads for one message", &header);
     let sizes = lab.pick(&[3, 5, 8, 12, 18, 27][..], &[3, 5, 8]);
     let scenario = |&nodes| lab.scenario(nodes, "hyparview", "lazy-reliable", "stability=none");
-    let counts = lab.study(&sizes.iter().map(scenario).collect::<Vec<_>>(), 1, |cluster| {
-        cluster.reset_traffic();
-        publish_one(cluster);
-        [false, true].map(|crashes| {
-            if crashes {
-                cluster.kill(0);
-            }
-            cluster.run_for(secs(30));
-            cluster.traffic().on_channel(Channel::DEFAULT).payloads as f64
-        })
-    });
+    let counts = lab.study(
+        &Vec::from_iter(sizes.iter().map(scenario)),
+        |_| 1,
+        |Run { cluster, .. }| {
+            cluster.reset_traffic();
+            publish_one(cluster);
+            [false, true].map(|crashes| {
+                if crashes {
+                    cluster.kill(0);
+                }
+                cluster.run_for(secs(30));
+                cluster.traffic().on_channel(Channel::DEFAULT).payloads as f64
+            })
+        },
+    );
     let counts = || sizes.iter().map(|&size| size as f64).zip(counts.concat());
     section.rows.extend(counts().map(|(n, [calm, crash])| {
         Vec::from([n, calm, n - 1.0, crash, (n - 1.0).powi(2)].map(figure))
@@ -78,10 +82,9 @@ pub fn lazy_reliable(lab: Lab) -> Section {
         plot.add(law, Look::Curve, case, curve(3.0, most, |n| (n - 1.0).powi(case as i32 + 1)));
     }
     section.plots.push(plot);
-    section.notes = vec![
+    section.note(
         "The sender crashes once all have its message. With no word of who has it, each of the \
-         others then relays it."
-            .into(),
-    ];
+         others then relays it.",
+    );
     section
 }

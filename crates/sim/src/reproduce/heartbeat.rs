@@ -10,7 +10,7 @@ use super::{Lab, curve};
 use crate::analysis::heartbeat_fail_time;
 use crate::observe::{Observer, Sent};
 use crate::page::{Axis, Look, Plot, Point, Section, figure};
-use crate::{Cluster, Network, NodeId, Scenario, millis, node_of, secs};
+use crate::{Network, NodeId, Run, Scenario, millis, node_of, secs};
 
 /// The detector runs this fast, and its times are then scaled to the paper's bandwidth.
 const PERIOD: Duration = millis(100);
@@ -48,7 +48,7 @@ pub fn figures(lab: Lab) -> Section {
         let network = Network { lockstep: None, ..Network::lockstep(PERIOD) };
         Scenario { roster: Some(true), lockstep: false, network, ..scenario }
     };
-    let periods = lab.study(&sizes.iter().map(scenario).collect::<Vec<_>>(), 1, measure).concat();
+    let periods = lab.study(&Vec::from_iter(sizes.iter().map(scenario)), |_| 1, measure).concat();
     let simulated = sizes.iter().zip(periods).map(|(&members, periods)| {
         Point::new(members as f64, periods * period(members as u64).as_secs_f64())
     });
@@ -80,16 +80,16 @@ pub fn figures(lab: Lab) -> Section {
         );
     }
     section.plots = vec![by_size, by_chance];
-    section.notes = vec![
+    section.note(
         "Van Renesse, Minsky and Hayden: one failed member, 250 bytes a second, 8 bytes a member. \
          The paper's values are read off its plots. The simulated time is that within which all \
          but 0.1/n of the heartbeats reach everyone, with recovery broadcasts left out; smaller \
-         chances are too rare to measure."
-            .into(),
+         chances are too rare to measure.",
+    );
+    section.note(
         "The simulated times are shorter than the analysis. It lets one random member gossip in \
-         each round, so that some stay silent for long; real members gossip once in every period."
-            .into(),
-    ];
+         each round, so that some stay silent for long; real members gossip once in every period.",
+    );
     section
 }
 
@@ -102,7 +102,7 @@ fn t_fail(members: u64, mistake: f64) -> f64 {
 }
 
 /// In how many periods all but the slowest heartbeats reach everyone.
-fn measure(cluster: &mut Cluster) -> f64 {
+fn measure(Run { cluster, .. }: &mut Run) -> f64 {
     let members = cluster.len();
     let known = vec![vec![0; members]; members];
     cluster.observe(Stopwatch { known, spreading: BTreeMap::new(), times: Vec::new() });

@@ -11,7 +11,7 @@ mod rumors;
 
 use crate::compare::for_seeds;
 use crate::page::{Point, Section};
-use crate::{Audit, Cluster, Report, Run, Scenario, Workers, run, secs};
+use crate::{Audit, Cluster, Report, Run, Scenario, Workers, secs};
 
 /// An experiment, by its name on the command line.
 pub type Experiment = (&'static str, fn(Lab) -> Section);
@@ -62,19 +62,18 @@ impl Lab<'_> {
 
     /// Each scenario's reports, one for each seed.
     fn run(self, scenarios: &[Scenario], seeds: u64) -> Vec<Vec<Report>> {
-        for_seeds(scenarios, seeds, self.workers, |it| run(it).expect("the experiments are valid"))
+        self.study(scenarios, |_| seeds, |run| run.measure(&mut |_, _| {}))
     }
 
-    /// What `study` finds in each scenario's cluster once it is built, for each seed.
+    /// What `study` finds in each scenario once its overlay is built, for each of its seeds.
     fn study<T: Send>(
         self,
         scenarios: &[Scenario],
-        seeds: u64,
-        study: impl Fn(&mut Cluster) -> T + Sync,
+        seeds: impl Fn(&Scenario) -> u64,
+        study: impl Fn(&mut Run) -> T + Sync,
     ) -> Vec<Vec<T>> {
         for_seeds(scenarios, seeds, self.workers, |scenario| {
-            let run = Run::build(scenario, &mut |_, _| {});
-            study(&mut run.expect("the experiments are valid").cluster)
+            study(&mut Run::build(scenario, &mut |_, _| {}).expect("the experiments are valid"))
         })
     }
 }

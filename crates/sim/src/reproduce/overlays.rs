@@ -1,7 +1,6 @@
 //! The overlays that Leitão, Pereira and Rodrigues compare in HyParView's report.
 
 use super::{Lab, point};
-use crate::compare::for_seeds;
 use crate::page::{Axis, Look, Plot, Point, Section, figure, percent};
 use crate::{Overlay, Run, Scenario, millis};
 
@@ -55,10 +54,8 @@ pub fn properties(lab: Lab) -> Section {
     ];
     let mut section = Section::new("Overlays: clustering, paths and hops", &header);
     let scenarios = PUBLISHED.each_ref().map(|it| scenario(lab, it, 30, 0.0));
-    let results = for_seeds(&scenarios, 1, lab.workers, |scenario| {
-        let mut run = Run::build(scenario, &mut |_, _| {}).expect("the experiments are valid");
-        (run.measure(&mut |_, _| {}), Overlay::directed(&run.cluster))
-    });
+    let measure = |run: &mut Run| (run.measure(&mut |_, _| {}), Overlay::directed(&run.cluster));
+    let results = lab.study(&scenarios, |_| 1, measure);
     for (published, (report, directed)) in PUBLISHED.iter().zip(results.concat()) {
         let [clustering, path, hops] = published.properties;
         let ours = &report.overlay;
@@ -74,14 +71,13 @@ pub fn properties(lab: Lab) -> Section {
         ];
         section.rows.push([published.name.into()].into_iter().chain(row.map(figure)).collect());
     }
-    section.notes = vec![
-        setting(&scenarios[0]),
+    section.note(setting(&scenarios[0]));
+    section.note(
         "Cyclon's and SCAMP's views are one-way, so there are two graphs to measure: with every \
          link taken as going both ways, and directed. The paper's row for Cyclon fits the first, \
          and its row for SCAMP the second. HyParView's clustering comes from a few dozen \
-         triangles, so it varies from seed to seed."
-            .into(),
-    ];
+         triangles, so it varies from seed to seed.",
+    );
     section
 }
 
@@ -92,16 +88,10 @@ pub fn mass_failure(lab: Lab) -> Section {
     let scenarios =
         PUBLISHED.iter().flat_map(|it| CRASHES.map(|crash| scenario(lab, it, messages, crash)));
     let scenarios: Vec<Scenario> = scenarios.collect();
-    // Elsewhere one run is much like another.
+    // Only this case varies much from seed to seed.
     let is_chancy = |it: &Scenario| it.choices.membership == "hyparview" && it.crash > 0.9;
     let seeds = |scenario: &Scenario| if is_chancy(scenario) { lab.pick(20, 4) } else { 1 };
-    let seeded = scenarios.iter().flat_map(|scenario| {
-        (0..seeds(scenario))
-            .map(|step| Scenario { seed: lab.seed.wrapping_add(step), ..scenario.clone() })
-    });
-    let mut runs = lab.run(&Vec::from_iter(seeded), 1).into_iter().flatten();
-    let reports = scenarios.iter().map(|it| Vec::from_iter(runs.by_ref().take(seeds(it) as usize)));
-    let reports: Vec<_> = reports.collect();
+    let reports = lab.study(&scenarios, seeds, |run| run.measure(&mut |_, _| {}));
 
     let (x, y) =
         (Axis::linear("nodes that crash at once (%)"), Axis::linear("deliveries made (%)"));
@@ -110,9 +100,7 @@ pub fn mass_failure(lab: Lab) -> Section {
         let (mut ours, mut theirs) = (Vec::new(), Vec::new());
         for ((crash, reports), paper) in CRASHES.iter().zip(reports).zip(published.reliability) {
             let delivered = point(crash * 100.0, reports, |report| report.reliability * 100.0);
-            let [mean, least, most] =
-                [delivered.y, delivered.min, delivered.max].map(|it| percent(it / 100.0));
-            let text = if least == most { mean } else { format!("{mean} ({least} to {most})") };
+            let text = delivered.text(|it| percent(it / 100.0));
             let row = [percent(*crash), text, percent(paper / 100.0)];
             section.rows.push([published.name.into()].into_iter().chain(row).collect());
             ours.push(delivered);
@@ -122,20 +110,17 @@ pub fn mass_failure(lab: Lab) -> Section {
         plot.add("", Look::Curve, color, theirs);
     }
     section.plots.push(plot);
-    section.notes = vec![format!(
+    section.note(format!(
         "{} Then nodes crash, and {messages} messages follow before the next cycle. The \
              paper's values are read off its plot.",
         setting(&scenarios[0])
-    )];
-    section.notes.push(
-        "HyParView may lose the first message, which leaves before anyone has noticed the crash. At \
+    ));
+    section.note("HyParView may lose the first message, which leaves before anyone has noticed the crash. At \
          95%, a survivor knows 35 nodes and is in about 30 other passive views, and with \
          probability 0.95^65 = 3.6% all of those are dead. No protocol can reach it, and its own \
          messages reach no one, so about 92% is the most to expect. Their number varies, so \
          that figure is a mean over several seeds, with its range. Where Cyclon and SCAMP deliver \
-         next to nothing, what remains is the sender's own delivery and a few hops."
-            .into(),
-    );
+         next to nothing, what remains is the sender's own delivery and a few hops.");
     section
 }
 
@@ -144,7 +129,7 @@ fn scenario(lab: Lab, overlay: &Published, messages: u64, crash: f64) -> Scenari
     let set = format!("{} period=1m", overlay.set);
     let scenario = lab.scenario(lab.pick(10_000, 1000), overlay.name, overlay.protocol, &set);
     let scenario = Scenario { crash, messages, cycles: lab.pick(50, 10), ..scenario };
-    // Every node remembers every sender, so there are as many as a million such entries allow.
+    // Every node keeps state for every sender, so senders × nodes is held to a million.
     let live = scenario.nodes - scenario.crashing();
     let senders = (1_000_000 / live).min(live).min(messages as usize);
     Scenario { senders, interval: millis(20 * senders as u64), ..scenario }

@@ -53,16 +53,15 @@ pub fn figures(lab: Lab) -> Section {
     let mut section = Section::new("Plumtree on HyParView", &["measure", "ours", "paper"]);
     section.rows =
         rows.map(|(name, ours, paper)| vec![name.into(), figure(ours), paper.into()]).into();
-    section.notes = vec![format!(
+    section.note(format!(
         "Leitão, Pereira and Rodrigues, Epidemic Broadcast Trees, had 10000 nodes; here there \
              are {nodes}. There is one message a cycle."
-    )];
-    section.notes.push(
+    ));
+    section.note(
         "Our shared tree is far shallower than the paper's. It stays the tree of shortest paths \
          from the first sender, so no path in it is more than twice that sender's longest. That \
          leaves the optimization nothing to gain: each swap shortens one sender's paths at the \
-         cost of the others'."
-            .into(),
+         cost of the others'.",
     );
     section
 }

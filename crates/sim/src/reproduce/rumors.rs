@@ -3,7 +3,7 @@
 use super::{Lab, changing_senders, curve, lacking, mean, publish_one};
 use crate::analysis::{rumor_infective, rumor_residue};
 use crate::page::{Axis, Look, Plot, Point, Section, figure};
-use crate::{Cluster, Report, Scenario, millis};
+use crate::{Report, Run, Scenario, millis};
 
 const SITES: usize = 1000;
 const RUMORS_PER_RUN: usize = 10;
@@ -29,12 +29,12 @@ pub fn tables(lab: Lab) -> Section {
             .rows
             .push([name.to_string(), k.to_string()].into_iter().chain(pairs.map(figure)).collect());
     }
-    section.notes = vec![format!(
+    section.note(format!(
         "Demers and others, Xerox CSL-89-1, tables 1 to 3: {SITES} sites in synchronous cycles. \
              Each of our values is a mean over {} rumors. The residue is the share of sites that \
              never hear, and the traffic is payloads per site.",
         runs * RUMORS_PER_RUN as u64
-    )];
+    ));
     section
 }
 
@@ -57,7 +57,8 @@ pub fn laws(lab: Lab) -> Section {
     let mut plot = Plot::new("i(s) = (k + 1)(1 - s)/k + ln(s)/k", x, y);
     let large =
         [0, 1, 3].map(|index| Scenario { nodes: lab.pick(10_000, 2000), ..free[index].clone() });
-    for (color, (k, points)) in [1, 2, 4].into_iter().zip(lab.study(&large, 1, follow)).enumerate()
+    for (color, (k, points)) in
+        [1, 2, 4].into_iter().zip(lab.study(&large, |_| 1, follow)).enumerate()
     {
         let law = curve(rumor_residue(k), 1.0, |s| rumor_infective(k, s).max(0.0));
         plot.add(&format!("k = {k}"), Look::Marks, color, points.concat());
@@ -75,12 +76,11 @@ pub fn laws(lab: Lab) -> Section {
     plot.add("exp(-m)", Look::Curve, 6, curve(0.0, 6.0, |m| (-m).exp()));
     section.plots.push(plot);
 
-    section.notes = vec![
+    section.note(
         "Push with feedback and a coin. Dashed lines are the laws. The analysis counts only the \
          first contact with a site as useful. Here all who tell it within that cycle do, on free \
-         clocks as in lockstep, so the rumor lives longer and leaves less behind."
-            .into(),
-    ];
+         clocks as in lockstep, so the rumor lives longer and leaves less behind.",
+    );
     section
 }
 
@@ -97,7 +97,7 @@ fn traffic(report: &Report) -> f64 {
 }
 
 /// The susceptible and infective shares, all through the life of one rumor.
-fn follow(cluster: &mut Cluster) -> Vec<Point> {
+fn follow(Run { cluster, .. }: &mut Run) -> Vec<Point> {
     publish_one(cluster);
     let mut points = Vec::new();
     loop {

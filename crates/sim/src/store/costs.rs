@@ -32,11 +32,11 @@ pub struct AntiEntropyOnly {
 /// The traffic of two replicas, in bytes as encoded.
 #[derive(Clone, Copy, Debug)]
 pub struct Reconciliation {
-    /// An empty one loads the store.
+    /// While an empty one loads the store.
     pub loading: AntiEntropyOnly,
     /// A round while they are equal.
     pub round_bytes: u64,
-    /// They differ in 100 keys, none of them among the recent updates, until they are equal.
+    /// Until they are equal again, after they differed in 100 keys that are not recent updates.
     pub repair_bytes: u64,
 }
 
@@ -54,7 +54,7 @@ pub fn key(number: usize) -> Vec<u8> {
     format!("key/{number:012}").into_bytes()
 }
 
-/// Writes these keys at one node, past any disk and checker.
+/// Writes these keys at one node, without telling any disk or the oracle.
 pub fn fill(cluster: &mut Cluster, node: NodeId, keys: Range<usize>, ttl: Option<Duration>) {
     call(cluster, node, |replica, cx| {
         for number in keys {
@@ -90,7 +90,7 @@ pub fn reconcile(seed: u64, keys: usize) -> Reconciliation {
     Reconciliation { loading, round_bytes: idle.bytes / 200, repair_bytes: repair.bytes }
 }
 
-/// Measures updates at random nodes in three zones, which the nodes are told or not.
+/// Measures updates at random nodes in three zones. They know their zones only if `tell_zones`.
 pub fn spread(seed: u64, nodes: usize, updates: u32, tell_zones: bool) -> Spread {
     let mut cluster = Cluster::unobserved(seed, default_stack());
     let zone = |node| tell_zones.then_some((node % ZONES) as u16);

@@ -13,6 +13,7 @@ use self::oracle::Oracle;
 use crate::{Cluster, NodeId, millis};
 
 /// Runs a replica on each node of a cluster, and remembers what they should come to hold.
+#[derive(Default)]
 pub struct Stores {
     config: Config,
     disks: BTreeMap<NodeId, Disk>,
@@ -36,19 +37,12 @@ pub struct Disk {
 impl Stores {
     /// Replicas with disks, which outlast restarts.
     pub fn new(config: Config) -> Self {
-        Self {
-            config,
-            disks: BTreeMap::new(),
-            all_have_disks: true,
-            oracle: Oracle::default(),
-            shown: BTreeMap::new(),
-            lost: Vec::new(),
-        }
+        Self { all_have_disks: true, ..Self::in_memory(config) }
     }
 
     /// Replicas that restart empty.
     pub fn in_memory(config: Config) -> Self {
-        Self { all_have_disks: false, ..Self::new(config) }
+        Self { config, ..Self::default() }
     }
 
     /// Gives one node a disk, before it is first tended.
@@ -115,7 +109,7 @@ impl Stores {
     }
 
     /// Where a replica has gone back to an older value, or a write has lost to what its own node
-    /// showed. An obsolete copy may show once a certificate is dormant, so only recent news counts.
+    /// showed. An old value may return once its certificate is dormant, so only recent ones count.
     pub fn setbacks(&mut self, cluster: &Cluster) -> Vec<String> {
         let (now, mut found) = (cluster.now(), std::mem::take(&mut self.lost));
         for node in cluster.alive() {

@@ -61,7 +61,7 @@ impl Writes {
         }
     }
 
-    /// An expiry may uncover an older value that no writer knew of.
+    /// When the winner expires, an older value that no writer knew of may become visible again.
     fn may_resurface(&self, stamp: Stamp) -> bool {
         let is_cancelled = self.replaced.iter().any(|it| it.is_same_version(stamp));
         Some(stamp) >= self.floor && !is_cancelled && !stamp.is_same_version(self.winner.stamp())

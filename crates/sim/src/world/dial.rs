@@ -1,9 +1,9 @@
-//! How links come to be.
+//! Dials: how links are opened, and how that fails.
 
 use rand::RngExt;
 use rumorwire_core::{Loss, PeerId};
 
-use super::link::Link;
+use super::socket::Socket;
 use super::{Due, State, World};
 use crate::{NodeId, node_of};
 
@@ -20,10 +20,10 @@ enum Outcome {
 }
 
 impl World {
-    /// Puts a new link at `index` among the node's own, and dials it.
+    /// Puts a new socket at `index` among the node's own, and dials the peer.
     pub(super) fn dial(&mut self, node: NodeId, peer: PeerId, index: usize) {
         let connection = self.new_connection();
-        self.machines[node].links.insert(index, Link::new(peer, connection, None));
+        self.machines[node].sockets.insert(index, Socket::new(peer, connection, None));
         self.try_dial(node, peer, connection, false);
     }
 
@@ -42,12 +42,13 @@ impl World {
         self.schedule(after_us, self.machines[node].process, due);
     }
 
-    /// Dials an address for whichever process is there. No one hears of a failure.
+    /// Dials an address, for whichever process is there. The engine is not told if that fails.
     pub fn call(&mut self, node: NodeId, address: PeerId, is_seed: bool, is_retry: bool) {
         let me = self.machines[node].process;
         match self.attempt(node, node_of(address), is_retry) {
             Outcome::Answered(found, after_us) => {
-                let is_linked = self.machines[node].link(found).is_some_and(|link| link.is_open);
+                let is_linked =
+                    self.machines[node].socket(found).is_some_and(|socket| socket.is_open);
                 if found != me && !is_linked {
                     self.connect(node, found, after_us);
                 }
@@ -62,7 +63,7 @@ impl World {
 
     /// Links two processes at once, unless they are linked.
     pub fn link_up(&mut self, node: NodeId, peer: PeerId) {
-        if self.machines[node].link(peer).is_none() {
+        if self.machines[node].socket(peer).is_none() {
             self.connect(node, peer, 0);
         }
     }
@@ -99,26 +100,26 @@ impl World {
     fn connect(&mut self, node: NodeId, peer: PeerId, after_us: u64) {
         let (connection, me) = (self.new_connection(), self.machines[node].process);
         let first_due_us = self.now_us() + after_us + self.latency_us(node, node_of(peer));
-        self.open(me, Link::new(peer, connection, Some(first_due_us)));
-        self.open(peer, Link::new(me, connection, Some(first_due_us)));
+        self.open(me, Socket::new(peer, connection, Some(first_due_us)));
+        self.open(peer, Socket::new(me, connection, Some(first_due_us)));
     }
 
-    fn open(&mut self, process: PeerId, link: Link) {
+    fn open(&mut self, process: PeerId, socket: Socket) {
         let node = node_of(process);
         let machine = &mut self.machines[node];
-        let index = match machine.find(link.peer) {
+        let index = match machine.find(socket.peer) {
             Ok(index) => index,
-            Err(index) => return machine.links.insert(index, link),
+            Err(index) => return machine.sockets.insert(index, socket),
         };
-        let old = std::mem::replace(&mut machine.links[index], link);
+        let old = std::mem::replace(&mut machine.sockets[index], socket);
         if old.is_open {
             machine.has_cut = true;
-            self.schedule(0, process, Due::Replaced(link.peer));
+            self.schedule(0, process, Due::Replaced(socket.peer));
         }
         for frame in self.dialing.remove(&old.connection).unwrap_or_default() {
             self.transmit(node, index, frame);
         }
-        self.offer_room(node, link.peer);
+        self.offer_room(node, socket.peer);
     }
 
     pub(super) fn offer_room(&mut self, node: NodeId, peer: PeerId) {
@@ -133,8 +134,8 @@ impl World {
     }
 }
 
-impl Link {
-    /// A link that is open if it is known when its first frame can arrive.
+impl Socket {
+    /// Without a time at which its first frame can arrive, the socket is still dialling.
     fn new(peer: PeerId, connection: u32, first_due_us: Option<u64>) -> Self {
         let (is_open, due_us) = (first_due_us.is_some(), first_due_us.unwrap_or(0));
         Self { peer, connection, is_open, free_us: 0, control_due_us: due_us, bulk_due_us: due_us }

@@ -60,7 +60,8 @@ impl Host for NodeHost<'_> {
     }
 
     fn features(&self, peer: PeerId) -> Option<Features> {
-        let is_linked = self.world.machines[self.node].link(peer).is_some_and(|link| link.is_open);
+        let is_linked =
+            self.world.machines[self.node].socket(peer).is_some_and(|socket| socket.is_open);
         is_linked.then(|| self.world.outdated.get(&node_of(peer)).copied().unwrap_or(Features::ALL))
     }
 

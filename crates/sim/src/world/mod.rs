@@ -2,8 +2,8 @@
 
 mod dial;
 mod host;
-mod link;
 mod paths;
+mod socket;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -13,13 +13,14 @@ use rumorwire_core::wire::Frame;
 use rumorwire_core::{Alarm, Channel, Event, Features, Loss, PeerId, Rng, Time};
 
 pub use self::host::NodeHost;
-use self::link::Link;
 use self::paths::Parked;
 pub use self::paths::Paths;
+use self::socket::Socket;
 use crate::observe::Observer;
 use crate::queue::{Queue, TICK};
 use crate::{Network, NodeId, node_of};
 
+/// Invariant: all that is yet to happen is in the queue, or waits in `parked` or `dialing`.
 pub struct World {
     pub rng: Rng,
     pub network: Network,
@@ -31,9 +32,9 @@ pub struct World {
     pub observers: Vec<Box<dyn Observer>>,
     /// What the engine that is being called has asked of its driver.
     pub requests: Vec<(Channel, Event)>,
-    /// Whether deliveries are among those.
+    /// Whether any node has a subscriber. If not, deliveries are left out of `requests`.
     pub has_subscribers: bool,
-    /// How many frames on which channel may yet leave each node that is about to crash.
+    /// For each node that is about to crash, how many more frames it may send on which channel.
     pub sends_left: BTreeMap<NodeId, (Channel, usize)>,
     /// The features of the nodes that claim fewer than all.
     pub outdated: BTreeMap<NodeId, Features>,
@@ -47,7 +48,7 @@ pub struct World {
     parked: BTreeMap<(NodeId, NodeId), Parked>,
     /// The frames that wait for a dial, by connection.
     dialing: BTreeMap<u32, Vec<Frame>>,
-    /// Who was told that the link to whom has no room.
+    /// Each node that was told that its link to a peer has no room, with that peer.
     cramped: BTreeSet<(NodeId, PeerId)>,
     connections: u32,
 }
@@ -62,8 +63,8 @@ pub struct Machine {
     /// Whether it has ever dropped a connection that may have had packets on their way.
     has_cut: bool,
     /// Sorted by peer.
-    pub links: Vec<Link>,
-    /// How many links it takes before idle ones are looked for.
+    pub sockets: Vec<Socket>,
+    /// Idle links are looked for once it has more sockets than this.
     sweep_at: u32,
     /// When everything that it was given to send will have left.
     uplink_free_us: u64,
@@ -106,7 +107,7 @@ pub enum Due {
     },
     /// The peer opened a new link, so the old one was dead.
     Replaced(PeerId),
-    /// A seed, or the address of a lost peer, is dialed.
+    /// A seed, or the address of a lost peer, is dialled.
     Call {
         address: PeerId,
         is_seed: bool,
@@ -122,16 +123,16 @@ pub enum Due {
     Release {
         from: NodeId,
     },
-    /// What was parked at this time is no longer sent again.
+    /// TCP gives up on what has been parked since this time.
     GiveUp {
         from: NodeId,
         since_us: u64,
     },
-    /// A closing process has sent its last.
+    /// The last frames of a closing process have had their time to leave.
     Closed,
     /// The publisher's next turn.
     Publish,
-    /// The subscriber's.
+    /// The subscriber's next turn.
     Read,
 }
 

@@ -11,13 +11,13 @@ use crate::{NodeId, node_of};
 /// The transport gives up on a link whose packets go unacknowledged for this long.
 const UNACKNOWLEDGED_US: u64 = 10_000_000;
 
-/// What sets some nodes, or pairs of them, apart from the network at large.
+/// The zones, partitions, delays and bandwidths of single nodes, or of pairs of them.
 #[derive(Default)]
 pub struct Paths {
     seed: u64,
-    /// Each node's zone, as far as the last that has one.
+    /// Each node's zone. The list ends at the last node that has one.
     zones: Vec<Option<u16>>,
-    /// Each node's side of the partitions, as far as the last that was split off.
+    /// Each node's side of the partitions. Nodes past the end of the list are on side 0.
     sides: Vec<u32>,
     splits: u32,
     /// Pairs of sender and receiver.
@@ -26,7 +26,7 @@ pub struct Paths {
     pub bandwidths: BTreeMap<NodeId, u64>,
 }
 
-/// What a frozen process has not read, or TCP keeps sending over a path that is down.
+/// Events that wait: for a frozen process to thaw, or for a path that is down to come back.
 pub struct Parked {
     pub bytes: usize,
     since_us: u64,
@@ -103,7 +103,7 @@ impl World {
         parked.items.push((process, due));
     }
 
-    /// Has what is parked for `node`, or for anyone, tried again.
+    /// Schedules another try of what is parked for `node`, or for every node.
     pub fn retry_parked(&mut self, node: Option<NodeId>) {
         let keys = node.map_or((0, 0)..(NodeId::MAX, 0), |node| (node, 0)..(node + 1, 0));
         let waits: Vec<_> = self.parked.range(keys).map(|(key, it)| (*key, it.since_us)).collect();
@@ -142,7 +142,7 @@ impl World {
                 // Later frames of this connection must not arrive after a hole.
                 if self.machines[node].is_on(from, connection) {
                     let index = self.machines[node].find(from).unwrap_or_default();
-                    self.machines[node].links[index].connection = !connection;
+                    self.machines[node].sockets[index].connection = !connection;
                     self.machines[node].has_cut = true;
                 }
             }

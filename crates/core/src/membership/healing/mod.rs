@@ -30,10 +30,11 @@ pub struct Joining {
     pub seeds: usize,
     /// Whether its data directory remembers peers, which serve as further seeds.
     pub remembers_peers: bool,
-    /// Whether others can know its address already, as they cannot if the port was just picked.
+    /// Whether others can know its address already. They cannot if its port was picked at random.
     pub may_be_dialled: bool,
 }
 
+/// Invariant: a timer is set for the earliest dial that is due.
 pub(crate) struct Healing {
     has_seeds: bool,
     remembers_peers: bool,
@@ -41,7 +42,7 @@ pub(crate) struct Healing {
     alone: bool,
     seeds: Backoff,
     watch: SeedWatch,
-    /// Seeds that this node has joined, for want of a roster.
+    /// The seeds that this node has joined. Kept only with no roster, which would otherwise tell.
     greeted: Vec<PeerId>,
     lost: Vec<(PeerId, Backoff)>,
     /// When the earliest timer is due.
@@ -123,7 +124,7 @@ impl Healing {
         if self.knows(peer) {
             return;
         }
-        // The oldest half stays, or later losses would push out the far side of a long split.
+        // The oldest half stays, or during a long split newer losses would displace the other side.
         if self.lost.len() == MAX_LOST {
             self.lost.remove(MAX_LOST / 2);
         }
@@ -149,7 +150,7 @@ impl Healing {
 }
 
 impl Backoff {
-    /// Whether a try is due. If so, the next is as far off as half the time since the first.
+    /// Whether a try is due. If so, the wait for the next is half the time since the first try.
     fn is_due(&mut self, longest: Duration, cx: &mut Context) -> bool {
         let due = self.next <= cx.now;
         if due {
@@ -201,7 +202,7 @@ impl Protocol for Healing {
             PeerChange::Failed if !is_neighbor => self.remember(peer, cx),
             PeerChange::NeighborUp => self.on_return(peer, cx),
             PeerChange::Left => self.forget(peer),
-            // Word of it has come, so the two sides are one again.
+            // The roster has heard of it through a neighbour, so the split is over.
             PeerChange::Alive if !cx.neighbors().is_empty() => self.forget(peer),
             PeerChange::NeighborDown if cx.neighbors().is_empty() => {
                 self.dial_seeds_after(FIRST_RETRY, cx);

@@ -1,4 +1,4 @@
-//! Links that behave as TCP connections do. Each of the two machines holds its own end.
+//! Links that behave as TCP connections do. Each of the two machines holds a socket: its own end.
 
 use rand::RngExt;
 use rumorwire_core::wire::{Frame, Message};
@@ -11,17 +11,18 @@ use crate::{NodeId, node_of};
 
 /// A link has no room while this much waits to leave.
 const UNSENT_BYTES: u64 = 128 << 10;
-/// Nor once this much has left and is not being read.
+/// It also has none once this much has left and is not being read.
 const UNREAD_BYTES: usize = 512 << 10;
-/// Nor while so many frames wait for its dial.
+/// It also has none while so many frames wait for its dial.
 const UNDIALED_FRAMES: usize = 16;
 /// The receiver hears of a large frame each time this much of it has come.
 const PIECE_BYTES: usize = 64 << 10;
 /// A link between nodes that are not neighbours may be closed once it has been idle this long.
 const IDLE_US: u64 = 2_000_000;
 
+/// One machine's end of a link. Both ends have the same `connection` number.
 #[derive(Clone, Copy)]
-pub struct Link {
+pub struct Socket {
     pub peer: PeerId,
     pub connection: u32,
     pub is_open: bool,
@@ -36,35 +37,35 @@ pub struct Link {
 impl Machine {
     pub(super) fn find(&self, peer: PeerId) -> Result<usize, usize> {
         // Each step of a binary search waits for memory, where a scan fetches ahead.
-        if self.links.len() > 32 {
-            return self.links.binary_search_by_key(&peer, |link| link.peer);
+        if self.sockets.len() > 32 {
+            return self.sockets.binary_search_by_key(&peer, |socket| socket.peer);
         }
-        match self.links.iter().position(|link| link.peer >= peer) {
-            Some(index) if self.links[index].peer == peer => Ok(index),
-            index => Err(index.unwrap_or(self.links.len())),
+        match self.sockets.iter().position(|socket| socket.peer >= peer) {
+            Some(index) if self.sockets[index].peer == peer => Ok(index),
+            index => Err(index.unwrap_or(self.sockets.len())),
         }
     }
 
-    pub(super) fn link(&self, peer: PeerId) -> Option<&Link> {
-        self.find(peer).ok().map(|index| &self.links[index])
+    pub(super) fn socket(&self, peer: PeerId) -> Option<&Socket> {
+        self.find(peer).ok().map(|index| &self.sockets[index])
     }
 
     pub fn is_on(&self, peer: PeerId, connection: u32) -> bool {
-        self.link(peer).is_some_and(|link| link.connection == connection)
+        self.socket(peer).is_some_and(|socket| socket.connection == connection)
     }
 
-    /// Whether a packet of this connection finds it open. It always does where none was ever cut.
+    /// Whether a packet of this connection finds it open. That needs no look-up if none was cut.
     pub fn accepts(&self, peer: PeerId, connection: u32) -> bool {
         !self.has_cut || self.is_on(peer, connection)
     }
 
-    /// Has the next call look for idle links, however many there were the last time.
+    /// Lowers the number of sockets at which idle links are looked for to its minimum.
     pub fn sweep_soon(&mut self) {
         self.sweep_at = 0;
     }
 
     pub fn needs_sweep(&self) -> bool {
-        self.links.len() > self.sweep_at.max(7) as usize
+        self.sockets.len() > self.sweep_at.max(7) as usize
     }
 }
 
@@ -104,11 +105,11 @@ impl World {
             self.dial(node, peer, index);
             index
         });
-        let link = &self.machines[node].links[index];
-        if link.is_open {
+        let socket = &self.machines[node].sockets[index];
+        if socket.is_open {
             self.transmit(node, index, frame);
         } else {
-            self.dialing.entry(link.connection).or_default().push(frame);
+            self.dialing.entry(socket.connection).or_default().push(frame);
         }
     }
 
@@ -117,11 +118,11 @@ impl World {
         if rate.is_none() && self.parked.is_empty() && self.dialing.is_empty() {
             return true;
         }
-        let Some(&link) = self.machines[node].link(peer) else { return true };
-        let unsent_us = link.free_us.saturating_sub(self.now_us());
+        let Some(&socket) = self.machines[node].socket(peer) else { return true };
+        let unsent_us = socket.free_us.saturating_sub(self.now_us());
         let wait_us = rate.map_or(0, |rate| unsent_us.saturating_sub(lasts_us(UNSENT_BYTES, rate)));
         let unread = self.parked.get(&(node_of(peer), node)).map_or(0, |parked| parked.bytes);
-        let undialed = self.dialing.get(&link.connection).map_or(0, Vec::len);
+        let undialed = self.dialing.get(&socket.connection).map_or(0, Vec::len);
         if wait_us == 0 && unread < UNREAD_BYTES && undialed < UNDIALED_FRAMES {
             return true;
         }
@@ -136,30 +137,27 @@ impl World {
         self.cramped.remove(&(node, peer)) && self.has_room(node, peer)
     }
 
-    /// Drops this end of a link. The other end learns of it after the frames on their way if
-    /// `is_orderly`, and else ahead of those that are delayed.
+    /// Closes this end of a link. If `is_orderly`, the other end learns of it after the last frame.
+    /// Otherwise the reset may overtake frames, which are then lost.
     pub fn close(&mut self, node: NodeId, peer: PeerId, is_orderly: bool) {
-        let Some(link) = self.forget(node, peer).filter(|link| link.is_open) else { return };
-        let after_us = if is_orderly { link.bulk_due_us.saturating_sub(self.now_us()) } else { 0 };
-        self.reset(self.machines[node].process, peer, link.connection, after_us);
+        let Some(socket) = self.forget(node, peer).filter(|socket| socket.is_open) else { return };
+        let after_us =
+            if is_orderly { socket.bulk_due_us.saturating_sub(self.now_us()) } else { 0 };
+        self.reset(self.machines[node].process, peer, socket.connection, after_us);
     }
 
     /// Drops this end of a link, and tells no one.
-    pub fn forget(&mut self, node: NodeId, peer: PeerId) -> Option<Link> {
+    pub fn forget(&mut self, node: NodeId, peer: PeerId) -> Option<Socket> {
         self.machines[node].has_cut = true;
         self.remove(node, peer)
     }
 
-    fn remove(&mut self, node: NodeId, peer: PeerId) -> Option<Link> {
+    fn remove(&mut self, node: NodeId, peer: PeerId) -> Option<Socket> {
         let machine = &mut self.machines[node];
-        let link = machine.links.remove(machine.find(peer).ok()?);
-        self.dialing.remove(&link.connection);
+        let socket = machine.sockets.remove(machine.find(peer).ok()?);
+        self.dialing.remove(&socket.connection);
         self.cramped.remove(&(node, peer));
-        Some(link)
-    }
-
-    pub fn linked_peers(&self, node: NodeId) -> Vec<PeerId> {
-        self.machines[node].links.iter().map(|link| link.peer).collect()
+        Some(socket)
     }
 
     /// Tells `to` that a connection is no more, no sooner than `after_us`.
@@ -173,30 +171,30 @@ impl World {
         let (me, now_us) = (self.machines[node].process, self.now_us());
         // Where a dial takes no time, nothing is gained by keeping a link.
         let idle_us = if self.network.dial_round_trips == 0 { 0 } else { IDLE_US };
-        let is_idle = |link: &Link| link.is_open && link.bulk_due_us + idle_us < now_us;
-        for index in (0..self.machines[node].links.len()).rev() {
-            let link = self.machines[node].links[index];
-            let other = node_of(link.peer);
-            if is_idle(&link)
-                && !is_neighbor(node, link.peer)
+        let is_idle = |socket: &Socket| socket.is_open && socket.bulk_due_us + idle_us < now_us;
+        for index in (0..self.machines[node].sockets.len()).rev() {
+            let socket = self.machines[node].sockets[index];
+            let other = node_of(socket.peer);
+            if is_idle(&socket)
+                && !is_neighbor(node, socket.peer)
                 && !self.parked.contains_key(&(node, other))
                 && !self.parked.contains_key(&(other, node))
-                && (self.machines[other].link(me))
-                    .is_some_and(|end| end.connection == link.connection && is_idle(end))
+                && (self.machines[other].socket(me))
+                    .is_some_and(|end| end.connection == socket.connection && is_idle(end))
                 && !is_neighbor(other, me)
             {
-                self.remove(node, link.peer);
+                self.remove(node, socket.peer);
                 self.remove(other, me);
             }
         }
         let machine = &mut self.machines[node];
-        machine.sweep_at = machine.links.len() as u32 * 3 / 2;
-        machine.links.shrink_to(8.max(machine.links.len() * 2));
+        machine.sweep_at = machine.sockets.len() as u32 * 3 / 2;
+        machine.sockets.shrink_to(8.max(machine.sockets.len() * 2));
     }
 
     pub(super) fn transmit(&mut self, node: NodeId, index: usize, frame: Frame) {
-        let mut link = self.machines[node].links[index];
-        let (from, to, connection) = (self.machines[node].process, link.peer, link.connection);
+        let mut socket = self.machines[node].sockets[index];
+        let (from, to, connection) = (self.machines[node].process, socket.peer, socket.connection);
         let is_bulk = frame.message.as_ref().is_some_and(Message::is_bulk);
         let rate = self.rate(node, node_of(to));
         let bytes = if rate.is_some() || self.network.loss > 0.0 { frame.wire_bytes() } else { 0 };
@@ -206,23 +204,23 @@ impl World {
         if let Some(rate) = rate {
             let uplink_free_us = self.use_uplink(node, bytes);
             if is_bulk {
-                first_us = first_us.max(link.free_us);
+                first_us = first_us.max(socket.free_us);
                 last_us = uplink_free_us.max(first_us + lasts_us(bytes as u64, rate));
-                link.free_us = last_us;
+                socket.free_us = last_us;
             }
         }
         let (delay_us, survives) = self.network.hazards(bytes, 2 * latency_us, &mut self.rng);
-        let behind_us = if is_bulk { link.bulk_due_us } else { link.control_due_us };
+        let behind_us = if is_bulk { socket.bulk_due_us } else { socket.control_due_us };
         let due_us = (last_us + latency_us + delay_us).max(behind_us);
-        link.bulk_due_us = link.bulk_due_us.max(due_us);
+        socket.bulk_due_us = socket.bulk_due_us.max(due_us);
         if is_bulk {
             self.bulk_due_us = self.bulk_due_us.max(due_us);
             self.longest_flight_us = self.longest_flight_us.max(due_us - self.now_us());
         }
         if !is_bulk || !survives {
-            link.control_due_us = due_us;
+            socket.control_due_us = due_us;
         }
-        self.machines[node].links[index] = link;
+        self.machines[node].sockets[index] = socket;
 
         let packet = |content| (to, Due::Packet { from, connection, content });
         let pieces = bytes.div_ceil(PIECE_BYTES) as u64;
