@@ -2,7 +2,7 @@
 
 use std::iter::once;
 
-use crate::page::{Axis, Look, Plot, Point, Section, figure};
+use crate::page::{Axis, Look, Point, Section, figure};
 use crate::{Report, Scenario, ScenarioError, Workers, run};
 
 /// A column of the CSV, the axis of its plot if it has one, and how to read it from a report.
@@ -139,7 +139,7 @@ impl Comparison {
             let measured: Vec<f64> = self.reports().filter_map(read).collect();
             let Some(label) = label.filter(|_| !measured.is_empty()) else { continue };
             let y = Axis { is_log: is_wide(&measured), ..Axis::linear(label) };
-            let mut plot = Plot::new(name, axis.clone(), y);
+            let plot = section.plot(name, axis.clone(), y);
             for (case, reports) in &self.results {
                 let series = self.series_name(case, x);
                 let index =
@@ -157,7 +157,6 @@ impl Comparison {
                     .extend(places.map(|(_, &at)| Point::of(at, reports.iter().filter_map(read))));
                 points.sort_by(|a, b| a.x.total_cmp(&b.x));
             }
-            section.plots.push(plot);
         }
         section
     }

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use rumorwire_core::PeerId;
 use rumorwire_core::engine::catalogue::{Choices, Stack};
 use rumorwire_core::membership::hyparview;
 use rumorwire_core::protocol::params::Params;
 use rumorwire_core::protocol::{
     LEAST_RETENTION_BYTES, LEAST_RETENTION_TIME, MESSAGE_CEILING_BYTES,
 };
+use rumorwire_core::{PeerId, Settings};
 
 use crate::{MAX_NODES, Network, millis, secs, stack_among};
 
@@ -26,8 +26,8 @@ pub struct Scenario {
     pub roster: Option<bool>,
     /// If not given, neighbours send keepalives only if a fault could otherwise go unnoticed.
     pub keepalive: Option<bool>,
-    pub retention_bytes: Option<u64>,
-    pub retention_time: Option<Duration>,
+    pub retention_bytes: u64,
+    pub retention_time: Duration,
     pub messages: u64,
     pub senders: usize,
     pub interval: Duration,
@@ -47,12 +47,11 @@ pub struct Scenario {
 /// Something that happens to random nodes while messages are measured. Senders are only ever frozen
 /// or cut off.
 #[derive(Clone, Debug, PartialEq)]
+#[allow(missing_docs)]
 pub struct Event {
     /// When, from the first measured message.
     pub at: Duration,
-    /// What.
     pub action: Action,
-    /// To how many.
     pub amount: Amount,
     /// Only to nodes of this zone.
     pub zone: Option<u16>,
@@ -111,8 +110,8 @@ impl Default for Scenario {
             choices: Choices::default(),
             roster: None,
             keepalive: None,
-            retention_bytes: None,
-            retention_time: None,
+            retention_bytes: Settings::default().retention_bytes,
+            retention_time: Settings::default().retention_time,
             messages: 30,
             senders: 1,
             interval: millis(100),
@@ -143,40 +142,24 @@ impl Scenario {
 
     /// Finds what is wrong with it, without running it.
     pub fn validate(&self) -> Result<(), ScenarioError> {
-        let (nodes, senders) = (self.nodes, self.senders);
-        if !(1..=MAX_NODES).contains(&nodes) {
-            return refuse("nodes", format!("a run has from 1 to {MAX_NODES} nodes, not {nodes}"));
-        }
-        if self.most_nodes() > MAX_NODES as f64 {
-            return refuse("nodes", format!("with its joins, the run has over {MAX_NODES} nodes"));
-        }
+        let nodes = self.nodes;
+        let reason = format!("a run has from 1 to {MAX_NODES} nodes, not {nodes}");
+        require((1..=MAX_NODES).contains(&nodes), "nodes", reason)?;
+        let reason = format!("with its joins, the run has over {MAX_NODES} nodes");
+        require(self.most_nodes() <= MAX_NODES as f64, "nodes", reason)?;
         let live = nodes - self.crashing();
-        if live == 0 {
-            return refuse("crash", "the crash leaves no node to send".into());
-        }
-        if !(1..=live).contains(&senders) {
-            let reason =
-                format!("there must be from 1 to {live} senders, as {live} nodes are live");
-            return refuse("senders", reason);
-        }
-        if self.messages == 0 {
-            return refuse("messages", "there must be at least one message to measure".into());
-        }
-        if self.payload_bytes > MESSAGE_CEILING_BYTES {
-            let most = MESSAGE_CEILING_BYTES >> 20;
-            return refuse("payload", format!("the protocol carries at most {most}MiB"));
-        }
-        if self.retention_bytes.is_some_and(|bytes| bytes < LEAST_RETENTION_BYTES) {
-            let least = LEAST_RETENTION_BYTES >> 10;
-            return refuse("retention-bytes", format!("a node retains at least {least}KiB"));
-        }
-        if self.retention_time.is_some_and(|time| time < LEAST_RETENTION_TIME) {
-            let reason = format!("a node retains messages for at least {LEAST_RETENTION_TIME:?}");
-            return refuse("retention-time", reason);
-        }
-        if self.zones == 0 || usize::from(self.zones) > nodes {
-            return refuse("zones", format!("there must be from 1 to {nodes} zones"));
-        }
+        require(live > 0, "crash", "the crash leaves no node to send")?;
+        let reason = format!("there must be from 1 to {live} senders, as {live} nodes are live");
+        require((1..=live).contains(&self.senders), "senders", reason)?;
+        require(self.messages > 0, "messages", "there must be at least one message to measure")?;
+        let reason = format!("the protocol carries at most {}MiB", MESSAGE_CEILING_BYTES >> 20);
+        require(self.payload_bytes <= MESSAGE_CEILING_BYTES, "payload", reason)?;
+        let reason = format!("a node retains at least {}KiB", LEAST_RETENTION_BYTES >> 10);
+        require(self.retention_bytes >= LEAST_RETENTION_BYTES, "retention-bytes", reason)?;
+        let reason = format!("a node retains messages for at least {LEAST_RETENTION_TIME:?}");
+        require(self.retention_time >= LEAST_RETENTION_TIME, "retention-time", reason)?;
+        let reason = format!("there must be from 1 to {nodes} zones");
+        require((1..=nodes).contains(&self.zones.into()), "zones", reason)?;
         let mut occurrences = 0;
         for (index, event) in self.events.iter().enumerate() {
             occurrences += u64::from(event.times);
@@ -209,7 +192,7 @@ impl Scenario {
             "flood" => (1000.0, 200.0, 30.0),
             _ => (2000.0, 100.0, 130.0),
         };
-        let retained = messages.min(self.retention_bytes.unwrap_or(64 << 20) as f64 / 400.0);
+        let retained = messages.min(self.retention_bytes as f64 / 400.0);
         let views = 150.0 * view + 8.0 * number("passive").unwrap_or(30.0);
         let history = streams * per_stream + retained * per_message + messages / 8.0;
         let payloads = retained * self.payload_bytes as f64 + 50.0 * messages;
@@ -229,6 +212,11 @@ impl Scenario {
         config.map_or(self.period(), |config| config.period)
     }
 
+    /// The zone that a node is dealt, if there are several.
+    pub(crate) fn zone_of(&self, node: usize) -> Option<u16> {
+        (self.zones > 1).then(|| (node % usize::from(self.zones)) as u16)
+    }
+
     /// How many nodes crash before the measured messages.
     pub(crate) fn crashing(&self) -> usize {
         Amount::Fraction(self.crash).of(self.nodes)
@@ -241,11 +229,11 @@ impl Scenario {
         if choices.default.needs_group() {
             choices.default.group = (0..self.nodes).map(|node| format!("n{node}")).collect();
         }
-        let stack = stack_among(processes, &choices).or_else(|error| {
+        let stack = stack_among(processes, &choices).map_err(|error| {
             let keys = ["membership", "detector"].into_iter();
             let mut blamed = keys.filter(|key| error.0.starts_with(&format!("unknown {key}")));
             let otherwise = if error.0.contains("parameter") { "set" } else { "protocol" };
-            refuse(blamed.next().unwrap_or(otherwise), error.0.clone())
+            ScenarioError { key: blamed.next().unwrap_or(otherwise), event: None, reason: error.0 }
         })?;
         let is_silent = |event: &Event| {
             matches!(event.action, Action::Vanish | Action::Freeze | Action::Partition)
@@ -253,8 +241,7 @@ impl Scenario {
         let needs_beats =
             choices.roster || self.network.drop > 0.0 || self.events.iter().any(is_silent);
         Ok(stack.with(|it| {
-            it.retention_bytes = self.retention_bytes.unwrap_or(it.retention_bytes);
-            it.retention_time = self.retention_time.unwrap_or(it.retention_time);
+            (it.retention_bytes, it.retention_time) = (self.retention_bytes, self.retention_time);
             it.keepalive = self.keepalive.unwrap_or(needs_beats);
         }))
     }
@@ -288,19 +275,14 @@ impl Event {
     }
 
     fn validate(&self, zones: u16, occurrences: u64) -> Result<(), ScenarioError> {
-        if self.zone.is_some_and(|zone| zone >= zones) {
-            return refuse("zone", format!("the zones are numbered from 0 to {}", zones - 1));
-        }
-        if self.lasts.is_some() && !matches!(self.action, Action::Freeze | Action::Partition) {
-            return refuse("for", "only a freeze or a partition ends; `times` repeats".into());
-        }
-        if self.times == 0 || occurrences > MAX_OCCURRENCES {
-            let reason = format!(
-                "each event happens at least once, and all {MAX_OCCURRENCES} times at most"
-            );
-            return refuse("times", reason);
-        }
-        Ok(())
+        let reason = format!("the zones are numbered from 0 to {}", zones - 1);
+        require(self.zone.is_none_or(|zone| zone < zones), "zone", reason)?;
+        let reason = "only a freeze or a partition ends; `times` repeats";
+        let can_end = matches!(self.action, Action::Freeze | Action::Partition);
+        require(can_end || self.lasts.is_none(), "for", reason)?;
+        let reason =
+            format!("each event happens at least once, and all {MAX_OCCURRENCES} times at most");
+        require(self.times > 0 && occurrences <= MAX_OCCURRENCES, "times", reason)
     }
 }
 
@@ -314,6 +296,6 @@ impl Amount {
     }
 }
 
-fn refuse<T>(key: &'static str, reason: String) -> Result<T, ScenarioError> {
-    Err(ScenarioError { key, event: None, reason })
+fn require(holds: bool, key: &'static str, reason: impl Into<String>) -> Result<(), ScenarioError> {
+    if holds { Ok(()) } else { Err(ScenarioError { key, event: None, reason: reason.into() }) }
 }

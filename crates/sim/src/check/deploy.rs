@@ -102,7 +102,10 @@ impl<'a, 'b> Operator<'a, 'b> {
             match procedure {
                 Procedure::RollingRestart => self.restart_all()?,
                 Procedure::Replace => self.replace_all()?,
-                Procedure::ScaleUp => self.scale_up()?,
+                Procedure::ScaleUp => {
+                    let count = self.trial.dice.random_range(1..=6);
+                    self.add(count)?;
+                }
                 Procedure::ScaleDown => self.scale_down()?,
                 Procedure::ShortJobs => self.run_jobs()?,
             }
@@ -156,11 +159,6 @@ impl<'a, 'b> Operator<'a, 'b> {
             self.remove(&batch)?;
         }
         Ok(())
-    }
-
-    fn scale_up(&mut self) -> Result<(), String> {
-        let count = self.trial.dice.random_range(1..=6);
-        self.add(count)
     }
 
     /// Removes up to half of the members at once, but none that others need as their seed.

@@ -7,7 +7,7 @@ use rumorwire_core::engine::catalogue::Promises;
 
 use super::Cluster;
 use crate::observe::{Histories, History, Life, Observer, Traffic};
-use crate::promises::{Audit, Ending};
+use crate::promises::Audit;
 use crate::{NodeId, Violation, millis};
 
 impl Cluster {
@@ -59,13 +59,7 @@ impl Cluster {
         promises: Promises,
         is_due: impl Fn(NodeId, NodeId) -> bool,
     ) -> Vec<Violation> {
-        let ending = Ending {
-            transit: self.world.longest_transit(),
-            is_alive: &|node| self.is_alive(node),
-            is_correct: &|process| self.is_process_alive(process),
-            is_due: &is_due,
-        };
-        self.observer::<Audit>().violations(promises, &ending)
+        self.observer::<Audit>().violations(promises, self.world.longest_transit(), is_due)
     }
 
     /// What is broken of the default protocol's promises, counting all that a live node lacks.

@@ -19,12 +19,10 @@ pub struct Histories {
 
 /// The life of one process.
 #[derive(Clone, Debug, Default)]
+#[allow(missing_docs)]
 pub struct History {
-    /// Its machine.
     pub node: NodeId,
-    /// Its id.
     pub process: PeerId,
-    /// When it started.
     pub started: Time,
     /// When it first counted itself as joined.
     pub joined: Option<Time>,
@@ -38,23 +36,21 @@ pub struct History {
 
 /// One event in a history.
 #[derive(Clone, Debug)]
+#[allow(missing_docs)]
 pub struct Entry {
-    /// When.
     pub at: Time,
     /// The protocol that emitted it.
     pub channel: Channel,
-    /// What.
     pub event: Event,
 }
 
 /// A batch that was delivered to subscribers.
 #[derive(Clone, Copy, Debug)]
+#[allow(missing_docs)]
 pub struct Delivery<'a> {
-    /// When.
     pub at: Time,
-    /// The messages.
     pub batch: &'a Arc<Batch>,
-    /// How many links they crossed.
+    /// How many links the batch crossed.
     pub hops: u32,
 }
 

@@ -10,7 +10,7 @@ use rumorwire_core::wire::Frame;
 use rumorwire_core::{Channel, Event, PeerId, Time};
 
 pub use self::history::{Delivery, Entry, Histories, History};
-pub use self::traffic::{Count, Traffic, kind_of};
+pub use self::traffic::{Count, Traffic};
 use crate::NodeId;
 
 /// Something that is told of all that happens in a [cluster](crate::Cluster::observe).
@@ -51,16 +51,13 @@ pub enum Life {
 }
 
 /// A frame that was handed to a link.
+#[allow(missing_docs)]
 pub struct Sent<'a> {
-    /// When.
     pub at: Time,
-    /// Its sender.
     pub from: NodeId,
-    /// Its receiver.
     pub to: NodeId,
-    /// Their zones.
+    /// The zones of the sender and the receiver.
     pub zones: (Option<u16>, Option<u16>),
-    /// The frame.
     pub frame: &'a Frame,
     /// Its size on the link, before encryption.
     pub bytes: usize,

@@ -13,7 +13,7 @@ use crate::NodeId;
 /// Frames and bytes, by channel and kind, by sender, and between zones.
 #[derive(Default)]
 pub struct Traffic {
-    /// Each with its [name](kind_of). They are only summed, so their order does not matter.
+    /// Each with its variant's name. They are only summed, so their order does not matter.
     kinds: HashMap<(Channel, Discriminant<Message>), (String, Count)>,
     nodes: Vec<Count>,
     across_zones: BTreeMap<Channel, Count>,
@@ -30,18 +30,13 @@ pub struct Count {
     pub payloads: u64,
 }
 
-/// The name of a message's variant, such as `Graft`.
-pub fn kind_of(message: &Message) -> String {
-    format!("{message:?}").chars().take_while(char::is_ascii_alphanumeric).collect()
-}
-
 impl Traffic {
     /// Everything.
     pub fn total(&self) -> Count {
         self.sum(|_, _| true)
     }
 
-    /// The messages of this [kind](kind_of), on any channel.
+    /// The messages whose variant has this name, such as `Graft`, on any channel.
     pub fn of_kind(&self, name: &str) -> Count {
         self.sum(|_, kind| kind == name)
     }
@@ -76,7 +71,9 @@ impl Observer for Traffic {
         let payloads = message.batch().map_or(0, |batch| batch.count.into());
         let count = Count { frames: 1, bytes: sent.bytes as u64, payloads };
         let channel = Channel(sent.frame.channel);
-        let new = || (kind_of(message), Count::default());
+        let name =
+            || format!("{message:?}").chars().take_while(char::is_ascii_alphanumeric).collect();
+        let new = || (name(), Count::default());
         self.kinds.entry((channel, discriminant(message))).or_insert_with(new).1 += count;
         self.nodes.resize(self.nodes.len().max(sent.from + 1), Count::default());
         self.nodes[sent.from] += count;

@@ -65,6 +65,12 @@ impl Section {
         self.notes.push(text.into());
     }
 
+    /// Adds a plot with nothing on it yet.
+    pub fn plot(&mut self, title: &str, x: Axis, y: Axis) -> &mut Plot {
+        self.plots.push(Plot { title: title.into(), x, y, series: Vec::new() });
+        self.plots.last_mut().expect("it was just added")
+    }
+
     fn html(&self) -> String {
         let cells = |tag: &str, cells: &[String]| -> String {
             let cells = cells.iter().map(|cell| format!("<{tag}>{}</{tag}>", escape(cell)));

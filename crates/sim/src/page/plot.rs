@@ -85,11 +85,6 @@ impl Point {
 }
 
 impl Plot {
-    /// A plot with nothing on it yet.
-    pub fn new(title: &str, x: Axis, y: Axis) -> Self {
-        Self { title: title.into(), x, y, series: Vec::new() }
-    }
-
     /// Adds a series.
     pub fn add(
         &mut self,

@@ -1,12 +1,13 @@
 //! The record of who has delivered what, which every check of deliveries reads.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use fixedbitset::FixedBitSet;
 use rumorwire_core::engine::catalogue::Promises;
 use rumorwire_core::{Channel, Event, Gap, PeerId, Time};
 
-use super::stream::{Case, Ending, Lifetime, Reader, Stream};
+use super::stream::{Case, Lifetime, Reader, Stream};
 use super::violation::{Property, Violation};
 use crate::observe::{Life, Observer};
 use crate::{NodeId, node_of};
@@ -25,7 +26,9 @@ pub struct Audit {
     /// The newest of those on each machine.
     latest: BTreeMap<NodeId, Reader>,
     streams: BTreeMap<PeerId, Stream>,
+    publishers: BTreeMap<PeerId, Reader>,
     first_published: Option<Time>,
+    stopped: FixedBitSet,
     /// The readers that had a gap notice with no origin.
     warned: FixedBitSet,
     /// What was wrong the moment that it happened.
@@ -50,30 +53,36 @@ impl Audit {
     }
 
     /// What is broken, of these promises and the two that every broadcast makes. A missing message
-    /// is listed under each property that calls for it.
-    pub(crate) fn violations(&self, promises: Promises, ending: &Ending) -> Vec<Violation> {
+    /// is listed under each property that calls for it, if `is_due` says so of the reader's machine
+    /// and the publisher's. No payload may have spent longer than `transit` on one link.
+    pub(crate) fn violations(
+        &self,
+        promises: Promises,
+        transit: Duration,
+        is_due: impl Fn(NodeId, NodeId) -> bool,
+    ) -> Vec<Violation> {
         let is_promised =
             |it: &&Violation| promises.continuity || it.property != Property::TrueGaps;
         let mut found: Vec<Violation> = self.caught.iter().filter(is_promised).copied().collect();
         let readers = 0..self.founders + self.later.len();
-        let is_correct = |&reader: &Reader| {
-            let node = self.lifetime(reader).node;
-            self.reader(node) == reader && (ending.is_alive)(node)
-        };
-        let correct: FixedBitSet = readers.clone().filter(is_correct).collect();
+        let correct = FixedBitSet::from_iter(readers.clone().filter(|&it| !self.stopped[it]));
         // Without continuity, a gap notice with no origin ends every promise to and by a process.
         let is_shut_out = |reader| !promises.continuity && self.warned.contains(reader);
         for (&origin, stream) in &self.streams {
-            let is_valid =
-                (ending.is_correct)(origin) && !is_shut_out(self.reader(node_of(origin)));
-            let case = Case::new(origin, stream, promises, ending, &correct, is_valid);
+            let publisher = self.publishers[&origin];
+            let is_valid = correct.contains(publisher) && !is_shut_out(publisher);
+            let case = Case::new(origin, stream, promises, transit, &correct, is_valid);
             // Nearly all have everything, and a million of them must not take long.
             let flawless = stream.flawless();
             for reader in readers.clone() {
                 if !(reader < self.founders && flawless.contains(reader) || is_shut_out(reader)) {
                     let life = self.lifetime(reader);
-                    let is_early = Some(life.started) < self.first_published;
-                    case.judge(reader, life, is_early, &mut found);
+                    // Without continuity, nothing is promised to a process that starts later.
+                    let is_late =
+                        !promises.continuity && Some(life.started) >= self.first_published;
+                    let is_owed =
+                        !is_late && correct.contains(reader) && is_due(life.node, node_of(origin));
+                    case.judge(reader, life, is_owed, &mut found);
                 }
             }
         }
@@ -119,7 +128,8 @@ impl Observer for Audit {
                     self.later[index].joined = at;
                 }
             }
-            Life::Impaired(_) | Life::Stopped => {}
+            Life::Stopped => self.stopped.grow_and_insert(self.reader(node)),
+            Life::Impaired(_) => {}
         }
     }
 
@@ -128,6 +138,7 @@ impl Observer for Audit {
             _ if channel != Channel::DEFAULT => {}
             Event::Published(batch) => {
                 self.first_published.get_or_insert(at);
+                self.publishers.insert(batch.origin, self.reader(node));
                 self.streams.entry(batch.origin).or_default().publish(at, batch);
             }
             Event::Deliver { batch, hops } => {

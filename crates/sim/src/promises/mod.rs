@@ -10,5 +10,4 @@ mod tests;
 mod violation;
 
 pub use self::audit::Audit;
-pub(crate) use self::stream::Ending;
 pub use self::violation::{Property, Violation};

@@ -12,8 +12,8 @@ use rumorwire_core::wire::Batch;
 use rumorwire_core::{PeerId, Time};
 
 use super::violation::{Property, Violation};
+use crate::NodeId;
 use crate::queue::TICK;
-use crate::{NodeId, node_of};
 
 /// A process, by the order of their starts.
 pub type Reader = usize;
@@ -53,26 +53,13 @@ struct Notice {
     is_vague: bool,
 }
 
-/// How a run stands when it is judged.
-pub(crate) struct Ending<'a> {
-    /// No payload has spent longer than this on one link.
-    pub transit: Duration,
-    /// Whether a machine has a process.
-    pub is_alive: &'a dyn Fn(NodeId) -> bool,
-    /// Whether a publisher's process still exists.
-    pub is_correct: &'a dyn Fn(PeerId) -> bool,
-    /// Whether the first machine should by now have all that it is owed of the second's messages.
-    pub is_due: &'a dyn Fn(NodeId, NodeId) -> bool,
-}
-
 /// Whether a batch with these holders must reach every correct process.
 type Rule<'a> = &'a dyn Fn(&FixedBitSet) -> bool;
 
 /// One stream, as it is judged.
 pub struct Case<'a> {
     promises: Promises,
-    ending: &'a Ending<'a>,
-    correct: &'a FixedBitSet,
+    transit: Duration,
     origin: PeerId,
     stream: &'a Stream,
     /// Each property that calls for deliveries, and for each batch whether it calls for that one.
@@ -160,8 +147,8 @@ impl<'a> Case<'a> {
         origin: PeerId,
         stream: &'a Stream,
         promises: Promises,
-        ending: &'a Ending,
-        correct: &'a FixedBitSet,
+        transit: Duration,
+        correct: &FixedBitSet,
         is_valid: bool,
     ) -> Self {
         let Promises { validity, agreement, uniform_agreement, order, .. } = promises;
@@ -178,17 +165,11 @@ impl<'a> Case<'a> {
             }
             (property, calls)
         });
-        Self { promises, ending, correct, origin, stream, calls: calls.collect() }
+        Self { promises, transit, origin, stream, calls: calls.collect() }
     }
 
-    /// Adds a reader's violations. It `is_early` if it started before anyone had published.
-    pub fn judge(
-        &self,
-        reader: Reader,
-        life: Lifetime,
-        is_early: bool,
-        found: &mut Vec<Violation>,
-    ) {
+    /// Adds a reader's violations. What it lacks at the end counts only if it `is_owed` messages.
+    pub fn judge(&self, reader: Reader, life: Lifetime, is_owed: bool, found: &mut Vec<Violation>) {
         let (stream, origin) = (self.stream, self.origin);
         let mut report = |property, place: Option<usize>| {
             let seq = place.map(|place| self.seq_at(place));
@@ -199,17 +180,11 @@ impl<'a> Case<'a> {
         }
         let (owed_from, notice) = if self.promises.continuity {
             self.judge_holes(reader, life, &mut report)
-        } else if is_early {
+        } else {
             let notices = stream.notices.range((reader, 0)..(reader + 1, 0));
             (0, notices.fold(Notice::default(), |sum, (_, &notice)| sum.and(notice)))
-        } else {
-            // Without continuity, nothing is promised to a process that starts later.
-            return;
         };
-        if !self.correct.contains(reader) || !(self.ending.is_due)(life.node, node_of(origin)) {
-            return;
-        }
-        for (property, calls) in &self.calls {
+        for (property, calls) in self.calls.iter().filter(|_| is_owed) {
             let lacks = |&at: &usize| calls[at] && !stream.batches[at].holders.contains(reader);
             let mut lacking = (owed_from..calls.len()).filter(lacks);
             if !notice.covers(lacking.clone().map(|at| self.messages(at..at + 1)).sum()) {
@@ -231,10 +206,10 @@ impl<'a> Case<'a> {
         let first_owed = first_after(life.joined);
         // A message's age leaves out its time on links, so it can seem younger by that much. If no
         // batch has crossed a link, a notice has, and only the link's timeout bounds its delay.
-        let on_links = if *most_hops > 0 { self.ending.transit * *most_hops } else { SILENCE };
+        let on_links = if *most_hops > 0 { self.transit * *most_hops } else { SILENCE };
         let first_allowed = first_after(life.started - on_links - TICK);
         // A notice crosses one more link than the batches that it counts did.
-        let first_countable = first_after(life.started - on_links - self.ending.transit - TICK);
+        let first_countable = first_after(life.started - on_links - self.transit - TICK);
         let mut start = 0;
         loop {
             let next = (start..batches.len()).find(|&at| batches[at].holders.contains(reader));

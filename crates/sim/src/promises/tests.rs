@@ -7,7 +7,7 @@ use rumorwire_core::{Channel, Event, Gap, PeerId, Time};
 use super::Property::*;
 use super::*;
 use crate::observe::{Life, Observer};
-use crate::{NodeId, node_of, secs};
+use crate::{NodeId, secs};
 
 fn batch(seq: u64) -> Arc<Batch> {
     Arc::new(Batch { seq, count: 1, ..Batch::default() })
@@ -34,14 +34,9 @@ fn broken(promises: Promises, started: u64, events: &[&[Event]], dead: &[NodeId]
     for (node, events) in events.iter().enumerate() {
         events.iter().for_each(|event| audit.on_event(at(30), node, Channel::DEFAULT, event));
     }
-    let ending = Ending {
-        transit: secs(1),
-        is_alive: &|node| !dead.contains(&node),
-        is_correct: &|process| !dead.contains(&node_of(process)),
-        is_due: &|_, _| true,
-    };
-    let mut found =
-        Vec::from_iter(audit.violations(promises, &ending).iter().map(|it| it.property));
+    dead.iter().for_each(|&node| audit.on_life(at(40), node, Life::Stopped));
+    let found = audit.violations(promises, secs(1), |_, _| true);
+    let mut found = Vec::from_iter(found.iter().map(|it| it.property));
     found.sort_unstable();
     found.dedup();
     found

@@ -3,10 +3,11 @@
 use std::f64::consts::E;
 
 use super::{Lab, curve, lacking, point, publish_one};
-use crate::page::{Axis, Look, Plot, Point, Section, figure};
+use crate::page::{Axis, Look, Point, Section, figure};
 use crate::{Report, Run, Scenario, secs};
 
 const DIRECTIONS: [&str; 3] = ["push", "pull", "push-pull"];
+const CYCLES: &str = "cycles to the last delivery";
 
 type Shape = fn(f64) -> f64;
 
@@ -18,30 +19,23 @@ pub fn laws(lab: Lab) -> Section {
         lab.scenario(nodes, "full", "anti-entropy", &format!("direction={direction}"))
     };
     let times = times(lab, sizes, &DIRECTIONS, scenario, &mut section);
-    let mut plot =
-        Plot::new("All have it after O(log n) cycles", Axis::log("sites, n"), cycles_axis(false));
+    let plot = section.plot(
+        "All have it after O(log n) cycles",
+        Axis::log("sites, n"),
+        Axis::linear(CYCLES),
+    );
     for (color, (direction, points)) in DIRECTIONS.into_iter().zip(times).enumerate() {
         let law = through_last(&points, f64::ln);
         plot.add(direction, Look::Marks, color, points);
         plot.add("", Look::Curve, color, law);
     }
-    section.plots.push(plot);
 
     let nodes = sizes[sizes.len() - 1];
     let spreads =
         lab.study(&["push", "pull"].map(|it| scenario(nodes, it)), |_| lab.pick(10, 4), follow);
-    let x = Axis::log("share that lacks it, p");
-    let mut ending =
-        Plot::new("At the end, pull is faster", x, Axis::log("that share a cycle later"));
-    let mut start = Plot::new(
-        "At the start, push leads",
-        Axis::linear("cycle"),
-        Axis::log("sites that have it"),
-    );
+    let (x, y) = (Axis::linear("cycle"), Axis::log("sites that have it"));
+    let plot = section.plot("At the start, push leads", x, y);
     for (color, runs) in spreads.iter().enumerate() {
-        let steps = runs.iter().flat_map(|shares| shares.windows(2));
-        let steps = steps.filter(|step| step[0] < 0.5).map(|step| Point::new(step[0], step[1]));
-        ending.add(DIRECTIONS[color], Look::Marks, color, steps);
         let reached = (0..10).map(|cycle| {
             let reached =
                 |shares: &Vec<f64>| (1.0 - shares.get(cycle).unwrap_or(&0.0)) * nodes as f64;
@@ -49,13 +43,20 @@ pub fn laws(lab: Lab) -> Section {
             counts.sort_by(f64::total_cmp);
             Point { y: counts[counts.len() / 2], ..Point::of(cycle as f64, counts) }
         });
-        start.add(&format!("{}, median run", DIRECTIONS[color]), Look::Joined, color, reached);
+        plot.add(&format!("{}, median run", DIRECTIONS[color]), Look::Joined, color, reached);
+    }
+    plot.add("doubling", Look::Curve, 6, curve(0.0, 9.0, f64::exp2));
+
+    let (x, y) = (Axis::log("share that lacks it, p"), Axis::log("that share a cycle later"));
+    let plot = section.plot("At the end, pull is faster", x, y);
+    for (color, runs) in spreads.iter().enumerate() {
+        let steps = runs.iter().flat_map(|shares| shares.windows(2));
+        let steps = steps.filter(|step| step[0] < 0.5).map(|step| Point::new(step[0], step[1]));
+        plot.add(DIRECTIONS[color], Look::Marks, color, steps);
     }
     let least = 1.0 / nodes as f64;
-    ending.add("p/e", Look::Curve, 0, curve(least * E, 0.5, |p| p / E));
-    ending.add("p²", Look::Curve, 1, curve(least.sqrt(), 0.5, |p| p * p));
-    start.add("doubling", Look::Curve, 6, curve(0.0, 9.0, f64::exp2));
-    section.plots.extend([start, ending]);
+    plot.add("p/e", Look::Curve, 0, curve(least * E, 0.5, |p| p / E));
+    plot.add("p²", Look::Curve, 1, curve(least.sqrt(), 0.5, |p| p * p));
     section.note(format!(
         "The table gives the cycles until all sites have one update. In the first plot the dashed \
          lines are c log n, with c chosen to meet the last point. The other two follow {nodes} \
@@ -70,20 +71,19 @@ pub fn spatial(lab: Lab) -> Section {
     let sizes = lab.pick(&[32, 64, 128, 256, 512, 1024, 2048][..], &[32, 64, 128, 256]);
     // On a long line an update travels for longer than it would be retained.
     let scenario = |nodes, a: &str| Scenario {
-        retention_time: Some(secs(86_400)),
+        retention_time: secs(86_400),
         ..lab.scenario(nodes, "full", "anti-entropy", &format!("spatial={a}"))
     };
     let times = times(lab, sizes, &["0", "1.5", "4"], scenario, &mut section);
     let laws: [(&str, Shape); 3] =
         [("log n", f64::ln), ("(log n)²", |n| n.ln().powi(2)), ("n", |n| n)];
     let title = "Polylogarithmic time for a < 2, polynomial for a > 2";
-    let mut plot = Plot::new(title, Axis::log("sites, n"), cycles_axis(true));
+    let plot = section.plot(title, Axis::log("sites, n"), Axis::log(CYCLES));
     for (color, (points, (shape, law))) in times.into_iter().zip(laws).enumerate() {
         let law = through_last(&points, law);
         plot.add(header[color + 1], Look::Marks, color, points);
         plot.add(shape, Look::Curve, color, law);
     }
-    section.plots.push(plot);
     section.note(
         "The cycles until push-pull anti-entropy has brought one update to all. The law names no \
          constant, so each dashed line is scaled to meet its last point.",
@@ -108,10 +108,6 @@ fn times(
         section.rows.push([size.to_string()].into_iter().chain(times).collect());
     }
     points.chunks(sizes.len()).map(Vec::from).collect()
-}
-
-fn cycles_axis(is_log: bool) -> Axis {
-    Axis { is_log, ..Axis::linear("cycles to the last delivery") }
 }
 
 /// A law's shape, scaled to meet the last of the points.

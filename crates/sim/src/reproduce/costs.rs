@@ -4,7 +4,7 @@ use rumorwire_core::Channel;
 
 use super::{Lab, curve, mean, point, publish_one};
 use crate::analysis::gossip_reaches_all;
-use crate::page::{Axis, Look, Plot, Point, Section, figure};
+use crate::page::{Axis, Look, Point, Section, figure};
 use crate::{Report, Run, Scenario, secs};
 
 pub fn gossip(lab: Lab) -> Section {
@@ -30,14 +30,12 @@ pub fn gossip(lab: Lab) -> Section {
     }
 
     let y = Axis::linear("share of messages that reached all");
-    let mut reach = Plot::new("A fanout of ln n + k reaches all", Axis::linear("fanout"), y);
+    let reach = section.plot("A fanout of ln n + k reaches all", Axis::linear("fanout"), y);
     reach.add("gossip", Look::Marks, 0, fanouts().map(|(x, it)| point(x, it, |it| it.complete)));
     reach.add("exp(-exp(-k))", Look::Curve, 6, curve(3.0, 12.0, law));
-    let mut cost =
-        Plot::new("Its cost", Axis::linear("fanout"), Axis::linear("payloads a message"));
+    let cost = section.plot("Its cost", Axis::linear("fanout"), Axis::linear("payloads a message"));
     cost.add("gossip", Look::Marks, 0, fanouts().map(|(x, reports)| point(x, reports, payloads)));
     cost.add("n × fanout", Look::Curve, 6, curve(3.0, 12.0, |fanout| n * fanout));
-    section.plots = vec![reach, cost];
     section.note(format!(
         "Eager push among {nodes} nodes that all know each other, over {} messages a point. The \
          load is even: no node sends more than the fanout. A small fanout costs less than the \
@@ -73,7 +71,7 @@ pub fn lazy_reliable(lab: Lab) -> Section {
     }));
 
     let title = "One best-effort broadcast, and n - 1 of them at worst";
-    let mut plot = Plot::new(title, Axis::log("processes, n"), Axis::log("payloads"));
+    let plot = section.plot(title, Axis::log("processes, n"), Axis::log("payloads"));
     let most = sizes[sizes.len() - 1] as f64;
     for (case, (name, law)) in
         [("no crash", "n - 1"), ("the sender crashes", "(n - 1)²")].into_iter().enumerate()
@@ -81,7 +79,6 @@ pub fn lazy_reliable(lab: Lab) -> Section {
         plot.add(name, Look::Marks, case, counts().map(|(n, count)| Point::new(n, count[case])));
         plot.add(law, Look::Curve, case, curve(3.0, most, |n| (n - 1.0).powi(case as i32 + 1)));
     }
-    section.plots.push(plot);
     section.note(
         "The sender crashes once all have its message. With no word of who has it, each of the \
          others then relays it.",

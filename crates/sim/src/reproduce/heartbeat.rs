@@ -9,7 +9,7 @@ use rumorwire_core::wire::{Frame, Message};
 use super::{Lab, curve};
 use crate::analysis::heartbeat_fail_time;
 use crate::observe::{Observer, Sent};
-use crate::page::{Axis, Look, Plot, Point, Section, figure};
+use crate::page::{Axis, Look, Point, Section, figure};
 use crate::{Network, NodeId, Run, Scenario, millis, node_of, secs};
 
 /// The detector runs this fast, and its times are then scaled to the paper's bandwidth.
@@ -61,25 +61,22 @@ pub fn figures(lab: Lab) -> Section {
     }
 
     let (x, y) = (Axis::linear("members, n"), Axis::linear("T_fail (s)"));
-    let mut by_size = Plot::new("At a fixed bandwidth, the time grows as n log n", x, y.clone());
+    let by_size = section.plot("At a fixed bandwidth, the time grows as n log n", x, y.clone());
     by_size.add("simulated, for 1e-1", Look::Marks, 0, simulated);
     for (color, mistake) in [MEASURABLE, 1e-3, 1e-6, 1e-9].into_iter().enumerate() {
         let law = (1..=20).map(|step| Point::new(step as f64 * 10.0, t_fail(step * 10, mistake)));
         by_size.add(&format!("analysis, {mistake:e}"), Look::Curve, color, law);
     }
-    let mut by_chance =
-        Plot::new("Fewer mistakes take longer; marks are the paper's", Axis::log("P_mistake"), y);
+    let by_chance = section.plot(
+        "Fewer mistakes take longer; marks are the paper's",
+        Axis::log("P_mistake"),
+        y,
+    );
     for (color, members) in [50, 100, 150, 200].into_iter().enumerate() {
         let paper = PUBLISHED.iter().filter(|it| it.0 == members).map(|it| Point::new(it.1, it.2));
         by_chance.add(&format!("{members} members"), Look::Marks, color, paper);
-        by_chance.add(
-            "",
-            Look::Curve,
-            color,
-            curve(1e-10, 0.1, |mistake| t_fail(members, mistake)),
-        );
+        by_chance.add("", Look::Curve, color, curve(1e-10, 0.1, |it| t_fail(members, it)));
     }
-    section.plots = vec![by_size, by_chance];
     section.note(
         "Van Renesse, Minsky and Hayden: one failed member, 250 bytes a second, 8 bytes a member. \
          The paper's values are read off its plots. The simulated time is that within which all \

@@ -1,7 +1,7 @@
 //! The overlays that Leitão, Pereira and Rodrigues compare in HyParView's report.
 
 use super::{Lab, point};
-use crate::page::{Axis, Look, Plot, Point, Section, figure, percent};
+use crate::page::{Axis, Look, Point, Section, figure, percent};
 use crate::{Overlay, Run, Scenario, millis};
 
 const CRASHES: [f64; 4] = [0.2, 0.5, 0.8, 0.95];
@@ -41,34 +41,16 @@ const PUBLISHED: [Published; 3] = [
 ];
 
 pub fn properties(lab: Lab) -> Section {
-    let header = [
-        "overlay",
-        "clustering",
-        "directed",
-        "paper",
-        "mean path",
-        "directed",
-        "paper",
-        "most hops",
-        "paper",
-    ];
+    let graphs = ["clustering", "directed", "paper", "mean path", "directed", "paper"];
+    let header = [&["overlay"][..], &graphs, &["most hops", "paper"]].concat();
     let mut section = Section::new("Overlays: clustering, paths and hops", &header);
     let scenarios = PUBLISHED.each_ref().map(|it| scenario(lab, it, 30, 0.0));
     let measure = |run: &mut Run| (run.measure(&mut |_, _| {}), Overlay::directed(&run.cluster));
     let results = lab.study(&scenarios, |_| 1, measure);
     for (published, (report, directed)) in PUBLISHED.iter().zip(results.concat()) {
         let [clustering, path, hops] = published.properties;
-        let ours = &report.overlay;
-        let row = [
-            ours.clustering,
-            directed.0,
-            clustering,
-            ours.avg_path,
-            directed.1,
-            path,
-            report.ldh,
-            hops,
-        ];
+        let Overlay { clustering: ours, avg_path, .. } = report.overlay;
+        let row = [ours, directed.0, clustering, avg_path, directed.1, path, report.ldh, hops];
         section.rows.push([published.name.into()].into_iter().chain(row.map(figure)).collect());
     }
     section.note(setting(&scenarios[0]));
@@ -95,21 +77,21 @@ pub fn mass_failure(lab: Lab) -> Section {
 
     let (x, y) =
         (Axis::linear("nodes that crash at once (%)"), Axis::linear("deliveries made (%)"));
-    let mut plot = Plot::new("Reliability; dashed lines are the paper's", x, y);
+    let plot = section.plot("Reliability; dashed lines are the paper's", x, y);
+    let mut rows = Vec::new();
     for (color, (published, reports)) in PUBLISHED.iter().zip(reports.chunks(4)).enumerate() {
         let (mut ours, mut theirs) = (Vec::new(), Vec::new());
         for ((crash, reports), paper) in CRASHES.iter().zip(reports).zip(published.reliability) {
             let delivered = point(crash * 100.0, reports, |report| report.reliability * 100.0);
             let text = delivered.text(|it| percent(it / 100.0));
-            let row = [percent(*crash), text, percent(paper / 100.0)];
-            section.rows.push([published.name.into()].into_iter().chain(row).collect());
+            rows.push(vec![published.name.into(), percent(*crash), text, percent(paper / 100.0)]);
             ours.push(delivered);
             theirs.push(Point::new(crash * 100.0, paper));
         }
         plot.add(published.name, Look::Joined, color, ours);
         plot.add("", Look::Curve, color, theirs);
     }
-    section.plots.push(plot);
+    section.rows = rows;
     section.note(format!(
         "{} Then nodes crash, and {messages} messages follow before the next cycle. The \
              paper's values are read off its plot.",

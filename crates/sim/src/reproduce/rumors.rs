@@ -2,7 +2,7 @@
 
 use super::{Lab, changing_senders, curve, lacking, mean, publish_one};
 use crate::analysis::{rumor_infective, rumor_residue};
-use crate::page::{Axis, Look, Plot, Point, Section, figure};
+use crate::page::{Axis, Look, Point, Section, figure};
 use crate::{Report, Run, Scenario, millis};
 
 const SITES: usize = 1000;
@@ -54,7 +54,7 @@ pub fn laws(lab: Lab) -> Section {
     }
 
     let (x, y) = (Axis::linear("share that has not heard, s"), Axis::linear("share spreading, i"));
-    let mut plot = Plot::new("i(s) = (k + 1)(1 - s)/k + ln(s)/k", x, y);
+    let plot = section.plot("i(s) = (k + 1)(1 - s)/k + ln(s)/k", x, y);
     let large =
         [0, 1, 3].map(|index| Scenario { nodes: lab.pick(10_000, 2000), ..free[index].clone() });
     for (color, (k, points)) in
@@ -64,17 +64,15 @@ pub fn laws(lab: Lab) -> Section {
         plot.add(&format!("k = {k}"), Look::Marks, color, points.concat());
         plot.add("", Look::Curve, color, law);
     }
-    section.plots.push(plot);
 
     let (x, y) = (Axis::linear("payloads per site, m"), Axis::log("residue"));
-    let mut plot = Plot::new("m payloads a site leave a residue of exp(-m)", x, y);
+    let plot = section.plot("m payloads a site leave a residue of exp(-m)", x, y);
     let names = ["feedback, coin", "the same on free clocks", "feedback, counter", "blind, coin"];
     for (color, (name, variant)) in names.into_iter().zip(reports.chunks(ks.len())).enumerate() {
         let points = variant.iter().map(|it| Point::new(mean(it, traffic), mean(it, residue)));
         plot.add(name, Look::Marks, color, points);
     }
     plot.add("exp(-m)", Look::Curve, 6, curve(0.0, 6.0, |m| (-m).exp()));
-    section.plots.push(plot);
 
     section.note(
         "Push with feedback and a coin. Dashed lines are the laws. The analysis counts only the \

@@ -1,6 +1,6 @@
 //! What a scenario has scheduled: the senders' starts, and the events.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use rand::seq::{IndexedRandom, SliceRandom};
 use rumorwire_core::Time;
@@ -13,12 +13,12 @@ use crate::{Cluster, Load, NodeId, NodeSpec};
 const SEEDS: usize = 3;
 
 pub struct Agenda<'a> {
+    scenario: &'a Scenario,
     /// By their time, and the order in which they were added.
     steps: BTreeMap<(Time, usize), Step<'a>>,
     added: usize,
-    /// Sorted.
-    senders: Vec<NodeId>,
-    zones: u16,
+    /// The senders, which are never stopped.
+    spared: BTreeSet<NodeId>,
 }
 
 enum Step<'a> {
@@ -30,24 +30,14 @@ enum Step<'a> {
 }
 
 impl<'a> Agenda<'a> {
-    /// The senders take turns, evenly spaced over the interval.
-    pub fn new(
-        scenario: &Scenario,
-        events: &'a [Event],
-        senders: &[NodeId],
-        messages: u64,
-        start: Time,
-    ) -> Self {
-        let mut agenda = Self {
-            steps: BTreeMap::new(),
-            added: 0,
-            senders: senders.into(),
-            zones: scenario.zones,
-        };
-        agenda.senders.sort_unstable();
-        for event in events {
+    /// The measured part of a run, or its warm-up. The senders start evenly spaced over an interval.
+    pub fn new(scenario: &'a Scenario, senders: &[NodeId], is_measured: bool, start: Time) -> Self {
+        let spared = senders.iter().copied().collect();
+        let mut agenda = Self { scenario, steps: BTreeMap::new(), added: 0, spared };
+        for event in scenario.events.iter().filter(|_| is_measured) {
             agenda.add(start + event.at, Step::Happen(event, event.times - 1));
         }
+        let messages = if is_measured { scenario.messages } else { scenario.warmup };
         for (turn, &sender) in (0..messages).zip(senders) {
             let count = (messages - turn).div_ceil(senders.len() as u64);
             let load = Load::paced(count, scenario.payload_bytes, scenario.interval);
@@ -90,7 +80,7 @@ impl<'a> Agenda<'a> {
         let mut nodes: Vec<NodeId> = cluster.alive().filter(in_zone).collect();
         let count = event.amount.of(nodes.len());
         if !matches!(event.action, Action::Freeze | Action::Partition) {
-            nodes.retain(|node| self.senders.binary_search(node).is_err());
+            nodes.retain(|node| !self.spared.contains(node));
         }
         nodes.shuffle(cluster.rng());
         nodes.truncate(count);
@@ -119,8 +109,7 @@ impl<'a> Agenda<'a> {
         let members: Vec<NodeId> = cluster.alive().collect();
         for _ in 0..count {
             let seeds = members.sample(cluster.rng(), SEEDS).copied().collect();
-            let zone = zone.unwrap_or((cluster.len() % usize::from(self.zones)) as u16);
-            let zone = (self.zones > 1).then_some(zone);
+            let zone = self.scenario.zone_of(cluster.len()).map(|dealt| zone.unwrap_or(dealt));
             cluster.add(NodeSpec { seeds, zone, ..NodeSpec::default() });
         }
     }

@@ -82,37 +82,29 @@ impl<'a> Run<'a> {
     pub fn measure(&mut self, progress: OnProgress) -> Report {
         let scenario = self.scenario;
         self.cluster.observe(Audit::of(self.cluster.len()));
-        let (mut first_seqs, mut settled) = (vec![0; scenario.senders], true);
-        if scenario.warmup > 0 {
-            (_, settled) = self.spread(scenario.warmup, first_seqs, false, progress);
-            first_seqs = self.cluster.observer::<Meter>().next_seqs();
-        }
+        let is_warm = scenario.warmup == 0 || self.spread(false, progress).1;
         for &node in self.order.iter().rev().take(scenario.crashing()) {
             self.cluster.kill(node);
         }
-        let (sent, has_settled) = self.spread(scenario.messages, first_seqs, true, progress);
+        let (sent, has_settled) = self.spread(true, progress);
         progress("measuring the overlay", 1.0);
         self.cluster.observer::<Meter>().report(
             &self.cluster,
             scenario,
             sent,
-            settled && has_settled,
+            is_warm && has_settled,
         )
     }
 
     /// Sends messages, and waits until they have settled. Returns their traffic, which leaves out
     /// the final wait for silence, and whether they did settle.
-    fn spread(
-        &mut self,
-        messages: u64,
-        first_seqs: Vec<u64>,
-        is_measured: bool,
-        progress: OnProgress,
-    ) -> (Count, bool) {
+    fn spread(&mut self, is_measured: bool, progress: OnProgress) -> (Count, bool) {
         let (scenario, senders) = (self.scenario, self.senders().to_vec());
         let cluster = &mut self.cluster;
-        let events = if is_measured { &scenario.events[..] } else { &[] };
-        let mut agenda = Agenda::new(scenario, events, &senders, messages, cluster.now());
+        let mut agenda = Agenda::new(scenario, &senders, is_measured, cluster.now());
+        let warmup = cluster.take_observer::<Meter>();
+        let first_seqs = warmup.map_or(vec![0; senders.len()], |meter| meter.next_seqs());
+        let messages = if is_measured { scenario.messages } else { scenario.warmup };
         cluster.observe(Meter::new(cluster, &senders, first_seqs, messages));
 
         let quiet = scenario.period().max(secs(1)) * QUIET_ROUNDS;
@@ -160,8 +152,7 @@ fn join_all(cluster: &mut Cluster, scenario: &Scenario, progress: OnProgress) {
         let members = cluster.len();
         progress("joining", members as f64 / scenario.nodes as f64);
         for node in members..scenario.nodes.min(members + 1 + members / MEMBERS_PER_JOINER) {
-            let zone = (scenario.zones > 1).then(|| (node % usize::from(scenario.zones)) as u16);
-            cluster.add(NodeSpec { zone, ..NodeSpec::default() });
+            cluster.add(NodeSpec { zone: scenario.zone_of(node), ..NodeSpec::default() });
             if members > 0 {
                 let contact = cluster.rng().random_range(..members);
                 let contact = cluster.process(contact);

@@ -18,10 +18,10 @@ Examples:
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub struct Args {
-    /// How many seeds to run [default: 1000, or 1 with --seed]
+    /// How many random trials to run, each from its own seed [default: 1000, or 1 with --seed]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..=10_000_000))]
     seeds: Option<u64>,
-    /// The first seed. If it is the only one, each step of it is printed [default: 0]
+    /// The random seed of the first trial. A single trial prints its steps [default: 0]
     #[arg(long, value_name = "X")]
     seed: Option<u64>,
     #[command(flatten)]

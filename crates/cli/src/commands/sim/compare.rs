@@ -15,8 +15,8 @@ use super::settings::{Draft, ScenarioArgs, Setting};
 const MAX_RUNS: usize = 100_000;
 
 pub const EXAMPLES: &str = "\
-Any setting or parameter takes a list of values, and every combination is run. A parameter is left
-out for the protocols that do not take it.
+Any Scenario flag, and any protocol parameter of --set, takes a list of values. Every combination is
+run. A protocol that has no such parameter runs without it.
 
 Examples:
   rumorwire sim compare --protocol plumtree,flood,gossip --crash 0,0.2,0.5,0.8
@@ -24,10 +24,10 @@ Examples:
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// How many seeds to run each combination with, from --seed upwards
+    /// How many times to run each combination, with random seeds from --seed upwards
     #[arg(long, value_name = "N", default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
     seeds: u16,
-    /// The swept setting or parameter to plot along the x axis [default: the last of numbers]
+    /// The flag or parameter to plot along the x axis [default: the last with a list of numbers]
     #[arg(long, value_name = "NAME")]
     x: Option<String>,
     /// Where to write a line for each run

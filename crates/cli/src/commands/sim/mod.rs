@@ -32,12 +32,12 @@ enum Command {
     /// Simulate one cluster, and report how its messages spread
     #[command(after_help = run::EXAMPLES)]
     Run(run::Args),
-    /// Sweep protocols, parameters and seeds, and write CSV and a page of plots
+    /// Run every combination of some settings, and write CSV and a page of plots
     #[command(after_help = compare::EXAMPLES)]
     Compare(compare::Args),
-    /// Look for bugs in the broadcast, the roster and the store, under random faults
+    /// Test Rumorwire's own protocols for bugs, on random clusters with random faults
     Check(check::Args),
-    /// Set the papers' figures and laws beside ours
+    /// Repeat the experiments of the protocols' research papers, and compare the results
     Reproduce(reproduce::Args),
 }
 

@@ -28,13 +28,13 @@ pub struct Args {
     /// Use smaller clusters and fewer runs than the papers: seconds, not minutes
     #[arg(long)]
     quick: bool,
-    /// Also write a page with the tables and the plots of the laws
+    /// Also write a page with the tables, and plots of our results against the papers' formulas
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
     /// Print the tables and the plots' points as JSON
     #[arg(long)]
     json: bool,
-    /// The first seed
+    /// The random seed. An experiment of several runs counts upwards from it
     #[arg(long, value_name = "X", default_value_t = 1)]
     seed: u64,
     #[command(flatten)]

@@ -24,7 +24,7 @@ pub struct Args {
     /// Print the result as JSON
     #[arg(long)]
     json: bool,
-    /// Write a page that draws the overlay and replays the messages
+    /// Write a page that draws the nodes and their links, and replays the messages
     #[arg(long, value_name = "FILE")]
     html: Option<PathBuf>,
     #[command(flatten)]
