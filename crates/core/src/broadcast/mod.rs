@@ -13,7 +13,6 @@ mod seen;
 use std::sync::Arc;
 
 pub use backpressure::Hold;
-pub use ranges::Ranges;
 
 use crate::wire::Batch;
 use crate::{Context, PeerId, Protocol};

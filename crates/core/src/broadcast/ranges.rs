@@ -2,54 +2,58 @@
 
 use std::ops::Range;
 
-/// Numbers, as sorted ranges that do not touch.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Ranges(Vec<Range<u64>>);
+use rangemap::RangeSet;
+
+/// Invariant: every later range starts above the watermark. So a set without holes allocates
+/// nothing, which matters in a simulation with millions of them.
+#[derive(Clone, Debug, Default)]
+pub struct Ranges {
+    watermark: u64,
+    later: RangeSet<u64>,
+}
 
 impl Ranges {
     /// Adds numbers, and returns how many of them were new.
-    pub fn insert(&mut self, new: Range<u64>) -> u64 {
+    pub fn insert(&mut self, numbers: Range<u64>) -> u64 {
+        let new = numbers.start.max(self.watermark)..numbers.end;
         if new.is_empty() {
             return 0;
         }
-        let first = self.0.partition_point(|range| range.end < new.start);
-        let past = self.0.partition_point(|range| range.start <= new.end);
-        let touched = &self.0[first..past];
-        let start = touched.first().map_or(new.start, |range| range.start.min(new.start));
-        let end = touched.last().map_or(new.end, |range| range.end.max(new.end));
-        let before: u64 = touched.iter().map(|range| range.end - range.start).sum();
-        if self.0.is_empty() {
-            // Most sets never get a second range, and a simulation has millions of them.
-            self.0.reserve_exact(1);
+        let added = self.later.gaps(&new).map(|gap| gap.end - gap.start).sum();
+        if new.start > self.watermark {
+            self.later.insert(new);
+        } else {
+            self.watermark = self.later.get(&new.end).map_or(new.end, |joined| joined.end);
+            self.later.remove(0..self.watermark);
         }
-        self.0.splice(first..past, std::iter::once(start..end));
-        end - start - before
+        added
     }
 
-    /// Whether it has this number.
     pub fn contains(&self, number: u64) -> bool {
-        let index = self.0.partition_point(|range| range.end <= number);
-        self.0.get(index).is_some_and(|range| range.start <= number)
+        number < self.watermark || self.later.contains(&number)
     }
 
     /// The lowest number that it lacks.
     pub fn watermark(&self) -> u64 {
-        self.0.first().filter(|range| range.start == 0).map_or(0, |range| range.end)
+        self.watermark
     }
 
     /// One more than its highest number.
     pub fn frontier(&self) -> u64 {
-        self.0.last().map_or(0, |range| range.end)
+        self.later.last().map_or(self.watermark, |range| range.end)
     }
 
     /// How many runs of absent numbers lie between its ranges.
     pub fn holes(&self) -> usize {
-        self.0.len().saturating_sub(1)
+        self.later.len().saturating_sub(usize::from(self.watermark == 0))
     }
 
     /// Its ranges, in order.
     pub fn iter(&self) -> impl Iterator<Item = Range<u64>> {
-        self.0.iter().cloned()
+        (self.watermark > 0)
+            .then_some(0..self.watermark)
+            .into_iter()
+            .chain(self.later.iter().cloned())
     }
 }
 

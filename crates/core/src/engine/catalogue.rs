@@ -4,9 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::broadcast::epidemic::{anti_entropy, flood, gossip, rumor};
-use crate::broadcast::group::{
-    all_ack, best_effort, chain, eager_reliable, lazy_reliable, majority_ack,
-};
+use crate::broadcast::group::{best_effort, chain, eager_reliable, lazy_reliable, uniform};
 use crate::broadcast::{Broadcast, plumtree};
 use crate::delivery::Pattern;
 use crate::membership::{Membership, cyclon, full, hyparview, scamp, symmetric};
@@ -54,8 +52,8 @@ const BROADCASTS: &[(&str, (Maker, Promises))] = &[
     ("eager-reliable", (Maker::Group(eager_reliable::factory), Promises::RELIABLE)),
     ("lazy-reliable", (Maker::Group(lazy_reliable::factory), Promises::RELIABLE)),
     ("chain", (Maker::Group(chain::factory), Promises::RELIABLE)),
-    ("all-ack", (Maker::Group(all_ack::factory), Promises::UNIFORM)),
-    ("majority-ack", (Maker::Group(majority_ack::factory), Promises::UNIFORM)),
+    ("all-ack", (Maker::Group(uniform::all_ack), Promises::UNIFORM)),
+    ("majority-ack", (Maker::Group(uniform::majority_ack), Promises::UNIFORM)),
     ("gossip", (Maker::Samples(gossip::factory), Promises::PROBABLE)),
     ("flood", (Maker::Samples(flood::factory), Promises::PROBABLE)),
     ("anti-entropy", (Maker::Samples(anti_entropy::factory), Promises::EVENTUAL)),

@@ -25,6 +25,11 @@ impl Wakeup {
         (now >= self.due).then(|| now - std::mem::replace(&mut self.due, Time::NEVER))
     }
 
+    /// Forgets the timer, once it has fired.
+    pub fn clear(&mut self) {
+        self.due = Time::NEVER;
+    }
+
     pub fn is_set(&self) -> bool {
         self.due != Time::NEVER
     }

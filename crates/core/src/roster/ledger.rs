@@ -15,18 +15,30 @@ pub const REMEMBERED: Duration = Duration::from_secs(3600);
 const RECORDS_PER_FRAME: usize = 64;
 
 /// The members, as a failure detector reads and changes them.
-#[derive(Default)]
 pub struct Ledger {
-    pub(super) members: Members,
+    members: Members,
     /// Whether others' suspicions and verdicts count here.
-    pub(super) trusts_others: bool,
+    trusts_others: bool,
     /// The processes whose records changed, for the roster to act on.
-    pub(super) changed: Vec<PeerId>,
+    changed: Vec<PeerId>,
     /// Those that a peer's table has as failed, and this one not yet.
-    pub(super) doubted: Vec<PeerId>,
+    doubted: Vec<PeerId>,
 }
 
 impl Ledger {
+    pub(super) fn new(trusts_others: bool) -> Self {
+        let (changed, doubted) = (Vec::new(), Vec::new());
+        Self { members: Members::default(), trusts_others, changed, doubted }
+    }
+
+    pub(super) fn pop_changed(&mut self) -> Option<PeerId> {
+        self.changed.pop()
+    }
+
+    pub(super) fn take_doubted(&mut self) -> Vec<PeerId> {
+        std::mem::take(&mut self.doubted)
+    }
+
     /// The table.
     pub fn members(&self) -> &Members {
         &self.members

@@ -33,7 +33,7 @@ pub(crate) struct Roster {
 
 impl Roster {
     pub fn new(detector: Box<dyn Detector>) -> Self {
-        let ledger = Ledger { trusts_others: detector.trusts_others(), ..Ledger::default() };
+        let ledger = Ledger::new(detector.trusts_others());
         Self { ledger, detector, started: Time::ZERO, outranked: Vec::new() }
     }
 
@@ -85,14 +85,14 @@ impl Roster {
     }
 
     fn act_on_changes(&mut self, cx: &mut Context) {
-        while let Some(id) = self.ledger.changed.pop() {
+        while let Some(id) = self.ledger.pop_changed() {
             let is_namesake = |it: &Record| it.is_live() && it.profile.name == cx.profile.name;
             if self.members().get(id).is_some_and(is_namesake) {
                 self.claim(id, false, cx);
             }
             self.detector.on_change(id, &mut self.ledger, cx);
         }
-        for id in std::mem::take(&mut self.ledger.doubted) {
+        for id in self.ledger.take_doubted() {
             self.detector.on_old_verdict(id, cx);
         }
     }

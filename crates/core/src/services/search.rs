@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use crate::protocol::Wakeup;
 use crate::protocol::sample;
 use crate::wire::Message;
 use crate::wire::roster::Profile;
@@ -25,7 +26,7 @@ const ROUND: Duration = Duration::from_millis(500);
 pub struct Search {
     open: BTreeMap<u64, Open>,
     started: u64,
-    is_timer_set: bool,
+    retry: Wakeup,
 }
 
 struct Open {
@@ -62,8 +63,8 @@ impl Search {
     }
 
     fn set_timer(&mut self, cx: &mut Context) {
-        if !self.open.is_empty() && !std::mem::replace(&mut self.is_timer_set, true) {
-            cx.set_timer(Timer::Retry, ROUND);
+        if !self.open.is_empty() {
+            self.retry.set(Timer::Retry, ROUND, cx);
         }
     }
 }
@@ -113,7 +114,7 @@ impl Protocol for Search {
 
     fn on_timer(&mut self, _: Timer, cx: &mut Context) {
         self.open.values_mut().for_each(|open| open.send_walkers(cx));
-        self.is_timer_set = false;
+        self.retry.clear();
         self.set_timer(cx);
     }
 }

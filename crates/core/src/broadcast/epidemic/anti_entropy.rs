@@ -7,9 +7,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::{Cycles, Epidemic, Known, Site, partners};
 use crate::broadcast::Broadcast;
 use crate::broadcast::backpressure::is_behind;
-use crate::broadcast::epidemic::{self, Epidemic, Known, Pace, Site, partners};
 use crate::broadcast::held::{Dropped, Held};
 use crate::broadcast::seen::MAX_ORIGINS;
 use crate::protocol::Cycle;
@@ -33,7 +33,7 @@ pub(crate) fn factory(params: &mut Params) -> Built<dyn Broadcast> {
         params.choice("direction", &[("push-pull", PushPull), ("push", Push), ("pull", Pull)])?;
     let form = params.choice("digest", &[("vector", Vector), ("ids", Ids), ("delta", Delta)])?;
     let exchange = Exchange { direction, form, ..Exchange::default() };
-    Ok(epidemic::factory(AntiEntropy { cycle: Cycle::new(params)?, exchange }))
+    Ok(super::factory(AntiEntropy { cycle: Cycle::new(params)?, exchange }))
 }
 
 #[derive(Clone)]
@@ -43,8 +43,8 @@ struct AntiEntropy {
 }
 
 impl Epidemic for AntiEntropy {
-    fn pace(&self) -> Option<Pace> {
-        Some(Pace { cycle: self.cycle, lifetime: LIFETIME })
+    fn cycles(&self) -> Option<Cycles> {
+        Some(Cycles { cycle: self.cycle, lifetime: LIFETIME })
     }
 
     fn is_promising(&self) -> bool {
@@ -94,7 +94,7 @@ pub(super) struct Exchange {
     /// Younger batches are left to the protocol in front.
     min_age: Duration,
     partners: BTreeMap<PeerId, Partner>,
-    /// For each origin, where this site is stuck, and how many notices said that it is for good.
+    /// For each origin, the watermark that this site cannot get past, and how many notices said that it is for good.
     doubts: BTreeMap<PeerId, (u64, u8)>,
 }
 
@@ -197,9 +197,9 @@ impl Exchange {
         if self.doubts.len() >= MAX_ORIGINS {
             self.doubts.pop_first();
         }
-        let (stuck_at, notices) = self.doubts.entry(dropped.origin).or_default();
-        *notices = if *stuck_at == watermark { *notices + 1 } else { 1 };
-        *stuck_at = watermark;
+        let (blocked_at, notices) = self.doubts.entry(dropped.origin).or_default();
+        *notices = if *blocked_at == watermark { *notices + 1 } else { 1 };
+        *blocked_at = watermark;
         if *notices >= NOTICES || dropped.born < cx.since {
             self.doubts.remove(&dropped.origin);
             site.seen.give_up(&dropped, cx);

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use super::Site;
 use crate::PeerId;
-use crate::broadcast::Ranges;
 use crate::broadcast::held::Held;
+use crate::broadcast::ranges::Ranges;
 use crate::broadcast::seen::{MAX_HOLES, MAX_ORIGINS, Seen};
 use crate::wire::epidemic::{Digest, Have};
 
@@ -15,7 +15,7 @@ pub struct Known(BTreeMap<PeerId, Ranges>);
 
 impl Digest {
     /// All that a site has seen, holes and all, in as few numbers as will say it.
-    pub(in crate::broadcast) fn exact(seen: &Seen) -> Self {
+    pub fn exact(seen: &Seen) -> Self {
         let streams = seen.streams().map(|(origin, stream)| {
             let runs = stream.seqs.iter().filter(|run| run.start > 0);
             let runs = runs.flat_map(|run| [run.start, run.end]).collect();
@@ -56,7 +56,7 @@ impl Known {
     }
 
     /// The batches in the site's archive that the peer lacks, each origin's in order.
-    pub(in crate::broadcast) fn lacks<'a>(&self, site: &'a Site) -> impl Iterator<Item = &'a Held> {
+    pub fn lacks<'a>(&self, site: &'a Site) -> impl Iterator<Item = &'a Held> {
         site.seen.streams().flat_map(move |(origin, _)| {
             let seqs = self.0.get(&origin);
             let later = site.archive.after(origin, self.watermark(origin));

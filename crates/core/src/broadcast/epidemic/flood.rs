@@ -1,7 +1,7 @@
 //! Flooding: a node passes each new batch to its whole view, but not back to where it came from.
 
+use super::{Epidemic, Site};
 use crate::broadcast::Broadcast;
-use crate::broadcast::epidemic::{self, Epidemic, Site};
 use crate::broadcast::held::Held;
 use crate::protocol::params::{Built, Params};
 use crate::wire::Message;
@@ -9,7 +9,7 @@ use crate::{Context, PeerId};
 
 /// It takes no parameters.
 pub(crate) fn factory(_: &mut Params) -> Built<dyn Broadcast> {
-    Ok(epidemic::factory(Flood))
+    Ok(super::factory(Flood))
 }
 
 #[derive(Clone)]

@@ -7,10 +7,11 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
+use super::{Cycles, Epidemic, Known, Site, partners};
 use crate::broadcast::Broadcast;
-use crate::broadcast::epidemic::{self, Epidemic, Known, Pace, Site, partners};
 use crate::broadcast::held::{Held, Id};
 use crate::protocol::Cycle;
+use crate::protocol::Wakeup;
 use crate::protocol::params::{Built, Params};
 use crate::wire::Message;
 use crate::wire::epidemic::{Digest, Ids};
@@ -32,13 +33,13 @@ pub(crate) fn factory(params: &mut Params) -> Built<dyn Broadcast> {
     let modes = [("eager", Mode::Eager), ("lazy", Mode::Lazy), ("pull", Mode::Pull)];
     let mode = params.choice("mode", &modes)?;
     let rounds = params.number("rounds", 1..=10_000)?;
-    Ok(epidemic::factory(Gossip {
+    Ok(super::factory(Gossip {
         mode,
         fanout: params.number("fanout", 1..=1000)?.unwrap_or(FANOUT),
         rounds: rounds.unwrap_or(if mode == Mode::Pull { PULL_ROUNDS } else { u32::MAX }),
         cycle: (mode == Mode::Pull).then(|| Cycle::new(params)).transpose()?,
         wanted: BTreeMap::new(),
-        is_timer_set: false,
+        retry: Wakeup::default(),
         on_offer: VecDeque::new(),
         cycles: 0,
     }))
@@ -59,7 +60,7 @@ struct Gossip {
     rounds: u32,
     cycle: Option<Cycle>,
     wanted: BTreeMap<Id, Wanted>,
-    is_timer_set: bool,
+    retry: Wakeup,
     /// Under pull, the archived batches and the last cycle of each.
     on_offer: VecDeque<(Id, u64)>,
     cycles: u64,
@@ -132,15 +133,15 @@ impl Gossip {
     }
 
     fn set_timer(&mut self, cx: &mut Context) {
-        if !self.wanted.is_empty() && !std::mem::replace(&mut self.is_timer_set, true) {
-            cx.set_timer(Timer::Retry, RETRY / 2);
+        if !self.wanted.is_empty() {
+            self.retry.set(Timer::Retry, RETRY / 2, cx);
         }
     }
 }
 
 impl Epidemic for Gossip {
-    fn pace(&self) -> Option<Pace> {
-        self.cycle.map(|cycle| Pace { cycle, lifetime: self.rounds })
+    fn cycles(&self) -> Option<Cycles> {
+        self.cycle.map(|cycle| Cycles { cycle, lifetime: self.rounds })
     }
 
     fn on_publish(&mut self, held: Held, site: &mut Site, cx: &mut Context) {
@@ -190,7 +191,7 @@ impl Epidemic for Gossip {
         for (source, ids) in requests {
             cx.send(source, Message::Want(Ids::of(ids)));
         }
-        self.is_timer_set = false;
+        self.retry.clear();
         self.set_timer(cx);
     }
 

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 
-pub(super) use digest::Known;
+use digest::Known;
 use outbox::Outbox;
 
 use super::{Broadcast, Hold};
@@ -23,6 +23,7 @@ use crate::broadcast::held::Held;
 use crate::broadcast::seen::Seen;
 use crate::delivery::pace::PATIENCE;
 use crate::protocol::Cycle;
+use crate::protocol::Wakeup;
 use crate::protocol::params::Factory;
 use crate::wire::{Batch, Data, Message};
 use crate::{Context, PeerChange, PeerId, Protocol, Timer};
@@ -31,9 +32,9 @@ use crate::{Context, PeerChange, PeerId, Protocol, Timer};
 const CANDIDATES: usize = 8;
 
 /// A protocol that spreads batches from peer to peer, over links that may lose them.
-pub(super) trait Epidemic: Clone + Send + Sync + 'static {
+trait Epidemic: Clone + Send + Sync + 'static {
     /// Its cycles, if it works in cycles.
-    fn pace(&self) -> Option<Pace> {
+    fn cycles(&self) -> Option<Cycles> {
         None
     }
 
@@ -60,14 +61,14 @@ pub(super) trait Epidemic: Clone + Send + Sync + 'static {
 
 /// How a protocol that works in cycles moves.
 #[derive(Clone, Copy)]
-pub(super) struct Pace {
+struct Cycles {
     pub cycle: Cycle,
     /// How many cycles a batch should stay in every archive, so that it reaches all.
     pub lifetime: u32,
 }
 
 /// One node's part in an epidemic.
-pub(super) struct Site {
+struct Site {
     pub seen: Seen,
     pub archive: Archive,
     pub outbox: Outbox,
@@ -88,7 +89,7 @@ impl Site {
 
 /// Up to `count` random peers, never `except`. In a zone, three picks in four stay within it, as
 /// far as the sample and the roster allow: near partners are cheap, and a few far ones are enough.
-pub(super) fn partners(count: usize, except: PeerId, cx: &mut Context) -> Vec<PeerId> {
+fn partners(count: usize, except: PeerId, cx: &mut Context) -> Vec<PeerId> {
     let zone = &cx.profile.zone;
     let Some(members) = cx.members.filter(|_| !zone.is_empty()) else {
         return cx.sample(count, except);
@@ -105,7 +106,7 @@ pub(super) fn partners(count: usize, except: PeerId, cx: &mut Context) -> Vec<Pe
 }
 
 /// Gives each new node a copy of `epidemic`, on a site of its own.
-pub(super) fn factory(epidemic: impl Epidemic) -> Factory<dyn Broadcast> {
+fn factory(epidemic: impl Epidemic) -> Factory<dyn Broadcast> {
     Arc::new(move || {
         let site = Site {
             seen: Seen::new(epidemic.is_promising()),
@@ -126,7 +127,7 @@ struct Runner<E> {
 #[derive(Default)]
 struct Publisher {
     backpressure: Backpressure,
-    is_timer_set: bool,
+    upkeep: Wakeup,
     /// The number after its last message.
     published: u64,
     /// What it has published and the cycles so far have not paid for.
@@ -139,7 +140,7 @@ impl<E: Epidemic> Runner<E> {
     /// No one acknowledges anything, so publishers keep to a rate instead: that at which all of
     /// them together fill half an archive in a batch's lifetime.
     fn allowance_bytes(&self, cx: &Context) -> u64 {
-        let Some(Pace { cycle, lifetime }) = self.epidemic.pace() else { return u64::MAX };
+        let Some(Cycles { cycle, lifetime }) = self.epidemic.cycles() else { return u64::MAX };
         let lately = cx.now - cycle.period * lifetime;
         let others = self.site.seen.streams().filter(|(id, it)| *id != cx.me && it.heard >= lately);
         let shares = 2 * u64::from(lifetime) * (others.count() as u64 + 1);
@@ -151,8 +152,8 @@ impl<E: Epidemic> Runner<E> {
         let overspent = (publisher.spent_bytes >= publisher.allowance_bytes).then_some(cx.me);
         let slow = self.site.outbox.slow_peer(cx.now).filter(|_| !cx.settings.skip_slow);
         publisher.backpressure.set_or_own(slow.or(overspent), cx);
-        if slow.is_some() && !std::mem::replace(&mut publisher.is_timer_set, true) {
-            cx.set_timer(Timer::Upkeep, PATIENCE / 4);
+        if slow.is_some() {
+            publisher.upkeep.set(Timer::Upkeep, PATIENCE / 4, cx);
         }
     }
 
@@ -170,8 +171,8 @@ impl<E: Epidemic> Runner<E> {
 
 impl<E: Epidemic> Protocol for Runner<E> {
     fn start(&mut self, cx: &mut Context) {
-        if let Some(pace) = self.epidemic.pace() {
-            pace.cycle.start(cx);
+        if let Some(cycles) = self.epidemic.cycles() {
+            cycles.cycle.start(cx);
         }
     }
 
@@ -181,9 +182,9 @@ impl<E: Epidemic> Protocol for Runner<E> {
     }
 
     fn on_timer(&mut self, timer: Timer, cx: &mut Context) {
-        match (timer, self.epidemic.pace(), &mut self.publisher) {
-            (Timer::Cycle, Some(pace), _) => self.on_cycle(pace.cycle.period, cx),
-            (Timer::Upkeep, _, Some(publisher)) => publisher.is_timer_set = false,
+        match (timer, self.epidemic.cycles(), &mut self.publisher) {
+            (Timer::Cycle, Some(cycles), _) => self.on_cycle(cycles.cycle.period, cx),
+            (Timer::Upkeep, _, Some(publisher)) => publisher.upkeep.clear(),
             _ => self.epidemic.on_retry(&mut self.site, cx),
         }
         self.update_backpressure(cx);

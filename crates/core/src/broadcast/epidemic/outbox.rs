@@ -64,7 +64,7 @@ impl Outbox {
         self.bytes -= self.queues.remove(&peer).map_or(0, |queue| queue.bytes);
     }
 
-    /// A peer that batches wait for, and that is not stuck.
+    /// A peer that batches wait for. One whose link has long had no room holds no one back.
     pub fn slow_peer(&self, now: Time) -> Option<PeerId> {
         self.queues.iter().find(|(_, queue)| now - queue.moved < PATIENCE).map(|(&peer, _)| peer)
     }

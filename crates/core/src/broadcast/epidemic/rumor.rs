@@ -9,8 +9,8 @@ use std::collections::BTreeMap;
 use rand::RngExt;
 
 use super::anti_entropy::{Exchange, LIFETIME};
+use super::{Cycles, Epidemic, Site, partners};
 use crate::broadcast::Broadcast;
-use crate::broadcast::epidemic::{self, Epidemic, Pace, Site, partners};
 use crate::broadcast::held::{Held, Id};
 use crate::protocol::Cycle;
 use crate::protocol::params::{Built, Params};
@@ -36,7 +36,7 @@ pub(crate) fn factory(params: &mut Params) -> Built<dyn Broadcast> {
     };
     let exchange = Exchange::backup(config.cycle.period * BACKUP_CYCLES);
     let exchange = (config.backup != Backup::Off).then(|| Box::new(exchange));
-    Ok(epidemic::factory(Monger { config, hot: BTreeMap::new(), exchange, cycles: 0 }))
+    Ok(super::factory(Monger { config, hot: BTreeMap::new(), exchange, cycles: 0 }))
 }
 
 #[derive(Clone, Copy)]
@@ -164,9 +164,9 @@ impl Monger {
 }
 
 impl Epidemic for Monger {
-    fn pace(&self) -> Option<Pace> {
+    fn cycles(&self) -> Option<Cycles> {
         let slowdown = if self.exchange.is_some() { BACKUP_CYCLES } else { 1 };
-        Some(Pace { cycle: self.config.cycle, lifetime: LIFETIME * slowdown })
+        Some(Cycles { cycle: self.config.cycle, lifetime: LIFETIME * slowdown })
     }
 
     fn is_promising(&self) -> bool {

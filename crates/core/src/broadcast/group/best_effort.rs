@@ -4,14 +4,14 @@
 
 use std::sync::Arc;
 
+use super::{Algorithm, Group, MemberIndex};
 use crate::Context;
 use crate::broadcast::Broadcast;
-use crate::broadcast::group::{self, Algorithm, Group, Seat};
 use crate::broadcast::held::Held;
 use crate::protocol::params::{Built, Params};
 
 pub(crate) fn factory(_: &mut Params, names: &Arc<[String]>) -> Built<dyn Broadcast> {
-    Ok(group::factory(BestEffort, names))
+    Ok(super::factory(BestEffort, names))
 }
 
 #[derive(Clone)]
@@ -23,7 +23,7 @@ impl Algorithm for BestEffort {
         group.send_to_all(&held, &[], cx);
     }
 
-    fn on_receive(&mut self, _: Seat, held: Held, _: &mut Group, cx: &mut Context) {
+    fn on_receive(&mut self, _: MemberIndex, held: Held, _: &mut Group, cx: &mut Context) {
         held.deliver(cx);
     }
 }

@@ -7,9 +7,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::{Algorithm, Group, Item, MemberIndex};
 use crate::broadcast::Broadcast;
 use crate::broadcast::archive::Archive;
-use crate::broadcast::group::{self, Algorithm, Group, Item, Seat};
 use crate::broadcast::held::{Dropped, Held};
 use crate::protocol::params::{Built, Params};
 use crate::wire::group::Holding;
@@ -19,7 +19,7 @@ use crate::{Context, PeerId, Time};
 const REMINDER: Duration = Duration::from_secs(1);
 
 pub(crate) fn factory(_: &mut Params, names: &Arc<[String]>) -> Built<dyn Broadcast> {
-    Ok(group::factory(Chain { kept: Archive::default(), next_reminder: Time::ZERO }, names))
+    Ok(super::factory(Chain { kept: Archive::default(), next_reminder: Time::ZERO }, names))
 }
 
 #[derive(Clone)]
@@ -30,10 +30,10 @@ struct Chain {
 }
 
 impl Chain {
-    /// This node's successor has changed for every origin whose chain has `seat` next.
-    fn mend(&mut self, seat: Seat, group: &mut Group, cx: &mut Context) {
+    /// This node's successor has changed for every origin whose chain has this member next.
+    fn mend(&mut self, index: MemberIndex, group: &mut Group, cx: &mut Context) {
         let is_next = |name: &str, group: &Group| {
-            onward(name, group).find(|&it| it == seat || group.is_correct(it)) == Some(seat)
+            onward(name, group).find(|&it| it == index || group.is_correct(it)) == Some(index)
         };
         for run in self.kept.dropped() {
             if is_next(&run.name, group) {
@@ -53,7 +53,7 @@ impl Chain {
             return self.kept.insert(held, cx);
         }
         let row = group.holding(held.batch.origin, cx);
-        group.others().for_each(|seat| group.tell(seat, vec![row.clone()], false, cx));
+        group.others().for_each(|index| group.tell(index, vec![row.clone()], false, cx));
     }
 }
 
@@ -66,14 +66,14 @@ impl Algorithm for Chain {
         self.on_receive(group.me, held, group, cx);
     }
 
-    fn on_receive(&mut self, _: Seat, held: Held, group: &mut Group, cx: &mut Context) {
+    fn on_receive(&mut self, _: MemberIndex, held: Held, group: &mut Group, cx: &mut Context) {
         held.deliver(cx);
         self.forward(held, group, cx);
     }
 
     fn on_dropped(
         &mut self,
-        _: Seat,
+        _: MemberIndex,
         run: Dropped,
         lacks: bool,
         group: &mut Group,
@@ -88,18 +88,24 @@ impl Algorithm for Chain {
     fn on_holdings(&mut self, rows: &[Holding], group: &Group) {
         for row in rows {
             let last = self.kept.after(row.origin, 0).next().and_then(|held| last(held, group));
-            if last.is_some() && last == group.seat_of(row.holder) {
+            if last.is_some() && last == group.index_of(row.holder) {
                 self.kept.take_before(row.origin, row.end);
             }
         }
     }
 
-    fn on_crash(&mut self, seat: Seat, _: Option<PeerId>, group: &mut Group, cx: &mut Context) {
-        self.mend(seat, group, cx);
+    fn on_crash(
+        &mut self,
+        index: MemberIndex,
+        _: Option<PeerId>,
+        group: &mut Group,
+        cx: &mut Context,
+    ) {
+        self.mend(index, group, cx);
     }
 
-    fn on_rejoin(&mut self, seat: Seat, group: &mut Group, cx: &mut Context) {
-        self.mend(seat, group, cx);
+    fn on_rejoin(&mut self, index: MemberIndex, group: &mut Group, cx: &mut Context) {
+        self.mend(index, group, cx);
     }
 
     fn on_tick(&mut self, group: &mut Group, cx: &mut Context) {
@@ -117,7 +123,7 @@ impl Algorithm for Chain {
     }
 
     /// The origin cannot see where its chain is slow, so it names the end.
-    fn awaited(&self, group: &Group, cx: &Context) -> Option<Seat> {
+    fn awaited(&self, group: &Group, cx: &Context) -> Option<MemberIndex> {
         let oldest = self.kept.after(cx.me, 0).next().filter(|it| group.is_window_full(it, cx))?;
         last(oldest, group).filter(|_| !cx.settings.skip_slow)
     }
@@ -130,20 +136,20 @@ impl Algorithm for Chain {
 /// Sends to the next correct member, and says whether there is one. The crashed members on the
 /// way get a copy too, which waits for their next incarnation.
 fn pass_on(origin: &str, item: &Item, group: &mut Group, cx: &mut Context) -> bool {
-    onward(origin, group).any(|seat| {
-        group.send(seat, item.clone(), cx);
-        group.is_correct(seat)
+    onward(origin, group).any(|index| {
+        group.send(index, item.clone(), cx);
+        group.is_correct(index)
     })
 }
 
 /// The last correct member of a batch's chain, if it comes after this node.
-fn last(held: &Held, group: &Group) -> Option<Seat> {
-    onward(&held.batch.name, group).rfind(|&seat| group.is_correct(seat))
+fn last(held: &Held, group: &Group) -> Option<MemberIndex> {
+    onward(&held.batch.name, group).rfind(|&index| group.is_correct(index))
 }
 
-/// The seats after this node's, in the chain of the origin with this name.
-fn onward(origin: &str, group: &Group) -> impl DoubleEndedIterator<Item = Seat> + use<> {
-    let (me, seats) = (group.me, group.all().len());
-    let left = group.seat_named(origin).map_or(0, |origin| (origin + seats - me - 1) % seats);
-    (1..left + 1).map(move |step| (me + step) % seats)
+/// The members after this node, in the chain of the origin with this name.
+fn onward(origin: &str, group: &Group) -> impl DoubleEndedIterator<Item = MemberIndex> + use<> {
+    let (me, size) = (group.me, group.all().len());
+    let left = group.index_named(origin).map_or(0, |origin| (origin + size - me - 1) % size);
+    (1..left + 1).map(move |step| (me + step) % size)
 }

@@ -4,14 +4,14 @@
 
 use std::sync::Arc;
 
+use super::{Algorithm, Group, MemberIndex};
 use crate::Context;
 use crate::broadcast::Broadcast;
-use crate::broadcast::group::{self, Algorithm, Group, Seat};
 use crate::broadcast::held::Held;
 use crate::protocol::params::{Built, Params};
 
 pub(crate) fn factory(_: &mut Params, names: &Arc<[String]>) -> Built<dyn Broadcast> {
-    Ok(group::factory(EagerReliable, names))
+    Ok(super::factory(EagerReliable, names))
 }
 
 #[derive(Clone)]
@@ -22,7 +22,7 @@ impl Algorithm for EagerReliable {
         self.on_receive(group.me, held, group, cx);
     }
 
-    fn on_receive(&mut self, _: Seat, held: Held, group: &mut Group, cx: &mut Context) {
+    fn on_receive(&mut self, _: MemberIndex, held: Held, group: &mut Group, cx: &mut Context) {
         held.deliver(cx);
         group.send_to_all(&held, &[], cx);
     }

@@ -7,9 +7,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::{Algorithm, Group, Item, MemberIndex};
 use crate::broadcast::Broadcast;
 use crate::broadcast::archive::Archive;
-use crate::broadcast::group::{self, Algorithm, Group, Item, Seat};
 use crate::broadcast::held::Held;
 use crate::protocol::Cycle;
 use crate::protocol::params::{Built, Params};
@@ -36,7 +36,7 @@ pub(crate) fn factory(params: &mut Params, names: &Arc<[String]>) -> Built<dyn B
         unreported_bytes: 0,
         next_report: Time::ZERO,
     };
-    Ok(group::factory(algorithm, names))
+    Ok(super::factory(algorithm, names))
 }
 
 /// Each way builds on the one before.
@@ -60,7 +60,7 @@ struct LazyReliable {
     period: Duration,
     /// The unstable batches of correct origins.
     kept: Archive,
-    /// For each correct origin, how many of its messages each seat has acknowledged.
+    /// For each correct origin, how many of its messages each member has acknowledged.
     acks: BTreeMap<PeerId, Vec<u64>>,
     /// What has come since this node last said what it holds.
     unreported_bytes: u64,
@@ -69,22 +69,22 @@ struct LazyReliable {
 
 impl LazyReliable {
     fn relay(&self, held: &Held, group: &mut Group, cx: &mut Context) {
-        let origin = group.seat_named(&held.batch.name);
+        let origin = group.index_named(&held.batch.name);
         let targeted = self.stability >= Stability::Targeted;
-        for seat in group.others().filter(|&seat| Some(seat) != origin) {
-            if !targeted || self.acknowledged(held.batch.origin, seat) <= held.batch.seq {
-                group.send(seat, Item::Batch(held.clone(), Vec::new()), cx);
+        for index in group.others().filter(|&index| Some(index) != origin) {
+            if !targeted || self.acknowledged(held.batch.origin, index) <= held.batch.seq {
+                group.send(index, Item::Batch(held.clone(), Vec::new()), cx);
             }
         }
     }
 
-    fn acknowledged(&self, origin: PeerId, seat: Seat) -> u64 {
-        self.acks.get(&origin).map_or(0, |acks| acks[seat])
+    fn acknowledged(&self, origin: PeerId, index: MemberIndex) -> u64 {
+        self.acks.get(&origin).map_or(0, |acks| acks[index])
     }
 
     fn forget_stable(&mut self, origin: PeerId, group: &Group) {
         if self.stability > Stability::None {
-            let acks = witnesses(origin, group).map(|seat| self.acknowledged(origin, seat));
+            let acks = witnesses(origin, group).map(|index| self.acknowledged(origin, index));
             self.kept.take_before(origin, acks.min().unwrap_or(u64::MAX));
         }
     }
@@ -92,20 +92,20 @@ impl LazyReliable {
     /// What this node holds of every correct origin but itself.
     fn report(&mut self, group: &Group, cx: &Context) -> Vec<Holding> {
         self.unreported_bytes = 0;
-        let origins = group.others().filter_map(|seat| group.process(seat));
+        let origins = group.others().filter_map(|index| group.process(index));
         origins.map(|origin| group.holding(origin, cx)).filter(|row| row.end > 0).collect()
     }
 
     fn report_alone(&mut self, group: &Group, cx: &mut Context) {
         let rows = self.report(group, cx);
-        group.others().for_each(|seat| group.tell(seat, rows.clone(), false, cx));
+        group.others().for_each(|index| group.tell(index, rows.clone(), false, cx));
     }
 
     fn hearsay(&self, group: &Group) -> impl Iterator<Item = Holding> {
         self.acks.iter().flat_map(move |(&origin, acks)| {
-            let holders = group.others().filter(|&seat| acks[seat] > 0);
-            holders.filter_map(move |seat| {
-                Some(Holding { holder: group.process(seat)?, origin, end: acks[seat] })
+            let holders = group.others().filter(|&index| acks[index] > 0);
+            holders.filter_map(move |index| {
+                Some(Holding { holder: group.process(index)?, origin, end: acks[index] })
             })
         })
     }
@@ -115,9 +115,9 @@ impl LazyReliable {
         let overdue = cx.now - self.period * 2;
         for held in self.kept.heads().filter(|held| held.born < overdue) {
             let (origin, seq) = held.id();
-            for seat in witnesses(origin, group).filter(|&it| self.acknowledged(origin, it) <= seq)
+            for index in witnesses(origin, group).filter(|&it| self.acknowledged(origin, it) <= seq)
             {
-                group.tell(seat, vec![group.holding(origin, cx)], true, cx);
+                group.tell(index, vec![group.holding(origin, cx)], true, cx);
             }
         }
     }
@@ -140,10 +140,10 @@ impl Algorithm for LazyReliable {
         group.send_to_all(&held, &rows, cx);
     }
 
-    fn on_receive(&mut self, from: Seat, held: Held, group: &mut Group, cx: &mut Context) {
+    fn on_receive(&mut self, from: MemberIndex, held: Held, group: &mut Group, cx: &mut Context) {
         held.deliver(cx);
         let origin = held.batch.origin;
-        if group.seat_of(origin).is_none() {
+        if group.index_of(origin).is_none() {
             // The notice of the crash came first, and will not come again.
             return self.relay(&held, group, cx);
         }
@@ -154,8 +154,8 @@ impl Algorithm for LazyReliable {
         match self.stability {
             Stability::None => {}
             Stability::Acks | Stability::Targeted => {
-                for seat in witnesses(origin, group) {
-                    group.tell(seat, vec![group.holding(origin, cx)], false, cx);
+                for index in witnesses(origin, group) {
+                    group.tell(index, vec![group.holding(origin, cx)], false, cx);
                 }
             }
             Stability::Piggyback | Stability::PiggybackAll => {
@@ -170,21 +170,27 @@ impl Algorithm for LazyReliable {
     }
 
     fn on_holdings(&mut self, rows: &[Holding], group: &Group) {
-        for row in rows.iter().filter(|row| group.seat_of(row.origin).is_some()) {
-            let Some(seat) = group.seat_of(row.holder) else { continue };
+        for row in rows.iter().filter(|row| group.index_of(row.origin).is_some()) {
+            let Some(index) = group.index_of(row.holder) else { continue };
             let acks = self.acks.entry(row.origin).or_insert_with(|| vec![0; group.all().len()]);
-            if row.end > acks[seat] {
-                acks[seat] = row.end;
+            if row.end > acks[index] {
+                acks[index] = row.end;
                 self.forget_stable(row.origin, group);
             }
         }
     }
 
-    fn on_crash(&mut self, _: Seat, process: Option<PeerId>, group: &mut Group, cx: &mut Context) {
+    fn on_crash(
+        &mut self,
+        _: MemberIndex,
+        process: Option<PeerId>,
+        group: &mut Group,
+        cx: &mut Context,
+    ) {
         if let Some(origin) = process {
             for run in self.kept.take_dropped(|it| it == origin) {
-                for seat in witnesses(origin, group).collect::<Vec<_>>() {
-                    group.send(seat, Item::Dropped(vec![run.clone()]), cx);
+                for index in witnesses(origin, group).collect::<Vec<_>>() {
+                    group.send(index, Item::Dropped(vec![run.clone()]), cx);
                 }
             }
             for held in self.kept.take_before(origin, u64::MAX) {
@@ -214,8 +220,8 @@ impl Algorithm for LazyReliable {
 }
 
 /// The correct members, apart from this node and the origin.
-fn witnesses(origin: PeerId, group: &Group) -> impl Iterator<Item = Seat> {
+fn witnesses(origin: PeerId, group: &Group) -> impl Iterator<Item = MemberIndex> {
     group
         .others()
-        .filter(move |&seat| group.is_correct(seat) && group.process(seat) != Some(origin))
+        .filter(move |&index| group.is_correct(index) && group.process(index) != Some(origin))
 }

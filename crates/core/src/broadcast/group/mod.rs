@@ -3,23 +3,21 @@
 //! The algorithms follow Cachin, Guerraoui and Rodrigues, *Introduction to Reliable and Secure
 //! Distributed Programming*, chapter 3.
 
-pub(crate) mod all_ack;
 pub(crate) mod best_effort;
 pub(crate) mod chain;
 pub(crate) mod eager_reliable;
 pub(crate) mod lazy_reliable;
-pub(crate) mod majority_ack;
+pub(crate) mod uniform;
 
 mod crashes;
-mod link;
-mod seats;
-pub(super) mod uniform;
+mod members;
+mod perfect_link;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(super) use link::Item;
-pub(super) use seats::{Group, Seat};
+use members::{Group, MemberIndex};
+use perfect_link::Item;
 
 use super::{Broadcast, Hold};
 use crate::broadcast::backpressure::{Backpressure, is_behind};
@@ -32,7 +30,7 @@ use crate::{Context, PeerChange, PeerId, Protocol, Time, Timer};
 const TICK: Duration = Duration::from_millis(100);
 
 /// A broadcast among the members of a group, over perfect links.
-pub(super) trait Algorithm: Clone + Send + Sync + 'static {
+trait Algorithm: Clone + Send + Sync + 'static {
     /// Whether it believes the failure detector, and so must shut out whom that declares crashed.
     fn is_fail_stop(&self) -> bool {
         false
@@ -42,16 +40,23 @@ pub(super) trait Algorithm: Clone + Send + Sync + 'static {
     fn on_broadcast(&mut self, held: Held, group: &mut Group, cx: &mut Context);
 
     /// A batch has come for the first time.
-    fn on_receive(&mut self, from: Seat, held: Held, group: &mut Group, cx: &mut Context);
+    fn on_receive(&mut self, from: MemberIndex, held: Held, group: &mut Group, cx: &mut Context);
 
     /// A batch has come again.
-    fn on_duplicate(&mut self, _from: Seat, _held: &Held, _group: &Group, _cx: &mut Context) {}
+    fn on_duplicate(
+        &mut self,
+        _from: MemberIndex,
+        _held: &Held,
+        _group: &Group,
+        _cx: &mut Context,
+    ) {
+    }
 
     /// A member had these batches, and had to drop them. If this node `lacks` any, its
     /// subscribers have been told.
     fn on_dropped(
         &mut self,
-        _from: Seat,
+        _from: MemberIndex,
         _: Dropped,
         _lacks: bool,
         _: &mut Group,
@@ -63,16 +68,23 @@ pub(super) trait Algorithm: Clone + Send + Sync + 'static {
     fn on_holdings(&mut self, _rows: &[Holding], _group: &Group) {}
 
     /// A member is declared crashed. It had this process, unless it never showed up.
-    fn on_crash(&mut self, _: Seat, _process: Option<PeerId>, _: &mut Group, _: &mut Context) {}
+    fn on_crash(
+        &mut self,
+        _: MemberIndex,
+        _process: Option<PeerId>,
+        _: &mut Group,
+        _: &mut Context,
+    ) {
+    }
 
     /// A crashed member is back, as a new incarnation.
-    fn on_rejoin(&mut self, _: Seat, _group: &mut Group, _cx: &mut Context) {}
+    fn on_rejoin(&mut self, _: MemberIndex, _group: &mut Group, _cx: &mut Context) {}
 
     /// Called ten times a second.
     fn on_tick(&mut self, _group: &mut Group, _cx: &mut Context) {}
 
     /// The member that this node's publishers must wait for, apart from those with full links.
-    fn awaited(&self, _group: &Group, _cx: &Context) -> Option<Seat> {
+    fn awaited(&self, _group: &Group, _cx: &Context) -> Option<MemberIndex> {
         None
     }
 
@@ -83,7 +95,7 @@ pub(super) trait Algorithm: Clone + Send + Sync + 'static {
 }
 
 /// Gives each new node a copy of `algorithm`, for the members with these sorted names.
-pub(super) fn factory(algorithm: impl Algorithm, names: &Arc<[String]>) -> Factory<dyn Broadcast> {
+fn factory(algorithm: impl Algorithm, names: &Arc<[String]>) -> Factory<dyn Broadcast> {
     let names = names.clone();
     Arc::new(move || {
         Box::new(Runner {
@@ -112,32 +124,32 @@ struct Runner<A> {
 }
 
 impl<A: Algorithm> Runner<A> {
-    fn on_packet(&mut self, seat: Seat, from: PeerId, packet: Packet, cx: &mut Context) {
+    fn on_packet(&mut self, index: MemberIndex, from: PeerId, packet: Packet, cx: &mut Context) {
         let Self { algorithm, group, .. } = self;
-        if !group.members[seat].link.on_packet(from, &packet, cx) {
+        if !group.members[index].link.on_packet(from, &packet, cx) {
             return;
         }
         for lost in packet.lost {
             let dropped = Dropped::received(lost, cx);
             let lacks = group.seen.give_up(&dropped, cx);
-            algorithm.on_dropped(seat, dropped, lacks, group, cx);
+            algorithm.on_dropped(index, dropped, lacks, group, cx);
         }
         if let Some(data) = packet.data {
             let held = Held::received(data, cx);
             if group.seen.insert(&held, cx) {
-                algorithm.on_receive(seat, held, group, cx);
+                algorithm.on_receive(index, held, group, cx);
             } else {
-                algorithm.on_duplicate(seat, &held, group, cx);
+                algorithm.on_duplicate(index, &held, group, cx);
             }
         }
         algorithm.on_holdings(&packet.holdings, group);
     }
 
-    fn on_holdings(&mut self, seat: Seat, holdings: &Holdings, cx: &mut Context) {
+    fn on_holdings(&mut self, index: MemberIndex, holdings: &Holdings, cx: &mut Context) {
         self.algorithm.on_holdings(&holdings.rows, &self.group);
         if holdings.reply {
             let rows = holdings.rows.iter().map(|row| self.group.holding(row.origin, cx));
-            self.group.tell(seat, rows.collect(), false, cx);
+            self.group.tell(index, rows.collect(), false, cx);
         }
     }
 
@@ -151,9 +163,9 @@ impl<A: Algorithm> Runner<A> {
             }
         }
         if self.group.published_bytes > 0 {
-            let slow = self.group.slow_seat(cx).filter(|_| !cx.settings.skip_slow);
+            let slow = self.group.slow_member(cx).filter(|_| !cx.settings.skip_slow);
             let awaited = slow.or_else(|| self.algorithm.awaited(&self.group, cx));
-            let process = awaited.map(|seat| self.group.members[seat].process.unwrap_or(cx.me));
+            let process = awaited.map(|index| self.group.members[index].process.unwrap_or(cx.me));
             self.backpressure.set_or_own(process, cx);
         }
     }
@@ -162,22 +174,22 @@ impl<A: Algorithm> Runner<A> {
 impl<A: Algorithm> Protocol for Runner<A> {
     fn start(&mut self, cx: &mut Context) {
         // A node outside its group was refused with its settings.
-        self.group.me = self.group.seat_named(&cx.profile.name).unwrap_or(0);
+        self.group.me = self.group.index_named(&cx.profile.name).unwrap_or(0);
         self.group.members[self.group.me].process = Some(cx.me);
-        self.group.seats.insert(cx.me, self.group.me);
+        self.group.indexes.insert(cx.me, self.group.me);
         cx.set_timer(Timer::Upkeep, TICK);
     }
 
     fn on_message(&mut self, from: PeerId, message: Message, cx: &mut Context) {
         // A process that the roster has yet to list will send its packets again.
-        let Some(&seat) = self.group.seats.get(&from) else { return };
+        let Some(&index) = self.group.indexes.get(&from) else { return };
         match message {
-            Message::ShutOut(verdict) => self.on_shut_out(seat, from, verdict, cx),
-            Message::Rejoin(verdict) => self.on_rejoin(seat, from, verdict, cx),
-            _ if !self.group.is_correct(seat) => {}
-            Message::Packet(packet) => self.on_packet(seat, from, *packet, cx),
-            Message::Receipt(it) => self.group.members[seat].link.on_receipt(from, &it, cx),
-            Message::Holdings(holdings) => self.on_holdings(seat, &holdings, cx),
+            Message::ShutOut(verdict) => self.on_shut_out(index, from, verdict, cx),
+            Message::Rejoin(verdict) => self.on_rejoin(index, from, verdict, cx),
+            _ if !self.group.is_correct(index) => {}
+            Message::Packet(packet) => self.on_packet(index, from, *packet, cx),
+            Message::Receipt(it) => self.group.members[index].link.on_receipt(from, &it, cx),
+            Message::Holdings(holdings) => self.on_holdings(index, &holdings, cx),
             _ => {}
         }
         self.settle(cx);
@@ -198,10 +210,12 @@ impl<A: Algorithm> Protocol for Runner<A> {
     }
 
     fn on_peer(&mut self, peer: PeerId, change: PeerChange, cx: &mut Context) {
-        match (change, self.group.seats.get(&peer)) {
-            (PeerChange::LinkLost(_), Some(&seat)) => self.group.members[seat].link.on_lost(),
+        match (change, self.group.indexes.get(&peer)) {
+            (PeerChange::LinkLost(_), Some(&index)) => self.group.members[index].link.on_lost(),
             (PeerChange::Failed, _) if !self.algorithm.is_fail_stop() => {}
-            (PeerChange::Failed | PeerChange::Left, Some(&seat)) => self.declare_crashed(seat, cx),
+            (PeerChange::Failed | PeerChange::Left, Some(&index)) => {
+                self.declare_crashed(index, cx)
+            }
             _ => {}
         }
         if matches!(change, PeerChange::Alive | PeerChange::Failed | PeerChange::Left) {
@@ -211,13 +225,13 @@ impl<A: Algorithm> Protocol for Runner<A> {
     }
 
     fn on_room(&mut self, peer: PeerId, cx: &mut Context) {
-        if let Some(seat) = self.group.seat_of(peer) {
-            self.group.members[seat].link.flush(peer, cx);
+        if let Some(index) = self.group.index_of(peer) {
+            self.group.members[index].link.flush(peer, cx);
         }
     }
 
     fn knows(&self, peer: PeerId) -> bool {
-        self.group.seats.contains_key(&peer)
+        self.group.indexes.contains_key(&peer)
     }
 }
 
@@ -237,7 +251,8 @@ impl<A: Algorithm> Broadcast for Runner<A> {
     /// What the slowest member that answers still lacks, or if none answers, what no one has.
     fn unsent(&self) -> u64 {
         let lacking = self.group.responsive(self.now).map(|(_, link)| link.own_messages()).max();
-        let everyone = self.group.others().map(|seat| self.group.members[seat].link.own_messages());
+        let everyone =
+            self.group.others().map(|index| self.group.members[index].link.own_messages());
         lacking.or(everyone.min()).unwrap_or(0)
     }
 

@@ -2,41 +2,64 @@
 //! correct members deliver.
 //!
 //! Every member relays each batch once, which also says that it has it. A batch is delivered when
-//! a [`Quorum`] has it.
+//! a quorum has it.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use super::{Algorithm, Group, Seat};
+use super::{Algorithm, Group, MemberIndex};
+use crate::broadcast::Broadcast;
 use crate::broadcast::archive::Archive;
 use crate::broadcast::held::{Dropped, Held, Id};
+use crate::protocol::params::{Built, Params, SettingsError};
 use crate::{Context, Event, Gap, PeerId};
 
-/// Who must have a batch before anyone may deliver it.
-pub trait Quorum: Clone + Send + Sync + 'static {
-    /// Whether a crashed member counts as having everything.
-    const IS_FAIL_STOP: bool;
-
-    /// Whether these seats are enough.
-    fn can_deliver(&self, acks: &[bool]) -> bool;
+/// All-ack: it outlives any number of crashes, as long as the detector is right about them.
+pub(crate) fn all_ack(_: &mut Params, names: &Arc<[String]>) -> Built<dyn Broadcast> {
+    Ok(super::factory(Uniform::new(Quorum::AllCorrect), names))
 }
 
-/// The algorithm, with its quorum.
+/// Majority-ack: it needs no detector. Reads `f`, the most members that may crash.
+pub(crate) fn majority_ack(params: &mut Params, names: &Arc<[String]>) -> Built<dyn Broadcast> {
+    let members = names.len();
+    let f = params.number("f", 0..=(members - 1) / 2).map_err(|error| {
+        SettingsError(format!(
+            "{error}: fewer than half of the group's {members} members may crash"
+        ))
+    })?;
+    Ok(super::factory(Uniform::new(Quorum::MoreThan(f.unwrap_or(members / 2))), names))
+}
+
+/// Who must have a batch before anyone may deliver it.
+#[derive(Clone, Copy, PartialEq)]
+enum Quorum {
+    /// Every member that has not been declared crashed.
+    AllCorrect,
+    /// More members than may crash. One of them is then correct, and its relay reaches all others.
+    MoreThan(usize),
+}
+
 #[derive(Clone)]
-pub struct Uniform<Q> {
-    quorum: Q,
+struct Uniform {
+    quorum: Quorum,
     pending: Archive,
+    /// For each pending batch, which members have it.
     acks: BTreeMap<Id, Vec<bool>>,
 }
 
-impl<Q: Quorum> Uniform<Q> {
-    pub fn new(quorum: Q) -> Self {
+impl Uniform {
+    fn new(quorum: Quorum) -> Self {
         Self { quorum, pending: Archive::default(), acks: BTreeMap::new() }
     }
 
-    fn acknowledge(&mut self, id: Id, seat: Seat, cx: &mut Context) {
+    fn acknowledge(&mut self, id: Id, index: MemberIndex, cx: &mut Context) {
         let Some(acks) = self.acks.get_mut(&id) else { return };
-        acks[seat] = true;
-        if self.quorum.can_deliver(acks) {
+        acks[index] = true;
+        let is_quorum = match self.quorum {
+            Quorum::AllCorrect => acks.iter().all(|&has| has),
+            Quorum::MoreThan(f) => acks.iter().filter(|&&has| has).count() > f,
+        };
+        if is_quorum {
             self.acks.remove(&id);
             self.pending.remove(id).inspect(|held| held.deliver(cx));
         }
@@ -60,43 +83,50 @@ impl<Q: Quorum> Uniform<Q> {
     }
 }
 
-impl<Q: Quorum> Algorithm for Uniform<Q> {
+impl Algorithm for Uniform {
     fn is_fail_stop(&self) -> bool {
-        Q::IS_FAIL_STOP
+        self.quorum == Quorum::AllCorrect
     }
 
     fn on_broadcast(&mut self, held: Held, group: &mut Group, cx: &mut Context) {
         self.on_receive(group.me, held, group, cx);
     }
 
-    fn on_receive(&mut self, from: Seat, held: Held, group: &mut Group, cx: &mut Context) {
+    fn on_receive(&mut self, from: MemberIndex, held: Held, group: &mut Group, cx: &mut Context) {
         group.send_to_all(&held, &[], cx);
         if held.is_history(cx) {
             return;
         }
-        let is_excused = |seat| Q::IS_FAIL_STOP && !group.is_correct(seat);
+        let is_excused = |index| self.is_fail_stop() && !group.is_correct(index);
         let id = held.id();
         self.acks
-            .insert(id, group.all().map(|seat| seat == group.me || is_excused(seat)).collect());
+            .insert(id, group.all().map(|index| index == group.me || is_excused(index)).collect());
         self.pending.insert(held, cx);
         self.acknowledge(id, from, cx);
         self.report_dropped(cx);
     }
 
-    fn on_duplicate(&mut self, from: Seat, held: &Held, _: &Group, cx: &mut Context) {
+    fn on_duplicate(&mut self, from: MemberIndex, held: &Held, _: &Group, cx: &mut Context) {
         self.acknowledge(held.id(), from, cx);
     }
 
-    fn on_dropped(&mut self, from: Seat, run: Dropped, _: bool, _: &mut Group, cx: &mut Context) {
+    fn on_dropped(
+        &mut self,
+        from: MemberIndex,
+        run: Dropped,
+        _: bool,
+        _: &mut Group,
+        cx: &mut Context,
+    ) {
         for id in self.pending_of(&run) {
             self.acknowledge(id, from, cx);
         }
     }
 
-    fn on_crash(&mut self, seat: Seat, _: Option<PeerId>, _: &mut Group, cx: &mut Context) {
-        if Q::IS_FAIL_STOP {
+    fn on_crash(&mut self, index: MemberIndex, _: Option<PeerId>, _: &mut Group, cx: &mut Context) {
+        if self.is_fail_stop() {
             for id in self.acks.keys().copied().collect::<Vec<_>>() {
-                self.acknowledge(id, seat, cx);
+                self.acknowledge(id, index, cx);
             }
         }
     }
@@ -106,8 +136,8 @@ impl<Q: Quorum> Algorithm for Uniform<Q> {
         self.report_dropped(cx);
     }
 
-    /// Without a quorum nothing is delivered, so publishers wait however stuck the others are.
-    fn awaited(&self, group: &Group, cx: &Context) -> Option<Seat> {
+    /// Without a quorum nothing is delivered, so publishers wait even for members that do not answer.
+    fn awaited(&self, group: &Group, cx: &Context) -> Option<MemberIndex> {
         let oldest =
             self.pending.after(cx.me, 0).next().filter(|it| group.is_window_full(it, cx))?;
         self.acks.get(&oldest.id())?.iter().position(|has| !has)

@@ -49,6 +49,6 @@ impl Timers {
     }
 
     pub fn on_upkeep(&mut self) {
-        self.upkeep = Wakeup::default();
+        self.upkeep.clear();
     }
 }

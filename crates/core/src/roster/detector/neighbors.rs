@@ -12,6 +12,7 @@ use rand::RngExt;
 use rand::seq::IteratorRandom;
 
 use super::Detector;
+use crate::protocol::Wakeup;
 use crate::protocol::params::{Built, Params};
 use crate::roster::Ledger;
 use crate::wire::Message;
@@ -45,7 +46,7 @@ struct Neighbors {
     sweep_wanted: bool,
     /// How many successors the last sweep found silent.
     sweep_misses: usize,
-    tick_due: Option<Time>,
+    tick: Wakeup,
 }
 
 #[derive(Default)]
@@ -76,7 +77,7 @@ pub(crate) fn factory(_: &mut Params) -> Built<dyn Detector> {
 impl Neighbors {
     fn probe(&mut self, peer: PeerId, ledger: &Ledger, cx: &mut Context) -> Option<&mut Probing> {
         let record = ledger.members().get(peer).filter(|it| it.is_live() && it.id != cx.me)?;
-        self.arm(cx);
+        self.tick.set(Timer::Retry, TICK, cx);
         Some(self.probes.entry(peer).or_insert_with(|| {
             cx.send(peer, probe_of(record));
             Probing { sent: cx.now, ..Probing::default() }
@@ -198,7 +199,7 @@ impl Neighbors {
 
     fn on_tick(&mut self, ledger: &mut Ledger, cx: &mut Context) {
         let now = cx.now;
-        if self.tick_due.take().is_some_and(|due| now - due > STALL) {
+        if self.tick.fire(now).is_some_and(|late| late > STALL) {
             self.probes.values_mut().for_each(|probe| probe.sent = now);
             self.cases.values_mut().for_each(|case| (case.opened, case.witness) = (now, None));
             self.hearsay.values_mut().for_each(|due| *due = (*due).max(now + TAKE_OVER));
@@ -224,14 +225,7 @@ impl Neighbors {
             self.sweep(ledger, cx);
         }
         if !(self.probes.is_empty() && self.cases.is_empty() && self.hearsay.is_empty()) {
-            self.arm(cx);
-        }
-    }
-
-    fn arm(&mut self, cx: &mut Context) {
-        if self.tick_due.is_none() {
-            self.tick_due = Some(cx.now + TICK);
-            cx.set_timer(Timer::Retry, TICK);
+            self.tick.set(Timer::Retry, TICK, cx);
         }
     }
 }
@@ -295,7 +289,7 @@ impl Detector for Neighbors {
         }
         self.sweep_wanted |= status == Status::Failed;
         if matches!(status, Status::Suspect | Status::Failed) {
-            self.arm(cx);
+            self.tick.set(Timer::Retry, TICK, cx);
         }
     }
 

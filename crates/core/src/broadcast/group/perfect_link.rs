@@ -30,7 +30,7 @@ pub enum Item {
 
 /// Both directions of a link. It belongs to a member's name, and outlives that member's processes.
 #[derive(Default)]
-pub struct Link {
+pub struct PerfectLink {
     queue: VecDeque<Item>,
     /// The number of the queue's first item, and that of the next to send.
     first: u64,
@@ -49,7 +49,7 @@ pub struct Link {
     expected: u64,
 }
 
-impl Link {
+impl PerfectLink {
     /// Queues an item. Past the node's retention the oldest batches give way to a notice.
     pub fn push(&mut self, item: Item, cx: &Context) {
         if self.queue.is_empty() {
@@ -92,9 +92,9 @@ impl Link {
         }
     }
 
-    /// Drops the batches that have waited for a stuck peer longer than the node retains any.
+    /// Drops the batches that have waited for an unresponsive peer longer than the node retains any.
     pub fn expire(&mut self, cx: &Context) {
-        while self.is_stuck(cx.now)
+        while self.is_unresponsive(cx.now)
             && let Some(born) = self.queue.iter().find_map(Item::born)
             && cx.now - born > cx.settings.retention_time
         {
@@ -147,7 +147,7 @@ impl Link {
     }
 
     /// Whether the peer has owed an answer for so long that it holds no one back.
-    pub fn is_stuck(&self, now: Time) -> bool {
+    pub fn is_unresponsive(&self, now: Time) -> bool {
         !self.queue.is_empty() && now - self.heard >= PATIENCE
     }
 

@@ -1,10 +1,10 @@
-//! The members of a group: which process sits in each seat, and the link to it.
+//! The members of a group: which process has each name, and the link to it.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::link::{Item, Link};
+use super::perfect_link::{Item, PerfectLink};
 use crate::broadcast::held::Held;
 use crate::broadcast::seen::Seen;
 use crate::wire::Message;
@@ -12,17 +12,17 @@ use crate::wire::group::{Holding, Holdings};
 use crate::{Context, PeerId, Time};
 
 /// A member, by the place of its name among the sorted names. It stays the same over restarts.
-pub type Seat = usize;
+pub type MemberIndex = usize;
 
 /// The papers' Π, `correct`, `delivered` and perfect links.
 pub struct Group {
-    /// This node's seat.
-    pub me: Seat,
+    /// This node's index.
+    pub me: MemberIndex,
     /// The batches that have come, whether or not they are delivered yet.
     pub seen: Seen,
     pub(super) names: Arc<[String]>,
     pub(super) members: Vec<Member>,
-    pub(super) seats: BTreeMap<PeerId, Seat>,
+    pub(super) indexes: BTreeMap<PeerId, MemberIndex>,
     /// The cost of all that this node has published.
     pub(super) published_bytes: u64,
 }
@@ -35,49 +35,49 @@ pub(super) struct Member {
     /// How often this node has declared the process crashed, and how often the other way round.
     pub verdicts_given: u32,
     pub verdicts_taken: u32,
-    pub link: Link,
+    pub link: PerfectLink,
 }
 
 impl Group {
     pub(super) fn new(names: Arc<[String]>) -> Self {
         let members = names.iter().map(|_| Member::default()).collect();
-        let (seen, seats) = (Seen::new(true), BTreeMap::new());
-        Self { me: 0, seen, names, members, seats, published_bytes: 0 }
+        let (seen, indexes) = (Seen::new(true), BTreeMap::new());
+        Self { me: 0, seen, names, members, indexes, published_bytes: 0 }
     }
 
-    /// Every seat.
-    pub fn all(&self) -> Range<Seat> {
+    /// Every member.
+    pub fn all(&self) -> Range<MemberIndex> {
         0..self.members.len()
     }
 
-    /// Every seat but this node's.
-    pub fn others(&self) -> impl Iterator<Item = Seat> + use<> {
+    /// Every member but this node.
+    pub fn others(&self) -> impl Iterator<Item = MemberIndex> + use<> {
         let me = self.me;
-        self.all().filter(move |&seat| seat != me)
+        self.all().filter(move |&index| index != me)
     }
 
     /// Whether no one has declared this member crashed. It may not have started yet.
-    pub fn is_correct(&self, seat: Seat) -> bool {
-        !self.members[seat].is_crashed
+    pub fn is_correct(&self, index: MemberIndex) -> bool {
+        !self.members[index].is_crashed
     }
 
-    /// The process in a seat, unless it has crashed.
-    pub fn process(&self, seat: Seat) -> Option<PeerId> {
-        self.members[seat].present()
+    /// A member's process, unless it has crashed.
+    pub fn process(&self, index: MemberIndex) -> Option<PeerId> {
+        self.members[index].present()
     }
 
-    /// The seat of a process, unless it has crashed.
-    pub fn seat_of(&self, process: PeerId) -> Option<Seat> {
-        self.seats.get(&process).copied().filter(|&seat| self.is_correct(seat))
+    /// The member that a process is, unless it has crashed.
+    pub fn index_of(&self, process: PeerId) -> Option<MemberIndex> {
+        self.indexes.get(&process).copied().filter(|&index| self.is_correct(index))
     }
 
-    /// The seat of a name.
-    pub fn seat_named(&self, name: &str) -> Option<Seat> {
+    /// The member that has a name.
+    pub fn index_named(&self, name: &str) -> Option<MemberIndex> {
         self.names.binary_search_by(|known| known.as_str().cmp(name)).ok()
     }
 
     /// Sends over a perfect link. What is sent to a crashed member waits for its next incarnation.
-    pub fn send(&mut self, to: Seat, item: Item, cx: &mut Context) {
+    pub fn send(&mut self, to: MemberIndex, item: Item, cx: &mut Context) {
         let member = &mut self.members[to];
         member.link.push(item, cx);
         if let Some(process) = member.present() {
@@ -87,8 +87,8 @@ impl Group {
 
     /// Best-effort broadcast, to all but this node.
     pub fn send_to_all(&mut self, held: &Held, holdings: &[Holding], cx: &mut Context) {
-        for seat in self.others() {
-            self.send(seat, Item::Batch(held.clone(), holdings.to_vec()), cx);
+        for index in self.others() {
+            self.send(index, Item::Batch(held.clone(), holdings.to_vec()), cx);
         }
     }
 
@@ -98,7 +98,7 @@ impl Group {
     }
 
     /// Sends acknowledgements. They may be lost: whoever still waits for one asks for a `reply`.
-    pub fn tell(&self, to: Seat, rows: Vec<Holding>, reply: bool, cx: &mut Context) {
+    pub fn tell(&self, to: MemberIndex, rows: Vec<Holding>, reply: bool, cx: &mut Context) {
         if let Some(process) = self.process(to) {
             cx.send(process, Message::Holdings(Box::new(Holdings { rows, reply })));
         }
@@ -110,15 +110,22 @@ impl Group {
     }
 
     /// A member that answers, but has more than a window waiting for it.
-    pub(super) fn slow_seat(&self, cx: &Context) -> Option<Seat> {
+    pub(super) fn slow_member(&self, cx: &Context) -> Option<MemberIndex> {
         let window_bytes = self.window_bytes(cx);
-        self.responsive(cx.now).find(|(_, link)| link.bytes() > window_bytes).map(|(seat, _)| seat)
+        self.responsive(cx.now)
+            .find(|(_, link)| link.bytes() > window_bytes)
+            .map(|(index, _)| index)
     }
 
-    /// The links of the members that are present and not stuck.
-    pub(super) fn responsive(&self, now: Time) -> impl Iterator<Item = (Seat, &Link)> {
-        let present = self.others().filter(|&seat| self.process(seat).is_some());
-        present.map(|seat| (seat, &self.members[seat].link)).filter(move |it| !it.1.is_stuck(now))
+    /// The links of the members that are present and answer.
+    pub(super) fn responsive(
+        &self,
+        now: Time,
+    ) -> impl Iterator<Item = (MemberIndex, &PerfectLink)> {
+        let present = self.others().filter(|&index| self.process(index).is_some());
+        present
+            .map(|index| (index, &self.members[index].link))
+            .filter(move |it| !it.1.is_unresponsive(now))
     }
 
     /// The windows of all members together take a quarter of one's retention.
