@@ -41,7 +41,20 @@ pub(crate) fn factory(params: &mut Params) -> Built<dyn Membership> {
     if config.lease < config.cycle.period * 10 {
         return Err(SettingsError("parameter `lease` must be at least ten times `period`".into()));
     }
-    Ok(Arc::new(move || Box::new(Scamp::new(config))))
+    Ok(Arc::new(move || {
+        Box::new(Scamp {
+            config,
+            view: Vec::new(),
+            expiries: Vec::new(),
+            holders: Vec::new(),
+            visits: Vec::new(),
+            seed: None,
+            subscribed: Time::LONG_AGO,
+            renewal: Time::NEVER,
+            quiet_cycles: 0,
+            turn: 0,
+        })
+    }))
 }
 
 #[derive(Clone, Copy)]
@@ -71,21 +84,6 @@ struct Scamp {
 }
 
 impl Scamp {
-    fn new(config: Config) -> Self {
-        Self {
-            config,
-            view: Vec::new(),
-            expiries: Vec::new(),
-            holders: Vec::new(),
-            visits: Vec::new(),
-            seed: None,
-            subscribed: Time::LONG_AGO,
-            renewal: Time::NEVER,
-            quiet_cycles: 0,
-            turn: 0,
-        }
-    }
-
     fn subscribe(&mut self, contact: PeerId, renewal: bool, steps: u32, cx: &mut Context) {
         (self.subscribed, self.quiet_cycles) = (cx.now, 0);
         let subscribe = Subscribe { subscriber: cx.me, renewal, steps, degree: 0 };

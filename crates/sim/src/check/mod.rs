@@ -86,8 +86,7 @@ impl<'a> Trial<'a> {
         if self.setup.has_drills && self.outcome.violations.is_empty() {
             self.drill();
         }
-        let violations = self.unsafe_history();
-        self.outcome.violations.extend(violations);
+        self.outcome.violations.extend(self.unsafe_history());
     }
 
     fn suffer_faults(&mut self) {
@@ -147,17 +146,13 @@ impl<'a> Trial<'a> {
         self.cluster.run_for(duration);
         self.tend();
         if self.outcome.violations.is_empty() {
-            self.outcome.violations = self.overgrown();
-            self.outcome
-                .violations
-                .extend(self.stores.iter_mut().flat_map(|it| it.setbacks(&self.cluster)));
+            let setbacks = self.stores.as_mut().map(|it| it.setbacks(&self.cluster));
+            self.outcome.violations = [self.overgrown(), setbacks.unwrap_or_default()].concat();
         }
     }
 
     fn tend(&mut self) {
-        if let Some(stores) = &mut self.stores {
-            stores.tend(&mut self.cluster);
-        }
+        self.stores.iter_mut().for_each(|stores| stores.tend(&mut self.cluster));
     }
 
     fn tell(&mut self, what: impl Display) {

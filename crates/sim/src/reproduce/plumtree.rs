@@ -33,22 +33,19 @@ pub fn figures(lab: Lab) -> Section {
             ..scenario("plumtree", "trees=shared")
         },
     ];
-    let reports = lab.run(&scenarios, 1).concat();
+    let reports = lab.run(&scenarios, 1);
+    let [flood, tree, shared, optimized, own, churn] = std::array::from_fn(|it| &reports[it][0]);
     let payloads = |report: &Report| report.payload_messages as f64 / report.messages as f64;
     let rows = [
-        ("flooding: payloads a message", payloads(&reports[0]), "39984"),
-        ("flooding: RMR", reports[0].rmr, "3"),
-        ("tree, after two messages: payloads a message", payloads(&reports[1]), "9999"),
-        ("tree, after two messages: RMR", reports[1].rmr, "0"),
-        ("last delivery hop: one sender", reports[1].ldh, "8 to 10"),
-        ("last delivery hop: changing senders, shared tree", reports[2].ldh, "50 to 75"),
-        ("last delivery hop: the same, optimized", reports[3].ldh, "17"),
-        ("last delivery hop: the same, a tree each (our default)", reports[4].ldh, ""),
-        (
-            "reliability as 0.5% of the nodes crash in each of 100 cycles",
-            reports[5].reliability,
-            "1",
-        ),
+        ("flooding: payloads a message", payloads(flood), "39984"),
+        ("flooding: RMR", flood.rmr, "3"),
+        ("tree, after two messages: payloads a message", payloads(tree), "9999"),
+        ("tree, after two messages: RMR", tree.rmr, "0"),
+        ("last delivery hop: one sender", tree.ldh, "8 to 10"),
+        ("last delivery hop: changing senders, shared tree", shared.ldh, "50 to 75"),
+        ("last delivery hop: the same, optimized", optimized.ldh, "17"),
+        ("last delivery hop: the same, a tree each (our default)", own.ldh, ""),
+        ("reliability as 0.5% of the nodes crash in each of 100 cycles", churn.reliability, "1"),
     ];
     let mut section = Section::new("Plumtree on HyParView", &["measure", "ours", "paper"]);
     section.rows =

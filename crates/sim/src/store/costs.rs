@@ -74,6 +74,7 @@ pub fn reconcile(seed: u64, keys: usize) -> Reconciliation {
     fill(&mut cluster, 0, 0..keys, None);
     cluster.add(NodeSpec::joining(0));
     stores.tend(&mut cluster);
+    let until_equal = |it: &mut Cluster| _ = it.wait_for("equal replicas", secs(600), are_equal);
     let loading = measure(&mut cluster, until_equal);
     cluster.run_for(secs(2));
     let idle = measure(&mut cluster, |cluster| cluster.run_for(secs(100)));
@@ -121,10 +122,6 @@ pub fn measure(cluster: &mut Cluster, run: impl FnOnce(&mut Cluster)) -> AntiEnt
     cluster.observe(AntiEntropyOnly::default());
     run(cluster);
     *cluster.observer()
-}
-
-fn until_equal(cluster: &mut Cluster) {
-    cluster.wait_for("equal replicas", secs(600), are_equal);
 }
 
 impl Observer for AntiEntropyOnly {

@@ -20,11 +20,12 @@ enum Outcome {
 }
 
 impl World {
-    /// Puts a new socket at `index` among the node's own, and dials the peer.
-    pub(super) fn dial(&mut self, node: NodeId, peer: PeerId, index: usize) {
+    /// Puts a new socket at `index` among the node's own, dials the peer, and returns the index.
+    pub(super) fn dial(&mut self, node: NodeId, peer: PeerId, index: usize) -> usize {
         let connection = self.new_connection();
         self.machines[node].sockets.insert(index, Socket::new(peer, connection, None));
         self.try_dial(node, peer, connection, false);
+        index
     }
 
     pub fn try_dial(&mut self, node: NodeId, peer: PeerId, connection: u32, is_retry: bool) {

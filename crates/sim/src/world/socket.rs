@@ -101,10 +101,7 @@ impl World {
             let (from, content) = (self.machines[node].process, Content::Frame(frame));
             return self.schedule(TICK_US, peer, Due::Packet { from, connection: 0, content });
         }
-        let index = self.machines[node].find(peer).unwrap_or_else(|index| {
-            self.dial(node, peer, index);
-            index
-        });
+        let index = self.machines[node].find(peer).unwrap_or_else(|at| self.dial(node, peer, at));
         let socket = &self.machines[node].sockets[index];
         if socket.is_open {
             self.transmit(node, index, frame);

@@ -91,13 +91,8 @@ impl Config {
 
 pub(crate) fn factory(params: &mut Params) -> Built<dyn Membership> {
     let config = Arc::new(Config::from_params(params)?);
-    Ok(Arc::new(move || Box::new(HyParView::new(config.clone()))))
-}
-
-impl HyParView {
-    /// A node with empty views.
-    pub fn new(config: Arc<Config>) -> Self {
-        Self {
+    Ok(Arc::new(move || {
+        Box::new(HyParView {
             active: NeighborSet::default(),
             passive: SmallVec::new(),
             requests: SmallVec::new(),
@@ -107,10 +102,12 @@ impl HyParView {
             has_collided: false,
             has_shuffled: false,
             has_left: false,
-            config,
-        }
-    }
+            config: config.clone(),
+        })
+    }))
+}
 
+impl HyParView {
     /// The peers held in reserve.
     pub fn passive(&self) -> &[PeerId] {
         &self.passive
@@ -372,7 +369,7 @@ impl Membership for HyParView {
     fn leave(&mut self, cx: &mut Context) {
         self.has_left = true;
         let known = [&self.active[..], &self.passive].concat();
-        for peer in self.active.to_vec() {
+        for &peer in &known[..self.active.len()] {
             // With no roster, a neighbour may know no other node, so it is sent this one's views.
             if cx.members.is_none() {
                 cx.send(peer, Message::ShuffleReply(ShuffleReply { peers: known.clone() }));
