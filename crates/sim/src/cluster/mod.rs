@@ -47,7 +47,7 @@ pub struct Cluster {
     subscribers: BTreeMap<NodeId, Subscriber>,
     leaving: BTreeSet<NodeId>,
     on_boot: Option<Box<BootHook>>,
-    /// After how many more calls into an engine its invariants are checked.
+    /// How many more checks of invariants are made. Each 16 entries of a store count as one more.
     checks_left: u64,
     /// Set once invariants are checked or a crash is planned, so that no call counts as routine.
     follows_every_call: bool,
@@ -85,7 +85,7 @@ impl NodeSpec {
 
 impl Cluster {
     /// An empty cluster for a test. It is [recorded](Self::recorded) and counts
-    /// [traffic](Self::traffic), but checks invariants only during its first 20,000 calls.
+    /// [traffic](Self::traffic), but checks invariants only during its first calls.
     pub fn new(seed: u64, stack: Stack) -> Self {
         let mut cluster = Self::recorded(seed, stack);
         cluster.observe(Traffic::default());

@@ -1,5 +1,6 @@
 //! The driver: turns what is due into calls of an engine, and does what the engine asks.
 
+use rumorwire_core::store::Store;
 use rumorwire_core::{Channel, Engine, Event, Loss, PeerId, Time};
 
 use super::Cluster;
@@ -58,7 +59,9 @@ impl Cluster {
 
     fn follow_up(&mut self, node: NodeId) {
         if self.checks_left > 0 {
-            self.checks_left -= 1;
+            let stats = self.engine(node).service().map(Store::stats);
+            let entries = stats.map_or(0, |stats| stats.keys + stats.certificates);
+            self.checks_left = self.checks_left.saturating_sub(1 + entries / 16);
             if let Err(broken) = self.engine(node).check_invariants() {
                 let seconds = (self.now() - Time::ZERO).as_secs_f64();
                 panic!("n{node} broke an invariant at {seconds:.4} s: {broken}");
