@@ -62,8 +62,9 @@ impl Memory {
         self.has_running_peers
     }
 
-    /// A ring that the cluster has rotated outranks the configured keys, which may be out of date.
-    /// But a key that is new to both is an operator's deliberate choice.
+    /// Picks the keyring to start with. One that the cluster has rotated wins over the configured
+    /// keys, which may be out of date. But if a configured key is in neither that keyring nor the
+    /// last start's settings, an operator has chosen it on purpose, and the configured keys win.
     pub fn with_keys(mut self, keys: &[ClusterKey]) -> Self {
         if keys.is_empty() {
             return self;
@@ -88,7 +89,7 @@ impl Memory {
         }
         let has_met = met.iter().any(|addr| !self.peers.contains(addr));
         if has_met {
-            // Those that have left stay at the end: after a shutdown of all, they will be back.
+            // Peers that have left stay on the list, last: if all nodes restart, they come back.
             let members = engine.members().into_iter().flat_map(|it| it.after(engine.id()));
             let members = members.filter(|it| it.is_live()).map(|it| &it.profile.addr);
             let mut peers = Vec::new();

@@ -57,7 +57,7 @@ pub(crate) struct Disk {
     /// The room to look for before the next save: at the start, and while there is an error.
     wanted_bytes: Option<u64>,
     error: Option<String>,
-    /// Whether keys were set aside since the last save. Their rows go only together with the state.
+    /// Whether keys were set aside since the last save. Only a full save may remove their rows.
     is_setting_aside: bool,
     /// Last, so that its lock outlasts the database.
     directory: Directory,
@@ -158,7 +158,7 @@ impl Disk {
             });
             added.map(|bytes| self.usage.add(bytes)).is_ok()
         });
-        // At once, or whatever else fills the disk would take it.
+        // The reserve is taken back at once, or whatever else fills the disk would take its room.
         _ = self.reserve.hold();
     }
 
@@ -179,7 +179,7 @@ impl Disk {
         }
     }
 
-    /// Adds to `bytes` the room that the rows may need, as far as it came.
+    /// Even if it fails, it adds to `bytes` the room that the rows it has tried may need.
     fn commit(
         &mut self,
         unsaved: &mut Unsaved,

@@ -1,6 +1,6 @@
 //! How much the stored rows take, and when it pays to shrink the database's file.
 //!
-//! Shrinking reads the whole database, so each time must wait for a share of the rows to go.
+//! Shrinking reads the whole database, so it is repeated only after a share of the rows has gone.
 
 use std::fs::Metadata;
 

@@ -66,7 +66,7 @@ pub(crate) async fn accept(
     })?;
     let trust = trust();
     let known = opening.client_hello().server_name().and_then(|name| trust.named(name));
-    // Going on under another key shows the dialer what is wrong, as its own check then fails.
+    // An unknown key is answered under another, so that the dialer's check fails and it learns why.
     let credentials = known.or(trust.credentials().first()).ok_or(io::ErrorKind::NotFound)?;
     let began = Instant::now();
     let connection = opening.into_stream(credentials.server.clone()).await;

@@ -25,7 +25,7 @@ const IDLE: Duration = Duration::from_secs(60);
 /// What is assumed before a link has been measured.
 const UNKNOWN_ROUND_TRIP: Duration = Duration::from_millis(100);
 
-/// One link, as opposed to an earlier or later one to the same peer.
+/// Tells a link from an earlier or later one to the same peer.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct LinkId {
     pub peer: PeerId,

@@ -34,7 +34,7 @@ pub(super) struct Credentials {
     pub server: Arc<ServerConfig>,
 }
 
-/// A certificate is as good as its key, so a wrong clock must not matter.
+/// Makes certificates valid whatever the clock says: only the cluster key decides who is trusted.
 #[derive(Debug)]
 struct FixedTime;
 

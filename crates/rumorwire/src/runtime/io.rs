@@ -73,6 +73,10 @@ impl Io {
         self.directory.meet(peer, profile, self.now);
     }
 
+    pub fn complain(&mut self, text: String) {
+        self.directory.complain(text, self.now);
+    }
+
     /// Has the clock task run as soon as it can.
     pub fn wake_clock(&mut self) {
         self.waiters.wake_tasks(self.alarms.clock_sleeping_past(self.now));

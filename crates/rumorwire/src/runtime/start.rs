@@ -46,8 +46,8 @@ pub(crate) async fn start(options: Options) -> Result<Arc<Shared>> {
     if let Some(path) = &options.data_dir {
         let (disk, loaded, memory) = crate::disk::Disk::open(path, store_config, epoch).await?;
         let memory = memory.with_keys(&options.keys);
-        (store, ring) =
-            (loaded, Some(memory.ring().clone()).filter(|it| it.is_valid()).unwrap_or(ring));
+        store = loaded;
+        ring = if memory.ring().is_valid() { memory.ring().clone() } else { ring };
         (known_peers, left_peers_running) = (memory.peers().to_vec(), memory.has_running_peers());
         disk_writer = Some(tasks::disk_writer::DiskWriter::new(disk, memory, store_config));
     }

@@ -124,8 +124,8 @@ pub(super) async fn write_all(
     answers
 }
 
-/// A write that answers from the store waits as a read does. Any other waits only while the
-/// node is new, to learn the cluster's clock if it can.
+/// While the store loads, a write whose answer depends on it waits as a read does. Any other waits
+/// only in the node's first moments, so that its stamp can follow those that the cluster has used.
 async fn await_loading(shared: &Arc<Shared>, writes: &mut [Result<Write>]) {
     let (is_ready, now) = shared.with(|it| (it.store().is_ready(), it.now()));
     if is_ready {

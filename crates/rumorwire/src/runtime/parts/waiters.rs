@@ -11,7 +11,7 @@ pub(crate) enum Waiter {
     MemberChanges,
 }
 
-/// Invariant: waking a task only moves its waker to a list, which is run after the lock is released.
+/// Invariant: waking only moves a waker to a list, which is run after the lock is released.
 #[derive(Default)]
 pub(crate) struct Waiters {
     asleep: [HashMap<u64, Waker>; 3],

@@ -71,7 +71,8 @@ pub(super) async fn connect(shared: &Arc<Shared>, addr: SocketAddr) -> io::Resul
     let attempt = async { establish(shared, connection::dial(addr, &trust).await?, true).await };
     timeout(HANDSHAKE_TIME, attempt).await?.inspect_err(|error| {
         if error.kind() == io::ErrorKind::InvalidData {
-            complain(shared, format!("the peer at {addr} refused this node: {error}"));
+            let text = format!("the peer at {addr} refused this node: {error}");
+            shared.with(|state| state.io().complain(text));
         }
     })
 }
@@ -88,7 +89,8 @@ pub(crate) async fn listen(shared: Arc<Shared>, listener: TcpListener) {
                 handshakes.extend(shared.spawn(|shared| admit(shared, stream, from)));
             }
             Err(error) => {
-                complain(&shared, format!("cannot accept peers for now: {error}"));
+                let text = format!("cannot accept peers for now: {error}");
+                shared.with(|state| state.io().complain(text));
                 sleep(ACCEPT_PAUSE).await;
             }
         }
@@ -103,7 +105,8 @@ async fn admit(shared: Arc<Shared>, stream: TcpStream, from: SocketAddr) {
     if let Ok(Err(error)) = timeout(HANDSHAKE_TIME, attempt).await
         && error.kind() == io::ErrorKind::InvalidData
     {
-        complain(&shared, format!("refused a connection from {}: {error}", from.ip()));
+        let text = format!("refused a connection from {}: {error}", from.ip());
+        shared.with(|state| state.io().complain(text));
     }
 }
 
@@ -182,11 +185,4 @@ fn learn_addr(state: &mut State, config: &Config, local_addr: SocketAddr) {
         engine.set_profile(profile, io);
         io.meet(engine.id(), engine.profile().clone());
     }
-}
-
-pub(super) fn complain(shared: &Arc<Shared>, text: String) {
-    shared.with(|state| {
-        let now = state.now();
-        state.io().directory().complain(text, now);
-    });
 }

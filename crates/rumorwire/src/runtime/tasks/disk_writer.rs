@@ -1,6 +1,6 @@
 //! The task that keeps the disk up to date.
 //!
-//! Each turn takes all writes that are queued and all that peers have changed, and stores them
+//! Each turn takes all writes that are queued and all that peers have changed, and saves them
 //! with one sync. Only then do the writes enter the store, so a failed one is never seen.
 //! If that fails, the deletions among them are tried again by themselves.
 
@@ -18,7 +18,7 @@ use crate::runtime::shared::Shared;
 use crate::runtime::state::State;
 use crate::{Error, Result};
 
-/// The bounds on how often an idle node saves how long it has run.
+/// An idle node still saves how long it has run. These bound the time between such saves.
 const IDLE_SAVES: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(600));
 /// How often a failed save is tried again when no write asks for it.
 const RETRY: Duration = Duration::from_secs(1);
@@ -32,7 +32,7 @@ pub(crate) struct DiskWriter {
     idle_save: Duration,
     /// Why the last save failed, if it did.
     failure: Option<String>,
-    /// After a failure, deletions do not wait for another try of the whole until then.
+    /// After a failure, and until this time, a turn with only deletions does not try a full save.
     next_try: Instant,
 }
 
@@ -60,7 +60,7 @@ impl DiskWriter {
         shared.with(|state| state.disk().open());
         let shared = shared.clone();
         tokio::spawn(async move {
-            // Also if the task is cancelled: no write may then go on without the disk.
+            // It is dropped even if the task is cancelled, so no write is left waiting for ever.
             let _end = Closer(shared.clone());
             shared.clone().supervise(self.run(&shared)).await;
         });
@@ -175,7 +175,7 @@ impl DiskWriter {
 
     /// Saves deletions by themselves, and gives each that succeeds its place in `answers`.
     ///
-    /// They are staged anew, because their first answers may tell of writes that have failed.
+    /// They are staged anew: whether a key existed may have depended on a write that has failed.
     async fn save_deletions(
         self,
         shared: &Arc<Shared>,

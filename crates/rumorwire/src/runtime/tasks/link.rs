@@ -30,7 +30,7 @@ pub(super) async fn run(shared: Arc<Shared>, id: LinkId, connection: Connection,
             Err(error) if error.kind() == ErrorKind::InvalidData => {
                 let name = state.name_of(id.peer);
                 let text = format!("dropped the link to {}: {error}", name.escape_debug());
-                state.io().directory().complain(text, now);
+                state.io().complain(text);
             }
             _ => {}
         }

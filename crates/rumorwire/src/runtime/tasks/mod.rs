@@ -15,10 +15,10 @@ use super::state::Errand;
 
 pub(super) fn launch(shared: &Arc<Shared>, errand: Errand) {
     match errand {
-        Errand::Dial(link, addr) => shared.spawn(|it| connect::dial(it, link, addr)),
-        Errand::Redial(peer, addr) => shared.spawn(|it| connect::redial(it, peer, addr)),
-        Errand::DialSeeds => shared.spawn(seeds::dial_seeds),
-        Errand::RedialSeed(seed) => shared.spawn(|it| seeds::redial_seed(it, seed)),
-        Errand::Finish(end) => return shared.spawn_outlasting(exit::finish(shared.clone(), end)),
-    };
+        Errand::Dial(link, addr) => _ = shared.spawn(|it| connect::dial(it, link, addr)),
+        Errand::Redial(peer, addr) => _ = shared.spawn(|it| connect::redial(it, peer, addr)),
+        Errand::DialSeeds => _ = shared.spawn(seeds::dial_seeds),
+        Errand::RedialSeed(seed) => _ = shared.spawn(|it| seeds::redial_seed(it, seed)),
+        Errand::Finish(end) => shared.spawn_outlasting(exit::finish(shared.clone(), end)),
+    }
 }

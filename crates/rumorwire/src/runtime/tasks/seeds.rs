@@ -1,5 +1,6 @@
 //! Dialling the seeds, and the peers that the data directory remembers.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -8,7 +9,7 @@ use rand::seq::SliceRandom;
 use rumorwire_core::Host;
 use tokio::task::JoinSet;
 
-use super::connect::{complain, connect};
+use super::connect::connect;
 use crate::net::address::resolve;
 use crate::runtime::shared::Shared;
 
@@ -17,7 +18,7 @@ use crate::runtime::shared::Shared;
 const SEEDS_JOINED: usize = 3;
 
 /// The addresses of some seeds, each with its place in the settings.
-type Resolved = Vec<(usize, Vec<SocketAddr>)>;
+type Resolved = Vec<(usize, BTreeSet<SocketAddr>)>;
 
 /// At how many addresses a round of dials met another node, met this one, and got no answer at all.
 #[derive(Default)]
@@ -29,12 +30,11 @@ struct Answers {
 
 /// Resolves the seeds anew, and dials some of their addresses.
 pub(super) async fn dial_seeds(shared: Arc<Shared>) {
-    let resolved = resolve_seeds(&shared, 0..shared.config().seeds.len()).await;
-    let mut seeds: Vec<SocketAddr> = resolved.iter().flat_map(|(_, it)| it).copied().collect();
-    seeds.sort_unstable();
-    seeds.dedup();
-    let mut addrs = seeds.clone();
-    for peer in &shared.config().known_peers {
+    let config = shared.config();
+    let resolved = resolve_seeds(&shared, |_| true).await;
+    let seeds = BTreeSet::from_iter(resolved.iter().flat_map(|(_, it)| it).copied());
+    let mut addrs = Vec::from_iter(seeds.clone());
+    for peer in &config.known_peers {
         addrs.extend(resolve(peer).await.into_iter().flatten().filter(|it| !seeds.contains(it)));
     }
     let is_alone = shared.with(|state| {
@@ -47,10 +47,9 @@ pub(super) async fn dial_seeds(shared: Arc<Shared>) {
         state.seeds().end_round();
         // Remembered peers may all be gone for good, so a node does not wait for them.
         let has_no_other = seeds.is_empty() || is_only_seed(own, &seeds);
-        if is_alone && resolved.len() == shared.config().seeds.len() && others == 0 && has_no_other
-        {
+        if is_alone && resolved.len() == config.seeds.len() && others == 0 && has_no_other {
             let (engine, io) = state.engine_io();
-            engine.note_silent_peers(silent > 0 && shared.config().left_peers_running);
+            engine.note_silent_peers(silent > 0 && config.left_peers_running);
             engine.on_seed(engine.id(), io);
         }
     });
@@ -58,7 +57,7 @@ pub(super) async fn dial_seeds(shared: Arc<Shared>) {
 
 /// Dials one seed that is missing.
 pub(super) async fn redial_seed(shared: Arc<Shared>, seed: usize) {
-    let resolved = resolve_seeds(&shared, seed..seed + 1).await;
+    let resolved = resolve_seeds(&shared, |place| place == seed).await;
     let mut addrs: Vec<SocketAddr> = resolved.iter().flat_map(|(_, it)| it).copied().collect();
     shared.with(|state| addrs.shuffle(state.io().rng()));
     addrs.truncate(SEEDS_JOINED);
@@ -93,12 +92,10 @@ async fn dial(shared: &Arc<Shared>, addrs: Vec<SocketAddr>, seeds: &Resolved) ->
             Err(error) if error.kind() == io::ErrorKind::InvalidData => {}
             Err(error) => {
                 answers.silent += usize::from(error.kind() != io::ErrorKind::ConnectionRefused);
-                if named_by.next().is_some() && shared.with(|it| it.engine().neighbors().is_empty())
-                {
-                    complain(
-                        shared,
-                        format!("cannot reach the seed {addr}, and will retry: {error}"),
-                    );
+                let is_alone = || shared.with(|state| state.engine().neighbors().is_empty());
+                if named_by.next().is_some() && is_alone() {
+                    let text = format!("cannot reach the seed {addr}, and will retry: {error}");
+                    shared.with(|state| state.io().complain(text));
                 }
             }
         }
@@ -107,23 +104,14 @@ async fn dial(shared: &Arc<Shared>, addrs: Vec<SocketAddr>, seeds: &Resolved) ->
 }
 
 /// Leaves out the seeds whose names have no address.
-async fn resolve_seeds(shared: &Arc<Shared>, places: std::ops::Range<usize>) -> Resolved {
+async fn resolve_seeds(shared: &Arc<Shared>, picks: impl Fn(usize) -> bool) -> Resolved {
     let mut resolved = Vec::new();
-    for (place, seed) in
-        shared.config().seeds.iter().enumerate().take(places.end).skip(places.start)
-    {
+    for (place, seed) in shared.config().seeds.iter().enumerate().filter(|it| picks(it.0)) {
         match resolve(seed).await {
-            Ok(found) => {
-                let mut addrs: Vec<SocketAddr> = found.collect();
-                addrs.sort_unstable();
-                addrs.dedup();
-                resolved.push((place, addrs));
-            }
+            Ok(found) => resolved.push((place, found.collect())),
             Err(error) => {
-                complain(
-                    shared,
-                    format!("cannot resolve the seed {seed}, and will retry: {error}"),
-                );
+                let text = format!("cannot resolve the seed {seed}, and will retry: {error}");
+                shared.with(|state| state.io().complain(text));
             }
         }
     }
@@ -132,9 +120,9 @@ async fn resolve_seeds(shared: &Arc<Shared>, places: std::ops::Range<usize>) -> 
 
 /// Whether these addresses, of which so many answered as this node, all mean this node. A name
 /// such as `localhost` also has an address of the family that this node does not listen on.
-fn is_only_seed(own: usize, addrs: &[SocketAddr]) -> bool {
+fn is_only_seed(own: usize, addrs: &BTreeSet<SocketAddr>) -> bool {
     let is_twin = |a: &SocketAddr, b: &SocketAddr| {
         a.port() == b.port() && a.is_ipv4() != b.is_ipv4() && a.ip().is_loopback()
     };
-    own > 0 && (own == addrs.len() || matches!(addrs, [a, b] if is_twin(a, b)))
+    own > 0 && (own == addrs.len() || matches!(Vec::from_iter(addrs)[..], [a, b] if is_twin(a, b)))
 }
