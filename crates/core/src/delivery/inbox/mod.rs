@@ -48,7 +48,7 @@ pub struct Inbox {
     next_reader: ReaderId,
     index: Index,
     behind: Behind,
-    /// How many the readers have noted.
+    /// How many stretches all readers together have noted ahead of their cursors.
     stretches: u64,
     woken: Vec<ReaderId>,
     backlog_bytes: u64,
@@ -167,8 +167,8 @@ impl Inbox {
     /// A reader's next item and its position. A batch comes whole: the reader skips the messages
     /// that it does not want.
     ///
-    /// Of a reader's own losses only the last has a position, just before what it reads next. To
-    /// resume from there neither repeats a notice nor skips one.
+    /// Gaps for what was evicted before this reader got to it come first. Only the last of them has
+    /// a position, the one before the next item, so resuming there repeats no gap and skips none.
     pub fn read(&mut self, id: ReaderId) -> Option<(Item, Option<u64>)> {
         let reader = self.readers.get_mut(&id)?;
         let next = reader.cursor.map(|cursor| cursor.position);
