@@ -12,7 +12,7 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
-use crate::settings::Usage;
+use crate::settings::{Usage, units::Port};
 use crate::shared::{Access, Agent, Socket};
 use crate::{http, resp};
 
@@ -37,12 +37,14 @@ pub struct Listener {
 }
 
 impl Listener {
+    /// Opens a port, unless it is off.
     pub fn bind(
         service: Service,
-        address: SocketAddr,
+        port: Port,
         access: &Access,
         tls: Option<TlsAcceptor>,
-    ) -> Result<Self> {
+    ) -> Result<Option<Self>> {
+        let Port(Some(address)) = port else { return Ok(None) };
         let flag = ["--resp", "--http"][service as usize];
         if access.is_open() && !address.ip().to_canonical().is_loopback() {
             bail!(Usage(format!(
@@ -51,7 +53,7 @@ impl Listener {
             )));
         }
         let socket = listen(address).map_err(|error| bind_error(flag, address, &error))?;
-        Ok(Self { address: socket.local_addr()?, service, socket, tls })
+        Ok(Some(Self { address: socket.local_addr()?, service, socket, tls }))
     }
 
     pub fn address(&self) -> SocketAddr {

@@ -35,13 +35,8 @@ impl Running {
         let access = Access::new(secrets.password.as_deref());
 
         // The client ports come first, so that an agent which cannot open them never joins.
-        let open = |service, address: Option<_>| {
-            address
-                .map(|address| Listener::bind(service, address, &access, tls.clone()))
-                .transpose()
-        };
-        let resp = open(Service::Resp, settings.resp.0)?;
-        let http = open(Service::Http, settings.http.0)?;
+        let resp = Listener::bind(Service::Resp, settings.resp, &access, tls.clone())?;
+        let http = Listener::bind(Service::Http, settings.http, &access, tls)?;
         let clients = Clients::new(settings.max_clients);
         let node = builder.start().await.map_err(explain)?;
 

@@ -41,24 +41,25 @@ pub fn printable(raw: impl AsRef<[u8]>) -> String {
     text
 }
 
+/// The number, from 1, of the line that holds the byte at `offset`.
+pub fn line_at(text: impl AsRef<[u8]>, offset: usize) -> usize {
+    1 + text.as_ref().iter().take(offset).filter(|&&byte| byte == b'\n').count()
+}
+
 fn decode(bytes: &[u8]) -> Result<String> {
     let text = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => bail!("it is UTF-32; save it as UTF-8"),
         // With no byte order mark, the place of the first character's zero byte tells the order.
         [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
         [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => utf8(bytes)?.to_owned(),
+        _ => str::from_utf8(bytes).map(String::from).map_err(|error| {
+            let line = line_at(bytes, error.valid_up_to());
+            anyhow!("line {line} is neither UTF-8 nor UTF-16; save the file as UTF-8")
+        })?,
     };
     ensure!(!text.contains('\0'), "it holds zero bytes, so it is not text; save it as UTF-8");
     let text = text.trim_start_matches('\u{feff}');
     Ok(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"))
-}
-
-fn utf8(bytes: &[u8]) -> Result<&str> {
-    str::from_utf8(bytes).map_err(|error| {
-        let line = bytes[..error.valid_up_to()].split(|&byte| byte == b'\n').count();
-        anyhow!("line {line} is neither UTF-8 nor UTF-16; save the file as UTF-8")
-    })
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String> {

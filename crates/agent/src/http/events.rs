@@ -12,7 +12,7 @@ use serde::Serialize;
 use tokio::time::timeout;
 
 use super::body::BUFFER_BYTES;
-use crate::json;
+use crate::json::{self, Entry};
 use crate::shared::{Agent, Lease, Listening, is_reserved};
 
 /// Sending something this often keeps proxies from closing a quiet stream.
@@ -41,7 +41,7 @@ pub enum Frame {
 /// Streams `first`, then the feed, for as long as the client stays.
 pub fn respond(agent: &Agent, feed: Feed, first: Frame) -> Response {
     let (first, lease) = (Some(first), agent.budget.lease());
-    let events = Events { feed, first, unsent: Bytes::new(), is_large: false, lease };
+    let events = Events { feed, first, unsent: Bytes::new(), lease };
     let pieces = stream::try_unfold(events, async |mut events| {
         io::Result::Ok(events.next_piece().await?.map(|piece| (piece, events)))
     });
@@ -54,8 +54,6 @@ struct Events {
     feed: Feed,
     first: Option<Frame>,
     unsent: Bytes,
-    /// Whether `unsent` is the rest of a message that takes many pieces.
-    is_large: bool,
     lease: Lease,
 }
 
@@ -66,11 +64,12 @@ impl Events {
             self.lease.set(0);
             let Some(encoded) = self.gather().await? else { return Ok(None) };
             self.lease.set(encoded.len());
-            self.is_large = encoded.len() > BUFFER_BYTES;
             self.unsent = encoded.into();
         }
         let piece = self.unsent.split_to(self.unsent.len().min(BUFFER_BYTES));
-        if let (Feed::Topic { subscription, .. }, true) = (&mut self.feed, self.is_large) {
+        // A client that is busy with a message of many pieces must not count as stuck.
+        let is_large = self.lease.bytes() > BUFFER_BYTES;
+        if is_large && let Feed::Topic { subscription, .. } = &mut self.feed {
             subscription.note_progress(piece.len());
         }
         Ok(Some(piece))
@@ -144,13 +143,9 @@ impl Frame {
                 event(out, "gap", &gap)
             }
             Self::Member(member) => event(out, "member", &json::Member::from(member)),
-            Self::Change(Change::Set(entry)) => event(out, "set", &json::Entry::from(&entry)),
-            Self::Change(Change::Deleted(key)) => {
-                event(out, "deleted", &json::Entry::key_only(&key))
-            }
-            Self::Change(Change::Expired(key)) => {
-                event(out, "expired", &json::Entry::key_only(&key))
-            }
+            Self::Change(Change::Set(entry)) => event(out, "set", &Entry::from(&entry)),
+            Self::Change(Change::Deleted(key)) => event(out, "deleted", &Entry::key_only(&key)),
+            Self::Change(Change::Expired(key)) => event(out, "expired", &Entry::key_only(&key)),
             Self::Change(Change::Synced) => event(out, "synced", &nothing),
             Self::Change(Change::Lagged) => event(out, "lagged", &nothing),
             Self::Change(_) | Self::Comment => out.write_all(b":\n\n"),

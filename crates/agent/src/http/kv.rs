@@ -53,7 +53,7 @@ pub async fn delete(agent: AgentState, _: NoQuery, uri: Uri) -> Result<StatusCod
 
 pub async fn list(agent: AgentState, uri: Uri) -> Result<Response> {
     let query = Query::parse(&uri, &["prefix", "watch", "limit", "cursor"])?;
-    let (prefix, store) = (query.bytes("prefix"), agent.node.store());
+    let (prefix, store) = (query.bytes("prefix").unwrap_or_default(), agent.node.store());
     if query.switch("watch")? {
         return Ok(events::respond(&agent, Feed::Keys(store.watch(prefix).await?), Frame::Comment));
     }

@@ -1,6 +1,5 @@
 //! What a handler takes from a request. Parts of the URL are bytes, as keys need not be UTF-8.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use axum::extract::FromRequestParts;
@@ -37,37 +36,36 @@ impl<S: Sync> FromRequestParts<S> for NoQuery {
     }
 }
 
-pub struct Query(BTreeMap<&'static str, Vec<u8>>);
+/// A URL's parameters. Of two with the same name, the last counts.
+pub struct Query<'a>(&'a str);
 
-impl Query {
+impl<'a> Query<'a> {
     /// Refuses unknown parameters: a misspelled `confirm` must not pass in silence.
-    pub fn parse(uri: &Uri, known: &[&'static str]) -> Result<Self> {
+    pub fn parse(uri: &'a Uri, known: &[&str]) -> Result<Self> {
+        let query = Self::lenient(uri);
         let is_unknown = |name: &&str| !name.is_empty() && !known.contains(name);
-        if let Some(name) = parameters(uri).map(|(name, _)| name).find(is_unknown) {
+        if let Some(name) = query.pairs().map(|(name, _)| name).find(is_unknown) {
             let known = if known.is_empty() { "none".into() } else { known.join(", ") };
             return Err(Failure::bad_request(format!(
                 "unknown parameter `{name}`: this route takes {known}; \
                  in a key or a topic, write ? as %3F"
             )));
         }
-        Ok(Self::lenient(uri, known))
+        Ok(query)
     }
 
     /// Ignores unknown parameters, as the routes outside `/v1` do.
-    pub fn lenient(uri: &Uri, known: &[&'static str]) -> Self {
-        let decoded = parameters(uri).filter_map(|(name, value)| {
-            let name = known.iter().find(|known| **known == name)?;
-            Some((*name, percent_decode_str(&value.replace('+', " ")).collect()))
-        });
-        Self(decoded.collect())
+    pub fn lenient(uri: &'a Uri) -> Self {
+        Self(uri.query().unwrap_or_default())
     }
 
-    pub fn bytes(&self, name: &str) -> &[u8] {
-        self.0.get(name).map_or(&[], Vec::as_slice)
+    pub fn bytes(&self, name: &str) -> Option<Vec<u8>> {
+        let (_, value) = self.pairs().filter(|pair| pair.0 == name).last()?;
+        Some(percent_decode_str(&value.replace('+', " ")).collect())
     }
 
     pub fn get<T>(&self, name: &str, parse: fn(&str) -> Result<T, String>) -> Result<Option<T>> {
-        let parsed = self.0.get(name).map(|value| parse(&String::from_utf8_lossy(value)));
+        let parsed = self.bytes(name).map(|value| parse(&String::from_utf8_lossy(&value)));
         parsed.transpose().map_err(|advice| Failure::bad_request(format!("`{name}`: {advice}")))
     }
 
@@ -83,9 +81,8 @@ impl Query {
             _ => Err("the longest wait is 10m".into()),
         })
     }
-}
 
-fn parameters(uri: &Uri) -> impl Iterator<Item = (&str, &str)> {
-    let parts = uri.query().unwrap_or_default().split('&');
-    parts.map(|part| part.split_once('=').unwrap_or((part, "")))
+    fn pairs(&self) -> impl Iterator<Item = (&'a str, &'a str)> + use<'a> {
+        self.0.split('&').map(|part| part.split_once('=').unwrap_or((part, "")))
+    }
 }

@@ -32,77 +32,53 @@ pub async fn serve(
     id: u64,
     stopped: impl Future<Output = ()>,
 ) -> io::Result<()> {
-    let (reader, writer) = tokio::io::split(socket);
-    let mut connection = Connection {
-        reader: CommandReader::new(reader, agent.budget.lease()),
-        out: ReplyWriter::new(writer, agent.budget.lease()),
-        session: Session::new(agent, id),
-        auth_deadline: None,
-    };
     tokio::select! {
-        served = connection.run(agent) => served,
+        served = run(agent, socket, id) => served,
         () = async { stopped.await; sleep(CLOSING_TIME).await } => Ok(()),
     }
 }
 
-struct Connection<'a> {
-    reader: CommandReader,
-    session: Session<'a>,
-    out: ReplyWriter,
-    /// The time by which a client that has not given the password must give it.
-    auth_deadline: Option<Instant>,
-}
-
-impl Connection<'_> {
-    async fn run(&mut self, agent: &Agent) -> io::Result<()> {
-        let limits = limits(agent);
-        while !self.out.is_closing() {
-            while self.out.is_full() {
-                self.out.make_room().await?;
-            }
-            let in_force = if self.session.is_authenticated() { &limits } else { &AUTH_LIMITS };
-            match self.reader.parse(in_force) {
-                Ok(Step::Command { bytes }) => {
-                    self.session.handle(&mut self.out, self.reader.command(bytes)).await;
-                    self.reader.consume(bytes);
-                }
-                Ok(Step::Incomplete { bytes }) => self.read(bytes).await?,
-                Ok(Step::Discard { bytes }) => self.reader.consume(bytes),
-                Ok(Step::Refused(why)) => {
-                    self.session.refuse(&mut self.out, too_large(agent, why)).await;
-                }
-                Err(error) => self.fail(Refusal(format!("ERR Protocol error: {error}"))).await,
-            }
+async fn run(agent: &Agent, socket: Socket, id: u64) -> io::Result<()> {
+    let (reader, writer) = tokio::io::split(socket);
+    let mut reader = CommandReader::new(reader, agent.budget.lease());
+    let out = &mut ReplyWriter::new(writer, agent.budget.lease());
+    let (mut session, limits) = (Session::new(agent, id), limits(agent));
+    let mut auth_deadline = None;
+    while !out.is_closing() {
+        while out.is_full() {
+            out.make_room().await?;
         }
-        self.out.close().await?;
-        let _ = timeout(LINGER, self.reader.drain()).await;
-        Ok(())
-    }
-
-    /// Sends the replies so far in one write, and waits for more input.
-    async fn read(&mut self, command_bytes: usize) -> io::Result<()> {
-        self.session.commit(&mut self.out).await;
-        self.out.send_now().await?;
-        let read = self.out.during(self.reader.read(command_bytes));
-        let read = if self.session.is_authenticated() {
-            self.auth_deadline = None;
-            read.await??
-        } else {
-            let deadline = *self.auth_deadline.get_or_insert_with(|| Instant::now() + AUTH_TIME);
-            Box::pin(timeout_at(deadline, read)).await???
-        };
-        match read {
-            Read::Bytes => {}
-            Read::End => self.out.close_soon(),
-            Read::NoRoom => self.fail(Refusal::no_room()).await,
+        match reader.parse(if session.is_authenticated() { &limits } else { &AUTH_LIMITS }) {
+            Ok(Step::Command { bytes }) => {
+                session.handle(out, reader.command(bytes)).await;
+                reader.consume(bytes);
+            }
+            Ok(Step::Incomplete { bytes }) => {
+                // The replies so far go out in one write, before the wait for more input.
+                session.commit(out).await;
+                out.send_now().await?;
+                let read = out.during(reader.read(bytes));
+                let read = if session.is_authenticated() {
+                    auth_deadline = None;
+                    read.await??
+                } else {
+                    let deadline = auth_deadline.get_or_insert_with(|| Instant::now() + AUTH_TIME);
+                    Box::pin(timeout_at(*deadline, read)).await???
+                };
+                match read {
+                    Read::Bytes => {}
+                    Read::End => out.close_soon(),
+                    Read::NoRoom => session.fail(out, Refusal::no_room()).await,
+                }
+            }
+            Ok(Step::Discard { bytes }) => reader.consume(bytes),
+            Ok(Step::Refused(why)) => session.refuse(out, too_large(agent, why)).await,
+            Err(error) => session.fail(out, Refusal(format!("ERR Protocol error: {error}"))).await,
         }
-        Ok(())
     }
-
-    async fn fail(&mut self, refusal: Refusal) {
-        self.session.refuse(&mut self.out, refusal).await;
-        self.out.close_soon();
-    }
+    out.close().await?;
+    let _ = timeout(LINGER, reader.drain()).await;
+    Ok(())
 }
 
 fn too_large(agent: &Agent, why: TooLarge) -> Refusal {

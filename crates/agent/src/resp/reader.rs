@@ -70,10 +70,7 @@ impl CommandReader {
             }
             match timeout(PATIENCE, read).await {
                 Ok(bytes) => break bytes?,
-                Err(_) if self.lease.budget().is_tight() => {
-                    return Err(self.lease.budget().evict());
-                }
-                Err(_) => {}
+                Err(_) => self.lease.budget().evict_if_tight()?,
             }
         };
         Ok(if bytes == 0 { Read::End } else { Read::Bytes })

@@ -34,7 +34,7 @@ pub enum Reply {
     Null,
     Array(Vec<Reply>),
     Set(Vec<Reply>),
-    Map(Vec<(Reply, Reply)>),
+    Map(Vec<(&'static str, Reply)>),
     /// The command has written its replies itself.
     Sent,
 }
@@ -55,10 +55,6 @@ impl Reply {
 
     pub fn count(count: impl TryInto<i64>) -> Self {
         Self::Integer(count.try_into().unwrap_or(i64::MAX))
-    }
-
-    pub fn map(fields: impl IntoIterator<Item = (&'static str, Self)>) -> Self {
-        Self::Map(fields.into_iter().map(|(name, value)| (Self::bulk(name), value)).collect())
     }
 
     /// Roughly how much memory this takes.
@@ -137,14 +133,11 @@ impl Elements {
         Self { items: Vec::new(), lease: budget.lease() }
     }
 
-    /// A reply whose size is known in advance, so that it can wait for room and need not fail.
-    pub async fn all(budget: &Arc<Budget>, items: Vec<Reply>) -> Outcome {
-        let bytes = items.iter().map(Reply::held_bytes).sum();
-        if bytes > budget.share() {
-            return Err(Refusal::too_large("the reply", budget.share()));
-        }
-        budget.reserve(bytes).await.ok_or_else(Refusal::no_room)?;
-        Ok(Reply::Array(items))
+    /// An array of `items`. It fails at the first one for which there is no room.
+    pub fn array(budget: &Arc<Budget>, items: impl IntoIterator<Item = Reply>) -> Outcome {
+        let mut elements = Self::new(budget);
+        items.into_iter().try_for_each(|item| elements.push(item))?;
+        Ok(elements.finish())
     }
 
     pub fn push(&mut self, item: Reply) -> Result<(), Refusal> {
@@ -209,7 +202,10 @@ impl Encoder {
             Reply::Map(fields) => {
                 let (mark, length) = if resp3 { (b'%', 1) } else { (b'*', 2) };
                 self.number(mark, length * fields.len());
-                fields.into_iter().flat_map(<[_; 2]>::from).for_each(|item| self.reply(item));
+                for (name, value) in fields {
+                    self.bulk(name.as_bytes());
+                    self.reply(value);
+                }
             }
             Reply::Sent => {}
         }

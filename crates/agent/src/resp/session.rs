@@ -6,6 +6,8 @@ use super::reply::{Elements, Outcome, Refusal, Reply};
 use super::writer::ReplyWriter;
 use crate::shared::Agent;
 
+const NOT_IN_TRANSACTION: &str = "Command not allowed inside a transaction";
+
 /// Invariant: replies go out in the order of their commands, so `writes` is committed and answered
 /// before any other reply is encoded.
 pub struct Session<'a> {
@@ -57,7 +59,7 @@ impl<'a> Session<'a> {
         let outcome = match (&mut self.transaction, command.run) {
             (_, Run::Exec) => Box::pin(self.exec(out)).await,
             (Some(transaction), _) if command.is_queued() => transaction.queue(command, words),
-            _ => self.run(out, command, words).await,
+            _ => self.run(out, command.run, command.arguments(words)).await,
         };
         out.reply(outcome);
     }
@@ -67,6 +69,12 @@ impl<'a> Session<'a> {
         self.commit(out).await;
         self.transaction.iter_mut().for_each(Transaction::abort);
         out.reply(Err(refusal));
+    }
+
+    /// Answers with an error, and then closes the connection.
+    pub async fn fail(&mut self, out: &mut ReplyWriter, refusal: Refusal) {
+        self.refuse(out, refusal).await;
+        out.close_soon();
     }
 
     /// Completes and answers the deferred writes.
@@ -84,7 +92,7 @@ impl<'a> Session<'a> {
                 Err(Refusal("NOAUTH Authentication required.".into()))
             }
             Subscribe(_) | Unsubscribe(_) if self.transaction.is_some() => {
-                Err(Refusal::err("Command not allowed inside a transaction"))
+                Err(Refusal::err(NOT_IN_TRANSACTION))
             }
             Subscribe(_) | Unsubscribe(_) | Ping => Ok(command),
             _ if out.only_listens() => Err(Refusal::err(format_args!(
@@ -103,16 +111,10 @@ impl<'a> Session<'a> {
     }
 
     /// Runs any command but `EXEC`.
-    async fn run(
-        &mut self,
-        out: &mut ReplyWriter,
-        command: &Command,
-        words: Arguments<'_>,
-    ) -> Outcome {
-        let (agent, identity, arguments) =
-            (self.agent, &mut self.identity, command.arguments(words));
+    async fn run(&mut self, out: &mut ReplyWriter, run: Run, arguments: Arguments<'_>) -> Outcome {
+        let (agent, identity) = (self.agent, &mut self.identity);
         // All but the commonest are boxed: every idle connection is as large as this future.
-        match command.run {
+        match run {
             Run::Publish => pubsub::publish(agent, out, arguments).await,
             Run::Subscribe(kind) => Box::pin(out.subscribe(agent, kind, arguments)).await,
             Run::Unsubscribe(kind) => out.unsubscribe(kind, arguments),
@@ -141,9 +143,7 @@ impl<'a> Session<'a> {
                 self.transaction = None;
                 Ok(Reply::Status("RESET"))
             }
-            Run::Exec | Run::Refused => {
-                Err(Refusal::err("Command not allowed inside a transaction"))
-            }
+            Run::Exec | Run::Refused => Err(Refusal::err(NOT_IN_TRANSACTION)),
         }
     }
 
@@ -153,7 +153,8 @@ impl<'a> Session<'a> {
         for (command, words) in transaction.commands()? {
             if !self.defer(command, words.borrow()) {
                 replies.push_outcomes(self.writes.commit().await);
-                replies.push_outcomes([self.run(out, command, words.borrow()).await]);
+                let arguments = command.arguments(words.borrow());
+                replies.push_outcomes([self.run(out, command.run, arguments).await]);
             }
         }
         replies.push_outcomes(self.writes.commit().await);

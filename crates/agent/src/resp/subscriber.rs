@@ -67,10 +67,7 @@ impl Subscriber {
     }
 
     pub fn all(&self, kind: Kind) -> Vec<Pattern> {
-        self.entries[kind as usize]
-            .values()
-            .map(|entry| entry.listening.pattern().clone())
-            .collect()
+        self.entries[kind as usize].values().map(|it| it.listening.pattern().clone()).collect()
     }
 
     /// Whether messages up to `position` are still to be encoded.
@@ -117,18 +114,6 @@ impl Subscriber {
         }
     }
 
-    /// Encodes waiting events until `out` holds `limit` bytes.
-    pub fn deliver(&mut self, cx: &mut Context, out: &mut Encoder, limit: usize) {
-        self.deliver_from(cx, out, limit, Subscription::poll_next_unpin);
-    }
-
-    /// Like [`Self::deliver`], but also takes what the node is still batching, and sets no waker.
-    pub fn deliver_now(&mut self, out: &mut Encoder, limit: usize) {
-        self.deliver_from(&mut Context::from_waker(Waker::noop()), out, limit, |messages, _| {
-            messages.try_next().map_or(Poll::Pending, |event| Poll::Ready(Some(event)))
-        });
-    }
-
     /// Tells the node that a client which is busy with one large message is not stuck.
     pub fn note_sent(&mut self, bytes: usize) {
         let progress = bytes.min(self.draining_bytes);
@@ -138,13 +123,10 @@ impl Subscriber {
         }
     }
 
-    fn deliver_from(
-        &mut self,
-        cx: &mut Context,
-        out: &mut Encoder,
-        limit: usize,
-        next: impl Fn(&mut Subscription, &mut Context) -> Poll<Option<Event>>,
-    ) {
+    /// Encodes waiting events until `out` holds `limit` bytes. `waker` is woken when there are
+    /// more. Without a waker, this also takes the messages that the node is still batching.
+    pub fn deliver(&mut self, waker: Option<&Waker>, out: &mut Encoder, limit: usize) {
+        let cx = &mut Context::from_waker(waker.unwrap_or(Waker::noop()));
         // Notices go first but get only half of each limit, so they cannot starve the messages.
         let mut has_notices = true;
         for count in 0..MAX_EVENTS {
@@ -156,7 +138,11 @@ impl Subscriber {
                 && out.remaining() < limit / 2
                 && self.deliver_notice(cx, out);
             if !has_notices {
-                match next(&mut self.messages, cx) {
+                let next = match waker {
+                    Some(_) => self.messages.poll_next_unpin(cx),
+                    None => self.messages.try_next().map(Some).map_or(Poll::Pending, Poll::Ready),
+                };
+                match next {
                     Poll::Ready(Some(Event::Message(message))) => self.on_message(out, message),
                     Poll::Ready(Some(Event::Gap(gap))) => self.on_gap(out, &gap.into()),
                     Poll::Ready(Some(_)) => {}
@@ -171,9 +157,8 @@ impl Subscriber {
 
     /// Encodes one change of the roster or the store. Returns whether there was one.
     fn deliver_notice(&mut self, cx: &mut Context, out: &mut Encoder) -> bool {
-        if let Some(Poll::Ready(Some(member))) =
-            self.members.as_mut().map(|it| it.poll_next_unpin(cx))
-        {
+        let member = self.members.as_mut().map_or(Poll::Pending, |it| it.poll_next_unpin(cx));
+        if let Poll::Ready(Some(member)) = member {
             self.notify(out, MEMBERS, &json::Member::from(member));
         } else if let Poll::Ready(Some(change)) = self.keys.poll_next(cx) {
             self.on_change(out, change);
@@ -189,8 +174,7 @@ impl Subscriber {
             return;
         }
         let wanted = |entry: &Entry| entry.since <= at;
-        if message.payload().len() * (1 + self.entries[Kind::Pattern as usize].len()) < SHARED_BYTES
-        {
+        if message.payload().len() * (1 + self.count(Kind::Pattern)) < SHARED_BYTES {
             self.push(out, topic, wanted, |out| out.bulk(message.payload()));
         } else {
             let payload = message.clone().into_payload();

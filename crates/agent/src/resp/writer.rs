@@ -3,7 +3,7 @@
 use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 
 use bytes::Buf;
 use rumorwire::{Node, Pattern};
@@ -139,7 +139,7 @@ impl ReplyWriter {
 
     /// Encodes one write's worth of waiting messages, so that they go out before the next reply.
     pub fn gather(&mut self) {
-        self.gather_to(self.lease.budget().step(WRITE_BYTES));
+        self.deliver(None, self.lease.budget().step(WRITE_BYTES));
     }
 
     /// Encodes every message published so far before the next reply, however far behind the client
@@ -147,7 +147,7 @@ impl ReplyWriter {
     pub async fn gather_all(&mut self, node: &Node) -> io::Result<()> {
         let now = node.subscription().start().await.map_err(io::Error::other)?.position();
         loop {
-            self.gather_to(self.most_unsent() + 1);
+            self.deliver(None, self.most_unsent() + 1);
             if !self.subscriber().is_some_and(|subscriber| subscriber.is_before(now)) {
                 return Ok(());
             }
@@ -179,17 +179,15 @@ impl ReplyWriter {
         self.lease.budget().step(self.lease.budget().share())
     }
 
-    fn gather_to(&mut self, limit: usize) {
+    fn deliver(&mut self, waker: Option<&Waker>, limit: usize) {
         if let Some(subscriber) = &mut self.subscriber {
-            subscriber.deliver_now(&mut self.encoder, limit);
+            subscriber.deliver(waker, &mut self.encoder, limit);
         }
     }
 
     /// One write. Ready if that made progress; pending if blocked, or if there is nothing to send.
     fn poll_send(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
-        if let Some(subscriber) = &mut self.subscriber {
-            subscriber.deliver(cx, &mut self.encoder, self.lease.budget().step(WRITE_BYTES));
-        }
+        self.deliver(Some(cx.waker()), self.lease.budget().step(WRITE_BYTES));
         if !self.encoder.has_remaining() {
             ready!(Pin::new(&mut self.socket).poll_flush(cx))?;
             return match self.subscriber().and_then(Subscriber::ended) {
@@ -198,13 +196,10 @@ impl ReplyWriter {
             };
         }
         let written = pin!(self.socket.write_buf(&mut self.encoder)).poll(cx)?;
-        if let Poll::Ready(bytes) = written {
-            if bytes == 0 {
-                return Poll::Ready(Err(io::ErrorKind::WriteZero.into()));
-            }
-            if let Some(subscriber) = &mut self.subscriber {
-                subscriber.note_sent(bytes);
-            }
+        match (written, &mut self.subscriber) {
+            (Poll::Ready(0), _) => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+            (Poll::Ready(bytes), Some(subscriber)) => subscriber.note_sent(bytes),
+            _ => {}
         }
         self.lease.set(self.encoder.remaining());
         written.map(|_| Ok(()))

@@ -27,8 +27,7 @@ impl ConfigFile {
     pub fn read(path: &Path, flags: &Command) -> Result<Self> {
         let text = text::read_file(path, "configuration file")?;
         let table: Table = text.parse().map_err(|error: toml::de::Error| {
-            let before = &text.as_bytes()[..error.span().map_or(0, |span| span.start)];
-            let line = before.split(|&byte| byte == b'\n').count();
+            let line = text::line_at(&text, error.span().map_or(0, |span| span.start));
             anyhow!("line {line} of {} is not TOML: {}", path.display(), error.message())
         })?;
         let mut file = Self { path: path.to_owned(), ..Self::default() };

@@ -81,7 +81,7 @@ impl Budget {
     }
 
     /// Whether a request of the largest size would have to wait.
-    pub fn is_tight(&self) -> bool {
+    fn is_tight(&self) -> bool {
         self.used() + self.share > self.limit
     }
 
@@ -94,6 +94,11 @@ impl Budget {
     pub fn evict(&self) -> io::Error {
         self.evicted.fetch_add(1, Relaxed);
         io::Error::new(io::ErrorKind::TimedOut, "it stalled on buffer space that others need")
+    }
+
+    /// Decides about a connection that has stalled: it is closed only if room is short.
+    pub fn evict_if_tight(&self) -> io::Result<()> {
+        if self.is_tight() { Err(self.evict()) } else { Ok(()) }
     }
 
     pub fn evicted(&self) -> u64 {

@@ -60,9 +60,7 @@ impl Socket {
         loop {
             ready!(self.blocked.get_or_insert_with(|| Box::pin(sleep(PATIENCE))).as_mut().poll(cx));
             self.blocked = None;
-            if self.budget.is_tight() {
-                return Poll::Ready(Err(self.budget.evict()));
-            }
+            self.budget.evict_if_tight()?;
         }
     }
 }

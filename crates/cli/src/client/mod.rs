@@ -43,6 +43,7 @@ const REUSE_TIME: Duration = Duration::from_secs(10);
 const RECEIVE_BYTES: usize = 128 * 1024;
 
 type Sender = SendRequest<Full<Bytes>>;
+type Answer = (StatusCode, Bytes);
 
 /// Which agent a command talks to.
 #[derive(clap::Args)]
@@ -68,8 +69,7 @@ pub struct Client {
     port: u16,
     password: Option<String>,
     tls: Option<TlsConnector>,
-    /// Whether what is at the address has proved to speak HTTP.
-    has_answered: bool,
+    /// The connection of the last request that got an answer, and when the answer came.
     idle: Option<(Sender, Instant)>,
 }
 
@@ -89,7 +89,6 @@ impl Client {
             port: address.port_u16().unwrap_or(DEFAULT_PORT),
             password,
             tls: tls.transpose()?,
-            has_answered: false,
             idle: None,
         })
     }
@@ -100,48 +99,30 @@ impl Client {
     }
 
     pub async fn get<T: DeserializeOwned>(&mut self, path: &str) -> Result<T> {
-        self.json(Method::GET, path, Bytes::new()).await
+        let answer = self.call(Method::GET, path, Bytes::new()).await?;
+        serde_json::from_slice(&answer).with_context(|| self.not_an_agent())
     }
 
-    /// The JSON of a successful answer.
-    pub async fn json<T: DeserializeOwned>(
-        &mut self,
-        method: Method,
-        path: &str,
-        body: impl Into<Bytes>,
-    ) -> Result<T> {
-        let answer = self.call(method, path, body).await?;
+    pub async fn post<T: DeserializeOwned>(&mut self, path: &str, body: String) -> Result<T> {
+        let answer = self.call(Method::POST, path, body.into()).await?;
         serde_json::from_slice(&answer).with_context(|| self.not_an_agent())
     }
 
     /// The body of a successful answer.
-    pub async fn call(
-        &mut self,
-        method: Method,
-        path: &str,
-        body: impl Into<Bytes>,
-    ) -> Result<Bytes> {
-        let (status, answer) = self.exchange(method, path, body.into()).await?;
+    pub async fn call(&mut self, method: Method, path: &str, body: Bytes) -> Result<Bytes> {
+        let (status, answer) = self.exchange(method, path, body).await?;
         if status.is_success() { Ok(answer) } else { Err(self.refusal(status, &answer)) }
     }
 
     /// The status and body of an answer, successful or not.
-    pub async fn exchange(
-        &mut self,
-        method: Method,
-        path: &str,
-        body: Bytes,
-    ) -> Result<(StatusCode, Bytes)> {
-        let (response, sender) = self.send(method, path, body).await?;
-        let answer = (response.status(), self.collect(response).await?);
-        self.has_answered = true;
-        self.idle = Some((sender, Instant::now()));
-        Ok(answer)
+    pub async fn exchange(&mut self, method: Method, path: &str, body: Bytes) -> Result<Answer> {
+        let response = self.send(method, path, body).await?;
+        Ok((response.status(), self.collect(response).await?))
     }
 
     /// A stream of server-sent events, which is live once this returns.
     pub async fn events(&mut self, path: &str) -> Result<Events> {
-        let (response, _) = self.send(Method::GET, path, Bytes::new()).await?;
+        let response = self.send(Method::GET, path, Bytes::new()).await?;
         if !response.status().is_success() {
             return Err(self.refusal(response.status(), &self.collect(response).await?));
         }
@@ -165,21 +146,24 @@ impl Client {
         method: Method,
         path: &str,
         body: Bytes,
-    ) -> Result<(Response<Incoming>, Sender)> {
+    ) -> Result<Response<Incoming>> {
         let mut request = Request::builder().method(method).uri(path).header(HOST, self.address());
         if let Some(password) = &self.password {
             request = request.header(AUTHORIZATION, format!("Bearer {password}").into_bytes());
         }
         let request = request.body(Full::new(body)).context("the topic or key is too long")?;
+        let has_answered = self.idle.is_some();
         let mut sender = match self.reusable().await {
             Some(sender) => sender,
             None => self.connect().await?,
         };
-        match timeout(self.patience, sender.send_request(request)).await {
-            Ok(Err(_)) if self.has_answered => bail!("lost the connection to the agent"),
-            Ok(response) => Ok((response.with_context(|| self.not_an_agent())?, sender)),
-            Err(_) => Err(self.silence()),
-        }
+        let response = match timeout(self.patience, sender.send_request(request)).await {
+            Ok(Err(_)) if has_answered => bail!("lost the connection to the agent"),
+            Ok(response) => response.with_context(|| self.not_an_agent())?,
+            Err(_) => return Err(self.silence()),
+        };
+        self.idle = Some((sender, Instant::now()));
+        Ok(response)
     }
 
     async fn collect(&self, response: Response<Incoming>) -> Result<Bytes> {

@@ -2,7 +2,6 @@
 
 use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
-use hyper::Method;
 use rumorwire_agent::{json, settings::secrets, text};
 
 use crate::client::Client;
@@ -48,18 +47,12 @@ enum Action {
 }
 
 pub async fn run(mut client: Client, args: Args) -> Result<()> {
-    let change = match args.action {
-        Action::List => None,
-        Action::Install { key } => Some(("/v1/keys/install", key)),
-        Action::Use { key } => Some(("/v1/keys/use", key)),
-        Action::Remove { key } => Some(("/v1/keys/remove", key)),
-    };
-    let report: json::KeyReport = match &change {
-        None => client.get("/v1/keys").await?,
-        Some((path, Some(key))) if key != "-" => {
-            client.json(Method::POST, path, key.clone()).await?
-        }
-        Some((path, _)) => client.json(Method::POST, path, standard_input()?).await?,
+    let is_change = !matches!(args.action, Action::List);
+    let report: json::KeyReport = match args.action {
+        Action::List => client.get("/v1/keys").await?,
+        Action::Install { key } => client.post("/v1/keys/install", read(key)?).await?,
+        Action::Use { key } => client.post("/v1/keys/use", read(key)?).await?,
+        Action::Remove { key } => client.post("/v1/keys/remove", read(key)?).await?,
     };
     if args.json {
         output::print_json(&report)?;
@@ -78,7 +71,7 @@ pub async fn run(mut client: Client, args: Args) -> Result<()> {
     if !report.unanswered.is_empty() {
         let silent = format!("no answer from {}", output::printable(report.unanswered.join(", ")));
         ensure!(
-            change.is_none(),
+            !is_change,
             "{silent}; go on only once `rumorwire keys list` shows the change there"
         );
         output::note(format_args!("warning: {silent}"));
@@ -86,8 +79,11 @@ pub async fn run(mut client: Client, args: Args) -> Result<()> {
     Ok(())
 }
 
-/// The one key or fingerprint on standard input.
-fn standard_input() -> Result<String> {
+/// The key or fingerprint in the argument. With none or `-`, the only one on standard input.
+fn read(argument: Option<String>) -> Result<String> {
+    if let Some(key) = argument.filter(|key| key != "-") {
+        return Ok(key);
+    }
     let text = text::read(std::io::stdin()).context("cannot read standard input")?;
     let keys: Vec<_> = secrets::key_lines(&text).collect();
     ensure!(keys.len() == 1, "standard input holds {} keys; give one", keys.len());

@@ -12,7 +12,7 @@ use rumorwire_agent::{json, settings::units};
 use serde_json::{Map, Value};
 
 use crate::client::{Client, escape, nonempty};
-use crate::output;
+use crate::output::{self, printable};
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -72,9 +72,9 @@ struct Selection {
 pub async fn run(mut client: Client, args: Args) -> Result<()> {
     match args.action {
         Action::Get { key, raw } => {
-            let value = client.call(Method::GET, &path(&key), "").await?;
+            let value = client.call(Method::GET, &path(&key), "".into()).await?;
             let value = if io::stdout().is_terminal() && !raw {
-                let lines = value.split(|&byte| byte == b'\n').map(output::printable);
+                let lines = value.split(|&byte| byte == b'\n').map(printable);
                 lines.collect::<Vec<_>>().join("\n").into()
             } else {
                 value
@@ -87,11 +87,11 @@ pub async fn run(mut client: Client, args: Args) -> Result<()> {
                 None => standard_input(&mut client).await?,
             };
             let ttl = ttl.map(|ttl| format!("?ttl={}ms", ttl.as_millis())).unwrap_or_default();
-            client.call(Method::PUT, &(path(&key) + &ttl), value).await.map(drop)
+            client.call(Method::PUT, &(path(&key) + &ttl), value.into()).await.map(drop)
         }
         Action::Del { keys } => {
             for key in keys {
-                client.call(Method::DELETE, &path(&key), "").await?;
+                client.call(Method::DELETE, &path(&key), "".into()).await?;
             }
             Ok(())
         }
@@ -119,7 +119,7 @@ async fn list(mut client: Client, selection: Selection) -> Result<()> {
             let rows = page.entries.iter().map(|entry| {
                 let ttl = entry.ttl_ms.map(|ms| Duration::from_secs(ms.div_ceil(1000)));
                 let ttl = ttl.map_or("-".into(), |ttl| humantime::format_duration(ttl).to_string());
-                vec![output::printable(entry.key()), ttl, output::printable(entry.value())]
+                vec![printable(entry.key()), ttl, printable(entry.value())]
             });
             columns.print(header.take().into_iter().chain(rows))?;
         }
@@ -140,9 +140,11 @@ async fn watch(mut client: Client, selection: Selection) -> Result<()> {
                 output::print_json(&change)?;
             } else {
                 let entry: json::Entry = serde_json::from_str(event.data)?;
-                let (key, value) =
-                    (output::printable(entry.key()), output::printable(entry.value()));
-                rows.push(vec![event.name.into(), key, value]);
+                rows.push(vec![
+                    event.name.into(),
+                    printable(entry.key()),
+                    printable(entry.value()),
+                ]);
             }
         }
         columns.print(rows)?;

@@ -64,16 +64,15 @@ pub async fn status(mut client: Client, args: Args) -> Result<()> {
     ];
     rows.extend(store.disk_error.clone().map(|cause| ("disk error", cause)));
     let waiting = status.waiting_publishers;
-    rows.extend(
-        status.waiting_for.map(|node| ("waiting for", format!("{node} ({waiting} publishers)"))),
-    );
+    let waiting = status.waiting_for.map(|node| format!("{node} ({waiting} publishers)"));
+    rows.extend(waiting.map(|node| ("waiting for", node)));
     rows.extend((!status.outdated.is_empty()).then(|| ("outdated", status.outdated.join(", "))));
     rows.extend(status.disagreements.into_iter().map(|what| ("disagreement", what)));
     output::table(&[], rows.into_iter().map(|(label, value)| vec![label.into(), value]))
 }
 
 pub async fn leave(mut client: Client, args: Args) -> Result<()> {
-    let left: json::Left = client.json(Method::POST, "/v1/leave", "").await?;
+    let left: json::Left = client.post("/v1/leave", String::new()).await?;
     match args.json {
         true => output::print_json(&left)?,
         false => output::line(format_args!("{} has left", output::printable(&left.name)))?,
@@ -84,10 +83,10 @@ pub async fn leave(mut client: Client, args: Args) -> Result<()> {
 
 pub async fn tag(mut client: Client, args: TagArgs) -> Result<()> {
     for key in args.remove {
-        client.call(Method::DELETE, &format!("/v1/tags/{}", escape(key)), "").await?;
+        client.call(Method::DELETE, &format!("/v1/tags/{}", escape(key)), "".into()).await?;
     }
     for (key, value) in args.tags {
-        client.call(Method::PUT, &format!("/v1/tags/{}", escape(key)), value).await?;
+        client.call(Method::PUT, &format!("/v1/tags/{}", escape(key)), value.into()).await?;
     }
     Ok(())
 }

@@ -15,13 +15,11 @@ use crate::output;
 /// A probability closer to 0 or 1 than this would be lost in floating-point rounding.
 const RAREST: f64 = 1e-15;
 
-const EXAMPLES: &str = "\
+#[derive(clap::Args)]
+#[command(after_help = "\
 Examples:
   rumorwire plan --nodes 1000
-  rumorwire plan --nodes 10000 --probability 0.9999 --rate 100 --payload 1KiB";
-
-#[derive(clap::Args)]
-#[command(after_help = EXAMPLES)]
+  rumorwire plan --nodes 10000 --probability 0.9999 --rate 100 --payload 1KiB")]
 #[command(allow_negative_numbers = true)]
 pub struct Args {
     /// The number of nodes in the cluster

@@ -60,10 +60,9 @@ pub async fn run(mut client: Client, args: Args) -> Result<()> {
         _ if args.json => output::print_json(&outcome)?,
         Some(confirmation) => {
             output::line(confirmation)?;
-            confirmation
-                .absentees()
-                .iter()
-                .try_for_each(|it| output::line(output::printable(it)))?;
+            if let Some(absentees) = confirmation.absentees() {
+                output::line(output::printable(absentees))?;
+            }
         }
         None => {}
     }

@@ -31,13 +31,8 @@ impl Identity {
         self.authenticated
     }
 
-    pub fn hello(
-        &mut self,
-        access: &Access,
-        out: &mut ReplyWriter,
-        arguments: Arguments,
-    ) -> Outcome {
-        let mut words = arguments.iter();
+    pub fn hello(&mut self, access: &Access, out: &mut ReplyWriter, words: Arguments) -> Outcome {
+        let mut words = words.iter();
         let protocol = match words.next().map(parser::integer) {
             None => out.protocol(),
             Some(Some(2)) => Protocol::Resp2,
@@ -53,10 +48,8 @@ impl Identity {
                 ("AUTH", 2..) => credentials = words.next().zip(words.next()),
                 ("SETNAME", 1..) => name = words.next().map(checked_name).transpose()?,
                 _ => {
-                    let option = excerpt(option);
-                    return Err(Refusal::err(format_args!(
-                        "Syntax error in HELLO option '{option}'"
-                    )));
+                    let reason = format!("Syntax error in HELLO option '{}'", excerpt(option));
+                    return Err(Refusal::err(reason));
                 }
             }
         }
@@ -73,7 +66,7 @@ impl Identity {
         }
         self.name = name.unwrap_or(self.name.take());
         out.set_protocol(protocol);
-        Ok(Reply::map([
+        Ok(Reply::Map(vec![
             ("server", Reply::bulk("redis")),
             ("version", Reply::bulk(REDIS_VERSION)),
             ("proto", Reply::Integer(protocol as i64)),

@@ -29,23 +29,14 @@ pub fn channels(agent: &Agent, arguments: Arguments) -> Outcome {
             "unknown subcommand or wrong number of arguments for 'channels'. Try PUBSUB HELP.",
         ));
     }
-    let mut names = Elements::new(&agent.budget);
-    let wanted = glob(arguments.get(0).unwrap_or(b"*"))?;
-    for name in agent.channels.active().iter().map(Pattern::as_bytes) {
-        if wanted.matches(name) {
-            names.push(Reply::bulk(name))?;
-        }
-    }
-    Ok(names.finish())
+    let (wanted, active) = (glob(arguments.get(0).unwrap_or(b"*"))?, agent.channels.active());
+    let names = active.iter().map(Pattern::as_bytes).filter(|name| wanted.matches(name));
+    Elements::array(&agent.budget, names.map(Reply::bulk))
 }
 
 pub fn count_subscribers(agent: &Agent, names: Arguments) -> Outcome {
-    let mut counts = Elements::new(&agent.budget);
-    for name in names.iter() {
-        counts.push(Reply::bulk(name))?;
-        counts.push(Reply::count(agent.channels.subscribers(name)))?;
-    }
-    Ok(counts.finish())
+    let with_count = |name| [Reply::bulk(name), Reply::count(agent.channels.subscribers(name))];
+    Elements::array(&agent.budget, names.iter().flat_map(with_count))
 }
 
 pub fn count_patterns(agent: &Agent, _: Arguments) -> Outcome {

@@ -92,5 +92,5 @@ pub fn config(agent: &Agent, patterns: Arguments) -> Outcome {
     for pattern in patterns.iter().map(|pattern| Pattern::glob(pattern.to_ascii_lowercase())) {
         matched.extend(unmatched.extract_if(.., |(name, _)| pattern.matches(name)));
     }
-    Ok(Reply::map(matched.into_iter().map(|(name, value)| (name, Reply::bulk(value)))))
+    Ok(Reply::Map(matched.into_iter().map(|(name, value)| (name, Reply::bulk(value))).collect()))
 }

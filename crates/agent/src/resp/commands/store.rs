@@ -42,7 +42,13 @@ pub async fn run(agent: &Agent, command: StoreCommand, arguments: Arguments<'_>)
             for key in arguments.iter() {
                 values.push(store.get(key).await?.map_or(Reply::Null, Reply::Bulk));
             }
-            Elements::all(&agent.budget, values).await?
+            // The size is known in advance, so this reply can wait for room and need not fail.
+            let bytes = values.iter().map(Reply::held_bytes).sum();
+            if bytes > agent.budget.share() {
+                return Err(Refusal::too_large("the reply", agent.budget.share()));
+            }
+            reserve(agent, bytes).await?;
+            Reply::Array(values)
         }
         StoreCommand::Delete => writes::delete(agent, arguments).await?,
         StoreCommand::Exists => {
@@ -74,7 +80,7 @@ pub async fn run(agent: &Agent, command: StoreCommand, arguments: Arguments<'_>)
 }
 
 async fn keys(agent: &Agent, store: &Store, pattern: &Pattern) -> Outcome {
-    let _page = room_for(agent, PAGE_KEYS).await?;
+    let _page = reserve(agent, PAGE_KEYS * KEY_BYTES).await?;
     let (mut found, mut after) = (Elements::new(&agent.budget), None::<Bytes>);
     loop {
         let prefix = literal_prefix(pattern.as_bytes());
@@ -106,7 +112,7 @@ async fn scan(agent: &Agent, store: &Store, arguments: Arguments<'_>) -> Outcome
     let after = (cursor != 0).then(|| agent.cursors.resume(cursor).ok_or_else(forgotten));
     let after = after.transpose()?;
 
-    let _page = room_for(agent, count).await?;
+    let _page = reserve(agent, count * KEY_BYTES).await?;
     // One more than asked for shows whether the scan goes on.
     let prefix = literal_prefix(pattern.as_bytes());
     let mut page = store.list(prefix, after.as_deref(), count + 1).await?;
@@ -117,8 +123,8 @@ async fn scan(agent: &Agent, store: &Store, arguments: Arguments<'_>) -> Outcome
     Ok(Reply::Array(vec![Reply::bulk(next.to_string()), keys]))
 }
 
-async fn room_for(agent: &Agent, keys: usize) -> Result<Lease, Refusal> {
-    agent.budget.reserve(keys * KEY_BYTES).await.ok_or_else(Refusal::no_room)
+async fn reserve(agent: &Agent, bytes: usize) -> Result<Lease, Refusal> {
+    agent.budget.reserve(bytes).await.ok_or_else(Refusal::no_room)
 }
 
 async fn matching(page: Vec<Entry>, pattern: &Pattern) -> Vec<Reply> {

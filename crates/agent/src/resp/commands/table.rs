@@ -202,12 +202,8 @@ fn describe_commands(agent: &Agent, names: Arguments) -> Outcome {
     if names.is_empty() {
         return Ok(Reply::Array(supported.into_values().map(describe).collect()));
     }
-    let mut described = Elements::new(&agent.budget);
-    for name in names.iter() {
-        let command = supported.get(&*String::from_utf8_lossy(name).to_lowercase());
-        described.push(command.copied().map_or(Reply::Null, describe))?;
-    }
-    Ok(described.finish())
+    let named = names.iter().map(|it| supported.get(&*String::from_utf8_lossy(it).to_lowercase()));
+    Elements::array(&agent.budget, named.map(|it| it.copied().map_or(Reply::Null, describe)))
 }
 
 /// The commands that are not refused. One subcommand stands for its whole family.

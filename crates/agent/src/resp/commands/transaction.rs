@@ -21,13 +21,12 @@ impl Transaction {
 
     pub fn queue(&mut self, command: &'static Command, words: Arguments) -> Outcome {
         if let Some(queued) = &mut self.queued {
-            match charge(&mut self.lease, ENTRY_BYTES + words.owned_bytes(), "the transaction") {
-                Ok(()) => queued.push((command, words.to_owned())),
-                Err(refusal) => {
-                    self.abort();
-                    return Err(refusal);
-                }
+            let bytes = ENTRY_BYTES + words.owned_bytes();
+            if let Err(refusal) = charge(&mut self.lease, bytes, "the transaction") {
+                self.abort();
+                return Err(refusal);
             }
+            queued.push((command, words.to_owned()));
         }
         Ok(Reply::Status("QUEUED"))
     }

@@ -39,8 +39,8 @@ pub struct Writes {
 
 /// The expiry that `SET` was asked for.
 enum Expiry {
-    Never,
-    In(Duration),
+    /// This time to live, or none.
+    New(Option<Duration>),
     Keep,
 }
 
@@ -55,11 +55,8 @@ impl Writes {
         if queued + arguments.len() / 2 > batch_keys(agent) {
             return false;
         }
-        match expiry(form, arguments) {
-            Ok(Expiry::Never) => self.add(agent, form, arguments, None),
-            Ok(Expiry::In(ttl)) => self.add(agent, form, arguments, Some(ttl)),
-            Ok(Expiry::Keep) | Err(_) => return false,
-        }
+        let Ok(Expiry::New(ttl)) = expiry(form, arguments) else { return false };
+        self.add(agent, form, arguments, ttl);
         true
     }
 
@@ -100,8 +97,7 @@ impl Writes {
 /// Runs a write that [`Writes::defer`] did not take.
 pub async fn set(agent: &Agent, form: SetForm, arguments: Arguments<'_>) -> Outcome {
     let ttl = match expiry(form, arguments)? {
-        Expiry::Never => None,
-        Expiry::In(ttl) => Some(ttl),
+        Expiry::New(ttl) => ttl,
         Expiry::Keep => agent.node.store().entry(&arguments[0]).await?.and_then(|e| e.expires_in),
     };
     let words = if matches!(form, SetForm::Many) { 2 * batch_keys(agent) } else { usize::MAX };
@@ -133,47 +129,44 @@ fn batch_keys(agent: &Agent) -> usize {
 }
 
 fn expiry(form: SetForm, arguments: Arguments) -> Result<Expiry, Refusal> {
-    let positive = |word, unit: Unit, elapsed, command| match integer(word)? {
-        count @ 1.. => unit.time_left(count, elapsed, command).map(Expiry::In),
-        _ => Err(invalid_expiry(command)),
-    };
-    match form {
-        SetForm::Many if arguments.len().is_multiple_of(2) => Ok(Expiry::Never),
-        SetForm::Many => Err(Refusal::arity("mset")),
+    let (time, unit, elapsed, command) = match form {
+        SetForm::Many if arguments.len().is_multiple_of(2) => return Ok(Expiry::New(None)),
+        SetForm::Many => return Err(Refusal::arity("mset")),
         SetForm::Expiring(unit) => {
-            positive(&arguments[1], unit, Duration::ZERO, ["setex", "psetex"][unit as usize])
+            (&arguments[1], unit, Duration::ZERO, ["setex", "psetex"][unit as usize])
         }
-        SetForm::Options => {
-            let Some((option, time)) = set_option(arguments.skip(2))? else {
-                return Ok(Expiry::Never);
-            };
-            let Some(time) = time else { return Ok(Expiry::Keep) };
-            let unit = if option.starts_with('E') { Unit::Seconds } else { Unit::Milliseconds };
-            let elapsed = if option.ends_with("AT") { unix_time() } else { Duration::ZERO };
-            positive(time, unit, elapsed, "set")
-        }
+        SetForm::Options => match set_option(arguments.skip(2))? {
+            (None, _) => return Ok(Expiry::New(None)),
+            (_, None) => return Ok(Expiry::Keep),
+            (Some(option), Some(time)) => {
+                let unit = if option.starts_with('E') { Unit::Seconds } else { Unit::Milliseconds };
+                let elapsed = if option.ends_with("AT") { unix_time() } else { Duration::ZERO };
+                (time, unit, elapsed, "set")
+            }
+        },
+    };
+    match integer(time)? {
+        count @ 1.. => Ok(Expiry::New(Some(unit.time_left(count, elapsed, command)?))),
+        _ => Err(invalid_expiry(command)),
     }
 }
 
-/// An option's name, and its value if it takes one.
-type SetOption<'a> = (String, Option<&'a [u8]>);
-
-/// `SET`'s expiry option. As in Redis, one may be repeated, but two different ones conflict.
-fn set_option(options: Arguments<'_>) -> Result<Option<SetOption<'_>>, Refusal> {
-    let (mut words, mut found) = (options.iter(), None::<SetOption>);
+/// The name and time of `SET`'s expiry option. As in Redis, it may be repeated, but not changed.
+fn set_option(options: Arguments<'_>) -> Result<(Option<String>, Option<&[u8]>), Refusal> {
+    let (mut words, mut name, mut time) = (options.iter(), None, None);
     while let Some(option) = words.next().map(keyword) {
-        let time = match option.as_str() {
+        time = match option.as_str() {
             "NX" | "XX" | "GET" => return Err(Refusal::needs_consensus(&format!("SET {option}"))),
             "EX" | "PX" | "EXAT" | "PXAT" => Some(words.next().ok_or_else(Refusal::syntax)?),
             "KEEPTTL" => None,
             _ => return Err(Refusal::syntax()),
         };
-        if found.is_some_and(|(earlier, _)| earlier != option) {
+        if name.is_some_and(|earlier| earlier != option) {
             return Err(Refusal::syntax());
         }
-        found = Some((option, time));
+        name = Some(option);
     }
-    Ok(found)
+    Ok((name, time))
 }
 
 fn unix_time() -> Duration {
@@ -185,22 +178,17 @@ fn invalid_expiry(command: &str) -> Refusal {
 }
 
 impl Unit {
-    /// `count` of this unit minus `elapsed`, or zero. `command` is named in errors.
-    pub fn time_left(
-        self,
-        count: i64,
-        elapsed: Duration,
-        command: &str,
-    ) -> Result<Duration, Refusal> {
+    /// `count` of this unit minus `elapsed`, or zero. Errors mention the command's `name`.
+    pub fn time_left(self, count: i64, elapsed: Duration, name: &str) -> Result<Duration, Refusal> {
         let millis = count.checked_mul(if self == Self::Seconds { 1000 } else { 1 });
-        let millis = millis.ok_or_else(|| invalid_expiry(command))?.max(0).unsigned_abs();
+        let millis = millis.ok_or_else(|| invalid_expiry(name))?.max(0).unsigned_abs();
         match Duration::from_millis(millis).saturating_sub(elapsed) {
             left if left <= MAX_DURATION => Ok(left),
             // Redis refuses a time that overflows its clock, so this error is in its exact words.
             left if (left + unix_time()).as_millis() > i64::MAX as u128 => {
-                Err(invalid_expiry(command))
+                Err(invalid_expiry(name))
             }
-            _ => Err(Refusal(invalid_expiry(command).0 + ": the longest is 100 years")),
+            _ => Err(Refusal(invalid_expiry(name).0 + ": the longest is 100 years")),
         }
     }
 

@@ -10,13 +10,11 @@ const MEMORY_BYTES: f64 = 50e6;
 /// How many failed seeds are listed.
 const MOST_LISTED: usize = 10;
 
-const EXAMPLES: &str = "\
+#[derive(clap::Args)]
+#[command(after_help = "\
 Examples:
   rumorwire sim check --seeds 100000
-  rumorwire sim check --seed 59";
-
-#[derive(clap::Args)]
-#[command(after_help = EXAMPLES)]
+  rumorwire sim check --seed 59")]
 pub struct Args {
     /// How many random trials to run, each from its own seed [default: 1000, or 1 with --seed]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..=10_000_000))]

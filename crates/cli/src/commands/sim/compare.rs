@@ -14,15 +14,14 @@ use super::settings::{Draft, ScenarioArgs, Setting};
 
 const MAX_RUNS: usize = 100_000;
 
-pub const EXAMPLES: &str = "\
+#[derive(clap::Args)]
+#[command(after_help = "\
 Any Scenario flag, and any protocol parameter of --set, takes a list of values. Every combination is
 run. A protocol that has no such parameter runs without it.
 
 Examples:
   rumorwire sim compare --protocol plumtree,flood,gossip --crash 0,0.2,0.5,0.8
-  rumorwire sim compare --membership cyclon --protocol gossip --set fanout=3,5,7,9 --nodes 100,1000";
-
-#[derive(clap::Args)]
+  rumorwire sim compare --membership cyclon --protocol gossip --set fanout=3,5,7,9 --nodes 100,1000")]
 pub struct Args {
     /// How many times to run each combination, with random seeds from --seed upwards
     #[arg(long, value_name = "N", default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use rumorwire_agent::settings::nearest;
-use rumorwire_agent::text;
+use rumorwire_agent::text::{self, line_at, printable};
 use rumorwire_sim::scenario::{Action, Amount, Event};
 use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
@@ -39,10 +39,9 @@ impl<'a> ScenarioFile<'a> {
     pub fn apply(&self, draft: &mut Draft) -> Result<(), String> {
         let table = DeTable::parse(&self.text).map_err(|error| {
             let offset = error.span().map_or(0, |span| span.start);
-            let line = self.text.lines().nth(self.line(offset) - 1).unwrap_or_default();
+            let line = self.text.lines().nth(line_at(&self.text, offset) - 1).unwrap_or_default();
             let key: String =
                 line.split('=').next().unwrap_or(line).trim().chars().take(40).collect();
-            let key = crate::output::printable(key);
             format!("{}: this is not TOML: {}", self.place(offset, &key), error.message())
         })?;
         for (key, value) in table.get_ref() {
@@ -97,15 +96,12 @@ impl<'a> ScenarioFile<'a> {
     }
 
     fn place_of(&self, key: &Key) -> String {
-        self.place(key.span().start, &crate::output::printable(&**key.get_ref()))
+        self.place(key.span().start, key.get_ref())
     }
 
     fn place(&self, offset: usize, key: &str) -> String {
-        format!("line {} of {}, `{key}`", self.line(offset), self.path.display())
-    }
-
-    fn line(&self, offset: usize) -> usize {
-        1 + self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
+        let (line, key) = (line_at(&self.text, offset), printable(key));
+        format!("line {line} of {}, `{key}`", self.path.display())
     }
 }
 

@@ -20,9 +20,6 @@ pub struct Threads {
     threads: Option<NonZero<u16>>,
 }
 
-/// A bar on standard error, if that is a terminal. It goes away when it is dropped.
-pub struct Progress(ProgressBar);
-
 /// A file that is opened before a long run, so that a bad path is refused at once.
 pub struct Output {
     path: PathBuf,
@@ -39,23 +36,22 @@ impl Threads {
     ) -> Result<T> {
         let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
         let threads = self.threads.map_or(cores, |it| it.get().into()).min(fitting(bytes_each)?);
-        let progress = Progress::new();
-        let on_progress = |done, all| progress.set(what, done as f64 / all as f64);
+        let progress = progress_bar();
+        let on_progress = |done, all| progress(what, done as f64 / all as f64);
         Ok(work(Workers { threads, on_progress: &on_progress }))
     }
 }
 
-impl Progress {
-    pub fn new() -> Self {
-        let style = ProgressStyle::with_template("{msg:22} {wide_bar} {percent:>3}% {elapsed}");
-        let bar = ProgressBar::new(STEPS as u64).with_finish(ProgressFinish::AndClear);
-        Self(bar.with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar())))
-    }
-
-    pub fn set(&self, what: &str, share: f64) {
-        if !self.0.is_hidden() {
-            self.0.set_message(what.to_owned());
-            self.0.set_position((share * STEPS) as u64);
+/// Draws a bar on standard error, if that is a terminal. Call the result with the name of the work
+/// and the share that is done, and drop it to clear the bar.
+pub fn progress_bar() -> impl Fn(&str, f64) {
+    let style = ProgressStyle::with_template("{msg:22} {wide_bar} {percent:>3}% {elapsed}");
+    let bar = ProgressBar::new(STEPS as u64).with_finish(ProgressFinish::AndClear);
+    let bar = bar.with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
+    move |what, share| {
+        if !bar.is_hidden() {
+            bar.set_message(what.to_owned());
+            bar.set_position((share * STEPS) as u64);
         }
     }
 }

@@ -13,15 +13,13 @@ use clap::Subcommand;
 
 pub use self::settings::fraction;
 
-const EXAMPLES: &str = "\
+#[derive(clap::Args)]
+#[command(after_help = "\
 Examples:
   rumorwire sim run --nodes 10000 --crash 0.8
   rumorwire sim compare --protocol plumtree,flood --crash 0,0.5
   rumorwire sim check --seeds 1000
-  rumorwire sim reproduce --quick";
-
-#[derive(clap::Args)]
-#[command(after_help = EXAMPLES)]
+  rumorwire sim reproduce --quick")]
 pub struct Args {
     #[command(subcommand)]
     command: Command,
@@ -30,10 +28,8 @@ pub struct Args {
 #[derive(Subcommand)]
 enum Command {
     /// Simulate one cluster, and report how its messages spread
-    #[command(after_help = run::EXAMPLES)]
     Run(run::Args),
     /// Run every combination of some settings, and write CSV and a page of plots
-    #[command(after_help = compare::EXAMPLES)]
     Compare(compare::Args),
     /// Test Rumorwire's own protocols for bugs, on random clusters with random faults
     Check(check::Args),

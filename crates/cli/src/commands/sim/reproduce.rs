@@ -14,13 +14,11 @@ use crate::output;
 const MEMORY_BYTES: [f64; 2] = [500e6, 60e6];
 const LINE_CHARS: usize = 100;
 
-const EXAMPLES: &str = "\
+#[derive(clap::Args)]
+#[command(after_help = "\
 Examples:
   rumorwire sim reproduce --quick
-  rumorwire sim reproduce --html papers.html";
-
-#[derive(clap::Args)]
-#[command(after_help = EXAMPLES)]
+  rumorwire sim reproduce --html papers.html")]
 pub struct Args {
     /// The experiments to run [default: all]
     #[arg(value_name = "NAME", value_parser = PossibleValuesParser::new(EXPERIMENTS.iter().map(|it| it.0)))]

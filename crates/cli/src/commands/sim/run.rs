@@ -9,17 +9,16 @@ use rumorwire_sim::page::replay::{self, Replay};
 use rumorwire_sim::page::{figure, percent};
 use rumorwire_sim::{Report, Run, Scenario};
 
-use super::host::{Output, Progress, fitting};
+use super::host::{Output, fitting, progress_bar};
 use super::settings::ScenarioArgs;
 use crate::output;
 
-pub const EXAMPLES: &str = "\
+#[derive(clap::Args)]
+#[command(after_help = "\
 Examples:
   rumorwire sim run --nodes 10000 --crash 0.8
   rumorwire sim run --membership full --protocol rumor --set k=2 --lockstep --json
-  rumorwire sim run --nodes 60 --warmup 3 --crash 0.2 --html replay.html";
-
-#[derive(clap::Args)]
+  rumorwire sim run --nodes 60 --warmup 3 --crash 0.2 --html replay.html")]
 pub struct Args {
     /// Print the result as JSON
     #[arg(long)]
@@ -46,14 +45,13 @@ pub fn run(args: &Args) -> Result<()> {
     fitting(scenario.memory_bytes())?;
     let page = args.html.as_deref().map(Output::open).transpose()?;
 
-    let progress = Progress::new();
-    let mut on_progress = |what, share| progress.set(what, share);
+    let mut on_progress = progress_bar();
     let mut run = Run::build(scenario, &mut on_progress).map_err(|error| draft.locate(&error))?;
     if page.is_some() {
         run.cluster.observe(Replay::new(&run.cluster));
     }
     let report = run.measure(&mut on_progress);
-    drop(progress);
+    drop(on_progress);
 
     if let Some(page) = page {
         let lead = format!("rumorwire sim run {}", args.scenario.text());
@@ -76,62 +74,35 @@ pub fn run(args: &Args) -> Result<()> {
 }
 
 fn rows(scenario: &Scenario, report: &Report) -> Vec<Vec<String>> {
-    let Report { latency_ms: latency, overlay, sent_per_node: sent, .. } = report;
-    let unless = |is_so| if is_so { "" } else { "not " };
-    let choices = &scenario.choices;
-    let mut rows = vec![
-        ("protocols", format!("{} over {}", choices.default.protocol, choices.membership)),
-        ("nodes", format!("{}, of which {} live throughout", report.nodes, report.live_nodes)),
-        (
-            "messages",
-            format!("{}, of which {} reached all", report.messages, percent(report.complete)),
-        ),
-        ("reliability", percent(report.reliability)),
-        ("redundancy (RMR)", figure(report.rmr)),
-        ("last delivery hop", figure(report.ldh)),
-        match report.t_last {
-            Some(cycles) => ("last delivery cycle", figure(cycles)),
-            None => (
-                "latency",
-                format!("p50 {} ms, p99 {} ms, max {} ms", latency.p50, latency.p99, latency.max),
-            ),
-        },
-        (
-            "payloads sent",
-            format!(
-                "{}; per node {} on average, {} at most",
-                report.payload_messages,
-                figure(sent.mean),
-                sent.max
-            ),
-        ),
-        ("control messages", report.control_messages.to_string()),
-        ("bytes", ByteSize(report.bytes).to_string()),
-        ("gap notices", report.gaps.to_string()),
-        (
-            "overlay",
-            format!(
-                "{}connected, {}symmetric, {} dead links",
-                unless(overlay.connected),
-                unless(overlay.symmetric),
-                overlay.dead_links
-            ),
-        ),
-        (
-            "in-degree",
-            format!(
-                "{} to {}, mean {}",
-                overlay.in_degree.min,
-                overlay.in_degree.max,
-                figure(overlay.in_degree.mean)
-            ),
-        ),
-        ("mean path", figure(overlay.avg_path)),
-        ("clustering", figure(overlay.clustering)),
-    ];
-    rows.extend(report.violations.iter().map(|violation| ("violation", violation.clone())));
-    if report.violations.is_empty() {
-        rows.push(("violations", "none".into()));
+    let Report { nodes, live_nodes, messages, latency_ms: latency, overlay, .. } = report;
+    let (choices, sent, degree) = (&scenario.choices, &report.sent_per_node, &overlay.in_degree);
+    let mut rows = Vec::new();
+    let mut row = |name: &str, value: String| rows.push(vec![name.into(), value]);
+    row("protocols", format!("{} over {}", choices.default.protocol, choices.membership));
+    row("nodes", format!("{nodes}, of which {live_nodes} live throughout"));
+    row("messages", format!("{messages}, of which {} reached all", percent(report.complete)));
+    row("reliability", percent(report.reliability));
+    row("redundancy (RMR)", figure(report.rmr));
+    row("last delivery hop", figure(report.ldh));
+    let times = format!("p50 {} ms, p99 {} ms, max {} ms", latency.p50, latency.p99, latency.max);
+    match report.t_last {
+        Some(cycles) => row("last delivery cycle", figure(cycles)),
+        None => row("latency", times),
     }
-    rows.into_iter().map(|(name, value)| vec![name.into(), value]).collect()
+    let per_node = format!("{} on average, {} at most", figure(sent.mean), sent.max);
+    row("payloads sent", format!("{}; per node {per_node}", report.payload_messages));
+    row("control messages", report.control_messages.to_string());
+    row("bytes", ByteSize(report.bytes).to_string());
+    row("gap notices", report.gaps.to_string());
+    let connected = if overlay.connected { "connected" } else { "not connected" };
+    let symmetric = if overlay.symmetric { "symmetric" } else { "not symmetric" };
+    row("overlay", format!("{connected}, {symmetric}, {} dead links", overlay.dead_links));
+    row("in-degree", format!("{} to {}, mean {}", degree.min, degree.max, figure(degree.mean)));
+    row("mean path", figure(overlay.avg_path));
+    row("clustering", figure(overlay.clustering));
+    report.violations.iter().for_each(|violation| row("violation", violation.clone()));
+    if report.violations.is_empty() {
+        row("violations", "none".into());
+    }
+    rows
 }

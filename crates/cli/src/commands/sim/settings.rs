@@ -213,12 +213,8 @@ pub fn time(text: &str) -> Result<Duration, String> {
 
 fn time_range(text: &str) -> Result<RangeInclusive<Duration>, String> {
     let (least, most) = text.split_once("..").unwrap_or((text, text));
-    let range = time(least)?..=time(most)?;
-    if range.is_empty() {
-        Err("write the shorter time first, as in 10ms..80ms".into())
-    } else {
-        Ok(range)
-    }
+    let range = Some(time(least)?..=time(most)?).filter(|range| !range.is_empty());
+    range.ok_or_else(|| "write the shorter time first, as in 10ms..80ms".into())
 }
 
 fn rate(text: &str) -> Result<u64, String> {
