@@ -104,7 +104,7 @@ pub struct Confirmation {
 }
 
 impl Confirmation {
-    /// Who was not waited for and who was not heard from, if anyone.
+    /// Describes the members that were skipped as failed or did not confirm, if there are any.
     pub fn absentees(&self) -> Option<String> {
         let failed = (self.failed > 0).then(|| format!("not waited for: {} failed", self.failed));
         let missing = self.missing.as_ref().filter(|names| !names.is_empty());
@@ -179,7 +179,7 @@ pub struct StoreStatus {
     pub keys: u64,
     pub bytes: u64,
     pub certificates: u64,
-    /// Older agents leave it out.
+    /// Why saving to the data directory fails. Older agents leave this field out.
     #[serde(default)]
     pub disk_error: Option<String>,
 }

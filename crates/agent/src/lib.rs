@@ -3,7 +3,7 @@
 //! **This crate is internal**: anything in it may change in any release. Use `rumorwire agent`.
 //!
 //! [`Running`] starts the node and a `listener` for each port. A listener hands each client to
-//! `resp` or `http`, and those two know each other only through what is in `shared`.
+//! `resp` or `http`. Those two do not import each other; their common state is in `shared`.
 
 #[allow(missing_docs, reason = "http/openapi.json describes every field")]
 pub mod json;

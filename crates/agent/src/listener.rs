@@ -1,4 +1,4 @@
-//! Accepts clients, as many as there is room for.
+//! Accepts connections on a client port, up to `--max-clients`.
 
 use std::io;
 use std::net::SocketAddr;
@@ -108,7 +108,7 @@ impl Listener {
         }
     }
 
-    /// Tells a client that the agent is full, unless that needs TLS or too many are being told.
+    /// Tells a client that the agent is full. Under TLS, or in a flood of refusals, only closes it.
     fn refuse(&self, mut stream: TcpStream, refusals: &Arc<Semaphore>) {
         let reason = match self.service {
             Service::Resp => resp::TOO_MANY_CLIENTS,
@@ -119,7 +119,7 @@ impl Listener {
             let _turn = turn;
             stream.write_all(reason.as_bytes()).await?;
             stream.shutdown().await?;
-            // Closing with its request unread would reset the connection, and lose the reason.
+            // Closing with the request unread would reset the connection and lose the answer.
             tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
         }));
     }

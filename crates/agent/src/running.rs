@@ -59,7 +59,7 @@ impl Running {
         &self.agent.node
     }
 
-    /// Where the agent listens.
+    /// The addresses of the peer port and the client ports.
     pub fn addresses(&self) -> &Addresses {
         &self.agent.addresses
     }

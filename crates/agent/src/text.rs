@@ -24,8 +24,8 @@ pub fn read(file: impl Read) -> Result<String> {
     decode(&bytes)
 }
 
-/// Makes what others wrote safe for a terminal: it can neither move the cursor, nor start a
-/// line, nor reverse the text around it.
+/// Escapes control characters and invalid UTF-8, so that untrusted text cannot move a terminal's
+/// cursor, start a new line, or reverse the text around it.
 pub fn printable(raw: impl AsRef<[u8]>) -> String {
     let mut text = String::new();
     for chunk in raw.as_ref().utf8_chunks() {
@@ -49,7 +49,7 @@ pub fn line_at(text: impl AsRef<[u8]>, offset: usize) -> usize {
 fn decode(bytes: &[u8]) -> Result<String> {
     let text = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => bail!("it is UTF-32; save it as UTF-8"),
-        // With no byte order mark, the place of the first character's zero byte tells the order.
+        // Without a byte order mark, the zero byte of a first ASCII character gives the order.
         [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
         [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
         _ => str::from_utf8(bytes).map(String::from).map_err(|error| {

@@ -13,7 +13,7 @@ use tokio_rustls::TlsAcceptor;
 use crate::settings::secrets;
 use crate::text;
 
-/// The agent's side, from PEM files.
+/// Sets up the server side of TLS from a certificate chain and a private key in PEM files.
 pub(crate) fn acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor> {
     let chain = certificates(certificate)?;
     let private = PrivateKeyDer::from_pem_slice(secrets::read(key, "TLS key")?.as_bytes())
@@ -26,7 +26,7 @@ pub(crate) fn acceptor(certificate: &Path, key: &Path) -> Result<TlsAcceptor> {
     Ok(Arc::new(config).into())
 }
 
-/// The cryptography that both ends use.
+/// The TLS cryptography for the agent and for the client commands.
 #[allow(deprecated, reason = "the library uses ring too, and one provider is enough")]
 pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())

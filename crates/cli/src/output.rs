@@ -8,7 +8,7 @@ pub use rumorwire_agent::text::printable;
 use serde::Serialize;
 use unicode_width::UnicodeWidthStr;
 
-/// A longer cell sticks out, so that it does not push every other row off the screen.
+/// The widest column. A longer cell overflows it, so the other rows still fit on the screen.
 const MAX_COLUMN_WIDTH: usize = 60;
 
 /// The reader of standard output has gone, as `head` does. This ends a command quietly.

@@ -27,12 +27,12 @@ pub fn log_warnings() {
 pub fn on_this_thread(work: impl Future<Output = Result<()>>) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(work);
-    // A name lookup or a read of standard input may still block a thread.
+    // Do not wait for the runtime's threads: a name lookup or a read of stdin may still block one.
     runtime.shutdown_background();
     outcome
 }
 
-/// Ends at the first SIGINT or SIGTERM from now on.
+/// Installs signal handlers, and returns a future that ends at the first SIGINT or SIGTERM.
 pub fn interrupt() -> Result<impl Future<Output = ()>> {
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut terminate = signal(SignalKind::terminate())?;

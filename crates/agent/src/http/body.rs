@@ -18,13 +18,13 @@ pub const IDLE_TIME: Duration = Duration::from_secs(30);
 /// The most that a connection buffers in each direction, and so the longest head of a request.
 pub const BUFFER_BYTES: usize = 64 * 1024;
 
-/// How much of a refused body is read. A client that is cut off as it sends may miss the reason.
+/// How much of a refused body is still read. A client cut off while sending may miss the answer.
 const DISCARD_BYTES: usize = 64 << 20;
 
 /// The longest tag value or cluster key that is worth reading.
 const TEXT_BYTES: usize = 64 * 1024;
 
-/// A body, or the part of one that is being held. Invariant: the lease covers the bytes.
+/// A whole body, or its current line. Invariant: the budget's lease covers the bytes.
 pub struct Buffer {
     bytes: Vec<u8>,
     lease: Lease,
@@ -78,7 +78,7 @@ pub async fn piece(body: &mut Body) -> Result<Option<Bytes>> {
     }
 }
 
-/// Reads what is left of a body that will not be used, if that is not too much.
+/// Reads and drops the rest of a body, unless that is more than [`DISCARD_BYTES`].
 pub async fn discard(mut body: Body) {
     let mut bytes = 0;
     while bytes + body.size_hint().lower() <= DISCARD_BYTES as u64

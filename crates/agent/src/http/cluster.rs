@@ -57,8 +57,8 @@ pub async fn status(agent: AgentState, _: NoQuery) -> Json<json::Status> {
     })
 }
 
-/// A node that has lost all its neighbours stays ready, as it still serves its own clients. With
-/// `?joined`, it also needs a neighbour to be ready.
+/// `/readyz`. A node that has lost all its neighbours stays ready, as it still serves its own
+/// clients. With `?joined`, it is ready only while it has a neighbour.
 pub async fn readiness(agent: AgentState, uri: Uri) -> Result<&'static str> {
     let (must_be_joined, status) = (Query::lenient(&uri).switch("joined")?, agent.node.status());
     let reason = if !agent.node.store().is_ready() {

@@ -1,8 +1,8 @@
 //! One HTTP client, from its first byte to its last.
 //!
-//! A client may close its sending half after a request, and is still answered. That looks the same
-//! as a client that has gone, so from then on a request may wait only for so long, and an event
-//! stream ends at once.
+//! A client may close its sending half after a request, and is still answered. The agent cannot
+//! tell such a client from one that has gone, so it limits how long the request may then take, and
+//! ends an event stream at once.
 
 use std::convert::Infallible;
 use std::future::poll_fn;
@@ -28,11 +28,11 @@ use super::events;
 use super::failure::Failure;
 use crate::shared::Socket;
 
-/// How long a read-only request may still take after its client has closed. It is longer than a
-/// read waits for the store to load. Any other request gets [`IDLE_TIME`].
+/// How long a read-only request may still take after its client has closed. This outlasts the wait
+/// for the store to load, so that wait's error is sent. Other requests get [`IDLE_TIME`].
 const READ_PATIENCE: Duration = Duration::from_secs(3);
 
-/// Serves a client until it leaves, or until the answer under way at `stopped` is complete.
+/// Serves a client until it leaves. Once `stopped` is ready, only the current answer is finished.
 pub async fn serve(
     router: Router,
     socket: Socket,
@@ -119,7 +119,7 @@ impl AsyncRead for Reader {
         let ahead = reader.buffer().len().min(buffer.remaining());
         buffer.put_slice(&reader.buffer()[..ahead]);
         Pin::new(&mut *reader).consume(ahead);
-        // What follows that byte comes with it, or a long body would be read a byte at a time.
+        // Read on in the same call, or a long body would arrive one byte at a time.
         match Pin::new(reader.get_mut()).poll_read(cx, buffer) {
             Poll::Pending if ahead > 0 => Poll::Ready(Ok(())),
             read => read,

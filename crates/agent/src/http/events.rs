@@ -27,7 +27,6 @@ pub enum Feed {
     Keys(Watch),
 }
 
-/// One event.
 pub enum Frame {
     /// No event, only an id to resume from.
     Id(Position),
@@ -98,7 +97,7 @@ impl Events {
 }
 
 impl Feed {
-    /// On a topic this is a fresh id, as resuming from an old one could report a false gap.
+    /// What to send on a quiet stream. On a topic, a fresh id: an old id could give a false gap.
     fn keepalive(&self) -> Frame {
         match self {
             Self::Topic { subscription, .. } => Frame::Id(subscription.position()),

@@ -14,8 +14,8 @@ use super::failure::{Failure, Result};
 use super::request::AgentState;
 use crate::shared::Agent;
 
-/// Values and payloads are untrusted bytes. A browser must not run them, cache them, or let
-/// another site load them.
+/// Added to every answer, as values and payloads are untrusted bytes. They tell a browser not to
+/// run an answer, cache it, or let another site load it.
 const SAFETY_HEADERS: [(&str, &str); 4] = [
     ("cache-control", "no-store"),
     ("content-security-policy", "default-src 'none'; frame-ancestors 'none'"),
@@ -70,8 +70,8 @@ fn admit(agent: &Agent, request: &Request) -> Result<()> {
     Err(Failure::new(StatusCode::UNAUTHORIZED, reason))
 }
 
-/// In DNS rebinding, a site points its own name at loopback, so that browsers take the agent for
-/// that site. The `Host` header then holds that name, and never `localhost` or an IP address.
+/// Whether `Host` is `localhost` or an IP address. In DNS rebinding, a site points its own name at
+/// loopback so that browsers let its pages call the agent; `Host` then holds that name.
 fn cannot_be_rebound(host: &[u8]) -> bool {
     Authority::try_from(host).is_ok_and(|authority| {
         let name = authority.host().trim_matches(['[', ']']);

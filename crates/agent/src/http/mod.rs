@@ -29,7 +29,7 @@ pub const TOO_MANY_CLIENTS: &str = "HTTP/1.1 503 Service Unavailable\r\n\
     content-type: application/json\r\ncontent-length: 36\r\nconnection: close\r\n\r\n\
     {\"error\":\"--max-clients is reached\"}";
 
-/// Every route, behind the checks on who is asking.
+/// Every route, behind the checks of the password and of the request's origin.
 pub fn router(agent: Arc<Agent>) -> Router {
     let unknown = async || Failure::new(StatusCode::NOT_FOUND, "no such route; see /openapi.json");
     let wrong_method = async || {

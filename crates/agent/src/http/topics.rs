@@ -69,8 +69,8 @@ pub async fn subscribe(agent: AgentState, uri: Uri, headers: HeaderMap) -> Resul
         builder = builder.after(position);
     }
     let subscription = builder.start().await?;
-    // Every stream opens with an id, so that a client which is cut off before the first message
-    // can resume. By the standard, a client need not keep the id from its previous stream.
+    // Every stream opens with an id, so that a client which is cut off before the first message can
+    // resume. A resumed stream repeats its id, as the standard lets a client forget it.
     let first = match resume {
         None => Frame::Id(subscription.position()),
         Some(Some(position)) => Frame::Id(position),
@@ -135,7 +135,7 @@ impl Publisher<'_> {
     async fn last(&mut self, payload: &[u8]) -> Result<()> {
         let Some(within) = self.confirm else { return self.unconfirmed(payload).await };
         let outcome = self.agent.node.publish_confirmed(&self.topic, payload, within).await?;
-        // With the roster off the number of members is unknown, so no count is too low.
+        // With the roster off the number of members is unknown, so any count is enough.
         let is_late = !outcome.joined || (outcome.members.is_some() && !outcome.is_complete());
         let rumorwire::Confirmation { confirmed, members, failed, missing, .. } = outcome;
         let missing = is_late.then_some(missing);

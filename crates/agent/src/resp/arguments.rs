@@ -1,4 +1,4 @@
-//! A command's words, borrowed from wherever they were read to.
+//! A command's words, as slices of the buffer that holds the command.
 
 use std::borrow::Cow;
 use std::ops::{Index, Range};
@@ -8,10 +8,10 @@ use rumorwire::Pattern;
 use super::parser;
 use super::reply::Refusal;
 
-/// The same as for a subscription. Matching can take the glob's length times the key's in steps.
+/// The longest glob, as for subscriptions. Matching can cost the glob's length times the key's.
 const MAX_GLOB_BYTES: usize = 4096;
 
-/// A command's name and arguments, or a run of them.
+/// A command's name and arguments, or some consecutive ones of them.
 #[derive(Clone, Copy)]
 pub struct Arguments<'a> {
     bytes: &'a [u8],
@@ -98,7 +98,7 @@ pub fn excerpt(word: &[u8]) -> Cow<'_, str> {
     String::from_utf8_lossy(&word[..word.len().min(128)])
 }
 
-/// An option's name, to compare without regard to case.
+/// An option's name in upper case, so that it can be compared whatever its case.
 pub fn keyword(word: &[u8]) -> String {
     excerpt(word).to_ascii_uppercase()
 }

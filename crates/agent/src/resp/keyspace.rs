@@ -1,7 +1,7 @@
 //! The changes of the store that one connection's `__keyspace@0__` subscriptions could match.
 //!
-//! It is one watch, so that changes keep their order, and a narrow one, so that writes to other
-//! keys cost this connection nothing and cannot make it lag.
+//! A single watch of the store serves them all, so that changes keep their order. Its prefix is as
+//! long as possible, so that writes to other keys cost nothing and cannot make the client lag.
 
 use std::task::{Context, Poll};
 
@@ -22,7 +22,7 @@ impl Keyspace {
         self.watch.as_mut().map_or(Poll::Pending, |watch| watch.poll_next_unpin(cx))
     }
 
-    /// Makes the watch cover a new subscription. Returns the changes that only the old watch has.
+    /// Widens the watch for a new subscription. Returns the old watch's unread changes.
     pub async fn cover(&mut self, store: Store, kind: Kind, name: &[u8]) -> Result<Vec<Change>> {
         let Some(mut prefix) = key_prefix(kind, name) else { return Ok(Vec::new()) };
         if self.watch.is_some() {
@@ -32,7 +32,7 @@ impl Keyspace {
             prefix = &prefix[..prefix.iter().zip(&self.prefix).take_while(|(a, b)| a == b).count()];
         }
         let (mut wider, mut unread) = (store.watch_changes(prefix).await?, Vec::new());
-        // Both watches report the old keys: take them from the old one, until both are empty.
+        // Changes to the old keys now reach both watches. Keep only the old watch's copies.
         while let Some(old) = &mut self.watch {
             while wider.try_next().is_some() {}
             let Some(change) = old.try_next() else { break };

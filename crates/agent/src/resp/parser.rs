@@ -18,9 +18,9 @@ pub struct Limits {
     pub arguments: usize,
     /// A command with a longer argument is read, dropped and refused.
     pub argument_bytes: usize,
-    /// So is a command that is longer than this in all.
+    /// A command that is longer than this in all is also read, dropped and refused.
     pub command_bytes: usize,
-    /// A longer argument is not worth reading: it is a protocol error.
+    /// An argument longer than this is not even read: it is a protocol error.
     pub absurd_bytes: usize,
 }
 
@@ -133,7 +133,7 @@ impl Parser {
         self.arguments.capacity() * size_of::<Range<usize>>()
     }
 
-    /// Gives back what a long command took, unless one is being read.
+    /// Frees the memory that a command of many arguments took, unless a command is half read.
     pub fn shrink(&mut self) {
         if self.missing == 0 {
             self.arguments.clear();
@@ -235,7 +235,7 @@ fn bulk_header(input: &[u8], limits: &Limits) -> Result<Option<(usize, usize)>, 
     }
 }
 
-/// Any method counts: a page could otherwise send `DEL /key HTTP/1.1`.
+/// Whether a line is part of an HTTP request, with any method: `DEL /key HTTP/1.1` is dangerous.
 fn looks_like_http(line: &[u8]) -> bool {
     let first = line.split(|&byte| byte == b' ').next().unwrap_or_default();
     line.ends_with(b" HTTP/1.1")
@@ -244,8 +244,8 @@ fn looks_like_http(line: &[u8]) -> bool {
         || first.eq_ignore_ascii_case(b"Host:")
 }
 
-/// Rewrites the word at the start of `text` without its quotes and escapes. Returns how many bytes
-/// it took and how many it takes now.
+/// Rewrites the word at the start of `text` without its quotes and escapes. Returns the word's
+/// length before and after.
 fn unquote(text: &mut [u8]) -> Result<(usize, usize), ProtocolError> {
     let (mut read, mut written, mut quote) = (0, 0, None);
     loop {

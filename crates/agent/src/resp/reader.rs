@@ -82,7 +82,7 @@ impl CommandReader {
         tokio::io::copy(&mut self.socket, &mut tokio::io::sink()).await
     }
 
-    /// Frees the buffer if there is nothing to read, unless `keep`, so an idle client holds none.
+    /// Reads up to `size`. If nothing has come, frees the spare buffer space unless `keep` is set.
     fn poll_read(&mut self, cx: &mut Context, size: usize, keep: bool) -> Poll<io::Result<usize>> {
         self.buffer.reserve_exact(size - self.buffer.len());
         let read = pin!(self.socket.read_buf(&mut self.buffer)).poll(cx);

@@ -12,8 +12,8 @@ use crate::shared::{Budget, Lease, NO_ROOM};
 
 /// A payload of at least this size is sent from its own buffer, and not copied.
 pub const SHARED_BYTES: usize = 16 * 1024;
-/// The same threshold once 1 MiB waits to be sent: one message can match thousands of a client's
-/// patterns, and must not be copied for each.
+/// Replaces [`SHARED_BYTES`] once 1 MiB waits to be sent: one message can match thousands of a
+/// client's patterns, and must not be copied for each.
 pub const LEAST_SHARED_BYTES: usize = 256;
 
 /// The version of the protocol that a connection has chosen with `HELLO`.
@@ -24,7 +24,7 @@ pub enum Protocol {
     Resp3 = 3,
 }
 
-/// An answer. Under RESP2, the types that it lacks become arrays and bulk strings.
+/// An answer. RESP2 lacks some of these types, and gets arrays and bulk strings in their place.
 pub enum Reply {
     Status(&'static str),
     Error(Refusal),
@@ -113,7 +113,7 @@ impl From<Error> for Refusal {
     }
 }
 
-/// Adds `more` bytes to the lease for `what`, if one client may hold that much and there is room.
+/// Grows a lease by `more`. Refuses `what` if that exceeds one client's share, or there is no room.
 pub fn charge(lease: &mut Lease, more: usize, what: &str) -> Result<(), Refusal> {
     let (held, share) = (lease.bytes() + more, lease.budget().share());
     if held > share {

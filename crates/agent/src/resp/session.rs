@@ -1,4 +1,4 @@
-//! Runs one connection's commands, by the rules on which may run in which state.
+//! Runs one connection's commands, and refuses those that its present state does not allow.
 
 use super::arguments::Arguments;
 use super::commands::{self, Command, Identity, Run, Transaction, Writes, pubsub, server, store};
@@ -105,7 +105,7 @@ impl<'a> Session<'a> {
         }
     }
 
-    /// Returns whether the command is a write that has joined those that wait for a commit.
+    /// If the command is a `SET` that can wait for the next commit, queues it and returns true.
     fn defer(&mut self, command: &Command, words: Arguments) -> bool {
         matches!(command.run, Run::Set(form) if self.writes.defer(self.agent, form, words.skip(1)))
     }
@@ -113,7 +113,7 @@ impl<'a> Session<'a> {
     /// Runs any command but `EXEC`.
     async fn run(&mut self, out: &mut ReplyWriter, run: Run, arguments: Arguments<'_>) -> Outcome {
         let (agent, identity) = (self.agent, &mut self.identity);
-        // All but the commonest are boxed: every idle connection is as large as this future.
+        // The rarer futures are boxed, as even an idle connection takes this future's size.
         match run {
             Run::Publish => pubsub::publish(agent, out, arguments).await,
             Run::Subscribe(kind) => Box::pin(out.subscribe(agent, kind, arguments)).await,

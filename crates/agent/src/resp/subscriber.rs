@@ -17,14 +17,14 @@ use crate::shared::{Agent, GAP, KEYSPACE, Kind, Lease, Listening, MEMBERS, is_re
 /// The overhead of one subscription, in this connection, the agent and the node together.
 const ENTRY_BYTES: usize = 512;
 
-/// Events looked at in one go, so that a flood that matches nothing cannot hold the thread.
+/// The most events examined in one poll, so that a flood which matches nothing cannot hog a thread.
 const MAX_EVENTS: usize = 4096;
 
 /// Invariant: `entries` holds exactly the patterns of `messages`, and the lease is their cost.
 pub struct Subscriber {
-    /// Why the connection must close once it has sent what came before.
+    /// Why the connection must close, as soon as the events already encoded have been sent.
     ended: Option<&'static str>,
-    /// By [`Kind`].
+    /// The subscriptions, in one map for each [`Kind`].
     entries: [PatternMap<Entry>; 2],
     messages: Subscription,
     members: Option<MemberChanges>,
@@ -36,7 +36,7 @@ pub struct Subscriber {
 
 struct Entry {
     listening: Listening,
-    /// Where this subscription began. It skips older messages that the others have yet to get.
+    /// Where this subscription began. Older messages still arrive for the others; it skips them.
     since: Position,
 }
 
@@ -57,7 +57,7 @@ impl Subscriber {
         self.ended
     }
 
-    /// Channels and patterns together.
+    /// The number of channels and patterns together.
     pub fn total(&self) -> usize {
         self.entries.iter().map(PatternMap::len).sum()
     }
@@ -75,7 +75,7 @@ impl Subscriber {
         self.ended.is_none() && self.messages.position() < position
     }
 
-    /// Adds a subscription. Waiting key changes of earlier ones may be encoded to `out` first.
+    /// Adds a subscription. Unread changes of the store may be encoded to `out` first.
     pub async fn add(
         &mut self,
         agent: &Agent,
@@ -127,7 +127,7 @@ impl Subscriber {
     /// more. Without a waker, this also takes the messages that the node is still batching.
     pub fn deliver(&mut self, waker: Option<&Waker>, out: &mut Encoder, limit: usize) {
         let cx = &mut Context::from_waker(waker.unwrap_or(Waker::noop()));
-        // Notices go first but get only half of each limit, so they cannot starve the messages.
+        // Roster and store changes go first, but get only half, so they cannot starve messages.
         let mut has_notices = true;
         for count in 0..MAX_EVENTS {
             if out.remaining() >= limit || self.ended.is_some() {
@@ -195,7 +195,7 @@ impl Subscriber {
         self.push(out, &channel, hears_agent, |out| out.bulk(event.as_bytes()));
     }
 
-    /// A client that cannot be told of a loss is disconnected, so that the loss is not silent.
+    /// Reports a gap. A client that does not listen for gaps is disconnected, so no loss is silent.
     fn on_gap(&mut self, out: &mut Encoder, gap: &json::Gap) {
         if self.notify(out, GAP, gap) == 0 {
             tracing::warn!(
@@ -246,7 +246,7 @@ impl Subscriber {
     }
 }
 
-/// Only names that start with `__` match the agent's own channels, so `PSUBSCRIBE *` does not.
+/// Whether a subscription may match reserved channels. `PSUBSCRIBE *` must not; `__*` may.
 fn hears_agent(entry: &Entry) -> bool {
     entry.listening.pattern().as_bytes().starts_with(b"__")
 }

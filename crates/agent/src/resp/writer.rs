@@ -15,7 +15,7 @@ use super::reply::{Encoder, Outcome, Protocol, Reply};
 use super::subscriber::Subscriber;
 use crate::shared::{ALLOWANCE_BYTES, Agent, Kind, Lease, PATIENCE, Socket};
 
-/// How much of a subscription is gathered for one write. The rest stays in the node's log.
+/// The most bytes of messages that are encoded for one write. The rest stay in the node's log.
 const WRITE_BYTES: usize = 64 * 1024;
 
 /// Invariant: between commands, there is a subscriber only if the client has a subscription.
@@ -48,7 +48,7 @@ impl ReplyWriter {
         self.subscriber.as_deref()
     }
 
-    /// Under RESP2, a subscriber could not tell replies from messages, so it may do little else.
+    /// Whether most commands are refused: a RESP2 subscriber cannot tell replies from messages.
     pub fn only_listens(&self) -> bool {
         self.subscriber.is_some() && self.encoder.protocol() == Protocol::Resp2
     }
@@ -81,7 +81,7 @@ impl ReplyWriter {
             }
             self.confirm(event, Reply::bulk(name));
         }
-        // A loss must not go unnoticed because the client happened to unsubscribe just then.
+        // If the subscriber had just missed messages, still disconnect, so the loss is not silent.
         let gone = self.subscriber.take_if(|subscriber| subscriber.total() == 0);
         self.is_closing |= gone.is_some_and(|subscriber| subscriber.ended().is_some());
         Ok(Reply::Sent)
@@ -124,7 +124,7 @@ impl ReplyWriter {
 
     /// Whether so many replies are unread that no further command may run.
     pub fn is_full(&mut self) -> bool {
-        // Unsent replies are leased as they pile up, so that other connections see the true room.
+        // Count unsent replies in the budget now, so that other connections see what is left.
         if self.encoder.remaining() > self.lease.bytes() + ALLOWANCE_BYTES {
             self.lease.set(self.encoder.remaining());
         }
@@ -185,7 +185,7 @@ impl ReplyWriter {
         }
     }
 
-    /// One write. Ready if that made progress; pending if blocked, or if there is nothing to send.
+    /// Writes once. Ready if any bytes went out; pending if blocked, or with nothing to send.
     fn poll_send(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
         self.deliver(Some(cx.waker()), self.lease.budget().step(WRITE_BYTES));
         if !self.encoder.has_remaining() {

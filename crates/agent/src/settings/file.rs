@@ -93,7 +93,7 @@ fn unknown<'a>(key: &str, known: impl IntoIterator<Item = &'a str>) -> anyhow::E
     anyhow!("unknown setting; did you mean `{}`?", nearest(key, known).unwrap_or_default())
 }
 
-/// A table, or a list of `KEY=VALUE`. TOML nests a dotted key, so nested tables are joined again.
+/// Turns a table or a list into `KEY=VALUE` strings. Nested tables become dotted keys again.
 fn pairs(value: &Value) -> Result<Vec<String>> {
     let Value::Table(table) = value else { return list(value) };
     let mut all = Vec::new();

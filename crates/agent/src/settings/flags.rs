@@ -15,7 +15,7 @@ use super::units::{Port, duration, listen_address, pair, port, size, switch};
 /// All of an agent's settings. The comments on the fields are the text of `--help`.
 #[derive(Clone, Debug, clap::Args)]
 pub struct Settings {
-    /// Read settings from this TOML file, whose keys are the flags' names
+    /// A TOML file that may set any flag below, as in name = "a"
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
 
@@ -32,13 +32,14 @@ pub struct Settings {
     /// The address of any node of the cluster to join; repeatable
     #[arg(long, value_name = "HOST[:PORT]", value_delimiter = ',', help_heading = "Cluster")]
     pub join: Vec<String>,
-    /// A file of cluster keys, one a line; uses the first and trusts all [or: RUMORWIRE_KEY]
+    /// A file of cluster keys, one a line; the node trusts them all, and dials with the first. Or
+    /// put the keys themselves in RUMORWIRE_KEY
     #[arg(long, value_name = "FILE", help_heading = "Cluster")]
     pub key_file: Option<PathBuf>,
     /// A label for this node, which `members` shows and `find` looks for; repeatable
     #[arg(long, value_name = "KEY=VALUE", value_parser = pair, help_heading = "Cluster")]
     pub tag: Vec<(String, String)>,
-    /// This node's zone, such as a data centre; gossip prefers partners in the same one
+    /// Where this node runs, such as its data centre; the store mostly syncs within a zone
     #[arg(long, help_heading = "Cluster")]
     pub zone: Option<String>,
 
@@ -50,7 +51,8 @@ pub struct Settings {
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7462")]
     #[arg(value_parser = port::<7462>, help_heading = "Clients")]
     pub http: Port,
-    /// A file with the password for Redis AUTH and HTTP bearer tokens [or: RUMORWIRE_PASSWORD]
+    /// A file with the password for Redis AUTH and HTTP bearer tokens. Or put the password itself
+    /// in RUMORWIRE_PASSWORD
     #[arg(long, value_name = "FILE", help_heading = "Clients")]
     pub password_file: Option<PathBuf>,
     /// A PEM certificate chain: both client ports then speak TLS only
@@ -68,7 +70,7 @@ pub struct Settings {
     #[arg(value_parser = size, help_heading = "Clients")]
     pub client_buffer_bytes: u64,
 
-    /// Memory for recent messages, from which others catch up; at least four times --max-message
+    /// Memory for recent messages, which let other nodes catch up; at least 4 x --max-message
     #[arg(long, value_name = "SIZE", default_value = "64MiB")]
     #[arg(value_parser = size, help_heading = "Messages")]
     pub retention_bytes: u64,
@@ -88,36 +90,38 @@ pub struct Settings {
     /// Where to save the store, known peers and cluster keys [default: memory only]
     #[arg(long, value_name = "DIR", help_heading = "Store")]
     pub data_dir: Option<PathBuf>,
-    /// The size of the store past which this node refuses its own clients' writes
+    /// Once the store is this large, this node refuses writes from clients (but not deletions)
     #[arg(long, value_name = "SIZE", default_value = "1GiB")]
     #[arg(value_parser = size, help_heading = "Store")]
     pub max_store_bytes: u64,
-    /// How long all nodes remember a deletion, so that the old value cannot come back
+    /// How long every node keeps the tombstone that marks a deleted key
     #[arg(long, value_name = "TIME", default_value = "1h")]
     #[arg(value_parser = duration, help_heading = "Store")]
     pub tombstone_time: Duration,
-    /// How long a few nodes still remember a deletion after --tombstone-time
+    /// How much longer a few nodes keep a tombstone, after --tombstone-time
     #[arg(long, value_name = "TIME", default_value = "30d")]
     #[arg(value_parser = duration, help_heading = "Store")]
     pub dormant_time: Duration,
 
-    /// The protocol that chooses which nodes are neighbours
+    /// How a node picks its neighbours, the peers that it links to: hyparview, cyclon, scamp, full,
+    /// ring or star
     #[arg(long, value_name = "NAME", default_value = "hyparview", help_heading = "Protocols")]
     pub membership: String,
-    /// The protocol that spreads messages
+    /// How messages spread: plumtree, flood, gossip, rumor, anti-entropy, best-effort,
+    /// eager-reliable, lazy-reliable, chain, all-ack or majority-ack
     #[arg(long, value_name = "NAME", default_value = "plumtree", help_heading = "Protocols")]
     pub protocol: String,
-    /// The protocol that detects failed nodes
+    /// How failed nodes are noticed: neighbors or heartbeat
     #[arg(long, value_name = "NAME", default_value = "neighbors", help_heading = "Protocols")]
     pub detector: String,
-    /// Whether to keep a list of all members; off knows only neighbours, for very large clusters
+    /// Whether to keep the roster, a list of all members; off is for very large clusters
     #[arg(long, value_name = "on|off", default_value = "on", action = ArgAction::Set)]
     #[arg(value_parser = switch, help_heading = "Protocols")]
     pub roster: bool,
     /// The names of all nodes, for protocols that need a fixed group, such as majority-ack
     #[arg(long, value_name = "NAME,...", value_delimiter = ',', help_heading = "Protocols")]
     pub group: Vec<String>,
-    /// A protocol's parameter, such as fanout=3; repeatable
+    /// A protocol's parameter, such as fanout=3; repeatable. An unknown KEY lists the known ones
     #[arg(long, value_name = "KEY=VALUE", value_parser = pair, help_heading = "Protocols")]
     pub set: Vec<(String, String)>,
     /// The file's `[[topic]]` tables.
@@ -178,7 +182,7 @@ fn slow_node_policy() -> impl TypedValueParser<Value = OnSlowNode> {
     names.map(|name| if name == "skip" { OnSlowNode::Skip } else { OnSlowNode::Wait })
 }
 
-/// Tags and parameters add up across the layers; for one key, the last wins.
+/// Whether a flag takes `KEY=VALUE`. Its pairs from all sources are merged, key by key.
 pub fn takes_pairs(arg: &Arg) -> bool {
     arg.get_value_names().is_some_and(|names| names == ["KEY=VALUE"])
 }

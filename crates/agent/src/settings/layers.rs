@@ -1,7 +1,7 @@
 //! Merges flags, variables and the configuration file, which win in that order.
 //!
-//! All three are spelled as flags and parsed together, so a setting means the same and is checked
-//! the same wherever it was written.
+//! Variables and the file are turned into flags and parsed with the real ones, so a setting has the
+//! same meaning and the same checks wherever it was written.
 
 use std::error::Error;
 use std::ffi::{OsStr, OsString};
@@ -25,8 +25,8 @@ pub fn from_flags(flags: impl IntoIterator<Item: Into<OsString> + Clone>) -> Res
     Ok(Settings::from_arg_matches(&parser().try_get_matches_from(flags)?)?)
 }
 
-/// Warns of variables that look like misspelled settings. They cannot be errors: Kubernetes,
-/// for one, fills the environment with names of its own that start with a service's name.
+/// Warns of variables that look like misspelled settings. They cannot be errors: Kubernetes sets
+/// variables such as `RUMORWIRE_PORT` for any service that is called `rumorwire`.
 pub fn warn_of_misspelled_variables() {
     let known: Vec<String> = parser().get_arguments().map(variable_name).collect();
     for name in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()) {
@@ -55,7 +55,7 @@ fn merge(flags: &ArgMatches, env: impl Fn(&str) -> Result<Option<String>>) -> Re
         let values = flags.get_raw(id).into_iter().flatten().filter(|_| given);
         let in_flags = values.map(|value| flag(arg, value)).collect();
 
-        // RUMORWIRE_KEY and RUMORWIRE_PASSWORD outrank a file that the configuration names.
+        // RUMORWIRE_KEY overrides the file's `key-file`, and likewise for the password.
         if let Some(secret) = name.strip_suffix("_FILE")
             && env(secret)?.is_some()
         {
@@ -79,7 +79,7 @@ fn variable_name(arg: &Arg) -> String {
     format!("RUMORWIRE_{}", arg.get_id().as_str().to_uppercase())
 }
 
-/// `a=1,b=2,3` is the pairs `a=1` and `b=2,3`.
+/// Splits a variable into pairs, if its flag takes them: `a=1,b=2,3` gives `a=1` and `b=2,3`.
 fn split_variable(arg: &Arg, text: &str) -> Vec<String> {
     let mut values: Vec<String> = Vec::new();
     for piece in text.split(',') {
@@ -97,7 +97,7 @@ fn flag(arg: &Arg, value: impl AsRef<OsStr>) -> OsString {
     flag
 }
 
-/// Spells values as flags and parses them alone, so that the caller can say where a bad one is.
+/// Turns one setting's values into flags and checks them, so that an error can name their source.
 fn checked(arg: &Arg, values: impl IntoIterator<Item: AsRef<OsStr>>) -> Result<Vec<OsString>> {
     let flags: Vec<OsString> = values.into_iter().map(|value| flag(arg, value)).collect();
     if flags.is_empty() {

@@ -14,7 +14,7 @@ const MAX_PASSWORD_BYTES: usize = 512;
 /// An agent's secrets. They are kept apart from its settings, which may be printed.
 #[derive(Default)]
 pub struct Secrets {
-    /// The first is the one in use.
+    /// The node trusts all of these, and dials with the first.
     pub(crate) keys: Vec<ClusterKey>,
     pub(crate) password: Option<String>,
 }
@@ -34,7 +34,7 @@ impl Secrets {
     }
 }
 
-/// The password in `file`, or without one that in `RUMORWIRE_PASSWORD`.
+/// Reads the password from `file`, or from `RUMORWIRE_PASSWORD` if no file is given.
 pub fn password(file: Option<&Path>) -> Result<Option<String>> {
     let password = match (file, variable("RUMORWIRE_PASSWORD")?) {
         (Some(path), _) => parse_password(&read(path, "password file")?)

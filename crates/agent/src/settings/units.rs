@@ -1,9 +1,9 @@
-//! The small values that flags, variables, files and URLs are written in.
+//! Parses the sizes, durations, switches and addresses in flags, variables, files and URLs.
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
-/// Keeps every sum of a duration and a clock reading far from overflow.
+/// The longest duration that is accepted. Adding it to a clock reading cannot overflow.
 pub const MAX_DURATION: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
 
 /// Bytes, as in `64MiB`.

@@ -2,7 +2,7 @@
 
 use ring::digest::{Digest, SHA256, digest};
 
-/// The password, if any. Digests are compared, so the time taken says nothing about the password.
+/// The password's digest, if any. Comparing digests takes a time that reveals nothing about it.
 pub struct Access(Option<Digest>);
 
 impl Access {

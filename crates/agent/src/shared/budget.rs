@@ -1,7 +1,7 @@
 //! The buffer space that clients share: `--client-buffer-bytes`.
 //!
-//! An idle connection holds nothing. A large request waits for room before it is read. When room
-//! is short, connections read and write in small steps, and those that stall are closed.
+//! *Room* is the part that is free. An idle connection holds nothing. A large request waits for
+//! room before it is read. When room is short, buffers stay small and stalled clients are closed.
 
 use std::io;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::settings::Usage;
 
-/// What a connection may buffer in each direction however short room is.
+/// The bytes that a connection may always buffer in each direction, even when there is no room.
 pub const ALLOWANCE_BYTES: usize = 4 * 1024;
 
 /// How long a client may wait for room, or hold buffers without progress while room is short.
@@ -29,7 +29,7 @@ const MIN_BYTES: u64 = 1 << 20;
 const FRAMING_BYTES: u64 = 256 * 1024;
 const RETRY: Duration = Duration::from_millis(20);
 
-/// What all connections hold. Invariant: `used` is the sum of all leases.
+/// Counts the bytes in all connections' buffers. Invariant: `used` is the sum of all leases.
 pub struct Budget {
     limit: usize,
     share: usize,
@@ -60,7 +60,6 @@ impl Budget {
         })
     }
 
-    /// An empty lease.
     pub fn lease(self: &Arc<Self>) -> Lease {
         Lease { budget: self.clone(), bytes: 0 }
     }
@@ -80,7 +79,7 @@ impl Budget {
         self.used.load(Relaxed)
     }
 
-    /// Whether a request of the largest size would have to wait.
+    /// Whether room is short: less than one [`Self::share`] is free.
     fn is_tight(&self) -> bool {
         self.used() + self.share > self.limit
     }
@@ -90,7 +89,7 @@ impl Budget {
         if self.is_tight() { ALLOWANCE_BYTES } else { wanted }
     }
 
-    /// Counts a connection that is closed for its buffers, and gives the error that ends it.
+    /// Counts a connection as evicted for stalling, and returns the error that closes it.
     pub fn evict(&self) -> io::Error {
         self.evicted.fetch_add(1, Relaxed);
         io::Error::new(io::ErrorKind::TimedOut, "it stalled on buffer space that others need")

@@ -1,5 +1,5 @@
-//! Who listens to what on this agent, for `PUBLISH`'s answer and for `PUBSUB`; and the channels
-//! that only the agent writes to.
+//! Counts this agent's subscriptions, for the replies to `PUBLISH` and `PUBSUB`. Also names the
+//! reserved channels, on which only the agent publishes.
 
 use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
@@ -20,7 +20,7 @@ pub fn is_reserved(topic: &[u8]) -> bool {
     topic.starts_with(b"__rumorwire__:") || topic.starts_with(KEYSPACE)
 }
 
-/// What every match of a glob starts with.
+/// The part of a glob before its first special character. Every match starts with it.
 pub fn literal_prefix(glob: &[u8]) -> &[u8] {
     glob.split(|byte| b"*?[\\".contains(byte)).next().unwrap_or_default()
 }
@@ -32,15 +32,15 @@ pub enum Kind {
     Pattern,
 }
 
-/// The listeners of all connections together. Invariant: each count is the number of
+/// The subscriptions of all connections together. Invariant: each count is the number of
 /// [`Listening`]s of its pattern, and is never zero.
 #[derive(Default)]
 pub struct Channels(RwLock<Counts>);
 
-/// By [`Kind`], each pattern with its count.
+/// Each pattern and its number of subscriptions, in one map for each [`Kind`].
 type Counts = [PatternMap<(Pattern, usize)>; 2];
 
-/// One listener, counted until this is dropped.
+/// Keeps one subscription counted in [`Channels`] until this is dropped.
 pub struct Listening {
     pattern: Pattern,
     kind: Kind,

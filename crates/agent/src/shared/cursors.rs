@@ -14,7 +14,7 @@ pub struct Cursors(Mutex<Table>);
 
 struct Table {
     next: u64,
-    /// The key to go on after, and the cursor that led there.
+    /// For each cursor: the last key that was returned, and the scan's previous cursor.
     places: BTreeMap<u64, (Bytes, u64)>,
 }
 
@@ -28,7 +28,7 @@ impl Default for Cursors {
 }
 
 impl Cursors {
-    /// A new cursor that goes on after `key`. `previous` is the one that the client just used.
+    /// A new cursor that resumes after `key`. `previous` is the cursor that the client just used.
     pub fn issue(&self, key: &[u8], previous: u64) -> u64 {
         let table = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
         table.next += 1;
@@ -39,8 +39,8 @@ impl Cursors {
         table.next
     }
 
-    /// The key that `cursor` goes on after. Using a cursor retires the one before it, so a long
-    /// scan does not crowd out the others, and the latest call can still be retried.
+    /// The key after which `cursor` resumes. The scan's previous cursor is forgotten, so a long
+    /// scan does not crowd out other scans. `cursor` itself stays, so the call can be retried.
     pub fn resume(&self, cursor: u64) -> Option<Bytes> {
         let table = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let (key, previous) = table.places.get(&cursor)?.clone();

@@ -22,7 +22,7 @@ impl Departure {
         self.asked.notified().await;
     }
 
-    /// Changes when the node has stopped. Each connection holds one until it has closed.
+    /// A receiver that sees the node stop. [`Self::announce`] waits until it is dropped.
     pub fn watch(&self) -> watch::Receiver<Option<u64>> {
         self.unsent.subscribe()
     }

@@ -17,8 +17,8 @@ use super::budget::{Budget, PATIENCE};
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 const KEEPALIVE_TIME: Duration = Duration::from_secs(60);
 
-/// What the kernel may hold unsent. With megabytes there, a client that reads slowly but steadily
-/// would seem to take nothing for seconds, and count as stuck.
+/// The most unsent bytes that the kernel may buffer. With megabytes there, writes to a client that
+/// reads slowly but steadily would block for seconds, and it would count as stuck.
 #[cfg(target_os = "linux")]
 const UNSENT_BYTES: u32 = 32 * 1024;
 
@@ -71,8 +71,8 @@ impl AsyncRead for Socket {
         cx: &mut Context,
         buffer: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
-        // TLS reports a close without `close_notify` as an error, which would cost the client its
-        // last answer. Both protocols mark where a request ends, so truncation is still noticed.
+        // Treats a TLS close without `close_notify` as a clean end, so that the client still gets
+        // its last answer. RESP and HTTP mark where a request ends, so truncation is still noticed.
         Poll::Ready(match ready!(Pin::new(&mut self.stream).poll_read(cx, buffer)) {
             Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(()),
             read => read,

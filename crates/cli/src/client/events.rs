@@ -48,8 +48,8 @@ impl Events {
         }))
     }
 
-    /// Takes about `bytes` off the connection if they are there, to show the agent that a reader
-    /// which is busy with a long batch is not stuck. An error comes again in a later batch.
+    /// Buffers about `bytes` more, if they have arrived, so that the agent does not count a reader
+    /// that is busy with a long batch as stuck. Errors are left for a later batch to report.
     pub async fn read_ahead(&mut self, bytes: usize) {
         let enough = (self.buffer.len() + bytes).min(2 * self.taken);
         while self.buffer.len() < enough && matches!(timeout(GLANCE, self.read()).await, Ok(Ok(())))

@@ -39,7 +39,7 @@ const ANSWER_TIME: Duration = Duration::from_secs(30);
 /// A connection is reused only well before the agent would close it as idle.
 const REUSE_TIME: Duration = Duration::from_secs(10);
 
-/// Keeps a `sub` whose output drains slowly from looking stuck behind a large kernel buffer.
+/// The socket's receive buffer. A large one would hide a slow `sub`'s progress from the agent.
 const RECEIVE_BYTES: usize = 128 * 1024;
 
 type Sender = SendRequest<Full<Bytes>>;
@@ -49,14 +49,14 @@ type Answer = (StatusCode, Bytes);
 #[derive(clap::Args)]
 #[command(next_help_heading = "Agent")]
 pub struct Target {
-    /// The agent's HTTP address; start it with https:// for TLS
+    /// The agent's HTTP address; write https://HOST:PORT for TLS
     #[arg(long, global = true, value_name = "HOST:PORT", env = "RUMORWIRE_AGENT")]
     #[arg(default_value = "127.0.0.1:7462")]
     agent: String,
-    /// A file with the agent's password [or: RUMORWIRE_PASSWORD]
+    /// A file with the agent's password. Or put the password itself in RUMORWIRE_PASSWORD
     #[arg(long, global = true, value_name = "FILE")]
     password_file: Option<PathBuf>,
-    /// Use TLS, and trust this PEM certificate in place of the system's
+    /// Use TLS, and trust this PEM certificate in place of the system's root certificates
     #[arg(long, global = true, value_name = "FILE", env = "RUMORWIRE_TLS_CA")]
     tls_ca: Option<PathBuf>,
 }

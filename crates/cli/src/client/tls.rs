@@ -32,8 +32,8 @@ pub fn connector(authority: Option<&Path>) -> Result<TlsConnector> {
     Ok(Arc::new(config).into())
 }
 
-/// Also accepts exactly the certificate in `--tls-ca`. `openssl req -x509` marks its self-signed
-/// certificates as authorities, and the usual check refuses an authority as a server's own.
+/// The usual checks, except that a certificate in `--tls-ca` is accepted as the server's own. The
+/// usual ones would refuse it if `openssl req -x509` made it, as that marks it as a CA.
 #[derive(Debug)]
 struct Verifier {
     pinned: Vec<CertificateDer<'static>>,

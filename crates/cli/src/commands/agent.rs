@@ -12,7 +12,7 @@ use rumorwire_agent::settings::{self, LogFormat, Secrets, Usage};
 use crate::{output, process};
 
 pub const EXAMPLES: &str = "\
-Each flag is also an environment variable (--key-file is RUMORWIRE_KEY_FILE) and a key in the
+Each flag is also an environment variable (--key-file is RUMORWIRE_KEY_FILE) and a setting in the
 --config file. A flag overrides a variable, which overrides the file.
 
 Examples:
@@ -20,8 +20,8 @@ Examples:
   rumorwire agent --bind 7470 --resp 7471 --http 7472 --join 127.0.0.1
   rumorwire agent --bind 0.0.0.0 --key-file cluster.key --join seed.internal";
 
-/// One thread serves subscribers more slowly than Redis does, and many would only queue for the
-/// node's lock and the allocator's.
+/// The most worker threads. A single one serves subscribers more slowly than Redis does, and more
+/// than two would only queue for the locks of the node and the allocator.
 const MAX_THREADS: usize = 2;
 
 pub fn run(flags: &ArgMatches) -> Result<()> {
@@ -35,9 +35,9 @@ pub fn run(flags: &ArgMatches) -> Result<()> {
     let outcome = runtime.block_on(async {
         let interrupt = process::interrupt()?;
         let running = Running::start(&settings, Secrets::load(&settings)?).await?;
-        // An agent goes on even if nobody reads this.
+        // The agent keeps running even if standard output is closed.
         let _ = output::print_json(running.addresses());
-        // The process ends with the node, and freeing a large store would hold that up for seconds.
+        // Never drop the node: freeing a large store would delay the process's exit by seconds.
         std::mem::forget(running.node().clone());
         running.until(interrupt).await
     });

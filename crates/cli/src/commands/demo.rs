@@ -21,7 +21,7 @@ use crate::process::{interrupt, on_this_thread};
 const TOPIC: &str = "demo.ticks";
 const TICK: Duration = Duration::from_millis(50);
 
-/// The demo lasts about ten steps. A small `--seconds` shortens them.
+/// The unit of the demo's pauses, which add up to about ten. A small `--seconds` shortens it.
 const STEP: Duration = Duration::from_secs(1);
 const DEADLINE: Duration = Duration::from_secs(60);
 
@@ -32,7 +32,7 @@ pub struct Args {
     #[arg(long, value_name = "N", default_value = "5")]
     #[arg(value_parser = clap::value_parser!(u16).range(2..=200))]
     nodes: u16,
-    /// Stop after this many seconds [default: at Ctrl-C]
+    /// Stop after this many seconds [default: run until Ctrl-C]
     #[arg(long, value_name = "N")]
     seconds: Option<u32>,
 }
@@ -157,7 +157,7 @@ struct Member {
     node: Node,
     /// How many ticks its subscriber has had with none missing, repeated or out of order.
     received: Arc<AtomicU64>,
-    /// Freezes the agent until the other end of what is sent here is dropped.
+    /// Sending a receiver here freezes the agent until that receiver's sender is dropped.
     freeze: mpsc::Sender<oneshot::Receiver<()>>,
     thread: JoinHandle<Result<()>>,
 }
@@ -179,7 +179,7 @@ impl Member {
                 let _ = started.send((running.addresses().clone(), running.node().clone()));
                 let orders = async {
                     while let Some(thaw) = freezes.recv().await {
-                        // Blocks the runtime. `blocking_recv` panics inside one, hence the thread.
+                        // Blocks the agent. `blocking_recv` panics in a runtime, hence the thread.
                         let _ = thread::spawn(|| thaw.blocking_recv()).join();
                     }
                 };

@@ -9,8 +9,8 @@ use crate::output;
 
 #[derive(clap::Args)]
 #[command(after_help = "\
-A change exits 1 if a member did not answer. That member gets the change when it is back;
-`keys list` shows when it has.
+Install, use and remove exit 1 if a member did not answer. That member gets the change when it is
+back, and `keys list` then shows the change there.
 
 Example, a whole rotation:
   rumorwire keygen > new.key
@@ -27,21 +27,21 @@ pub struct Args {
 
 #[derive(Subcommand)]
 enum Action {
-    /// Show which members trust and use which cluster keys
+    /// Show which cluster keys each member trusts (accepts from others) and uses (dials with)
     List,
     /// Make every member trust a new cluster key
     Install {
-        /// The key [default: standard input, safer because other users can see arguments]
+        /// The key [default: standard input, which is safer, as `ps` shows arguments to others]
         key: Option<String>,
     },
     /// Make every member switch to a key that is already installed
     Use {
-        /// The key or its fingerprint [default: standard input]
+        /// The key, or its fingerprint from `keys list` [default: standard input]
         key: Option<String>,
     },
     /// Make every member stop trusting a key that is not in use
     Remove {
-        /// The key or its fingerprint [default: standard input]
+        /// The key, or its fingerprint from `keys list` [default: standard input]
         key: Option<String>,
     },
 }

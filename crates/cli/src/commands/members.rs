@@ -22,7 +22,11 @@ pub struct Args {
 }
 
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  rumorwire find role=db")]
+#[command(after_help = "\
+The query passes from node to node at random, so it may miss a node that has the tag.
+
+Example:
+  rumorwire find role=db")]
 pub struct FindArgs {
     /// The tag to look for
     #[arg(value_name = "KEY=VALUE", value_parser = units::pair)]

@@ -23,7 +23,7 @@ const EXAMPLES: &str = "\
 Examples:
   rumorwire demo                     Watch a node be cut off from a small cluster and catch up
   rumorwire agent                    Run a node on this host
-  rumorwire sub 'orders.*'           Print what is published anywhere in its cluster
+  rumorwire sub 'orders.*'           Print what any node publishes on those topics
   rumorwire pub orders.new hello     Publish to every node
 
 Exit status: 0 done, 1 failed, 2 wrong usage.";
@@ -34,7 +34,7 @@ Exit status: 0 done, 1 failed, 2 wrong usage.";
 enum Command {
     /// Run a small cluster on this host, and show a node catch up
     Demo(demo::Args),
-    /// Run one node, with ports for Redis and HTTP clients
+    /// Run an agent: a process with one node, and ports for Redis and HTTP clients
     #[command(after_help = agent::EXAMPLES)]
     Agent(Box<Settings>),
     /// Print a new cluster key
@@ -54,11 +54,11 @@ enum Command {
     Leave(Remote<node::Args>),
     /// Set or remove tags of the agent's node
     Tag(Remote<node::TagArgs>),
-    /// Search the cluster for one node that has a tag
+    /// Search the cluster for one node that has a tag, even with --roster off
     Find(Remote<members::FindArgs>),
     /// Read and write the replicated store
     Kv(Remote<kv::Args>),
-    /// Rotate the cluster key on all members
+    /// Rotate the cluster key, the secret that nodes share (for the store's keys, see kv)
     Keys(Remote<keyring::Args>),
     /// Try protocols and settings on a simulated cluster
     Sim(sim::Args),

@@ -14,7 +14,8 @@ pub const STATUS_EXAMPLES: &str =
     "Examples:\n  rumorwire status\n  rumorwire status --agent 127.0.0.1:7472";
 
 pub const LEAVE_EXAMPLES: &str = "\
-The agent waits up to 5s for a peer to take its messages and keys. If none does, this exits 1.
+The node first hands over its messages and its store to other nodes, for up to 5s. If something was
+not handed over, both this command and the agent exit 1.
 
 Example:
   rumorwire leave --agent 127.0.0.1:7472";

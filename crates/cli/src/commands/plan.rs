@@ -31,7 +31,7 @@ pub struct Args {
     /// The fraction of nodes that may crash at once
     #[arg(long, value_name = "FRACTION", default_value = "0.5", value_parser = crash)]
     crash: f64,
-    /// The chance that the heartbeat detector reports a live member as failed [default: 1 - P]
+    /// The chance that heartbeats report a live member as failed [default: 1 minus --probability]
     #[arg(long, value_name = "P", value_parser = probability)]
     mistake: Option<f64>,
     /// The time between a member's heartbeats

@@ -29,7 +29,7 @@ pub struct Args {
     /// The payload [default: each line of standard input, split at LF only]
     #[arg(allow_negative_numbers = true)]
     message: Option<OsString>,
-    /// Wait until every member has the message, for at most TIME [default: 5s]
+    /// Wait until every member has the (last) message; exit 1 if TIME runs out [default: 5s]
     #[arg(long, value_name = "TIME", value_parser = units::duration)]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "5s")]
     confirm: Option<Duration>,
@@ -40,7 +40,7 @@ pub struct Args {
 
 pub async fn run(mut client: Client, args: Args) -> Result<()> {
     let status: json::Status = client.get("/v1/status").await?;
-    // Under flow control, a publisher waits for as long as it takes.
+    // No timeout: slow subscribers may hold a publisher back for any length of time.
     client.wait_longer(Duration::MAX);
     let path = format!("/v1/topics/{}?", escape(args.topic.as_bytes()));
     let mut publisher =

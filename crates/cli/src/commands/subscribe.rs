@@ -27,7 +27,7 @@ pub struct Args {
     /// Exit after this many messages, or with status 1 as soon as any are missed
     #[arg(long, value_name = "N")]
     count: Option<u64>,
-    /// Print each message as JSON, with its id, topic and origin
+    /// Print each message as JSON, with its id, topic and origin (the node that published it)
     #[arg(long)]
     json: bool,
 }
@@ -51,7 +51,7 @@ pub async fn run(mut client: Client, args: Args) -> Result<()> {
                     received += 1;
                 }
                 "gap" if Some(received) != args.count => {
-                    // The notice belongs at the place of the loss.
+                    // Print the earlier messages first, so the notice marks where the loss was.
                     output::bytes(&std::mem::take(&mut out))?;
                     let gap: json::Gap = serde_json::from_str(event.data)?;
                     output::note(format_args!("gap: {gap}"));
@@ -68,8 +68,8 @@ pub async fn run(mut client: Client, args: Args) -> Result<()> {
     Ok(())
 }
 
-/// A slow reader of standard output may take many seconds over one batch. The agent has to see
-/// that pace meanwhile, or publishers would stop waiting for this subscriber.
+/// Prints a batch, which may take many seconds if standard output is read slowly. Meanwhile it
+/// reads from the agent at the same pace, or publishers would stop waiting for this subscriber.
 async fn print(out: &[u8], events: &mut Events) -> Result<()> {
     let (mut since, mut bytes) = (Instant::now(), 0);
     for piece in out.chunks(PIECE_BYTES) {

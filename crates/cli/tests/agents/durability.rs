@@ -23,7 +23,7 @@ fn write_until_killed(mut redis: Redis, writer: usize, first: usize, total: &Ato
     first + acknowledged.inspect(|_| _ = total.fetch_add(1, Ordering::Relaxed)).count()
 }
 
-/// Of many sizes, so that the kills meet the splitting of pages and the growth of the file.
+/// Values of many sizes, so that some kills come while a page splits or the file grows.
 fn value(number: usize) -> String {
     format!("{number:0width$}", width = 1 + number * 397 % 600)
 }

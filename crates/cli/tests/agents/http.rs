@@ -32,13 +32,13 @@ fn a_stream_resumes_without_loss_or_repeats() {
     let [agent] = cluster(&[]);
     agent.post("/v1/topics/t", "before");
     let mut events = agent.events("/v1/topics/t", &[]);
-    // Even before its first message, a stream has said where it is.
+    // Even before its first message, a stream sends an id to resume from.
     assert_eq!(events.block(), None);
     agent.post("/v1/topics/t?lines=true", "0\n1\n2\n3\n4");
     for number in 0..8 {
         agent.post("/v1/topics/t", (number + 5).to_string());
         agent.post("/v1/topics/other", "x");
-        // This one is lost before its first event.
+        // This connection is dropped before its first event.
         events = agent.events("/v1/topics/t", &[&format!("Last-Event-ID: {}", events.last_id)]);
         assert_eq!(events.block(), None);
         events = agent.events("/v1/topics/t", &[&format!("Last-Event-ID: {}", events.last_id)]);
@@ -59,7 +59,7 @@ fn an_evicted_or_foreign_id_gives_a_gap_first() {
     for id in [&ids[0], &ids[1], "nonsense"] {
         let mut events = a.events("/v1/topics/t", &[&format!("Last-Event-ID: {id}")]);
         assert_eq!(events.next().0, "gap", "after {id}");
-        // The gap's own id is past the loss.
+        // Resuming from the gap event's id does not report the same gap again.
         events = a.events("/v1/topics/t", &[&format!("Last-Event-ID: {}", events.last_id)]);
         a.post("/v1/topics/t", id);
         while payload(&mut events) != id {}

@@ -1,4 +1,4 @@
-//! Holds `/openapi.json` true: every operation is called, and its answer checked against it.
+//! Checks `/openapi.json`: every operation is called, and its answer compared with its schema.
 
 use std::collections::BTreeSet;
 

@@ -71,7 +71,7 @@ fn anti_entropy_delivers_in_each_direction_with_each_digest() {
 
 #[test]
 fn rumors_deliver_in_each_variant() {
-    // Those without a backup stay hot for so long that they cannot miss one node in three.
+    // The variants without a backup spread a rumor for so long that it cannot miss a node.
     for variant in [
         "direction=push feedback=true stop=counter k=100",
         "direction=pull feedback=false stop=counter k=100",
@@ -98,7 +98,7 @@ fn topic_tables_give_each_topic_its_own_promise() {
     std::fs::write(&file, rules).unwrap();
     let config = file.path().to_str().unwrap();
 
-    // One of two is no majority, so only the command waits.
+    // One node of two is no majority, so only the message on the majority-ack topic waits.
     let a = Agent::start("a", &["--config", config]);
     let mut subscriber = a.subscribe(&["*", "--count", "3"]);
     for topic in ["commands.stop", "stats.load", "news"] {

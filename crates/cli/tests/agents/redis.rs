@@ -157,7 +157,7 @@ fn the_redis_crate_publishes_subscribes_and_uses_keys_in_both_protocols() -> red
     for protocol in ["resp2", "resp3"] {
         let connect = |at| redis::Client::open(format!("redis://{at}/?protocol={protocol}"));
         let mut publisher = connect(a.resp)?.get_connection()?;
-        // This client leaves reconnecting to its user, who needs an error that says to.
+        // This client does not reconnect by itself, so its error must tell the caller to.
         let client = connect(b.resp)?;
         for round in 0..2 {
             let mut connection = client.get_connection()?;

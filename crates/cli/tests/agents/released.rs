@@ -11,7 +11,7 @@ use crate::harness::{cluster, rumorwire, run};
 fn the_flags_routes_fields_and_metrics_are_those_released() {
     let ([agent], mut names) = (cluster(&[]), BTreeSet::new());
     commands(&[], &mut names);
-    // Another test holds this description true.
+    // `openapi.rs` checks that this description matches the agent.
     let api = agent.get("/openapi.json").json();
     for (path, operations) in api["paths"].as_object().unwrap() {
         for (method, operation) in operations.as_object().unwrap() {

@@ -16,12 +16,12 @@ const ANSWER_MS = 5000;
 /** The agent wants a password, or another one. */
 export class Unauthorized extends Error {}
 
-/** Kept in memory only, so that it is gone with the page. */
+/** The Authorization header. It is kept in memory only, so the password is gone with the page. */
 let authorization = "";
 
 /** @param {string} password */
 export function signIn(password) {
-  // A header is bytes, and the agent compares them with the password's UTF-8.
+  // The agent expects UTF-8, and fetch sends each character of a header as one byte.
   authorization = `Bearer ${String.fromCharCode(...new TextEncoder().encode(password))}`;
 }
 
@@ -47,7 +47,7 @@ export async function get(path) {
 }
 
 /**
- * The names and data of server-sent events, a batch at a time. EventSource cannot send a password.
+ * Yields batches of server-sent events as [name, data]. EventSource is no use, as it cannot send a password.
  * @param {string} path
  * @param {AbortSignal} signal
  * @returns {AsyncGenerator<[string, string][]>}

@@ -1,4 +1,4 @@
-// Builds the page's elements. Whatever the cluster says enters as text, and never as markup.
+// Builds the page's elements. Data from the cluster is always inserted as text, never as markup.
 
 const MAX_CELL_CHARACTERS = 300;
 
@@ -59,7 +59,7 @@ export function note(text) {
 }
 
 /**
- * Leaves an element alone if nothing changed, so that a selection or a tooltip in it survives.
+ * Replaces an element's children, unless they are unchanged, so that a selection or a tooltip survives.
  * @param {Element} element
  * @param {Element[]} children
  */

@@ -6,7 +6,7 @@ import { find, html, note, row, show, svg } from "./dom.js";
 import { byName, drawOverlay } from "./overlay.js";
 
 const REFRESH_MS = 1000;
-/** Every node answers a question about the overlay, so it is asked less often. */
+/** The overlay (the links between nodes) is refreshed less often, as each refresh asks every node. */
 const OVERLAY_MS = 3000;
 const TAIL_MS = 200;
 const HISTORY_SAMPLES = 60;
@@ -44,7 +44,7 @@ let paused = false;
 const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
 /**
- * Bytes that are not UTF-8 come as base64.
+ * A field's text, or its base64 if the bytes are not UTF-8.
  * @type {(text?: string, base64?: string) => string}
  */
 const readable = (text, base64) => text ?? `base64:${base64}`;
@@ -174,13 +174,13 @@ async function follow() {
       if (batch.length >= MAX_ROWS) await sleep(TAIL_MS);
     }
   } catch {
-    // The header already tells of an agent that is gone, and the next refresh tries again.
+    // The page's header already shows that the agent is gone, and the next refresh tries again.
   }
   if (tail === mine) tail = null;
 }
 
 /**
- * Runs `refresh` again and again while the page is in view. One that fails leaves its panel as it was.
+ * Runs `refresh` again and again while the page is in view. If it fails, its panel stays as it was.
  * @param {number} ms
  * @param {() => Promise<void>} refresh
  */

@@ -1,4 +1,4 @@
-//! The files that the binary carries. They hold no secret, so they need no password.
+//! The dashboard and `openapi.json`, built into the binary. They need no password: none is secret.
 
 use axum::routing::{MethodRouter, get};
 

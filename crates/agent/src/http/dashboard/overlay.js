@@ -1,11 +1,11 @@
-// Draws the overlay, with one sender's tree growing from left to right.
+// Draws the nodes and their links, with one sender's tree growing from left to right.
 
 /** @import {Member, OverlayNode} from "./api.js" */
 import { show, svg } from "./dom.js";
 
 const HALF_WIDTH = 305;
 const HALF_HEIGHT = 215;
-/** With more nodes than this, only the remarkable ones are labelled. */
+/** With more nodes than this, only the sender and a few nodes that are not alive get labels. */
 const ROOMY_NODES = 20;
 const LABELLED_UNWELL = 5;
 const MAX_LABEL_CHARACTERS = 16;
@@ -14,7 +14,7 @@ const MAX_LABEL_CHARACTERS = 16;
 
 /**
  * @param {Element} picture
- * @param {OverlayNode[]} nodes Those that answered.
+ * @param {OverlayNode[]} nodes The nodes that reported their links.
  * @param {Member[]} members
  * @param {string} sender Empty for no tree.
  */
@@ -35,7 +35,7 @@ export function drawOverlay(picture, nodes, members, sender) {
   const line = (from, to, kind) => {
     const [a, b] = [places.get(from), places.get(to)];
     if (!a || !b) return [];
-    // Other links bend, or those within a row or a column would hide each other.
+    // Links outside the tree are curved, or those within a row or a column would hide each other.
     const bend = kind === "tree" ? 0 : 0.15;
     const [x, y] = [(a.x + b.x) / 2 + bend * (b.y - a.y), (a.y + b.y) / 2 - bend * (b.x - a.x)];
     return [svg("path", { class: kind, d: `M ${a.x} ${a.y} Q ${x} ${y} ${b.x} ${b.y}` })];
@@ -64,8 +64,8 @@ export function drawOverlay(picture, nodes, members, sender) {
 }
 
 /**
- * A column for each number of hops from the root, and a row at the bottom for those outside the
- * tree. Without a tree, a ring.
+ * Places the nodes: in a column for each number of hops from the root, and those outside the tree
+ * in a row at the bottom. Without a tree, places them in a ring.
  * @param {string[]} names
  * @param {Map<string, string>} parents
  * @param {string} root

@@ -12,7 +12,7 @@ pub async fn publish(agent: &Agent, out: &mut ReplyWriter, arguments: Arguments<
     if is_reserved(topic) {
         return Err(Refusal::err(RESERVED));
     }
-    // Counted first: a subscriber may leave the moment that it has the message.
+    // Count before publishing: a subscriber may leave as soon as it has the message.
     let receivers = agent.channels.receivers(topic);
     match out.during(agent.node.publish(topic, payload)).await {
         Ok(published) => Ok(published.map(|_| Reply::count(receivers))?),

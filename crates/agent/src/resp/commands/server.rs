@@ -6,7 +6,7 @@ use crate::resp::arguments::{Arguments, integer};
 use crate::resp::reply::{Outcome, Refusal, Reply};
 use crate::shared::{Agent, Kind};
 
-/// The Redis whose replies the agent gives. Clients choose their commands by it.
+/// The Redis version that the agent claims to be. Clients choose their commands by it.
 pub const REDIS_VERSION: &str = "7.0.0";
 
 pub fn select(_: &Agent, arguments: Arguments) -> Outcome {

@@ -113,7 +113,7 @@ async fn scan(agent: &Agent, store: &Store, arguments: Arguments<'_>) -> Outcome
     let after = after.transpose()?;
 
     let _page = reserve(agent, count * KEY_BYTES).await?;
-    // One more than asked for shows whether the scan goes on.
+    // Listing one key more than was asked for shows whether the scan goes on.
     let prefix = literal_prefix(pattern.as_bytes());
     let mut page = store.list(prefix, after.as_deref(), count + 1).await?;
     let next =

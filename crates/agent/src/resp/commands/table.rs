@@ -40,11 +40,11 @@ pub enum Run {
     Ping,
     Quit,
     Reset,
-    /// Needs consensus, which the store does not have.
+    /// Always refused: the command needs consensus, which the store does not have.
     Refused,
 }
 
-/// For commands that clients send routinely and that mean nothing here.
+/// Answers `OK` and does nothing, for commands that clients send routinely but need no effect.
 const IGNORE: Run = Local(|_, _| Ok(Reply::OK));
 
 /// Searched in order, so the commonest come first.
@@ -98,7 +98,7 @@ static COMMANDS: &[Command] = &[
     command("config|get", -3, Local(server::config)),
     command("config|help", 2, Local(|_, _| help("config"))),
     command("command|count", 2, Local(|_, _| Ok(Reply::count(supported().len())))),
-    // `redis-cli` asks for these to show hints, and does without.
+    // `redis-cli` asks for these to show hints, and accepts an empty answer.
     command("command|docs", -2, Local(|_, _| Ok(Reply::Map(Vec::new())))),
     command("command|info", -2, Local(describe_commands)),
     command("command|list", 2, Local(list_commands)),
@@ -206,7 +206,7 @@ fn describe_commands(agent: &Agent, names: Arguments) -> Outcome {
     Elements::array(&agent.budget, named.map(|it| it.copied().map_or(Reply::Null, describe)))
 }
 
-/// The commands that are not refused. One subcommand stands for its whole family.
+/// The commands that are not refused, by first word. Only one subcommand of each is kept.
 fn supported() -> BTreeMap<&'static str, &'static Command> {
     let commands = COMMANDS.iter().filter(|command| !matches!(command.run, Refused));
     commands.map(|command| (command.family(), command)).collect()
@@ -214,7 +214,7 @@ fn supported() -> BTreeMap<&'static str, &'static Command> {
 
 fn describe(command: &Command) -> Reply {
     use StoreCommand::{Count, Delete, Exists, Expire, GetMany, Keys, Persist, Scan};
-    // The first key's place, the last one's, and the step between them.
+    // `keys` is which words are keys: the first, the last, and the step between them.
     let (flag, keys) = match command.run {
         Set(SetForm::Many) => (Some("write"), [1, -1, 2]),
         Set(_) | Store(Expire(_) | Persist) => (Some("write"), [1, 1, 1]),

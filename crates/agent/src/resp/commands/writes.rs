@@ -9,7 +9,7 @@ use crate::resp::reply::{Outcome, Refusal, Reply};
 use crate::settings::units::MAX_DURATION;
 use crate::shared::{Agent, KEY_BYTES, Lease};
 
-/// What one batch of writes may take. A longer command or pipeline is written in several.
+/// The buffer space for one batch of writes. A longer command or pipeline takes several batches.
 const BATCH_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Copy)]
@@ -60,7 +60,7 @@ impl Writes {
         true
     }
 
-    /// Writes, and gives each command's outcome.
+    /// Applies the queued writes, and returns each command's outcome.
     pub async fn commit(&mut self) -> Vec<Outcome> {
         let Self { batch: Some((mut batch, _lease)), counts } = std::mem::take(self) else {
             return Vec::new();

@@ -132,7 +132,7 @@ fn unknown<'a>(key: &str, known: impl IntoIterator<Item = &'a str>) -> String {
     format!("unknown key; did you mean `{}`?", nearest(key, known).unwrap_or_default())
 }
 
-/// A value as a flag would have it.
+/// A TOML value as the text that a flag would be given.
 fn scalar(value: &DeValue) -> Result<String, String> {
     match value {
         DeValue::String(text) => Ok(text.to_string()),

@@ -27,7 +27,7 @@ pub struct Output {
 }
 
 impl Threads {
-    /// Lends `work` as many threads as were asked for and as fit in memory, at so much each.
+    /// Runs `work` with the threads asked for, or fewer if memory lacks `bytes_each` for each.
     pub fn work<T>(
         &self,
         what: &str,
@@ -57,7 +57,7 @@ pub fn progress_bar() -> impl Fn(&str, f64) {
 }
 
 impl Output {
-    /// Leaves what the file holds until there is something to put in its place.
+    /// Opens or creates the file. Its old contents stay until [`Self::write`].
     pub fn open(path: &Path) -> Result<Self> {
         let file = File::options().write(true).create(true).truncate(false).open(path);
         let file = file.with_context(|| format!("cannot write {}", path.display()))?;

@@ -10,7 +10,7 @@ use rumorwire_sim::reproduce::{EXPERIMENTS, Lab};
 use super::host::{Output, Threads};
 use crate::output;
 
-/// What the largest experiment takes, in a full run and in a quick one.
+/// The memory that the largest experiment takes, in a full run and in a quick one.
 const MEMORY_BYTES: [f64; 2] = [500e6, 60e6];
 const LINE_CHARS: usize = 100;
 
@@ -32,7 +32,7 @@ pub struct Args {
     /// Print the tables and the plots' points as JSON
     #[arg(long)]
     json: bool,
-    /// The random seed. An experiment of several runs counts upwards from it
+    /// The random seed. An experiment of several runs uses X, X+1 and so on
     #[arg(long, value_name = "X", default_value_t = 1)]
     seed: u64,
     #[command(flatten)]
@@ -74,7 +74,7 @@ pub fn print_table(section: &Section) -> Result<()> {
     output::table(&header, section.rows.iter().cloned())
 }
 
-/// A paragraph in lines, after an empty one.
+/// Wraps a paragraph into lines, with an empty line before it.
 fn wrapped(paragraph: &str) -> String {
     let (mut text, mut column) = (String::new(), LINE_CHARS);
     for word in paragraph.split_whitespace() {

@@ -58,7 +58,7 @@ pub fn run(args: &Args) -> Result<()> {
         let data = serde_json::to_string(run.cluster.observer::<Replay>())?;
         page.write(&Replay::html(&data, &lead))?;
     }
-    // The process is about to end, which frees a million nodes much faster.
+    // The process is about to end, and its exit frees a million nodes much faster than a drop.
     std::mem::forget(run);
     if args.json {
         output::print_json(&report)?;

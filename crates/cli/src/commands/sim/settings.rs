@@ -14,7 +14,7 @@ use rumorwire_sim::{Scenario, ScenarioError};
 
 use super::file::ScenarioFile;
 
-/// Keeps the sum of all a run's pauses far from overflow.
+/// The longest time that a setting accepts, so that a run's total time cannot overflow.
 const LONGEST: Duration = Duration::from_secs(366 * 86_400);
 
 /// A name, a placeholder for the value, help, and how to set it.
@@ -88,7 +88,7 @@ pub struct ScenarioArgs {
 #[derive(Clone)]
 pub struct Draft {
     pub scenario: Scenario,
-    /// The place of each setting that was given, as an error names it.
+    /// By event number (if any) and key, the flag or file line that gave each setting.
     places: BTreeMap<(Option<usize>, String), String>,
 }
 
@@ -124,7 +124,7 @@ impl Draft {
         self.places.insert((event, key.into()), place);
     }
 
-    /// A line for each setting that was given and that another leaves without effect.
+    /// A warning for each given setting that has no effect because of another setting.
     pub fn idle_settings(&self) -> impl Iterator<Item = String> {
         let scenario = &self.scenario;
         let idle = [

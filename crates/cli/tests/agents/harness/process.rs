@@ -73,7 +73,7 @@ impl Process {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
-    /// Makes its writes fail beyond so many bytes of a file, or no longer.
+    /// Limits the size of the files that the process writes. `None` lifts the limit.
     #[cfg(target_os = "linux")]
     pub fn limit_file_size(&self, bytes: Option<u64>) {
         use rustix::process::{Resource, Rlimit, getrlimit, prlimit};
