@@ -20,9 +20,9 @@ pub struct Seen {
     holes: usize,
     version: u64,
     /// No forgotten origin was heard after this.
-    horizon: Time,
+    forgot_until: Time,
     /// Whether the protocol promises every message, so that giving up on one is a gap.
-    promising: bool,
+    is_reliable: bool,
 }
 
 /// What has been seen of one origin.
@@ -35,13 +35,19 @@ pub struct Stream {
     /// The [version](Seen::version) of that change.
     pub changed: u64,
     /// Messages up to this age may have come before the origin was last forgotten.
-    horizon: Time,
+    forgot_until: Time,
 }
 
 impl Seen {
     /// An empty set, for a protocol that does or does not promise every message.
-    pub fn new(promising: bool) -> Self {
-        Self { streams: BTreeMap::new(), holes: 0, version: 0, horizon: Time::LONG_AGO, promising }
+    pub fn new(is_reliable: bool) -> Self {
+        Self {
+            streams: BTreeMap::new(),
+            holes: 0,
+            version: 0,
+            forgot_until: Time::LONG_AGO,
+            is_reliable,
+        }
     }
 
     /// Adds a batch, and says whether it is new. If not, the node counts a duplicate.
@@ -49,9 +55,10 @@ impl Seen {
         let (origin, seq) = held.id();
         let is_known = self.contains(origin, seq);
         let is_new = !is_known && self.add(origin, held.seqs(), cx) > 0;
-        let horizon = self.streams.get(&origin).map_or(self.horizon, |stream| stream.horizon);
-        let is_doubtful = held.born <= horizon && origin != cx.me;
-        if is_new && is_doubtful && self.promising && !held.is_history(cx) {
+        let forgot_until =
+            self.streams.get(&origin).map_or(self.forgot_until, |stream| stream.forgot_until);
+        let is_doubtful = held.born <= forgot_until && origin != cx.me;
+        if is_new && is_doubtful && self.is_reliable && !held.is_history(cx) {
             cx.emit(Event::Gap(Gap::UNKNOWN));
         } else if !is_new || is_doubtful {
             cx.emit(Event::Duplicate);
@@ -65,7 +72,7 @@ impl Seen {
         // A run from the very start may begin before this node's time.
         let is_counted = dropped.seqs.start > 0 || self.watermark(dropped.origin) > 0;
         let is_forgotten =
-            !self.streams.contains_key(&dropped.origin) && dropped.born <= self.horizon;
+            !self.streams.contains_key(&dropped.origin) && dropped.born <= self.forgot_until;
         let missed = self.add(dropped.origin, dropped.seqs.clone(), cx);
         if missed > 0 && dropped.born >= cx.since && !is_forgotten {
             let origin = Some((dropped.origin, dropped.name.clone()));
@@ -79,9 +86,9 @@ impl Seen {
         if self.streams.len() >= MAX_ORIGINS && !self.streams.contains_key(&origin) {
             self.forget_idle_origins();
         }
-        let horizon = self.horizon;
+        let forgot_until = self.forgot_until;
         let stream = self.streams.entry(origin).or_insert_with(|| {
-            Box::new(Stream { seqs: Ranges::default(), heard: cx.now, changed: 0, horizon })
+            Box::new(Stream { seqs: Ranges::default(), heard: cx.now, changed: 0, forgot_until })
         });
         self.holes -= stream.seqs.holes();
         let added = stream.seqs.insert(seqs);
@@ -127,7 +134,7 @@ impl Seen {
         idle.sort_unstable();
         for &(heard, origin) in &idle[..idle.len() / 4] {
             self.holes -= self.streams.remove(&origin).map_or(0, |stream| stream.seqs.holes());
-            self.horizon = self.horizon.max(heard);
+            self.forgot_until = self.forgot_until.max(heard);
         }
     }
 
@@ -142,7 +149,7 @@ impl Seen {
         self.holes -= holes - stream.seqs.holes();
         self.version += 1;
         stream.changed = self.version;
-        if self.promising {
+        if self.is_reliable {
             cx.emit(Event::Gap(Gap::UNKNOWN));
         }
     }

@@ -5,11 +5,11 @@ use std::time::Duration;
 use crate::Time;
 
 /// Whoever is owed something must take 64 KiB in this time.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(2);
-const BYTES_PER_PATIENCE: u64 = 64 << 10;
+pub(crate) const STUCK_AFTER: Duration = Duration::from_secs(2);
+const LEAST_BYTES: u64 = 64 << 10;
 /// TCP hands a trickling reader its bytes in rare bursts. A debt keeps one burst from passing
 /// for recovery.
-const DEEPEST_DEBT: Duration = Duration::from_secs(10);
+const MAX_OVERDUE: Duration = Duration::from_secs(10);
 
 /// A deadline that each byte taken pushes out.
 #[derive(Clone, Copy, Debug)]
@@ -19,18 +19,18 @@ pub(crate) struct Pace {
 
 impl Pace {
     /// Nothing is owed.
-    pub const AT_EASE: Self = Self { deadline: Time::NEVER };
+    pub const IDLE: Self = Self { deadline: Time::NEVER };
 
     /// Starts the clock, unless it runs.
-    pub fn owe(&mut self, now: Time) {
-        self.deadline = self.deadline.min(now + PATIENCE);
+    pub fn start(&mut self, now: Time) {
+        self.deadline = self.deadline.min(now + STUCK_AFTER);
     }
 
     pub fn took(&mut self, bytes: u64, now: Time) {
         if self.deadline != Time::NEVER {
-            let micros = bytes.saturating_mul(crate::micros(PATIENCE)) / BYTES_PER_PATIENCE;
-            let earned = self.deadline.max(now - DEEPEST_DEBT) + Duration::from_micros(micros);
-            self.deadline = earned.min(now + PATIENCE);
+            let micros = bytes.saturating_mul(crate::micros(STUCK_AFTER)) / LEAST_BYTES;
+            let earned = self.deadline.max(now - MAX_OVERDUE) + Duration::from_micros(micros);
+            self.deadline = earned.min(now + STUCK_AFTER);
         }
     }
 
@@ -44,8 +44,8 @@ mod tests {
     use super::*;
 
     fn is_stuck_after_a_minute_at(bytes_per_second: u64) -> bool {
-        let (mut pace, mut now) = (Pace::AT_EASE, Time::ZERO);
-        pace.owe(now);
+        let (mut pace, mut now) = (Pace::IDLE, Time::ZERO);
+        pace.start(now);
         for _ in 0..60 {
             now = now + Duration::from_secs(1);
             pace.took(bytes_per_second, now);
@@ -61,8 +61,8 @@ mod tests {
 
     #[test]
     fn one_burst_does_not_end_a_long_stall() {
-        let mut pace = Pace::AT_EASE;
-        pace.owe(Time::ZERO);
+        let mut pace = Pace::IDLE;
+        pace.start(Time::ZERO);
         let now = Time::ZERO + Duration::from_secs(25);
         pace.took(128 << 10, now);
         assert!(pace.is_stuck(now));

@@ -4,40 +4,30 @@ use super::lane::Lane;
 use super::{Engine, Local};
 use crate::membership::{Healing, Membership};
 use crate::roster::Roster;
-use crate::{Channel, Context, Event, Host, Loss, Members, PeerChange, PeerId, Protocol, View};
+use crate::{Channel, Context, Event, Host, Loss, PeerChange, PeerId, Protocol, View};
 
-/// The parts of an engine that a protocol may read while it runs.
-pub(super) struct Lender<'a> {
-    local: &'a Local,
-    view: Option<&'a dyn View>,
-    members: Option<&'a Members>,
-}
-
-impl<'a> Lender<'a> {
-    pub fn new(local: &'a Local, view: Option<&'a dyn View>, roster: Option<&'a Roster>) -> Self {
-        Self { local, view, members: roster.map(Roster::members) }
-    }
-
-    pub fn run<T>(
-        self,
+impl Local {
+    /// The context of a protocol that may read this view and this roster.
+    pub(super) fn context<'a>(
+        &'a self,
         channel: Channel,
-        host: &mut dyn Host,
-        call: impl FnOnce(&mut Context) -> T,
-    ) -> (T, Vec<Event>) {
-        let mut cx = Context {
+        view: Option<&'a dyn View>,
+        roster: Option<&'a Roster>,
+        host: &'a mut dyn Host,
+    ) -> Context<'a> {
+        Context {
             now: host.now(),
-            me: self.local.id,
-            profile: &self.local.profile,
-            since: self.local.since,
-            first_from: self.local.first_from,
-            settings: &self.local.stack.settings,
-            members: self.members,
-            view: self.view,
+            me: self.id,
+            profile: &self.profile,
+            since: self.since,
+            first_from: self.first_from,
+            settings: &self.stack.settings,
+            members: roster.map(Roster::members),
+            view,
             channel,
             host,
             events: Vec::new(),
-        };
-        (call(&mut cx), cx.events)
+        }
     }
 }
 
@@ -61,9 +51,10 @@ impl Engine {
             _ => self.services.iter_mut().find(|it| it.0 == channel).map(|it| &mut *it.1),
         };
         let Some(protocol) = protocol else { return };
-        let lender = Lender::new(&self.local, Some(&*self.membership), self.roster.as_deref());
-        let ((), events) = lender.run(channel, host, |cx| call(protocol, cx));
-        self.pass_on(channel, events, host);
+        let roster = self.roster.as_deref();
+        let mut cx = self.local.context(channel, Some(&*self.membership), roster, host);
+        call(protocol, &mut cx);
+        self.pass_on(channel, cx.events, host);
     }
 
     /// Calls every protocol. Services come before lanes, so that they get a link's room first.
@@ -106,11 +97,10 @@ impl Engine {
         host: &mut dyn Host,
         call: impl FnOnce(&mut Lane, &mut Context),
     ) {
-        let lane = &mut self.lanes[index];
-        let channel = lane.channel;
-        let lender = Lender::new(&self.local, Some(&*self.membership), self.roster.as_deref());
-        let ((), events) = lender.run(channel, host, |cx| call(lane, cx));
-        self.pass_on(channel, events, host);
+        let (channel, roster) = (self.lanes[index].channel, self.roster.as_deref());
+        let mut cx = self.local.context(channel, Some(&*self.membership), roster, host);
+        call(&mut self.lanes[index], &mut cx);
+        self.pass_on(channel, cx.events, host);
     }
 
     pub(super) fn with_membership(
@@ -118,10 +108,9 @@ impl Engine {
         host: &mut dyn Host,
         call: impl FnOnce(&mut dyn Membership, &mut Context),
     ) {
-        let lender = Lender::new(&self.local, None, self.roster.as_deref());
-        let ((), events) =
-            lender.run(Channel::MEMBERSHIP, host, |cx| call(&mut *self.membership, cx));
-        self.pass_on(Channel::MEMBERSHIP, events, host);
+        let mut cx = self.local.context(Channel::MEMBERSHIP, None, self.roster.as_deref(), host);
+        call(&mut *self.membership, &mut cx);
+        self.pass_on(Channel::MEMBERSHIP, cx.events, host);
     }
 
     pub(super) fn with_roster(
@@ -130,9 +119,9 @@ impl Engine {
         call: impl FnOnce(&mut Roster, &mut Context),
     ) {
         let Some(roster) = &mut self.roster else { return };
-        let lender = Lender::new(&self.local, Some(&*self.membership), None);
-        let ((), events) = lender.run(Channel::ROSTER, host, |cx| call(roster, cx));
-        self.pass_on(Channel::ROSTER, events, host);
+        let mut cx = self.local.context(Channel::ROSTER, Some(&*self.membership), None, host);
+        call(roster, &mut cx);
+        self.pass_on(Channel::ROSTER, cx.events, host);
     }
 
     pub(super) fn with_healing<T>(
@@ -140,9 +129,10 @@ impl Engine {
         host: &mut dyn Host,
         call: impl FnOnce(&mut Healing, &mut Context) -> T,
     ) -> T {
-        let lender = Lender::new(&self.local, Some(&*self.membership), self.roster.as_deref());
-        let (result, events) = lender.run(Channel::HEALING, host, |cx| call(&mut self.healing, cx));
-        self.pass_on(Channel::HEALING, events, host);
+        let roster = self.roster.as_deref();
+        let mut cx = self.local.context(Channel::HEALING, Some(&*self.membership), roster, host);
+        let result = call(&mut self.healing, &mut cx);
+        self.pass_on(Channel::HEALING, cx.events, host);
         result
     }
 

@@ -5,7 +5,6 @@ use std::time::Duration;
 use rand::seq::IteratorRandom;
 
 use super::Engine;
-use super::dispatch::Lender;
 use super::heirs::Heirs;
 use crate::protocol::handover::{Inventory, Leftovers};
 use crate::wire::Message;
@@ -17,8 +16,9 @@ const POLL_PERIOD: Duration = Duration::from_millis(5);
 /// How often a node with no neighbour that could inherit links to another member.
 const SEARCH_PERIOD: Duration = Duration::from_millis(200);
 /// The last node dials its seeds once more, in case one has come back, and waits this long.
-const LAST_CALL: Duration = Duration::from_millis(500);
+const LAST_DIAL_WAIT: Duration = Duration::from_millis(500);
 
+#[derive(Default)]
 pub(super) struct Exit {
     heirs: Heirs,
     deadline: Time,
@@ -42,13 +42,8 @@ impl Engine {
             return;
         }
         self.flush(host);
-        self.exit = Some(Box::new(Exit {
-            heirs: Heirs::default(),
-            deadline,
-            next_search: host.now() + SEARCH_PERIOD,
-            alone_since: None,
-            is_over: false,
-        }));
+        let next_search = host.now() + SEARCH_PERIOD;
+        self.exit = Some(Box::new(Exit { deadline, next_search, ..Exit::default() }));
         self.each(host, |protocol, cx| protocol.begin_handover(cx));
         self.on_exit_timer(host);
     }
@@ -151,7 +146,7 @@ impl Engine {
             host.emit(Channel::EXIT, Event::DialSeeds);
             now
         });
-        now - since >= LAST_CALL || now >= exit.deadline
+        now - since >= LAST_DIAL_WAIT || now >= exit.deadline
     }
 
     /// When many leave at once, the membership's own reserve may hold no one who is still there.
@@ -169,7 +164,7 @@ impl Engine {
     }
 
     fn on_exit_channel<T>(&self, host: &mut dyn Host, call: impl FnOnce(&mut Context) -> T) -> T {
-        Lender::new(&self.local, None, None).run(Channel::EXIT, host, call).0
+        call(&mut self.local.context(Channel::EXIT, None, None, host))
     }
 }
 

@@ -36,6 +36,10 @@ pub(crate) struct Lane {
 }
 
 impl Lane {
+    pub fn new(channel: Channel, broadcast: Box<dyn Broadcast>) -> Self {
+        Self { channel, broadcast, draft: None }
+    }
+
     /// Whether the draft should go now. A small retention needs small batches to flow.
     pub fn is_full(&self, retention_bytes: u64) -> bool {
         self.drafted_bytes() as u64 >= BATCH_BYTES.min(retention_bytes / 64)

@@ -67,31 +67,19 @@ struct Local {
 impl Engine {
     /// A node that has not started.
     pub fn new(id: PeerId, profile: Profile, stack: Arc<Stack>, joining: Joining) -> Self {
-        let lanes = stack.lanes.iter();
+        let profile = Arc::new(profile);
         Self {
             membership: (stack.membership)(),
             roster: stack.detector.as_ref().map(|detector| Box::new(Roster::new(detector()))),
             keepalive: Keepalive::default(),
             healing: Healing::new(joining),
-            lanes: lanes
-                .map(|plan| Lane {
-                    channel: plan.channel,
-                    broadcast: (plan.broadcast)(),
-                    draft: None,
-                })
-                .collect(),
+            lanes: stack.lanes.iter().map(|it| Lane::new(it.channel, (it.broadcast)())).collect(),
             services: Vec::new(),
             expected_until: if joining.may_be_dialled { Time::NEVER } else { Time::LONG_AGO },
             has_met_cluster: false,
             misses_peers: false,
             exit: None,
-            local: Local {
-                id,
-                profile: Arc::new(profile),
-                stack,
-                since: Time::ZERO,
-                first_from: None,
-            },
+            local: Local { id, profile, stack, since: Time::ZERO, first_from: None },
         }
     }
 

@@ -110,7 +110,7 @@ impl Members {
 
     pub(crate) fn insert(&mut self, record: Record, since: Time) {
         self.remove(record.id);
-        self.toggle(&record);
+        self.toggle_in_digest(&record);
         self.by_name.insert(name_key(&record));
         if !record.is_live() {
             self.gone.insert((since, record.id));
@@ -122,14 +122,14 @@ impl Members {
 
     pub(crate) fn remove(&mut self, id: PeerId) -> Option<Record> {
         let (record, since) = self.records.remove(&id)?;
-        self.toggle(&record);
+        self.toggle_in_digest(&record);
         self.by_name.remove(&name_key(&record));
         self.gone.remove(&(since, id));
         self.outdated.remove(&id);
         Some(record)
     }
 
-    fn toggle(&mut self, record: &Record) {
+    fn toggle_in_digest(&mut self, record: &Record) {
         let state = mix(record.version) ^ record.status() as u64;
         self.digest[bucket(record.id)] ^= mix(record.id ^ state) as u32;
     }

@@ -15,6 +15,7 @@ pub const REMEMBERED: Duration = Duration::from_secs(3600);
 const RECORDS_PER_FRAME: usize = 64;
 
 /// The members, as a failure detector reads and changes them.
+#[derive(Default)]
 pub struct Ledger {
     members: Members,
     /// Whether others' suspicions and verdicts count here.
@@ -22,21 +23,20 @@ pub struct Ledger {
     /// The processes whose records changed, for the roster to act on.
     changed: Vec<PeerId>,
     /// Those that a peer's table has as failed, and this one not yet.
-    doubted: Vec<PeerId>,
+    stale_failures: Vec<PeerId>,
 }
 
 impl Ledger {
     pub(super) fn new(trusts_others: bool) -> Self {
-        let (changed, doubted) = (Vec::new(), Vec::new());
-        Self { members: Members::default(), trusts_others, changed, doubted }
+        Self { trusts_others, ..Self::default() }
     }
 
     pub(super) fn pop_changed(&mut self) -> Option<PeerId> {
         self.changed.pop()
     }
 
-    pub(super) fn take_doubted(&mut self) -> Vec<PeerId> {
-        std::mem::take(&mut self.doubted)
+    pub(super) fn take_stale_failures(&mut self) -> Vec<PeerId> {
+        std::mem::take(&mut self.stale_failures)
     }
 
     /// The table.
@@ -52,7 +52,7 @@ impl Ledger {
     }
 
     /// Changes a member's status on this node alone.
-    pub fn presume(&mut self, id: PeerId, status: Status, cx: &mut Context) {
+    pub fn set_locally(&mut self, id: PeerId, status: Status, cx: &mut Context) {
         if let Some(record) = self.members.get(id).filter(|it| it.status() != Status::Left) {
             self.write(record.with_status(status), cx);
         }
@@ -60,7 +60,7 @@ impl Ledger {
 
     /// Takes what is news among `records`, and passes it on.
     pub fn merge(&mut self, from: PeerId, records: Vec<Record>, fresh: bool, cx: &mut Context) {
-        let news = records.into_iter().filter_map(|record| self.take(record, fresh, cx));
+        let news = records.into_iter().filter_map(|record| self.accept(record, fresh, cx));
         let records: Vec<Record> = news.collect();
         if !records.is_empty() {
             cx.flood(from, &Message::Records(Records { records, fresh }));
@@ -68,7 +68,7 @@ impl Ledger {
     }
 
     /// Raises this node's version past `version`, and tells the cluster.
-    pub(super) fn assert(&mut self, status: Status, version: u64, cx: &mut Context) {
+    pub(super) fn announce(&mut self, status: Status, version: u64, cx: &mut Context) {
         let own = self.members.get(cx.me);
         if own.is_some_and(|own| own.status() == Status::Left) {
             return;
@@ -107,7 +107,7 @@ impl Ledger {
         }
     }
 
-    pub(super) fn forget_the_long_gone(&mut self, cx: &mut Context) {
+    pub(super) fn expire(&mut self, cx: &mut Context) {
         while let Some((since, id)) = self.members.longest_gone()
             && cx.now - since >= REMEMBERED
         {
@@ -116,18 +116,18 @@ impl Ledger {
     }
 
     /// Returns the record as it was taken, if it was news.
-    fn take(&mut self, mut record: Record, fresh: bool, cx: &mut Context) -> Option<Record> {
+    fn accept(&mut self, mut record: Record, fresh: bool, cx: &mut Context) -> Option<Record> {
         if let Some(known) = self.members.get(record.id) {
             // The other side of a healed split holds everyone here failed. They get to answer.
             if !fresh && record.status() == Status::Failed && known.is_live() {
-                self.doubted.push(record.id);
+                self.stale_failures.push(record.id);
                 record = record.with_status(Status::Suspect);
             }
             if !record.supersedes(known) {
                 return None;
             }
             if record.id == cx.me {
-                self.assert(Status::Alive, record.version, cx);
+                self.announce(Status::Alive, record.version, cx);
                 return None;
             }
             if !self.trusts_others && matches!(record.status(), Status::Suspect | Status::Failed) {
@@ -148,14 +148,8 @@ impl Ledger {
             let is_recent = Duration::from_micros(newcomer.age_us) < REMEMBERED * 9 / 10;
             return is_recent && self.members.len() < MAX_MEMBERS;
         }
-        if self.members.len() >= MAX_MEMBERS {
-            return self
-                .members
-                .longest_gone()
-                .and_then(|(_, id)| self.members.remove(id))
-                .is_some();
-        }
-        true
+        let make_room = |all: &mut Members| all.remove(all.longest_gone()?.1);
+        self.members.len() < MAX_MEMBERS || make_room(&mut self.members).is_some()
     }
 
     fn write(&mut self, record: Record, cx: &mut Context) {

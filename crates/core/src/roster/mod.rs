@@ -21,20 +21,20 @@ use crate::{Context, Event, Members, PeerChange, PeerId, Protocol, Time, Timer};
 /// How often a node compares its table with a neighbour's.
 const REPAIR_PERIOD: Duration = Duration::from_secs(5);
 /// How many namesakes a node remembers having told to stop.
-const MAX_OUTRANKED: usize = 16;
+const MAX_TOLD_TO_STOP: usize = 16;
 
 pub(crate) struct Roster {
     ledger: Ledger,
     detector: Box<dyn Detector>,
     started: Time,
     /// A verdict stands: were a quicker claim to reverse it, both processes would stop.
-    outranked: Vec<PeerId>,
+    told_to_stop: Vec<PeerId>,
 }
 
 impl Roster {
     pub fn new(detector: Box<dyn Detector>) -> Self {
         let ledger = Ledger::new(detector.trusts_others());
-        Self { ledger, detector, started: Time::ZERO, outranked: Vec::new() }
+        Self { ledger, detector, started: Time::ZERO, told_to_stop: Vec::new() }
     }
 
     pub fn members(&self) -> &Members {
@@ -43,11 +43,11 @@ impl Roster {
 
     /// Spreads this node's present profile.
     pub fn announce(&mut self, cx: &mut Context) {
-        self.ledger.assert(Status::Alive, 0, cx);
+        self.ledger.announce(Status::Alive, 0, cx);
     }
 
     pub fn leave(&mut self, cx: &mut Context) {
-        self.ledger.assert(Status::Left, 0, cx);
+        self.ledger.announce(Status::Left, 0, cx);
     }
 
     /// If the namesake is a dead predecessor, the dial fails and the detector takes over.
@@ -62,19 +62,19 @@ impl Roster {
             return;
         }
         let decides = cx.me < from;
-        let is_open = decides && !self.outranked.contains(&from);
+        let is_open = decides && !self.told_to_stop.contains(&from);
         if claim.is_verdict || (is_open && cx.born(claim.uptime_us) < self.started) {
             return cx.emit(Event::NameTaken(from));
         }
         if is_open {
-            self.outranked.truncate(MAX_OUTRANKED - 1);
-            self.outranked.insert(0, from);
+            self.told_to_stop.truncate(MAX_TOLD_TO_STOP - 1);
+            self.told_to_stop.insert(0, from);
         }
         self.claim(from, decides, cx);
     }
 
     fn upkeep(&mut self, cx: &mut Context) {
-        self.ledger.forget_the_long_gone(cx);
+        self.ledger.expire(cx);
         if let Some(&neighbor) = cx.neighbors().choose(cx.rng()) {
             self.ledger.send_digest(neighbor, cx);
         }
@@ -92,8 +92,8 @@ impl Roster {
             }
             self.detector.on_change(id, &mut self.ledger, cx);
         }
-        for id in self.ledger.take_doubted() {
-            self.detector.on_old_verdict(id, cx);
+        for id in self.ledger.take_stale_failures() {
+            self.detector.on_stale_failure(id, cx);
         }
     }
 }

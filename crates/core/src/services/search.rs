@@ -6,8 +6,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use crate::protocol::Wakeup;
-use crate::protocol::sample;
+use crate::protocol::{Wakeup, sample};
 use crate::wire::Message;
 use crate::wire::roster::Profile;
 use crate::wire::services::{Found, Walk};

@@ -47,7 +47,7 @@ impl Epidemic for AntiEntropy {
         Some(Cycles { cycle: self.cycle, lifetime: LIFETIME })
     }
 
-    fn is_promising(&self) -> bool {
+    fn is_reliable(&self) -> bool {
         true
     }
 

@@ -7,7 +7,6 @@ use crate::protocol::params::{Built, Params};
 use crate::wire::Message;
 use crate::{Context, PeerId};
 
-/// It takes no parameters.
 pub(crate) fn factory(_: &mut Params) -> Built<dyn Broadcast> {
     Ok(super::factory(Flood))
 }

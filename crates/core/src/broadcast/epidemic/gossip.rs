@@ -10,9 +10,8 @@ use std::time::Duration;
 use super::{Cycles, Epidemic, Known, Site, partners};
 use crate::broadcast::Broadcast;
 use crate::broadcast::held::{Held, Id};
-use crate::protocol::Cycle;
-use crate::protocol::Wakeup;
 use crate::protocol::params::{Built, Params};
+use crate::protocol::{Cycle, Wakeup};
 use crate::wire::Message;
 use crate::wire::epidemic::{Digest, Ids};
 use crate::{Context, PeerId, Time, Timer};
@@ -38,21 +37,19 @@ pub(crate) fn factory(params: &mut Params) -> Built<dyn Broadcast> {
         fanout: params.number("fanout", 1..=1000)?.unwrap_or(FANOUT),
         rounds: rounds.unwrap_or(if mode == Mode::Pull { PULL_ROUNDS } else { u32::MAX }),
         cycle: (mode == Mode::Pull).then(|| Cycle::new(params)).transpose()?,
-        wanted: BTreeMap::new(),
-        retry: Wakeup::default(),
-        on_offer: VecDeque::new(),
-        cycles: 0,
+        ..Gossip::default()
     }))
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Default, PartialEq)]
 enum Mode {
+    #[default]
     Eager,
     Lazy,
     Pull,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 struct Gossip {
     mode: Mode,
     fanout: usize,
@@ -159,10 +156,8 @@ impl Epidemic for Gossip {
             Message::Poll(digest) => self.on_poll(from, &digest, site, cx),
             Message::Offer(offer) => self.on_offer(from, &offer, site, cx),
             Message::Want(wanted) => {
-                for id in wanted.iter() {
-                    if let Some(held) = site.archive.get(id) {
-                        site.outbox.send(from, held, Message::Data, cx);
-                    }
+                for held in wanted.iter().filter_map(|id| site.archive.get(id)) {
+                    site.outbox.send(from, held, Message::Data, cx);
                 }
             }
             _ => {}

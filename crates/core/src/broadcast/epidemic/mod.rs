@@ -21,10 +21,9 @@ use crate::broadcast::archive::Archive;
 use crate::broadcast::backpressure::Backpressure;
 use crate::broadcast::held::Held;
 use crate::broadcast::seen::Seen;
-use crate::delivery::pace::PATIENCE;
-use crate::protocol::Cycle;
-use crate::protocol::Wakeup;
+use crate::delivery::pace::STUCK_AFTER;
 use crate::protocol::params::Factory;
+use crate::protocol::{Cycle, Wakeup};
 use crate::wire::{Batch, Data, Message};
 use crate::{Context, PeerChange, PeerId, Protocol, Timer};
 
@@ -39,7 +38,7 @@ trait Epidemic: Clone + Send + Sync + 'static {
     }
 
     /// Whether it promises every message to every node.
-    fn is_promising(&self) -> bool {
+    fn is_reliable(&self) -> bool {
         false
     }
 
@@ -62,9 +61,9 @@ trait Epidemic: Clone + Send + Sync + 'static {
 /// How a protocol that works in cycles moves.
 #[derive(Clone, Copy)]
 struct Cycles {
-    pub cycle: Cycle,
+    cycle: Cycle,
     /// How many cycles a batch should stay in every archive, so that it reaches all.
-    pub lifetime: u32,
+    lifetime: u32,
 }
 
 /// One node's part in an epidemic.
@@ -108,11 +107,8 @@ fn partners(count: usize, except: PeerId, cx: &mut Context) -> Vec<PeerId> {
 /// Gives each new node a copy of `epidemic`, on a site of its own.
 fn factory(epidemic: impl Epidemic) -> Factory<dyn Broadcast> {
     Arc::new(move || {
-        let site = Site {
-            seen: Seen::new(epidemic.is_promising()),
-            archive: Archive::default(),
-            outbox: Outbox::default(),
-        };
+        let seen = Seen::new(epidemic.is_reliable());
+        let site = Site { seen, archive: Archive::default(), outbox: Outbox::default() };
         Box::new(Runner { epidemic: epidemic.clone(), site, publisher: None })
     })
 }
@@ -153,7 +149,7 @@ impl<E: Epidemic> Runner<E> {
         let slow = self.site.outbox.slow_peer(cx.now).filter(|_| !cx.settings.skip_slow);
         publisher.backpressure.set_or_own(slow.or(overspent), cx);
         if slow.is_some() {
-            publisher.upkeep.set(Timer::Upkeep, PATIENCE / 4, cx);
+            publisher.upkeep.set(Timer::Upkeep, STUCK_AFTER / 4, cx);
         }
     }
 
@@ -209,14 +205,12 @@ impl<E: Epidemic> Protocol for Runner<E> {
 
 impl<E: Epidemic> Broadcast for Runner<E> {
     fn broadcast(&mut self, batch: Arc<Batch>, cx: &mut Context) {
-        if self.publisher.is_none() {
-            let allowance_bytes = self.allowance_bytes(cx);
-            self.publisher = Some(Box::new(Publisher { allowance_bytes, ..Publisher::default() }));
-        }
-        if let Some(publisher) = &mut self.publisher {
-            publisher.published = batch.end().seq;
-            publisher.spent_bytes += batch.cost();
-        }
+        let mut publisher = self.publisher.take().unwrap_or_else(|| {
+            Box::new(Publisher { allowance_bytes: self.allowance_bytes(cx), ..Default::default() })
+        });
+        publisher.published = batch.end().seq;
+        publisher.spent_bytes += batch.cost();
+        self.publisher = Some(publisher);
         let held = Held::own(batch, cx);
         self.site.seen.insert(&held, cx);
         held.deliver(cx);
@@ -230,7 +224,7 @@ impl<E: Epidemic> Broadcast for Runner<E> {
 
     fn unsent(&self) -> u64 {
         let published = self.publisher.as_ref().map_or(0, |publisher| publisher.published);
-        published.saturating_sub(self.site.outbox.handed_over())
+        published.saturating_sub(self.site.outbox.own_sent())
     }
 
     fn is_spreading(&self) -> bool {

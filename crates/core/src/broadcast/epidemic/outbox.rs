@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use crate::broadcast::held::Held;
-use crate::delivery::pace::PATIENCE;
+use crate::delivery::pace::STUCK_AFTER;
 use crate::wire::{Data, Message};
 use crate::{Context, Event, PeerId, Time};
 
@@ -19,7 +19,7 @@ type Envelope = fn(Data) -> Message;
 pub struct Outbox {
     queues: BTreeMap<PeerId, Queue>,
     bytes: u64,
-    handed_over: u64,
+    own_sent: u64,
     quiet_until: Time,
 }
 
@@ -42,7 +42,7 @@ impl Outbox {
         queue.batches.push_back((held.clone(), envelope));
         queue.bytes += held.batch.cost();
         self.bytes += held.batch.cost();
-        while self.bytes > cx.settings.retention_bytes && self.shed(cx) {}
+        while self.bytes > cx.settings.retention_bytes && self.drop_newest(cx) {}
     }
 
     /// The link has room again.
@@ -66,7 +66,7 @@ impl Outbox {
 
     /// A peer that batches wait for. One whose link has long had no room holds no one back.
     pub fn slow_peer(&self, now: Time) -> Option<PeerId> {
-        self.queues.iter().find(|(_, queue)| now - queue.moved < PATIENCE).map(|(&peer, _)| peer)
+        self.queues.iter().find(|(_, queue)| now - queue.moved < STUCK_AFTER).map(|(&peer, _)| peer)
     }
 
     pub fn is_waiting_for(&self, peer: PeerId) -> bool {
@@ -82,20 +82,19 @@ impl Outbox {
     }
 
     /// The number after this node's latest message that has gone to any peer.
-    pub fn handed_over(&self) -> u64 {
-        self.handed_over
+    pub fn own_sent(&self) -> u64 {
+        self.own_sent
     }
 
     fn transmit(&mut self, to: PeerId, held: &Held, envelope: Envelope, cx: &mut Context) {
         if held.batch.origin == cx.me {
-            self.handed_over = self.handed_over.max(held.seqs().end);
+            self.own_sent = self.own_sent.max(held.seqs().end);
         }
-        let message = envelope(held.data(cx));
-        cx.send(to, message);
+        cx.send(to, envelope(held.data(cx)));
     }
 
     /// Drops one batch, unless every queue is down to its last.
-    fn shed(&mut self, cx: &mut Context) -> bool {
+    fn drop_newest(&mut self, cx: &mut Context) -> bool {
         let queues = self.queues.values_mut().filter(|queue| queue.batches.len() > 1);
         let Some(queue) = queues.max_by_key(|queue| queue.bytes) else { return false };
         let cost = queue.batches.pop_back().map_or(0, |(held, _)| held.batch.cost());

@@ -84,7 +84,7 @@ struct Rumor {
 }
 
 impl Monger {
-    fn heat(&mut self, held: Held, site: &mut Site, cx: &Context) {
+    fn make_hot(&mut self, held: Held, site: &mut Site, cx: &Context) {
         self.hot.insert(held.id(), Rumor { learned_in_cycle: self.cycles, ..Rumor::default() });
         site.archive.insert(held, cx);
         // A rumor that has left the archive is cold. Sweeping only now and then keeps this cheap.
@@ -110,7 +110,7 @@ impl Monger {
     fn on_rumor(&mut self, from: PeerId, data: Data, site: &mut Site, cx: &mut Context) {
         let (origin, seq) = (data.batch.origin, data.batch.seq);
         if let Some(held) = site.receive(data, cx) {
-            self.heat(held, site, cx);
+            self.make_hot(held, site, cx);
         }
         if self.config.has_feedback {
             // The contacts of one cycle count as simultaneous, so each of them brought news.
@@ -149,7 +149,7 @@ impl Monger {
         match self.config.backup {
             _ if held.is_history(cx) => {}
             Backup::Off => {}
-            Backup::Rumor => self.heat(held, site, cx),
+            Backup::Rumor => self.make_hot(held, site, cx),
             Backup::Mail => {
                 let everyone = match cx.members {
                     Some(members) => members.live().map(|member| member.id).collect(),
@@ -169,12 +169,12 @@ impl Epidemic for Monger {
         Some(Cycles { cycle: self.config.cycle, lifetime: LIFETIME * slowdown })
     }
 
-    fn is_promising(&self) -> bool {
+    fn is_reliable(&self) -> bool {
         self.exchange.is_some()
     }
 
     fn on_publish(&mut self, held: Held, site: &mut Site, cx: &mut Context) {
-        self.heat(held, site, cx);
+        self.make_hot(held, site, cx);
     }
 
     fn on_message(&mut self, from: PeerId, message: Message, site: &mut Site, cx: &mut Context) {

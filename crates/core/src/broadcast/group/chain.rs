@@ -13,16 +13,16 @@ use crate::broadcast::archive::Archive;
 use crate::broadcast::held::{Dropped, Held};
 use crate::protocol::params::{Built, Params};
 use crate::wire::group::Holding;
-use crate::{Context, PeerId, Time};
+use crate::{Context, Time};
 
 /// How long a member waits for the last one's word, before it asks.
 const REMINDER: Duration = Duration::from_secs(1);
 
 pub(crate) fn factory(_: &mut Params, names: &Arc<[String]>) -> Built<dyn Broadcast> {
-    Ok(super::factory(Chain { kept: Archive::default(), next_reminder: Time::ZERO }, names))
+    Ok(super::factory(Chain::default(), names))
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 struct Chain {
     /// The batches that the successor has been sent, and the last member may yet lack.
     kept: Archive,
@@ -31,7 +31,7 @@ struct Chain {
 
 impl Chain {
     /// This node's successor has changed for every origin whose chain has this member next.
-    fn mend(&mut self, index: MemberIndex, group: &mut Group, cx: &mut Context) {
+    fn reroute(&mut self, index: MemberIndex, group: &mut Group, cx: &mut Context) {
         let is_next = |name: &str, group: &Group| {
             onward(name, group).find(|&it| it == index || group.is_correct(it)) == Some(index)
         };
@@ -62,27 +62,14 @@ impl Algorithm for Chain {
         true
     }
 
-    fn on_broadcast(&mut self, held: Held, group: &mut Group, cx: &mut Context) {
-        self.on_receive(group.me, held, group, cx);
-    }
-
     fn on_receive(&mut self, _: MemberIndex, held: Held, group: &mut Group, cx: &mut Context) {
         held.deliver(cx);
         self.forward(held, group, cx);
     }
 
-    fn on_dropped(
-        &mut self,
-        _: MemberIndex,
-        run: Dropped,
-        lacks: bool,
-        group: &mut Group,
-        cx: &mut Context,
-    ) {
-        if lacks {
-            pass_on(&run.name, &Item::Dropped(vec![run.clone()]), group, cx);
-            self.kept.note(run);
-        }
+    fn on_gap(&mut self, run: &Dropped, group: &mut Group, cx: &mut Context) {
+        pass_on(&run.name, &Item::Dropped(vec![run.clone()]), group, cx);
+        self.kept.note(run.clone());
     }
 
     fn on_holdings(&mut self, rows: &[Holding], group: &Group) {
@@ -94,18 +81,12 @@ impl Algorithm for Chain {
         }
     }
 
-    fn on_crash(
-        &mut self,
-        index: MemberIndex,
-        _: Option<PeerId>,
-        group: &mut Group,
-        cx: &mut Context,
-    ) {
-        self.mend(index, group, cx);
+    fn on_crash(&mut self, index: MemberIndex, group: &mut Group, cx: &mut Context) {
+        self.reroute(index, group, cx);
     }
 
     fn on_rejoin(&mut self, index: MemberIndex, group: &mut Group, cx: &mut Context) {
-        self.mend(index, group, cx);
+        self.reroute(index, group, cx);
     }
 
     fn on_tick(&mut self, group: &mut Group, cx: &mut Context) {
@@ -149,7 +130,7 @@ fn last(held: &Held, group: &Group) -> Option<MemberIndex> {
 
 /// The members after this node, in the chain of the origin with this name.
 fn onward(origin: &str, group: &Group) -> impl DoubleEndedIterator<Item = MemberIndex> + use<> {
-    let (me, size) = (group.me, group.all().len());
+    let (me, size) = (group.me(), group.all().len());
     let left = group.index_named(origin).map_or(0, |origin| (origin + size - me - 1) % size);
     (1..left + 1).map(move |step| (me + step) % size)
 }

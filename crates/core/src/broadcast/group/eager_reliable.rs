@@ -18,10 +18,6 @@ pub(crate) fn factory(_: &mut Params, names: &Arc<[String]>) -> Built<dyn Broadc
 struct EagerReliable;
 
 impl Algorithm for EagerReliable {
-    fn on_broadcast(&mut self, held: Held, group: &mut Group, cx: &mut Context) {
-        self.on_receive(group.me, held, group, cx);
-    }
-
     fn on_receive(&mut self, _: MemberIndex, held: Held, group: &mut Group, cx: &mut Context) {
         held.deliver(cx);
         group.send_to_all(&held, &[], cx);

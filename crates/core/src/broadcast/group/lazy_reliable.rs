@@ -28,19 +28,12 @@ pub(crate) fn factory(params: &mut Params, names: &Arc<[String]>) -> Built<dyn B
         ("targeted", Stability::Targeted),
         ("piggyback-all", Stability::PiggybackAll),
     ];
-    let algorithm = LazyReliable {
-        stability: params.choice("stability", &ways)?,
-        period: Cycle::new(params)?.period,
-        kept: Archive::default(),
-        acks: BTreeMap::new(),
-        unreported_bytes: 0,
-        next_report: Time::ZERO,
-    };
-    Ok(super::factory(algorithm, names))
+    let (stability, period) = (params.choice("stability", &ways)?, Cycle::new(params)?.period);
+    Ok(super::factory(LazyReliable { stability, period, ..LazyReliable::default() }, names))
 }
 
 /// Each way builds on the one before.
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
+#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
 enum Stability {
     /// Nothing is ever stable. A crash has all that is retained relayed to everyone.
     None,
@@ -49,12 +42,13 @@ enum Stability {
     /// A relay goes only to those who have not acknowledged the batch.
     Targeted,
     /// Acknowledgements ride on a member's own batches. One that is quiet sends them once a period.
+    #[default]
     Piggyback,
     /// What it knows of the others' acknowledgements rides along too.
     PiggybackAll,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 struct LazyReliable {
     stability: Stability,
     period: Duration,
@@ -84,7 +78,7 @@ impl LazyReliable {
 
     fn forget_stable(&mut self, origin: PeerId, group: &Group) {
         if self.stability > Stability::None {
-            let acks = witnesses(origin, group).map(|index| self.acknowledged(origin, index));
+            let acks = receivers(origin, group).map(|index| self.acknowledged(origin, index));
             self.kept.take_before(origin, acks.min().unwrap_or(u64::MAX));
         }
     }
@@ -101,7 +95,7 @@ impl LazyReliable {
         group.others().for_each(|index| group.tell(index, rows.clone(), false, cx));
     }
 
-    fn hearsay(&self, group: &Group) -> impl Iterator<Item = Holding> {
+    fn others_acks(&self, group: &Group) -> impl Iterator<Item = Holding> {
         self.acks.iter().flat_map(move |(&origin, acks)| {
             let holders = group.others().filter(|&index| acks[index] > 0);
             holders.filter_map(move |index| {
@@ -115,7 +109,7 @@ impl LazyReliable {
         let overdue = cx.now - self.period * 2;
         for held in self.kept.heads().filter(|held| held.born < overdue) {
             let (origin, seq) = held.id();
-            for index in witnesses(origin, group).filter(|&it| self.acknowledged(origin, it) <= seq)
+            for index in receivers(origin, group).filter(|&it| self.acknowledged(origin, it) <= seq)
             {
                 group.tell(index, vec![group.holding(origin, cx)], true, cx);
             }
@@ -135,7 +129,7 @@ impl Algorithm for LazyReliable {
             rows = self.report(group, cx);
         }
         if self.stability == Stability::PiggybackAll {
-            rows.extend(self.hearsay(group).take(MAX_PIGGYBACK));
+            rows.extend(self.others_acks(group).take(MAX_PIGGYBACK));
         }
         group.send_to_all(&held, &rows, cx);
     }
@@ -149,12 +143,12 @@ impl Algorithm for LazyReliable {
         }
         if group.process(from) == Some(origin) {
             // The link has skipped nothing, so anything earlier went to this node's predecessor.
-            group.seen.add(origin, 0..held.batch.seq, cx);
+            group.seen().add(origin, 0..held.batch.seq, cx);
         }
         match self.stability {
             Stability::None => {}
             Stability::Acks | Stability::Targeted => {
-                for index in witnesses(origin, group) {
+                for index in receivers(origin, group) {
                     group.tell(index, vec![group.holding(origin, cx)], false, cx);
                 }
             }
@@ -180,16 +174,10 @@ impl Algorithm for LazyReliable {
         }
     }
 
-    fn on_crash(
-        &mut self,
-        _: MemberIndex,
-        process: Option<PeerId>,
-        group: &mut Group,
-        cx: &mut Context,
-    ) {
-        if let Some(origin) = process {
+    fn on_crash(&mut self, index: MemberIndex, group: &mut Group, cx: &mut Context) {
+        if let Some(origin) = group.last_process(index) {
             for run in self.kept.take_dropped(|it| it == origin) {
-                for index in witnesses(origin, group).collect::<Vec<_>>() {
+                for index in receivers(origin, group).collect::<Vec<_>>() {
                     group.send(index, Item::Dropped(vec![run.clone()]), cx);
                 }
             }
@@ -220,8 +208,7 @@ impl Algorithm for LazyReliable {
 }
 
 /// The correct members, apart from this node and the origin.
-fn witnesses(origin: PeerId, group: &Group) -> impl Iterator<Item = MemberIndex> {
-    group
-        .others()
-        .filter(move |&index| group.is_correct(index) && group.process(index) != Some(origin))
+fn receivers(origin: PeerId, group: &Group) -> impl Iterator<Item = MemberIndex> {
+    let correct = group.others().filter(|&index| group.is_correct(index));
+    correct.filter(move |&index| group.process(index) != Some(origin))
 }

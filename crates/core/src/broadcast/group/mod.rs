@@ -9,7 +9,6 @@ pub(crate) mod eager_reliable;
 pub(crate) mod lazy_reliable;
 pub(crate) mod uniform;
 
-mod crashes;
 mod members;
 mod perfect_link;
 
@@ -25,9 +24,13 @@ use crate::broadcast::held::{Dropped, Held};
 use crate::protocol::params::Factory;
 use crate::wire::group::{Holding, Holdings, Packet};
 use crate::wire::{Batch, Message};
-use crate::{Context, PeerChange, PeerId, Protocol, Time, Timer};
+use crate::{Context, Event, PeerChange, PeerId, Protocol, Time, Timer};
 
 const TICK: Duration = Duration::from_millis(100);
+/// The ticks between reminders to an excluded member: a second.
+const REMINDER_TICKS: u64 = 10;
+/// The ticks that a node waits for a member that it has never seen: half a minute.
+const GRACE_TICKS: u64 = 300;
 
 /// A broadcast among the members of a group, over perfect links.
 trait Algorithm: Clone + Send + Sync + 'static {
@@ -37,47 +40,29 @@ trait Algorithm: Clone + Send + Sync + 'static {
     }
 
     /// This node has published a batch.
-    fn on_broadcast(&mut self, held: Held, group: &mut Group, cx: &mut Context);
+    fn on_broadcast(&mut self, held: Held, group: &mut Group, cx: &mut Context) {
+        self.on_receive(group.me(), held, group, cx);
+    }
 
     /// A batch has come for the first time.
     fn on_receive(&mut self, from: MemberIndex, held: Held, group: &mut Group, cx: &mut Context);
 
     /// A batch has come again.
-    fn on_duplicate(
-        &mut self,
-        _from: MemberIndex,
-        _held: &Held,
-        _group: &Group,
-        _cx: &mut Context,
-    ) {
-    }
+    fn on_duplicate(&mut self, _from: MemberIndex, _: &Held, _: &mut Context) {}
 
-    /// A member had these batches, and had to drop them. If this node `lacks` any, its
-    /// subscribers have been told.
-    fn on_dropped(
-        &mut self,
-        _from: MemberIndex,
-        _: Dropped,
-        _lacks: bool,
-        _: &mut Group,
-        _: &mut Context,
-    ) {
-    }
+    /// A member had these batches, but had to drop them before it could send them here.
+    fn on_dropped(&mut self, _from: MemberIndex, _: &Dropped, _: &mut Context) {}
+
+    /// This node lacks some of these dropped batches, and has stopped waiting for them.
+    fn on_gap(&mut self, _: &Dropped, _: &mut Group, _: &mut Context) {}
 
     /// Acknowledgements have come.
     fn on_holdings(&mut self, _rows: &[Holding], _group: &Group) {}
 
-    /// A member is declared crashed. It had this process, unless it never showed up.
-    fn on_crash(
-        &mut self,
-        _: MemberIndex,
-        _process: Option<PeerId>,
-        _: &mut Group,
-        _: &mut Context,
-    ) {
-    }
+    /// A member is declared crashed.
+    fn on_crash(&mut self, _: MemberIndex, _: &mut Group, _: &mut Context) {}
 
-    /// A crashed member is back, as a new incarnation.
+    /// A crashed member has restarted or rejoined.
     fn on_rejoin(&mut self, _: MemberIndex, _group: &mut Group, _cx: &mut Context) {}
 
     /// Called ten times a second.
@@ -104,7 +89,6 @@ fn factory(algorithm: impl Algorithm, names: &Arc<[String]>) -> Factory<dyn Broa
             backpressure: Backpressure::default(),
             ticks: 0,
             now: Time::ZERO,
-            rejoined: Time::LONG_AGO,
             was_behind: false,
         })
     })
@@ -117,8 +101,6 @@ struct Runner<A> {
     ticks: u64,
     /// The time of the last call.
     now: Time,
-    /// When this node last learned that it had been shut out.
-    rejoined: Time,
     /// Whether members may have been told to pause.
     was_behind: bool,
 }
@@ -126,20 +108,22 @@ struct Runner<A> {
 impl<A: Algorithm> Runner<A> {
     fn on_packet(&mut self, index: MemberIndex, from: PeerId, packet: Packet, cx: &mut Context) {
         let Self { algorithm, group, .. } = self;
-        if !group.members[index].link.on_packet(from, &packet, cx) {
+        if !group.link(index).on_packet(from, &packet, cx) {
             return;
         }
         for lost in packet.lost {
             let dropped = Dropped::received(lost, cx);
-            let lacks = group.seen.give_up(&dropped, cx);
-            algorithm.on_dropped(index, dropped, lacks, group, cx);
+            if group.seen().give_up(&dropped, cx) {
+                algorithm.on_gap(&dropped, group, cx);
+            }
+            algorithm.on_dropped(index, &dropped, cx);
         }
         if let Some(data) = packet.data {
             let held = Held::received(data, cx);
-            if group.seen.insert(&held, cx) {
+            if group.seen().insert(&held, cx) {
                 algorithm.on_receive(index, held, group, cx);
             } else {
-                algorithm.on_duplicate(index, &held, group, cx);
+                algorithm.on_duplicate(index, &held, cx);
             }
         }
         algorithm.on_holdings(&packet.holdings, group);
@@ -153,19 +137,62 @@ impl<A: Algorithm> Runner<A> {
         }
     }
 
-    /// Ends every call: tells publishers and paused members whether they may go on.
-    fn settle(&mut self, cx: &mut Context) {
+    /// The roster has news of a process, which may change who has its name.
+    fn follow_roster(&mut self, process: PeerId, cx: &mut Context) {
+        let listed = cx.members.and_then(|it| it.named(&it.get(process)?.profile.name));
+        let Some(record) = listed.filter(|record| record.is_live()) else { return };
+        let index = self.group.index_named(&record.profile.name);
+        let Some(index) = index.filter(|&index| index != self.group.me()) else { return };
+        let earlier = self.group.last_process(index);
+        if earlier != Some(record.id) {
+            if earlier.is_some() {
+                self.declare_crashed(index, cx);
+            }
+            if self.group.set_process(index, record.id, cx) {
+                self.algorithm.on_rejoin(index, &mut self.group, cx);
+            }
+        } else if !self.group.is_correct(index) {
+            self.group.notify_if_excluded(index, cx);
+        } else if record.id == process {
+            self.group.link(index).probe_soon(cx.now);
+        }
+    }
+
+    fn declare_crashed(&mut self, index: MemberIndex, cx: &mut Context) {
+        if self.group.declare_crashed(index) {
+            self.algorithm.on_crash(index, &mut self.group, cx);
+        }
+    }
+
+    /// Reminds the excluded members that they are, and stops waiting for those that never came.
+    fn review_members(&mut self, cx: &mut Context) {
+        for index in self.group.others() {
+            self.group.notify_if_excluded(index, cx);
+            if self.ticks == GRACE_TICKS && self.group.last_process(index).is_none() {
+                let name = self.group.name(index);
+                cx.emit(Event::Warning(format!("group member `{name}` has not shown up")));
+                if self.algorithm.is_fail_stop() {
+                    self.declare_crashed(index, cx);
+                }
+            }
+        }
+    }
+
+    /// Tells publishers and paused members whether they may go on. Every call ends with this.
+    fn update_backpressure(&mut self, cx: &mut Context) {
         self.now = cx.now;
         let is_behind = is_behind(cx);
         if std::mem::replace(&mut self.was_behind, is_behind) && !is_behind {
-            for member in &self.group.members {
-                member.present().inspect(|&process| member.link.acknowledge(process, None, cx));
+            for index in self.group.all() {
+                if let Some(process) = self.group.process(index) {
+                    self.group.link(index).acknowledge(process, None, cx);
+                }
             }
         }
-        if self.group.published_bytes > 0 {
+        if self.group.has_published() {
             let slow = self.group.slow_member(cx).filter(|_| !cx.settings.skip_slow);
             let awaited = slow.or_else(|| self.algorithm.awaited(&self.group, cx));
-            let process = awaited.map(|index| self.group.members[index].process.unwrap_or(cx.me));
+            let process = awaited.map(|index| self.group.last_process(index).unwrap_or(cx.me));
             self.backpressure.set_or_own(process, cx);
         }
     }
@@ -173,75 +200,75 @@ impl<A: Algorithm> Runner<A> {
 
 impl<A: Algorithm> Protocol for Runner<A> {
     fn start(&mut self, cx: &mut Context) {
-        // A node outside its group was refused with its settings.
-        self.group.me = self.group.index_named(&cx.profile.name).unwrap_or(0);
-        self.group.members[self.group.me].process = Some(cx.me);
-        self.group.indexes.insert(cx.me, self.group.me);
+        self.group.start(cx);
         cx.set_timer(Timer::Upkeep, TICK);
     }
 
     fn on_message(&mut self, from: PeerId, message: Message, cx: &mut Context) {
         // A process that the roster has yet to list will send its packets again.
-        let Some(&index) = self.group.indexes.get(&from) else { return };
+        let Some(index) = self.group.last_index_of(from) else { return };
         match message {
-            Message::ShutOut(verdict) => self.on_shut_out(index, from, verdict, cx),
-            Message::Rejoin(verdict) => self.on_rejoin(index, from, verdict, cx),
+            Message::ShutOut(verdict) => self.group.on_excluded(index, from, verdict, cx),
+            Message::Rejoin(verdict) => {
+                if self.group.on_rejoin(index, verdict, cx) {
+                    self.algorithm.on_rejoin(index, &mut self.group, cx);
+                }
+            }
             _ if !self.group.is_correct(index) => {}
             Message::Packet(packet) => self.on_packet(index, from, *packet, cx),
-            Message::Receipt(it) => self.group.members[index].link.on_receipt(from, &it, cx),
+            Message::Receipt(receipt) => self.group.link(index).on_receipt(from, &receipt, cx),
             Message::Holdings(holdings) => self.on_holdings(index, &holdings, cx),
             _ => {}
         }
-        self.settle(cx);
+        self.update_backpressure(cx);
     }
 
     fn on_timer(&mut self, _: Timer, cx: &mut Context) {
         self.ticks += 1;
-        for member in &mut self.group.members {
-            member.link.expire(cx);
-            if let Some(process) = member.present() {
-                member.link.probe(process, cx);
+        for index in self.group.all() {
+            self.group.link(index).expire(cx);
+            if let Some(process) = self.group.process(index) {
+                self.group.link(index).probe(process, cx);
             }
         }
-        self.review_members(cx);
+        if self.ticks.is_multiple_of(REMINDER_TICKS) {
+            self.review_members(cx);
+        }
         self.algorithm.on_tick(&mut self.group, cx);
-        self.settle(cx);
+        self.update_backpressure(cx);
         cx.set_timer(Timer::Upkeep, TICK);
     }
 
     fn on_peer(&mut self, peer: PeerId, change: PeerChange, cx: &mut Context) {
-        match (change, self.group.indexes.get(&peer)) {
-            (PeerChange::LinkLost(_), Some(&index)) => self.group.members[index].link.on_lost(),
+        match (change, self.group.last_index_of(peer)) {
+            (PeerChange::LinkLost(_), Some(index)) => self.group.link(index).on_lost(),
             (PeerChange::Failed, _) if !self.algorithm.is_fail_stop() => {}
-            (PeerChange::Failed | PeerChange::Left, Some(&index)) => {
-                self.declare_crashed(index, cx)
-            }
+            (PeerChange::Failed | PeerChange::Left, Some(index)) => self.declare_crashed(index, cx),
             _ => {}
         }
         if matches!(change, PeerChange::Alive | PeerChange::Failed | PeerChange::Left) {
             self.follow_roster(peer, cx);
         }
-        self.settle(cx);
+        self.update_backpressure(cx);
     }
 
     fn on_room(&mut self, peer: PeerId, cx: &mut Context) {
         if let Some(index) = self.group.index_of(peer) {
-            self.group.members[index].link.flush(peer, cx);
+            self.group.link(index).flush(peer, cx);
         }
     }
 
     fn knows(&self, peer: PeerId) -> bool {
-        self.group.indexes.contains_key(&peer)
+        self.group.last_index_of(peer).is_some()
     }
 }
 
 impl<A: Algorithm> Broadcast for Runner<A> {
     fn broadcast(&mut self, batch: Arc<Batch>, cx: &mut Context) {
-        self.group.published_bytes = batch.end().offset;
         let held = Held::own(batch, cx);
-        self.group.seen.insert(&held, cx);
+        self.group.on_publish(&held, cx);
         self.algorithm.on_broadcast(held, &mut self.group, cx);
-        self.settle(cx);
+        self.update_backpressure(cx);
     }
 
     fn hold(&self) -> Option<Hold> {
@@ -250,23 +277,22 @@ impl<A: Algorithm> Broadcast for Runner<A> {
 
     /// What the slowest member that answers still lacks, or if none answers, what no one has.
     fn unsent(&self) -> u64 {
-        let lacking = self.group.responsive(self.now).map(|(_, link)| link.own_messages()).max();
-        let everyone =
-            self.group.others().map(|index| self.group.members[index].link.own_messages());
-        lacking.or(everyone.min()).unwrap_or(0)
+        let lacks = |index| self.group.unacknowledged(index);
+        let slowest = self.group.responsive(self.now).map(lacks).max();
+        slowest.or_else(|| self.group.others().map(lacks).min()).unwrap_or(0)
     }
 
     fn is_spreading(&self) -> bool {
-        self.group.responsive(self.now).any(|(_, link)| link.bytes() > 0)
+        self.group.responsive(self.now).any(|index| self.group.queued_bytes(index) > 0)
     }
 
     /// The links share their batches, so the longest queue stands for all.
     fn retained_bytes(&self) -> u64 {
-        let queued = self.group.members.iter().map(|member| member.link.bytes()).max();
+        let queued = self.group.all().map(|index| self.group.queued_bytes(index)).max();
         queued.unwrap_or(0) + self.algorithm.retained_bytes()
     }
 
     fn on_drained(&mut self, cx: &mut Context) {
-        self.settle(cx);
+        self.update_backpressure(cx);
     }
 }

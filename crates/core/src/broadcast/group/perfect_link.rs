@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use crate::broadcast::backpressure::is_behind;
 use crate::broadcast::held::{Dropped, Held};
-use crate::delivery::pace::PATIENCE;
+use crate::delivery::pace::STUCK_AFTER;
 use crate::wire::Message;
 use crate::wire::batch::OVERHEAD_BYTES;
 use crate::wire::group::{Holding, Packet, Receipt};
@@ -37,8 +37,6 @@ pub struct PerfectLink {
     next: u64,
     epoch: u32,
     bytes: u64,
-    /// How many of this node's own messages are in the queue.
-    own_messages: u64,
     /// When the peer last answered, or began to owe an answer.
     heard: Time,
     probe_due: Time,
@@ -57,10 +55,9 @@ impl PerfectLink {
             self.probe_due = cx.now + FIRST_PROBE;
         }
         self.bytes += item.cost();
-        self.own_messages += item.own_messages(cx.me);
         self.queue.push_back(item);
         while self.bytes > cx.settings.retention_bytes && self.queue.len() > 2 {
-            self.shed(cx.me);
+            self.drop_oldest();
         }
     }
 
@@ -95,10 +92,9 @@ impl PerfectLink {
     /// Drops the batches that have waited for an unresponsive peer longer than the node retains any.
     pub fn expire(&mut self, cx: &Context) {
         while self.is_unresponsive(cx.now)
-            && let Some(born) = self.queue.iter().find_map(Item::born)
-            && cx.now - born > cx.settings.retention_time
+            && self.batches().next().is_some_and(|it| cx.now - it.born > cx.settings.retention_time)
         {
-            self.shed(cx.me);
+            self.drop_oldest();
         }
     }
 
@@ -118,7 +114,7 @@ impl PerfectLink {
     }
 
     pub fn on_receipt(&mut self, from: PeerId, receipt: &Receipt, cx: &mut Context) {
-        while self.first < receipt.next && self.pop(cx.me).is_some() {}
+        while self.first < receipt.next && self.pop().is_some() {}
         // Every packet behind a lost one reports it. Going back once is enough.
         if receipt.missed_in == Some(self.epoch) {
             self.next = self.first;
@@ -135,7 +131,7 @@ impl PerfectLink {
     }
 
     /// There is word of the peer, so it is worth a probe at once.
-    pub fn revive(&mut self, now: Time) {
+    pub fn probe_soon(&mut self, now: Time) {
         (self.heard, self.probe_due) = (now, now);
     }
 
@@ -148,15 +144,24 @@ impl PerfectLink {
 
     /// Whether the peer has owed an answer for so long that it holds no one back.
     pub fn is_unresponsive(&self, now: Time) -> bool {
-        !self.queue.is_empty() && now - self.heard >= PATIENCE
+        !self.queue.is_empty() && now - self.heard >= STUCK_AFTER
     }
 
     pub fn bytes(&self) -> u64 {
         self.bytes
     }
 
-    pub fn own_messages(&self) -> u64 {
-        self.own_messages
+    /// How many of an origin's messages are in the queue. Only a clean exit asks.
+    pub fn messages_from(&self, origin: PeerId) -> u64 {
+        let theirs = self.batches().filter(|held| held.batch.origin == origin);
+        theirs.map(|held| u64::from(held.batch.count)).sum()
+    }
+
+    fn batches(&self) -> impl Iterator<Item = &Held> {
+        self.queue.iter().filter_map(|item| match item {
+            Item::Batch(held, _) => Some(held),
+            Item::Dropped(_) => None,
+        })
     }
 
     fn packet(&self) -> Box<Packet> {
@@ -164,20 +169,19 @@ impl PerfectLink {
         Box::new(Packet { seq, first, epoch, ..Packet::default() })
     }
 
-    fn pop(&mut self, me: PeerId) -> Option<Item> {
+    fn pop(&mut self) -> Option<Item> {
         let item = self.queue.pop_front()?;
         self.bytes -= item.cost();
-        self.own_messages -= item.own_messages(me);
         self.first += 1;
         self.next = self.next.max(self.first);
         Some(item)
     }
 
     /// Folds the oldest batch, and any notice before it, into one notice with the batch's number.
-    fn shed(&mut self, me: PeerId) {
+    fn drop_oldest(&mut self) {
         let next = self.next;
         let mut runs = Vec::new();
-        while let Some(item) = self.pop(me) {
+        while let Some(item) = self.pop() {
             match item {
                 Item::Dropped(earlier) if runs.is_empty() => runs = earlier,
                 Item::Dropped(more) => more.into_iter().for_each(|run| run.add_to(&mut runs)),
@@ -200,20 +204,6 @@ impl Item {
         match self {
             Self::Batch(held, holdings) => held.batch.cost() + size_of_val(&holdings[..]) as u64,
             Self::Dropped(_) => OVERHEAD_BYTES,
-        }
-    }
-
-    fn own_messages(&self, me: PeerId) -> u64 {
-        match self {
-            Self::Batch(held, _) if held.batch.origin == me => held.batch.count.into(),
-            _ => 0,
-        }
-    }
-
-    fn born(&self) -> Option<Time> {
-        match self {
-            Self::Batch(held, _) => Some(held.born),
-            Self::Dropped(_) => None,
         }
     }
 }

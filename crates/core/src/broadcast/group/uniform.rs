@@ -12,7 +12,7 @@ use crate::broadcast::Broadcast;
 use crate::broadcast::archive::Archive;
 use crate::broadcast::held::{Dropped, Held, Id};
 use crate::protocol::params::{Built, Params, SettingsError};
-use crate::{Context, Event, Gap, PeerId};
+use crate::{Context, Event, Gap};
 
 /// All-ack: it outlives any number of crashes, as long as the detector is right about them.
 pub(crate) fn all_ack(_: &mut Params, names: &Arc<[String]>) -> Built<dyn Broadcast> {
@@ -73,9 +73,10 @@ impl Uniform {
     /// A batch that outlasts the node's retention without a quorum is a gap.
     fn report_dropped(&mut self, cx: &mut Context) {
         for run in self.pending.take_dropped(|_| true) {
-            for id in self.pending_of(&run).into_iter().filter(|&id| self.pending.get(id).is_none())
-            {
-                self.acks.remove(&id);
+            for id in self.pending_of(&run) {
+                if self.pending.get(id).is_none() {
+                    self.acks.remove(&id);
+                }
             }
             let missed = Some(run.seqs.end - run.seqs.start);
             cx.emit(Event::Gap(Gap { origin: Some((run.origin, run.name)), missed }));
@@ -88,42 +89,31 @@ impl Algorithm for Uniform {
         self.quorum == Quorum::AllCorrect
     }
 
-    fn on_broadcast(&mut self, held: Held, group: &mut Group, cx: &mut Context) {
-        self.on_receive(group.me, held, group, cx);
-    }
-
     fn on_receive(&mut self, from: MemberIndex, held: Held, group: &mut Group, cx: &mut Context) {
         group.send_to_all(&held, &[], cx);
         if held.is_history(cx) {
             return;
         }
         let is_excused = |index| self.is_fail_stop() && !group.is_correct(index);
+        let acks = group.all().map(|index| index == group.me() || is_excused(index)).collect();
         let id = held.id();
-        self.acks
-            .insert(id, group.all().map(|index| index == group.me || is_excused(index)).collect());
+        self.acks.insert(id, acks);
         self.pending.insert(held, cx);
         self.acknowledge(id, from, cx);
         self.report_dropped(cx);
     }
 
-    fn on_duplicate(&mut self, from: MemberIndex, held: &Held, _: &Group, cx: &mut Context) {
+    fn on_duplicate(&mut self, from: MemberIndex, held: &Held, cx: &mut Context) {
         self.acknowledge(held.id(), from, cx);
     }
 
-    fn on_dropped(
-        &mut self,
-        from: MemberIndex,
-        run: Dropped,
-        _: bool,
-        _: &mut Group,
-        cx: &mut Context,
-    ) {
-        for id in self.pending_of(&run) {
+    fn on_dropped(&mut self, from: MemberIndex, run: &Dropped, cx: &mut Context) {
+        for id in self.pending_of(run) {
             self.acknowledge(id, from, cx);
         }
     }
 
-    fn on_crash(&mut self, index: MemberIndex, _: Option<PeerId>, _: &mut Group, cx: &mut Context) {
+    fn on_crash(&mut self, index: MemberIndex, _: &mut Group, cx: &mut Context) {
         if self.is_fail_stop() {
             for id in self.acks.keys().copied().collect::<Vec<_>>() {
                 self.acknowledge(id, index, cx);

@@ -24,7 +24,7 @@ pub(super) struct Tallies {
 }
 
 struct Tally {
-    giver: PeerId,
+    source: PeerId,
     opened: Time,
     reports: Vec<(PeerId, u64)>,
     /// The holders that the next report names.
@@ -33,7 +33,7 @@ struct Tally {
 }
 
 impl Tallies {
-    pub fn open(&mut self, batch: &Batch, giver: PeerId, cx: &mut Context) {
+    pub fn open(&mut self, batch: &Batch, source: PeerId, cx: &mut Context) {
         if self.tallies.len() >= MAX_TALLIES {
             let mut opened: Vec<Time> = self.tallies.values().map(|tally| tally.opened).collect();
             let cutoff = *opened.select_nth_unstable(MAX_TALLIES / 4).1;
@@ -41,7 +41,7 @@ impl Tallies {
         }
         let key = (batch.origin, batch.end().seq.saturating_sub(1));
         let (reports, holders) = (Vec::new(), Vec::new());
-        let tally = Tally { giver, opened: cx.now, reports, holders, is_reported: true };
+        let tally = Tally { source, opened: cx.now, reports, holders, is_reported: true };
         self.tallies.insert(key, tally);
         self.report_soon(key, cx);
     }
@@ -70,7 +70,7 @@ impl Tallies {
                 cx.emit(Event::Confirmed { seq, count, holders });
             } else {
                 let confirm = Confirm { origin, seq, count, holders };
-                cx.send(tally.giver, Message::Confirm(Box::new(confirm)));
+                cx.send(tally.source, Message::Confirm(Box::new(confirm)));
             }
         }
     }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::neighbors::{Neighbor, PerLink, put};
-use crate::delivery::pace::PATIENCE;
+use crate::delivery::pace::STUCK_AFTER;
 use crate::protocol::{Checked, require};
 use crate::{PeerId, Time};
 
@@ -114,7 +114,7 @@ impl Credit {
         let lost = Orphaned {
             limit: Limit { offset: theirs.offset.saturating_add(share_bytes), ..theirs },
             child: child.peer(),
-            until: now + if child.is_lost() { PATIENCE } else { REATTACH },
+            until: now + if child.is_lost() { STUCK_AFTER } else { REATTACH },
         };
         self.orphaned = Some(self.orphaned.map_or(lost, |earlier| earlier.min(lost)));
     }

@@ -30,8 +30,6 @@ pub(super) struct Flow {
     retention_bytes: Option<u64>,
     /// How many streams share the credit.
     senders: u64,
-    /// Whether part of a large frame has come since the last tick.
-    is_receiving: bool,
     backpressure: Backpressure,
     /// How many of this node's own messages its neighbours hold, and how many there are.
     taken: u64,
@@ -39,7 +37,7 @@ pub(super) struct Flow {
 }
 
 /// What a node offers one stream at this moment.
-struct Offer {
+pub(super) struct Offer {
     own: Limit,
     /// The lowest among its own limit and those of all neighbours but the parent.
     subtree: Limit,
@@ -67,27 +65,9 @@ impl Flow {
         self.published - self.taken
     }
 
-    pub fn is_receiving(&self) -> bool {
-        self.is_receiving
-    }
-
-    pub fn on_piece(&mut self) {
-        self.is_receiving = true;
-    }
-
     /// A stream is about to get a batch.
     pub fn on_move(&mut self, stream: Stream, now: Time) {
         self.senders += u64::from(stream.credit.on_move(stream.log.offset(), now));
-    }
-
-    /// A neighbour is about to go. Where it is a child, its limit is kept for a moment.
-    pub fn keep_limits_of(&self, link: usize, goer: &Neighbor, all: &mut Streams, cx: &Context) {
-        for stream in all.each().filter(|it| goer.is_awaited(cx.now) && it.credit.is_active(cx.now))
-        {
-            if stream.tree.cursor(link).is_some() && stream.tree.parent() != Some(goer.peer()) {
-                stream.credit.keep_limit_of(link, goer, self.share_bytes(cx), cx.now);
-            }
-        }
     }
 
     /// Sends a stream's acknowledgements that cannot wait, and asks for a tick for those that can.
@@ -115,16 +95,21 @@ impl Flow {
     }
 
     /// Tells each neighbour, in one frame, all that has changed: the paper's `LazyPush`.
-    pub fn announce(&mut self, streams: &mut Streams, neighbors: &[Neighbor], cx: &mut Context) {
-        self.senders = streams.each().filter(|it| it.credit.is_active(cx.now)).count() as u64;
-        let blank = IHave { busy: std::mem::take(&mut self.is_receiving), ..IHave::default() };
+    pub fn announce(
+        &mut self,
+        busy: bool,
+        all: &mut Streams,
+        neighbors: &[Neighbor],
+        cx: &mut Context,
+    ) {
+        self.senders = all.each().filter(|it| it.credit.is_active(cx.now)).count() as u64;
         let is_news = |stream: &Stream, link: usize, offer: &Offer| {
             stream.watermarks.is_untold(link, 1, stream.log.offset())
                 || offer.is_pressing(stream, link)
         };
-        self.tell_all(blank, is_news, streams, neighbors, cx);
-        if let Some(own) = streams.find(cx.me) {
-            self.pace_publishers(&streams.get(own), neighbors, cx);
+        self.tell_all(IHave { busy, ..IHave::default() }, is_news, all, neighbors, cx);
+        if let Some(own) = all.find(cx.me) {
+            self.pace_publishers(&all.get(own), neighbors, cx);
         }
     }
 
@@ -137,18 +122,6 @@ impl Flow {
                 || (stream.credit.of(link).offset <= offset && still_for > 5 * TICK)
         };
         self.tell_all(IHave { ask: true, ..IHave::default() }, is_overdue, streams, neighbors, cx);
-    }
-
-    /// The whole version vector, for a link that opens.
-    pub fn vector(
-        &self,
-        link: usize,
-        streams: &mut Streams,
-        neighbors: &[Neighbor],
-        cx: &Context,
-    ) -> Vec<Watermark> {
-        let tell = |mut it: Stream| self.offer(&it, neighbors, cx).tell(&mut it, link, cx.me);
-        streams.each().map(tell).collect()
     }
 
     /// Notes which neighbours are behind, at a tick that came this `late`. Returns whether the
@@ -219,13 +192,13 @@ impl Flow {
 
         let slowest = awaited().map(|link| own.watermarks.of(link)).min();
         if let Some(offset) = slowest.or(own.watermarks.highest()) {
-            self.taken = own.log.seq_at(offset);
+            self.taken = own.log.seq_at(offset).unwrap_or(own.log.watermark().seq);
         }
         self.published = own.log.watermark().seq;
     }
 
     #[inline]
-    fn offer(&self, stream: &Stream, neighbors: &[Neighbor], cx: &Context) -> Offer {
+    pub fn offer(&self, stream: &Stream, neighbors: &[Neighbor], cx: &Context) -> Offer {
         let share = self.share_bytes(cx);
         let own = self.own_limit(stream, share, cx);
         let mut subtree = stream.credit.orphaned().map_or(own, |orphaned| own.min(orphaned));
@@ -249,7 +222,7 @@ impl Flow {
         Limit { offset: stream.log.offset().saturating_add(credit), slowest: cx.me }
     }
 
-    fn share_bytes(&self, cx: &Context) -> u64 {
+    pub fn share_bytes(&self, cx: &Context) -> u64 {
         share_bytes(self.retention_bytes(cx.settings), self.senders)
     }
 }
@@ -269,7 +242,7 @@ impl Offer {
     }
 
     /// The announcement for a link, which from here on counts as told.
-    fn tell(&self, stream: &mut Stream, link: usize, me: PeerId) -> Watermark {
+    pub fn tell(&self, stream: &mut Stream, link: usize, me: PeerId) -> Watermark {
         let (limit, log, offset) = (self.on(link), stream.log, stream.log.offset());
         stream.watermarks.on_told(link, offset);
         stream.credit.on_told(link, limit.offset);

@@ -40,6 +40,7 @@ fn find_heir(stream: &Stream, end: Mark, neighbors: &[Neighbor], inventory: &mut
     // One whose link broke may have crashed, so it counts only if there is no other.
     let behind = open.map(|link| stream.watermarks.of(link)).filter(|&theirs| theirs < end.offset);
     let taken = behind.max().unwrap_or(stream.watermarks.held_by_lost());
+    let lacking = stream.log.seq_at(taken).map_or(0, |first| end.seq.saturating_sub(first));
     let messages = &mut inventory.unclaimed().messages;
-    *messages = messages.saturating_add(end.seq.saturating_sub(stream.log.seq_at(taken)));
+    *messages = messages.saturating_add(lacking);
 }

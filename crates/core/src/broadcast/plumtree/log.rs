@@ -109,9 +109,8 @@ impl Log {
     }
 
     /// The number of the first retained message that is not before `offset`.
-    pub fn seq_at(&self, offset: u64) -> u64 {
-        let next = self.batches.get(self.position(offset, Time::LONG_AGO));
-        next.map_or(self.watermark.seq, |held| held.batch.seq)
+    pub fn seq_at(&self, offset: u64) -> Option<u64> {
+        self.batches.get(self.position(offset, Time::LONG_AGO)).map(|held| held.batch.seq)
     }
 
     /// Sends a peer the batch at `offset`. If that is evicted or older than `since`, the peer gets

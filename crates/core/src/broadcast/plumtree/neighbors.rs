@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
-use crate::delivery::pace::{PATIENCE, Pace};
+use crate::delivery::pace::{Pace, STUCK_AFTER};
 use crate::{PeerId, Time};
 
 /// One item for each link, in the neighbours' order. Those of a default view lie inline, so that
@@ -33,7 +33,7 @@ pub(super) struct Opened {
 
 impl Neighbor {
     pub fn new(peer: PeerId, now: Time) -> Self {
-        let pace = Pace::AT_EASE;
+        let pace = Pace::IDLE;
         Self { peer, opened: None, is_eager: true, is_lost: false, last_payload: now, pace }
     }
 
@@ -92,12 +92,12 @@ impl Neighbor {
     /// Returns whether that clock is still running.
     pub fn review(&mut self, is_behind: bool, late: Duration, now: Time) -> bool {
         // If this node was stalled itself, acknowledgements may be waiting unread.
-        let was_stalled = late > PATIENCE / 4;
+        let was_stalled = late > STUCK_AFTER / 4;
         if !is_behind || (was_stalled && self.is_awaited(now - late)) {
-            self.pace = Pace::AT_EASE;
+            self.pace = Pace::IDLE;
         }
         if is_behind {
-            self.pace.owe(now);
+            self.pace.start(now);
         }
         is_behind && !self.pace.is_stuck(now)
     }

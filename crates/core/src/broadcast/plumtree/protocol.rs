@@ -12,9 +12,9 @@ use super::flow::Flow;
 use super::handover::Holdings;
 use super::log::Past;
 use super::neighbors::{Neighbor, Opened, PerLink, link_to};
-use super::repair::{Remedy, Repair, Situation};
+use super::repair::{Remedy, Repair};
 use super::retired::AGE_MARGIN;
-use super::streams::Streams;
+use super::streams::{Stream, Streams};
 use super::timers::Timers;
 use crate::broadcast::held::Held;
 use crate::broadcast::{Broadcast, Hold};
@@ -45,6 +45,7 @@ pub struct Config {
 /// One node's trees and logs.
 ///
 /// Invariant: while a neighbour has more of another node's stream, a tick is due, which repairs it.
+#[derive(Default)]
 pub struct Plumtree {
     config: Config,
     neighbors: PerLink<Neighbor>,
@@ -56,6 +57,8 @@ pub struct Plumtree {
     holdings: Holdings,
     /// The stream that last got a link's room.
     turn: usize,
+    /// Whether part of a large frame has come since the last tick.
+    is_receiving: bool,
 }
 
 impl Default for Config {
@@ -78,17 +81,8 @@ pub(crate) fn factory(params: &mut Params) -> Built<dyn Broadcast> {
 impl Plumtree {
     /// `Init`.
     pub fn new(config: Config) -> Self {
-        Self {
-            config,
-            neighbors: PerLink::new(),
-            streams: Streams::default(),
-            flow: Flow::new(config.budget_bytes),
-            repair: Repair::default(),
-            timers: Timers::default(),
-            tallies: Tallies::default(),
-            holdings: Holdings::default(),
-            turn: 0,
-        }
+        let (flow, repair) = (Flow::new(config.budget_bytes), Repair::new(config.shared_tree));
+        Self { config, flow, repair, ..Self::default() }
     }
 
     /// `Receive(GOSSIP)`.
@@ -127,7 +121,7 @@ impl Plumtree {
         let (tree, from) = (self.streams.get(index).tree, self.neighbors[link].peer());
         if self.config.shared_tree || (tree.parent().is_none() && !tree.is_pruned(link)) {
             tree.adopt(from);
-            self.share(link, true);
+            self.set_shared(link, true);
         } else if tree.parent() != Some(from) {
             self.prune(index, link, cx);
         }
@@ -184,13 +178,13 @@ impl Plumtree {
         let stream = self.streams.get(index);
         cx.send(self.neighbors[link].peer(), Message::Prune(stream.log.origin()));
         stream.tree.prune(link);
-        self.share(link, false);
+        self.set_shared(link, false);
     }
 
     /// `Receive(PRUNE)`.
     fn on_prune(&mut self, link: usize, origin: PeerId) {
         if self.config.shared_tree {
-            self.share(link, false);
+            self.set_shared(link, false);
         } else if let Some(index) = self.streams.find(origin) {
             self.streams.get(index).tree.stop_pushing(link);
         }
@@ -235,12 +229,9 @@ impl Plumtree {
 
     /// `Timer`: grafts for what is overdue. Returns whether anything is missing.
     fn repair(&mut self, index: usize, new_floor: Option<usize>, cx: &mut Context) -> bool {
-        let (is_shared_tree, is_receiving) = (self.config.shared_tree, self.flow.is_receiving());
-        let situation = Situation { is_shared_tree, is_receiving, new_floor };
-        let mut stream = self.streams.get(index);
-        let Some(remedy) = self.repair.remedy(&mut stream, &self.neighbors, situation, cx) else {
-            return false;
-        };
+        let (mut stream, neighbors) = (self.streams.get(index), &self.neighbors);
+        let remedy = self.repair.remedy(&mut stream, neighbors, new_floor, self.is_receiving, cx);
+        let Some(remedy) = remedy else { return false };
         self.timers.tick_soon(cx);
         match remedy {
             Remedy::Wait => {}
@@ -269,7 +260,7 @@ impl Plumtree {
         (0..self.neighbors.len()).for_each(|link| stream.watermarks.tell_again(link));
         if self.config.shared_tree {
             // The old parent may serve other senders. If it does not, a duplicate prunes it.
-            self.share(link, true);
+            self.set_shared(link, true);
         } else if let Some(old) = old_parent.and_then(|old| link_to(&self.neighbors, old)) {
             self.prune(index, old, cx);
         }
@@ -279,7 +270,7 @@ impl Plumtree {
     /// `Receive(GRAFT)`.
     fn on_graft(&mut self, link: usize, graft: &Graft, cx: &mut Context) {
         let index = self.stream_of(graft.origin, cx);
-        self.share(link, true);
+        self.set_shared(link, true);
         let stream = self.streams.get(index);
         stream.tree.push_from(link, graft.offset);
         let known = stream.watermarks.of(link);
@@ -318,7 +309,7 @@ impl Plumtree {
     }
 
     /// On a shared tree, makes a link eager or lazy for all streams and in both directions.
-    fn share(&mut self, link: usize, is_eager: bool) {
+    fn set_shared(&mut self, link: usize, is_eager: bool) {
         if self.config.shared_tree && self.neighbors[link].set_eager(is_eager) {
             self.streams.each().for_each(|it| it.tree.start_link(link, is_eager, it.log.offset()));
         }
@@ -338,9 +329,8 @@ impl Plumtree {
 
     /// `NeighborDown`.
     fn on_neighbor_down(&mut self, link: usize, cx: &mut Context) {
-        let neighbor = self.neighbors.swap_remove(link);
-        self.flow.keep_limits_of(link, &neighbor, &mut self.streams, cx);
-        self.streams.each().for_each(|mut stream| stream.remove_link(link, &neighbor));
+        let (neighbor, share) = (self.neighbors.swap_remove(link), self.flow.share_bytes(cx));
+        self.streams.each().for_each(|mut it| it.remove_link(link, &neighbor, share, cx.now));
         for index in 0..self.streams.len() {
             self.repair(index, None, cx);
             self.timers.tick_soon(cx);
@@ -361,7 +351,9 @@ impl Plumtree {
         if self.config.repair {
             open.retired = self.streams.retired().checksum();
             open.forgotten = self.streams.retired().forgotten(cx);
-            open.marks = self.flow.vector(link, &mut self.streams, &self.neighbors, cx);
+            let offer = |stream: &Stream| self.flow.offer(stream, &self.neighbors, cx);
+            let tell = |mut stream| offer(&stream).tell(&mut stream, link, cx.me);
+            open.marks = self.streams.each().map(tell).collect();
         }
         cx.send(self.neighbors[link].peer(), Message::Open(Box::new(open)));
     }
@@ -430,7 +422,8 @@ impl Plumtree {
         for index in 0..self.streams.len() {
             is_unsettled |= self.repair(index, None, cx);
         }
-        self.flow.announce(&mut self.streams, &self.neighbors, cx);
+        let is_busy = std::mem::take(&mut self.is_receiving);
+        self.flow.announce(is_busy, &mut self.streams, &self.neighbors, cx);
         if is_unsettled {
             self.timers.tick_soon(cx);
         }
@@ -496,7 +489,7 @@ impl Broadcast for Plumtree {
     fn on_piece(&mut self, peer: PeerId, cx: &mut Context) {
         if let Some(link) = link_to(&self.neighbors, peer) {
             self.neighbors[link].on_payload(cx.now);
-            self.flow.on_piece();
+            self.is_receiving = true;
             self.timers.tick_soon(cx);
         }
     }

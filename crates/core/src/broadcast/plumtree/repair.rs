@@ -26,21 +26,16 @@ pub(super) enum Remedy {
 /// The graft timeout, which all streams share.
 #[derive(Default)]
 pub(super) struct Repair {
+    is_shared_tree: bool,
     /// What needless grafts have added to the timeout.
     extra_wait: Duration,
 }
 
-/// What is known beside the stream itself.
-#[derive(Clone, Copy)]
-pub(super) struct Situation {
-    pub is_shared_tree: bool,
-    /// Whether a large frame is arriving, which may be the missing batch or hold it up.
-    pub is_receiving: bool,
-    /// The link on which a floor has just come. Its batches follow from that floor.
-    pub new_floor: Option<usize>,
-}
-
 impl Repair {
+    pub fn new(is_shared_tree: bool) -> Self {
+        Self { is_shared_tree, ..Self::default() }
+    }
+
     /// A parent that was replaced turns out to have been only late.
     pub fn on_needless_graft(&mut self) {
         self.extra_wait = (self.extra_wait * 2).clamp(LEAST_EXTRA_WAIT, MOST_EXTRA_WAIT);
@@ -51,13 +46,15 @@ impl Repair {
         self.extra_wait -= self.extra_wait / 64;
     }
 
-    /// `None` if nothing is missing.
+    /// What to do about a stream, or `None` if nothing is missing. `new_floor` is a link on which
+    /// a floor has just come. While this node `is_receiving` a large frame, the wait goes on.
     #[inline]
     pub fn remedy(
         &self,
         stream: &mut Stream,
         neighbors: &[Neighbor],
-        situation: Situation,
+        new_floor: Option<usize>,
+        is_receiving: bool,
         cx: &Context,
     ) -> Option<Remedy> {
         let offset = stream.log.offset();
@@ -67,23 +64,16 @@ impl Repair {
         }
         let since = stream.missing.wait(cx.now);
         let Some(source) = next_source(stream, neighbors) else {
-            return Some(lowest_floor(stream, neighbors, situation.new_floor, cx.now));
+            return Some(lowest_floor(stream, neighbors, new_floor, cx.now));
         };
         let timeout = TICK + 2 * cx.round_trip(neighbors[source].peer()) + self.extra_wait;
-        let is_on_its_way = self
-            .expected_since(since, stream, neighbors, situation.is_shared_tree)
-            .is_some_and(|since| cx.now - since < timeout || situation.is_receiving);
+        let start = self.wait_start(since, stream, neighbors);
+        let is_on_its_way = start.is_some_and(|start| cx.now - start < timeout || is_receiving);
         Some(if is_on_its_way { Remedy::Wait } else { Remedy::Graft(source) })
     }
 
     /// When the timeout starts to count, or `None` if no neighbour will push the stream unasked.
-    fn expected_since(
-        &self,
-        mut since: Time,
-        stream: &Stream,
-        neighbors: &[Neighbor],
-        is_shared_tree: bool,
-    ) -> Option<Time> {
+    fn wait_start(&self, mut since: Time, stream: &Stream, neighbors: &[Neighbor]) -> Option<Time> {
         let (offset, mut is_expected) = (stream.log.offset(), false);
         for (link, neighbor) in neighbors.iter().enumerate() {
             let peer = neighbor.peer();
@@ -92,7 +82,7 @@ impl Repair {
             }
             let is_ahead = stream.watermarks.of(link) > offset;
             // On a shared tree any eager link may bring a stream, even one that is new here.
-            is_expected |= is_ahead || is_shared_tree || stream.tree.parent() == Some(peer);
+            is_expected |= is_ahead || self.is_shared_tree || stream.tree.parent() == Some(peer);
             // A link that is busy with other batches will get to this one, so it gets more time.
             if is_ahead && neighbor.last_payload() - since < 10 * TICK + self.extra_wait {
                 since = since.max(neighbor.last_payload());

@@ -274,8 +274,13 @@ impl Stream<'_> {
         self.missing.forget_floor(neighbor.peer());
     }
 
-    /// Removes a link. The last link takes its index.
-    pub fn remove_link(&mut self, link: usize, neighbor: &Neighbor) {
+    /// Removes a link, whose index goes to the last link. A child's limit is kept for a moment.
+    pub fn remove_link(&mut self, link: usize, neighbor: &Neighbor, share_bytes: u64, now: Time) {
+        let is_child =
+            self.tree.cursor(link).is_some() && self.tree.parent() != Some(neighbor.peer());
+        if is_child && neighbor.is_awaited(now) && self.credit.is_active(now) {
+            self.credit.keep_limit_of(link, neighbor, share_bytes, now);
+        }
         self.tree.remove_link(link, neighbor.peer());
         self.watermarks.remove_link(link, neighbor.is_lost());
         self.credit.remove_link(link);

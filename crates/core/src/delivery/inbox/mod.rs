@@ -133,7 +133,7 @@ impl Inbox {
             (position < self.next_position).then_some(position..self.next_position),
         );
         self.stretches += ahead.len() as u64;
-        let (pace, is_lossy) = (Pace::AT_EASE, !holds_back);
+        let (pace, is_lossy) = (Pace::IDLE, !holds_back);
         self.readers.insert(id, Reader { id, filter, cursor: None, ahead, lost, pace, is_lossy });
         self.advance(id);
         self.note_progress(id, 0, now);
@@ -184,7 +184,7 @@ impl Inbox {
     /// A reader has consumed this many bytes of what it read.
     pub fn note_progress(&mut self, id: ReaderId, bytes: u64, now: Time) {
         if let Some(reader) = self.readers.get_mut(&id).filter(|it| it.cursor.is_some()) {
-            reader.pace.owe(now);
+            reader.pace.start(now);
             reader.pace.took(bytes, now);
             self.behind.set_excused(reader, reader.is_lossy || reader.pace.is_stuck(now));
         }
@@ -261,7 +261,7 @@ impl Inbox {
             None => {
                 let cursor = Cursor { position: entry.start, is_excused: reader.is_lossy };
                 self.behind.place(reader, Some(cursor));
-                reader.pace.owe(now);
+                reader.pace.start(now);
                 self.woken.push(reader.id);
             }
             Some(cursor) if cursor.position == entry.start => {}
@@ -297,7 +297,7 @@ impl Inbox {
             reader.ahead.shrink_to(2 * reader.ahead.len());
         }
         if next.is_none() {
-            reader.pace = Pace::AT_EASE;
+            reader.pace = Pace::IDLE;
         }
         let is_excused = reader.cursor.map_or(reader.is_lossy, |cursor| cursor.is_excused);
         self.behind

@@ -21,15 +21,11 @@ const RECOVERY_SECONDS: u32 = 20;
 /// How many of the members presumed failed one recovery broadcast goes to.
 const RECOVERY_TARGETS: usize = 16;
 
-#[derive(Clone, Copy)]
-struct Config {
+#[derive(Default)]
+struct Heartbeat {
     t_gossip: Duration,
     t_fail: Option<Duration>,
     t_cleanup: Option<Duration>,
-}
-
-struct Heartbeat {
-    config: Config,
     counter: u64,
     /// Each other member's counter, and when it last rose.
     table: BTreeMap<PeerId, (u64, Time)>,
@@ -40,32 +36,20 @@ struct Heartbeat {
 }
 
 pub(crate) fn factory(params: &mut Params) -> Built<dyn Detector> {
-    let config = Config {
-        t_gossip: params.duration("period")?.unwrap_or(SECOND),
-        t_fail: params.duration("t_fail")?,
-        t_cleanup: params.duration("t_cleanup")?,
-    };
-    if config.t_fail.is_some_and(|t_fail| t_fail <= config.t_gossip) {
+    let t_gossip = params.duration("period")?.unwrap_or(SECOND);
+    let (t_fail, t_cleanup) = (params.duration("t_fail")?, params.duration("t_cleanup")?);
+    if t_fail.is_some_and(|t_fail| t_fail <= t_gossip) {
         return Err(SettingsError("`t_fail` must be longer than `period`".into()));
     }
-    if config.t_cleanup.is_some() && config.t_fail.is_none_or(|it| Some(it) >= config.t_cleanup) {
+    if t_cleanup.is_some() && t_fail.is_none_or(|t_fail| Some(t_fail) >= t_cleanup) {
         return Err(SettingsError("`t_cleanup` needs a `t_fail` that is shorter".into()));
     }
-    Ok(Arc::new(move || {
-        Box::new(Heartbeat {
-            config,
-            counter: 0,
-            table: BTreeMap::new(),
-            last_gossip: Time::ZERO,
-            last_recovery: Time::ZERO,
-            exponent: (0.0, 0),
-        })
-    }))
+    Ok(Arc::new(move || Box::new(Heartbeat { t_gossip, t_fail, t_cleanup, ..Default::default() })))
 }
 
 /// The `a` for which, if each of `members` broadcasts with probability (t/20)^a each second, the
 /// first broadcast comes after 10 s on average.
-pub fn recovery_exponent(members: usize) -> f64 {
+fn recovery_exponent(members: usize) -> f64 {
     let mean_wait = |exponent: f64| {
         let (mut none_yet, mut mean) = (1.0, 0.0);
         for second in 0..RECOVERY_SECONDS {
@@ -90,19 +74,19 @@ impl Heartbeat {
     /// Gossip takes a time that grows with the logarithm of the cluster's size.
     fn t_fail(&self) -> Duration {
         let rounds = 14 + 2 * (self.table.len() + 1).ilog2();
-        self.config.t_fail.unwrap_or(self.config.t_gossip * rounds)
+        self.t_fail.unwrap_or(self.t_gossip * rounds)
     }
 
     fn gossip(&mut self, ledger: &mut Ledger, cx: &mut Context) {
         let (now, t_fail) = (cx.now, self.t_fail());
-        let t_cleanup = self.config.t_cleanup.unwrap_or(2 * t_fail);
+        let t_cleanup = self.t_cleanup.unwrap_or(2 * t_fail);
         // While this node was stalled it could hear no one.
-        let stall = now - (self.last_gossip + self.config.t_gossip);
+        let stall = now - (self.last_gossip + self.t_gossip);
         self.last_gossip = now;
         for (&member, (_, rose)) in &mut self.table {
             *rose = (*rose + stall).min(now);
             if now - *rose >= t_fail && is_live(ledger, member) {
-                ledger.presume(member, Status::Failed, cx);
+                ledger.set_locally(member, Status::Failed, cx);
             }
         }
         // Until now, an old counter that still went round could not pass for a new one.
@@ -152,7 +136,7 @@ impl Heartbeat {
                 // cleaned up must be seen to rise, or two nodes could revive it in turn for ever.
                 let was_known = self.table.insert(member, (counter, cx.now)).is_some();
                 if status != Status::Alive && was_known {
-                    ledger.presume(member, Status::Alive, cx);
+                    ledger.set_locally(member, Status::Alive, cx);
                 }
             }
         }
@@ -166,7 +150,7 @@ impl Detector for Heartbeat {
 
     fn start(&mut self, cx: &mut Context) {
         (self.last_gossip, self.last_recovery) = (cx.now, cx.now);
-        let phase = cx.jitter(self.config.t_gossip * 3 / 4);
+        let phase = cx.jitter(self.t_gossip * 3 / 4);
         cx.set_timer(Timer::Cycle, phase);
         cx.set_timer(Timer::Retry, SECOND);
     }
@@ -190,7 +174,7 @@ impl Detector for Heartbeat {
     fn on_timer(&mut self, timer: Timer, ledger: &mut Ledger, cx: &mut Context) {
         if timer == Timer::Cycle {
             self.gossip(ledger, cx);
-            cx.set_timer(Timer::Cycle, self.config.t_gossip);
+            cx.set_timer(Timer::Cycle, self.t_gossip);
         } else {
             self.maybe_recover(ledger, cx);
             cx.set_timer(Timer::Retry, SECOND);

@@ -25,7 +25,7 @@ pub trait Detector: Send {
     fn on_change(&mut self, member: PeerId, ledger: &mut Ledger, cx: &mut Context);
 
     /// A peer's table has a member as failed, which here counts only as a suspicion.
-    fn on_old_verdict(&mut self, _member: PeerId, _cx: &mut Context) {}
+    fn on_stale_failure(&mut self, _member: PeerId, _cx: &mut Context) {}
 
     /// A link broke, or a dial failed.
     fn on_link_lost(&mut self, _peer: PeerId, _: Loss, _: &mut Ledger, _cx: &mut Context) {}

@@ -28,7 +28,7 @@ const WITNESSED: Duration = Duration::from_secs(2);
 /// The same, when no other member has said so.
 const UNWITNESSED: Duration = Duration::from_secs(6);
 /// The same, when this node hears no one and the fault is probably its own.
-const DEAF: Duration = Duration::from_secs(60);
+const ISOLATED: Duration = Duration::from_secs(60);
 /// After at least this long, another node's suspicion is taken up here, in case that node died.
 const TAKE_OVER: Duration = Duration::from_secs(6);
 const SWEEP_PERIOD: Duration = Duration::from_secs(20);
@@ -171,7 +171,7 @@ impl Neighbors {
             None if case.is_only_peer => WITNESSED,
             None if hears_others => UNWITNESSED,
             None if case.refused => WITNESSED,
-            None => DEAF,
+            None => ISOLATED,
         };
         if cx.now - case.opened < wait {
             if cx.now - case.asked >= WITNESSED {
@@ -181,7 +181,7 @@ impl Neighbors {
             ledger.declare(suspect, Status::Failed, cx);
         } else {
             // Others learn of it from digests, and then check for themselves.
-            ledger.presume(suspect, Status::Failed, cx);
+            ledger.set_locally(suspect, Status::Failed, cx);
         }
     }
 
@@ -294,7 +294,7 @@ impl Detector for Neighbors {
     }
 
     /// That case is closed for all others, so this node waits only for a refutation.
-    fn on_old_verdict(&mut self, member: PeerId, cx: &mut Context) {
+    fn on_stale_failure(&mut self, member: PeerId, cx: &mut Context) {
         self.hearsay.entry(member).and_modify(|due| *due = (*due).min(cx.now + WITNESSED));
     }
 
