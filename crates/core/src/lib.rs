@@ -2,9 +2,9 @@
 //!
 //! **This crate is internal**: anything in it may change in any release. Use `rumorwire`.
 //!
-//! An [`Engine`] is one node. Its driver, the library or the simulator, feeds it frames and
-//! timers, and implements [`Host`] to carry out what it asks for. Inside, each [`Protocol`] talks
-//! to its twins on other nodes over a [`Channel`] of its own.
+//! An [`Engine`] is one node. Its driver, the library or the simulator, feeds it frames and timers,
+//! and implements [`Host`] to carry out what it asks for. Inside, each [`Protocol`] talks to the
+//! same protocol on other nodes, over a [`Channel`] of its own.
 
 pub mod broadcast;
 pub mod delivery;

@@ -30,7 +30,7 @@ impl Archive {
         Some(held)
     }
 
-    /// Drops what retention no longer covers. One batch may be larger than all of it.
+    /// Drops what is too old, or over the retention's bytes. A lone batch may exceed those bytes.
     pub fn trim(&mut self, cx: &Context) {
         while let Some(&(born, id)) = self.by_age.first()
             && (cx.now - born > cx.settings.retention_time
@@ -41,7 +41,7 @@ impl Archive {
         }
     }
 
-    /// Remembers that these messages are not to be had here.
+    /// Remembers that this node cannot supply these messages.
     pub fn note(&mut self, dropped: Dropped) {
         dropped.add_to(&mut self.dropped);
     }

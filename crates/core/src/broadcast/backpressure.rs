@@ -22,8 +22,8 @@ impl Backpressure {
         self.0 = slow.map(|peer| Hold { peer });
     }
 
-    /// As [`set`](Self::set), for a protocol without credit: this node's own slow subscribers
-    /// hold publishers back too, and are named first.
+    /// As [`set`](Self::set), but publishers also wait for this node's own slow subscribers. It is
+    /// for protocols whose flow control does not count those.
     pub fn set_or_own(&mut self, slow: Option<PeerId>, cx: &mut Context) {
         self.set(is_behind(cx).then_some(cx.me).or(slow), cx);
     }

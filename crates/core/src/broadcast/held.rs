@@ -1,4 +1,4 @@
-//! A batch in a node's hands, and what is left of one that the node had to drop.
+//! A batch that a node holds, and what the node remembers of batches that it had to drop.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -10,10 +10,9 @@ use crate::{Context, Event, PeerId, Time};
 /// A batch's identity: its origin, and the number of its first message.
 pub type Id = (PeerId, u64);
 
-/// A batch, with what this node knows of its way here.
+/// A batch, with its age and the length of its path to this node.
 #[derive(Clone, Debug)]
 pub struct Held {
-    /// The messages.
     pub batch: Arc<Batch>,
     /// When they were published, by this node's clock.
     pub born: Time,
@@ -21,26 +20,21 @@ pub struct Held {
     pub hops: u32,
 }
 
-/// A run of one origin's messages that this node has dropped: a [`Lost`] that does not age.
+/// A run of one origin's messages that this node has dropped. On the wire it is a [`Lost`].
 #[derive(Clone, Debug)]
 pub struct Dropped {
-    /// The process that published them.
     pub origin: PeerId,
-    /// Its name.
     pub name: String,
-    /// Their numbers.
     pub seqs: Range<u64>,
-    /// When the youngest was published.
+    /// When the newest of them was published.
     pub born: Time,
 }
 
 impl Held {
-    /// This node's own new batch.
     pub fn own(batch: Arc<Batch>, cx: &Context) -> Self {
         Self { batch, born: cx.now, hops: 0 }
     }
 
-    /// A batch that came over a link.
     pub fn received(data: Data, cx: &Context) -> Self {
         Self { batch: data.batch.0, born: cx.born(data.age_us), hops: data.hops }
     }
@@ -51,17 +45,15 @@ impl Held {
         Data { age_us, hops, batch: Shared(self.batch.clone()) }
     }
 
-    /// Its identity.
     pub fn id(&self) -> Id {
         (self.batch.origin, self.batch.seq)
     }
 
-    /// Its messages' numbers.
     pub fn seqs(&self) -> Range<u64> {
         self.batch.seq..self.batch.end().seq
     }
 
-    /// Whether it is from before this node's time.
+    /// Whether it was published before this node started, and so must not be delivered.
     pub fn is_history(&self, cx: &Context) -> bool {
         self.born < cx.since && self.batch.origin != cx.me
     }
@@ -75,19 +67,16 @@ impl Held {
 }
 
 impl Dropped {
-    /// What is left of a batch.
     pub fn of(held: &Held) -> Self {
         let (origin, name) = (held.batch.origin, held.batch.name.clone());
         Self { origin, name, seqs: held.seqs(), born: held.born }
     }
 
-    /// A peer's notice.
     pub fn received(lost: Lost, cx: &Context) -> Self {
         let born = cx.born(lost.age_us);
         Self { origin: lost.origin, name: lost.name, seqs: lost.start..lost.end, born }
     }
 
-    /// The notice for a peer.
     pub fn lost(&self, cx: &Context) -> Lost {
         let Range { start, end } = self.seqs;
         let age_us = cx.age_us(self.born);

@@ -1,4 +1,4 @@
-//! Broadcast protocols: each takes batches from their origin to other nodes, with its own promise.
+//! Broadcast protocols, which take batches from their origin to other nodes.
 
 pub mod epidemic;
 pub mod group;
@@ -18,7 +18,7 @@ use crate::wire::Batch;
 use crate::{Context, PeerId, Protocol};
 
 /// A protocol that spreads batches. It emits [`Deliver`](crate::Event::Deliver) for each, this
-/// node's own included, and [`Gap`](crate::Event::Gap) where it drops a promise.
+/// node's own included, and [`Gap`](crate::Event::Gap) if it loses any that it guarantees.
 pub trait Broadcast: Protocol {
     /// Spreads this node's next batch.
     fn broadcast(&mut self, batch: Arc<Batch>, cx: &mut Context);
@@ -29,13 +29,13 @@ pub trait Broadcast: Protocol {
         None
     }
 
-    /// How many of this node's messages its peers have yet to take. A clean exit waits for them.
-    /// A protocol that [names its heirs](Protocol::hand_over) needs none of this.
+    /// How many of this node's messages its peers have yet to take. A clean exit waits for them. A
+    /// protocol that implements [`hand_over`](Protocol::hand_over) leaves this at 0.
     fn unsent(&self) -> u64 {
         0
     }
 
-    /// Whether it has exchanged with some present peer what it needs to before it can deliver.
+    /// Whether it can deliver, for a protocol that must first hear from a neighbour.
     fn is_joined(&self) -> bool {
         true
     }
@@ -45,7 +45,7 @@ pub trait Broadcast: Protocol {
         false
     }
 
-    /// Whether it answers a flagged batch with [`Confirmed`](crate::Event::Confirmed).
+    /// Whether it answers a batch's `confirm` flag with [`Confirmed`](crate::Event::Confirmed).
     fn confirms(&self) -> bool {
         false
     }

@@ -1,4 +1,4 @@
-//! The papers' set of delivered messages, as a watermark for each origin and the ranges above it.
+//! The set of delivered messages, as a watermark for each origin and the ranges above it.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -9,7 +9,7 @@ use crate::{Context, Event, Gap, PeerId, Time};
 
 /// Past this many origins, those that have been idle longest are forgotten.
 pub const MAX_ORIGINS: usize = 1 << 14;
-/// Past this many holes in all, the node stops waiting for the oldest.
+/// A *hole* is a run of missing messages. Past this many, the node stops waiting for the oldest.
 pub const MAX_HOLES: usize = 1 << 16;
 
 /// The messages that a node will not deliver, or not again. Its bounds can make it refuse a
@@ -19,9 +19,9 @@ pub struct Seen {
     streams: BTreeMap<PeerId, Box<Stream>>,
     holes: usize,
     version: u64,
-    /// No forgotten origin was heard after this.
+    /// When an origin that has since been forgotten was last heard.
     forgot_until: Time,
-    /// Whether the protocol promises every message, so that giving up on one is a gap.
+    /// Whether the protocol guarantees delivery, so that giving up on a message is a gap.
     is_reliable: bool,
 }
 
@@ -34,12 +34,11 @@ pub struct Stream {
     pub heard: Time,
     /// The [version](Seen::version) of that change.
     pub changed: u64,
-    /// Messages up to this age may have come before the origin was last forgotten.
+    /// Messages from up to this time may have been delivered before the origin was forgotten.
     forgot_until: Time,
 }
 
 impl Seen {
-    /// An empty set, for a protocol that does or does not promise every message.
     pub fn new(is_reliable: bool) -> Self {
         Self {
             streams: BTreeMap::new(),
@@ -66,10 +65,10 @@ impl Seen {
         is_new && !is_doubtful
     }
 
-    /// Stops waiting for messages that a peer has dropped, with a gap if this node is owed any
-    /// of them. Says whether it lacked any.
+    /// Stops waiting for messages that a peer has dropped, and returns whether this node lacked
+    /// any. It gives a gap notice, unless they are from before it started.
     pub fn give_up(&mut self, dropped: &Dropped, cx: &mut Context) -> bool {
-        // A run from the very start may begin before this node's time.
+        // A run from message 0 may begin before this node started, so the loss cannot be counted.
         let is_counted = dropped.seqs.start > 0 || self.watermark(dropped.origin) > 0;
         let is_forgotten =
             !self.streams.contains_key(&dropped.origin) && dropped.born <= self.forgot_until;
@@ -103,7 +102,6 @@ impl Seen {
         added
     }
 
-    /// Whether it has this message.
     pub fn contains(&self, origin: PeerId, seq: u64) -> bool {
         self.streams.get(&origin).is_some_and(|stream| stream.seqs.contains(seq))
     }
@@ -123,12 +121,11 @@ impl Seen {
         self.version
     }
 
-    /// Every origin.
     pub fn streams(&self) -> impl Iterator<Item = (PeerId, &Stream)> {
         self.streams.iter().map(|(&origin, stream)| (origin, &**stream))
     }
 
-    /// Forgets a quarter at once, so that the search is rare.
+    /// Forgets the idlest quarter of the origins. Doing many at once keeps the sorting rare.
     fn forget_idle_origins(&mut self) {
         let mut idle: Vec<_> = self.streams().map(|(origin, it)| (it.heard, origin)).collect();
         idle.sort_unstable();

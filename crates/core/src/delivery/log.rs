@@ -2,11 +2,11 @@
 
 use std::collections::VecDeque;
 
-/// How many entries are tried one by one.
+/// How many entries at the end are tried one by one, before a binary search.
 const NEAR: usize = 16;
 
-/// The index of the first entry that is not `before`, as [`VecDeque::partition_point`] gives it.
-/// Nearly every cursor is close to the end, and the rest of a log is out of the cache.
+/// The index of the first entry that is not `before`, as [`VecDeque::partition_point`] gives it. It
+/// looks at the end first: nearly every cursor is there, and the rest is not in the CPU's cache.
 pub(crate) fn split_near_end<T>(log: &VecDeque<T>, before: impl Fn(&T) -> bool) -> usize {
     let near = log.iter().rev().take(NEAR).position(&before);
     near.map_or_else(|| log.partition_point(before), |back| log.len() - back)

@@ -1,27 +1,27 @@
-//! Tells a slow taker, for whom publishers wait, from a stuck one, who holds no one back.
+//! Tells a slow reader or peer, for which publishers wait, from a stuck one, for which they do not.
 
 use std::time::Duration;
 
 use crate::Time;
 
-/// Whoever is owed something must take 64 KiB in this time.
+/// A reader is stuck if it takes less than 64 KiB in this time, while more is waiting for it.
 pub(crate) const STUCK_AFTER: Duration = Duration::from_secs(2);
 const LEAST_BYTES: u64 = 64 << 10;
-/// TCP hands a trickling reader its bytes in rare bursts. A debt keeps one burst from passing
-/// for recovery.
+/// How far a deadline may lie in the past. TCP hands a very slow reader its bytes in rare bursts,
+/// and a stuck reader must first make up this time, so that one burst does not pass for recovery.
 const MAX_OVERDUE: Duration = Duration::from_secs(10);
 
-/// A deadline that each byte taken pushes out.
+/// The time at which a reader becomes stuck. Each byte that it takes makes that later.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Pace {
     deadline: Time,
 }
 
 impl Pace {
-    /// Nothing is owed.
+    /// Nothing is waiting for the reader, so it has no deadline.
     pub const IDLE: Self = Self { deadline: Time::NEVER };
 
-    /// Starts the clock, unless it runs.
+    /// Something is waiting for the reader. Sets a deadline, unless there is one.
     pub fn start(&mut self, now: Time) {
         self.deadline = self.deadline.min(now + STUCK_AFTER);
     }

@@ -10,7 +10,7 @@ pub struct Pattern {
 }
 
 impl Pattern {
-    /// The first in their order.
+    /// The pattern that sorts before all others.
     pub(crate) const LEAST: Self = Self { text: Bytes::new(), is_glob: false };
 
     /// `*` is any run of bytes, `?` any byte, `[a-c]` and `[^a-c]` a class, and `\` an escape.
@@ -28,7 +28,7 @@ impl Pattern {
         &self.text
     }
 
-    /// How many of its first and last bytes every match shares. None if it matches only itself.
+    /// The lengths of the literal text at its start and end. `None` if it is all literal.
     pub fn literal_ends(&self) -> Option<(usize, usize)> {
         let is_special = |byte| self.is_glob && b"*?[\\".contains(byte);
         let first = self.text.iter().position(is_special)?;
@@ -43,7 +43,7 @@ impl Pattern {
     }
 }
 
-/// Only the last star is ever tried again, so the time is at worst the product of the lengths.
+/// Backtracks only to the last star, so the time is at worst the product of the two lengths.
 fn glob_matches(mut glob: &[u8], mut text: &[u8]) -> bool {
     let mut retry: Option<(&[u8], &[u8])> = None;
     loop {
@@ -80,7 +80,7 @@ fn consume(glob: &[u8], byte: u8) -> Option<&[u8]> {
     matched.then_some(rest)
 }
 
-/// A class that is never closed runs to the end of the glob.
+/// Whether `byte` is in a class, and the rest of the glob. An unclosed class runs to the end.
 fn in_class(mut class: &[u8], byte: u8) -> (bool, &[u8]) {
     let mut matched = false;
     loop {

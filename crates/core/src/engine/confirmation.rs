@@ -13,11 +13,11 @@ use crate::{Engine, Features, MAX_MEMBERS, Members, PeerId, Time};
 pub struct RollCall {
     /// How many other nodes are known to have it, members or not.
     counted: usize,
-    /// Those of them whose ids are known.
+    /// The ids of those nodes, where they are known.
     named: BTreeSet<PeerId>,
     /// Whether the node has come to know its cluster.
     has_begun: bool,
-    /// `None` before that, and with the roster off.
+    /// `None` until the node knows its cluster, and with the roster off.
     members: Option<Expected>,
 }
 
@@ -25,8 +25,8 @@ struct Expected {
     count: usize,
     failed: usize,
     missing: BTreeSet<PeerId>,
-    /// Whether nodes that are counted without their ids are taken for missing members. They must
-    /// be while some member relays only counts.
+    /// Whether a node that is counted without its id is assumed to be a missing member. That is
+    /// needed while some member of an older release relays counts without ids.
     trusts_counts: bool,
 }
 
@@ -60,7 +60,7 @@ impl RollCall {
         self.has_begun
     }
 
-    /// How many of the members have it, this node included.
+    /// How many of the members have the message, this node included.
     pub fn confirmed(&self) -> usize {
         let Some(members) = &self.members else { return 1 + self.counted };
         let unnamed = self.counted.saturating_sub(self.named.len());
@@ -78,7 +78,7 @@ impl RollCall {
         self.members.as_ref().map_or(0, |members| members.failed)
     }
 
-    /// Whether all members have it.
+    /// Whether all members have the message.
     pub fn is_complete(&self) -> bool {
         self.members() == Some(self.confirmed())
     }

@@ -1,4 +1,4 @@
-//! Lends each protocol its context, and passes on what it emits.
+//! Calls each protocol with its context, and passes on the events that it emits.
 
 use super::lane::Lane;
 use super::{Engine, Local};
@@ -70,7 +70,7 @@ impl Engine {
             self.on(self.services[index].0, host, &mut call);
         }
         self.each_lane(host, |lane, cx| call(&mut *lane.broadcast, cx));
-        // Last, so that the others see how a link was lost while its peer is still a neighbour.
+        // Membership is last, so the others hear of a lost link while its peer is a neighbour.
         self.on(Channel::MEMBERSHIP, host, call);
     }
 

@@ -15,7 +15,7 @@ use crate::{Channel, Context, Event, Host, PeerId, Time, Timer};
 const POLL_PERIOD: Duration = Duration::from_millis(5);
 /// How often a node with no neighbour that could inherit links to another member.
 const SEARCH_PERIOD: Duration = Duration::from_millis(200);
-/// The last node dials its seeds once more, in case one has come back, and waits this long.
+/// How long the last node waits after dialling its seeds once more, in case one has come back.
 const LAST_DIAL_WAIT: Duration = Duration::from_millis(500);
 
 #[derive(Default)]
@@ -149,7 +149,8 @@ impl Engine {
         now - since >= LAST_DIAL_WAIT || now >= exit.deadline
     }
 
-    /// When many leave at once, the membership's own reserve may hold no one who is still there.
+    /// Links to a random member if no neighbour may inherit. When many leave at once, the
+    /// membership's spare peers may all be gone.
     fn search_for_heirs(&mut self, exit: &mut Exit, host: &mut dyn Host) {
         let (me, now) = (self.id(), host.now());
         let may_inherit = |&peer: &PeerId| peer != me && exit.heirs.may_inherit(peer, now);
@@ -168,7 +169,7 @@ impl Engine {
     }
 }
 
-/// Nothing counts as `held` if it is on the node's disk, or peers had it when their links broke.
+/// `held` leaves out what is on the node's disk, and what peers had when their links broke.
 fn warn_of_no_heir(cause: &str, held: Leftovers, host: &mut dyn Host) {
     let warning = match held.total() {
         0 => format!("{cause} to take over from this node"),

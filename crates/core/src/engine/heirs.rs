@@ -7,11 +7,10 @@ use crate::wire::Message;
 use crate::wire::handover::{Question, Reply};
 use crate::{Context, Features, MAX_MEMBERS, PeerId, Time};
 
-/// How long an heir has to answer, and how long one that did not is passed over.
+/// How long an heir has to answer, and for how long one that did not is not asked again.
 const ANSWER_TIME: Duration = Duration::from_secs(1);
 const MAX_PASSED_OVER: usize = 1024;
 
-/// The questions to the heirs.
 #[derive(Default)]
 pub(crate) struct Heirs {
     round: u32,
@@ -21,7 +20,7 @@ pub(crate) struct Heirs {
     accepted: Vec<PeerId>,
     /// Peers that are leaving or silent, and until when they cannot be heirs.
     passed_over: Vec<(PeerId, Time)>,
-    /// Those that this node inherits from. When a whole cluster stops, their goodbyes may reach no one.
+    /// The nodes that handed over to this one. Their news of leaving may never reach the roster.
     leavers: BTreeSet<PeerId>,
 }
 
@@ -38,7 +37,7 @@ impl Heirs {
         self.asked_at.is_some()
     }
 
-    /// Opens a round.
+    /// Asks these heirs whether they stay, in a new round.
     pub fn ask(&mut self, heirs: Vec<PeerId>, cx: &mut Context) {
         self.round += 1;
         let question =
@@ -47,7 +46,7 @@ impl Heirs {
         (self.asked_at, self.unanswered) = (Some(cx.now), heirs);
     }
 
-    /// This node has accepted a handover, which the answers so far do not cover.
+    /// This node has accepted a handover and so holds more. Its own heirs must be asked again.
     pub fn inherit(&mut self, from: PeerId, question: &Question) {
         let room = MAX_MEMBERS.saturating_sub(self.leavers.len());
         self.leavers.extend(question.leavers.iter().chain([&from]).take(room));
@@ -84,7 +83,7 @@ impl Heirs {
         let Some(asked_at) = self.asked_at else { return false };
         for heir in self.unanswered.clone() {
             if cx.link_lacks(heir, Features::HANDOVER) {
-                // The first release cannot be asked, and is taken to stay.
+                // A node of the first release cannot be asked, and is assumed to stay.
                 self.on_reply(heir, Reply { round: self.round, accepted: true });
             } else if cx.now - asked_at > ANSWER_TIME + 2 * cx.round_trip(heir) {
                 self.on_silence(heir, cx.now);

@@ -40,7 +40,7 @@ impl Lane {
         Self { channel, broadcast, draft: None }
     }
 
-    /// Whether the draft should go now. A small retention needs small batches to flow.
+    /// Whether to seal the draft. Flow control needs batches that are small beside the retention.
     pub fn is_full(&self, retention_bytes: u64) -> bool {
         self.drafted_bytes() as u64 >= BATCH_BYTES.min(retention_bytes / 64)
     }

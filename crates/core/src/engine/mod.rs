@@ -32,9 +32,9 @@ use crate::{
     Alarm, Channel, Context, Host, Loss, Members, PeerChange, PeerId, Protocol, Service, Time,
 };
 
-/// Ages leave out the time on the wire, so a message from just before a node's start can look
-/// younger than the node. What is published this soon after the start, and before the node has
-/// joined, therefore counts as earlier too.
+/// A message's age leaves out its time on the wire, so one from just before a node's start can look
+/// younger than the node. So the node also skips what is published this soon after its start,
+/// unless it has joined by then.
 const START_MARGIN: Duration = Duration::from_millis(50);
 
 /// A whole node, without its I/O.
@@ -150,13 +150,13 @@ impl Engine {
         self.tell(peer, PeerChange::LinkLost(loss), host);
     }
 
-    /// The seed at this place in the node's settings is this process, so it needs no redialling.
-    /// Pass this node itself only if that seed has no other address.
+    /// Notes that the seed with this index is the process `process`, so it needs no redialling.
+    /// Pass this node's own id only if that seed has no other address.
     pub fn note_seed(&mut self, seed: usize, process: PeerId) {
         self.healing.note_seed(seed, process);
     }
 
-    /// A seed answered. If it is this node itself, pass that only when there is no other seed.
+    /// A seed answered. Pass this node's own id only if there is no other seed.
     pub fn on_seed(&mut self, seed: PeerId, host: &mut dyn Host) {
         if self.with_healing(host, |healing, cx| healing.on_seed(seed, cx)) {
             self.join(seed, host);
@@ -165,8 +165,8 @@ impl Engine {
         self.note_if_joined(host.now());
     }
 
-    /// Says whether remembered peers may be running out of reach. While they may, a node that has
-    /// met no one goes on alone, but does not take itself for the whole cluster.
+    /// Says whether peers that the data directory remembers may be running but unreachable. If so,
+    /// a node that has met no one runs alone, but does not assume that it is the whole cluster.
     pub fn note_silent_peers(&mut self, are_any: bool) {
         self.misses_peers = are_any;
     }
@@ -287,12 +287,12 @@ impl Engine {
         self.services.iter().try_for_each(|(_, service)| service.check_invariants(me, settings))
     }
 
-    /// Whatever is published once this node has joined is owed to it, however soon that is.
+    /// Notes whether this node has joined. From then on it must deliver all that is published.
     fn note_if_joined(&mut self, now: Time) {
         if now < self.local.since && self.is_joined() {
             self.local.since = now;
         }
-        // All of them, since a neighbour that is new itself may know only part of the cluster.
+        // Wait for every neighbour's roster: a new neighbour may know only part of the cluster.
         self.has_met_cluster = self.has_met_cluster
             || !self.neighbors().is_empty()
                 && self.neighbors().iter().all(|&peer| self.has_roster_of(peer));
@@ -302,7 +302,7 @@ impl Engine {
         self.local.first_from = self.healing.is_alone().then_some(self.expected_until);
     }
 
-    /// A neighbour's own record comes last, so with it the whole of its roster has come.
+    /// Whether a neighbour's whole roster has come. The neighbour sends its own record last.
     fn has_roster_of(&self, neighbor: PeerId) -> bool {
         self.members().is_none_or(|members| members.get(neighbor).is_some())
     }

@@ -8,8 +8,8 @@ use crate::{Channel, Host, MessageId};
 impl Engine {
     /// Adds a message to its lane's batch, or says why the publisher must wait.
     ///
-    /// The batch goes out when it is full, when `confirm` flags this message, or at the next
-    /// [`flush`](Self::flush). A flag is ignored unless the lane [`confirms`](Self::confirms).
+    /// The batch goes out when it is full, when `confirm` is set, or at the next
+    /// [`flush`](Self::flush). Only a lane that [`confirms`](Self::confirms) sends a confirmation.
     pub fn publish(
         &mut self,
         topic: &[u8],

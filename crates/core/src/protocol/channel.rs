@@ -11,7 +11,7 @@ impl Channel {
     pub const DEFAULT: Self = Self(0);
     /// The membership protocol.
     pub const MEMBERSHIP: Self = Self(1);
-    /// Beats between neighbours.
+    /// Keepalives between neighbours.
     pub const KEEPALIVE: Self = Self(2);
     /// The retrying of seeds and lost peers.
     pub const HEALING: Self = Self(3);
@@ -25,12 +25,12 @@ impl Channel {
     pub const STORE: Self = Self(7);
     /// Random walks.
     pub const SEARCH: Self = Self(8);
-    /// The questions of a clean exit.
+    /// The handover of a clean exit.
     pub const EXIT: Self = Self(9);
 
     const FIRST_RULE: u32 = 128;
 
-    /// The channel of a topic rule. It follows from the pattern, so rules may come in any order.
+    /// The channel of a topic rule: a hash of its pattern, so nodes may list rules in any order.
     pub fn of_rule(pattern: &[u8]) -> Self {
         Self((hash_bytes(pattern) as u32).max(Self::FIRST_RULE))
     }
@@ -54,9 +54,9 @@ pub enum Timer {
     Retry,
     /// Look after deadlines and old state.
     Upkeep,
-    /// Pass counts up the tree.
+    /// Send confirmation counts towards a message's publisher.
     Report,
-    /// Move on the stored entries whose time has come.
+    /// Expire the store's entries that are due.
     Sweep,
 }
 

@@ -10,7 +10,7 @@ use crate::{
     Alarm, Channel, Event, Features, Host, Members, PeerId, Rng, Settings, Time, Timer, View,
 };
 
-/// A protocol's way to its host, bound to its channel.
+/// What a protocol may read and do during one call. Its frames and timers go on its own channel.
 pub struct Context<'a> {
     /// The present moment.
     pub now: Time,
@@ -18,9 +18,9 @@ pub struct Context<'a> {
     pub me: PeerId,
     /// Its name, address and tags.
     pub profile: &'a Profile,
-    /// Messages older than this are from before this node's time, and are not delivered.
+    /// When this node began to deliver. Messages that were published earlier are skipped.
     pub since: Time,
-    /// If no seed is another node: when to stop waiting to be dialled, and count as the first.
+    /// If this node has no seed but itself: when it stops waiting to be dialled by a cluster.
     pub first_from: Option<Time>,
     /// The node's settings.
     pub settings: &'a Settings,
@@ -33,7 +33,7 @@ pub struct Context<'a> {
 }
 
 impl<'a> Context<'a> {
-    /// Sends a message to this protocol's twin on another node.
+    /// Sends a message to the same protocol on another node.
     pub fn send(&mut self, to: PeerId, message: Message) {
         if to != self.me {
             self.host.send(to, Frame { channel: self.channel.0, message: Some(message) });
@@ -47,7 +47,7 @@ impl<'a> Context<'a> {
         }
     }
 
-    /// Whether the link takes more bulk messages. After a no, `on_room` follows.
+    /// Whether the link has room for bulk messages. If not, `on_room` is called when it has.
     pub fn has_room(&mut self, peer: PeerId) -> bool {
         self.host.has_room(peer)
     }
@@ -62,17 +62,17 @@ impl<'a> Context<'a> {
         self.events.push(event);
     }
 
-    /// Takes back what was emitted so far, for a protocol that runs another inside itself.
+    /// Removes and returns the events so far, for a protocol that runs another inside itself.
     pub fn take_events(&mut self) -> Vec<Event> {
         std::mem::take(&mut self.events)
     }
 
-    /// The membership's view. It is empty for the membership protocol itself.
+    /// This node's neighbours. The list is empty for the membership protocol itself.
     pub fn neighbors(&self) -> &'a [PeerId] {
         self.view.map_or(&[], View::neighbors)
     }
 
-    /// The membership's own [view](View::peers), which may be larger and one-way.
+    /// The [peers](View::peers) to gossip with, which may be more than the neighbours.
     pub fn peers(&self) -> &'a [PeerId] {
         self.view.map_or(&[], View::peers)
     }
@@ -117,12 +117,12 @@ impl<'a> Context<'a> {
         if self.channel.carries_topics() { self.host.backlog_bytes() } else { 0 }
     }
 
-    /// When something of this age, as the wire carries it, was born.
+    /// Turns an age from the wire into a time on this node's clock.
     pub fn born(&self, age_us: u64) -> Time {
         self.now - Duration::from_micros(age_us)
     }
 
-    /// The age, as the wire carries it, of something born at this time.
+    /// Turns a time on this node's clock into an age for the wire.
     pub fn age_us(&self, born: Time) -> u64 {
         crate::micros(self.now - born)
     }

@@ -1,4 +1,4 @@
-//! The rhythm of a protocol that works in cycles.
+//! The timer of a protocol that works in cycles.
 
 use std::time::Duration;
 

@@ -22,13 +22,13 @@ pub enum Event {
     Gap(Gap),
     /// A batch came that this node already had.
     Duplicate,
-    /// At least `count` nodes, this one included, hold its flagged message `seq`.
+    /// At least `count` nodes, this one included, hold this node's message `seq`.
     Confirmed {
         /// The message's number.
         seq: u64,
         /// A lower bound.
         count: u64,
-        /// The nodes that were named since the last such event. The first release names none.
+        /// Which nodes, beyond those in earlier events. Nodes of the first release send no ids.
         holders: Vec<PeerId>,
     },
     /// A publisher that was told to wait should ask again.
@@ -37,7 +37,7 @@ pub enum Event {
     Peer(PeerId, PeerChange),
     /// Dial some seeds, and pass each that answers to [`Engine::on_seed`](crate::Engine::on_seed).
     DialSeeds,
-    /// The same, for the seed at this place in the node's settings alone.
+    /// Like `DialSeeds`, but only for the seed with this index in the node's settings.
     RedialSeed(usize),
     /// Dial this peer's address, and pass whichever process answers there to
     /// [`Engine::on_found`](crate::Engine::on_found).
@@ -46,9 +46,9 @@ pub enum Event {
     HangUp(PeerId),
     /// The roster's entry of this name may have changed.
     Member(String),
-    /// This older process answers to this node's name, so this node must stop.
+    /// This older process has the same name as this node, so this node must stop.
     NameTaken(PeerId),
-    /// The [handover](crate::Engine::hand_over) is over, and failed for these.
+    /// The [handover](crate::Engine::hand_over) is over. No peer took these leftovers.
     HandedOver(Leftovers),
     /// The state of the service on this channel changed in a way that its driver waits for.
     Changed,
@@ -96,6 +96,6 @@ pub enum Loss {
     Refused,
     /// A dial got no answer.
     Unreachable,
-    /// A neighbour stopped beating.
+    /// A neighbour stopped sending keepalives.
     Silent,
 }

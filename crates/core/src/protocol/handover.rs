@@ -1,4 +1,4 @@
-//! A clean exit: nothing that a node holds may go with it.
+//! A clean exit, in which a node makes sure that nothing that it holds is lost.
 //!
 //! Each protocol notes what it holds when the exit begins, and finds peers that have all of it.
 //! These *heirs* are then asked whether they stay. An heir that leaves later hands over in turn,
@@ -14,12 +14,12 @@ use crate::PeerId;
 
 /// How long a clean exit waits for heirs.
 pub const HANDOVER_TIME: Duration = Duration::from_secs(5);
-/// What a leaving node holds, and no peer that stays is known to.
+/// What a leaving node holds and could not hand over to a peer that stays.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Leftovers {
     /// Messages, its own or relayed.
     pub messages: u64,
-    /// Its own writes, of a store that otherwise stays on its disk.
+    /// The node's own unsent writes, if it has no neighbour and the rest of the store is on disk.
     pub writes: u64,
     /// Keys with a value.
     pub keys: u64,
@@ -27,7 +27,7 @@ pub struct Leftovers {
     pub deletions: u64,
 }
 
-/// One look at how far the handover has come. Each protocol adds its part.
+/// The heirs found so far, and what has no heir yet. Each protocol adds its part.
 pub struct Inventory<'a> {
     may_inherit: &'a dyn Fn(PeerId) -> bool,
     heirs: Vec<PeerId>,
@@ -65,7 +65,7 @@ impl<'a> Inventory<'a> {
         (self.may_inherit)(peer)
     }
 
-    /// Picks an heir among the peers that have some one thing. False if none will do.
+    /// Picks an heir among the holders of one item. Returns false if none of them may inherit.
     pub fn choose(&mut self, holders: impl Iterator<Item = PeerId>) -> bool {
         let candidates = holders.filter(|&peer| self.may_inherit(peer));
         let heir = candidates.min_by_key(|peer| !self.heirs.contains(peer));
@@ -73,7 +73,7 @@ impl<'a> Inventory<'a> {
         heir.is_some()
     }
 
-    /// Makes the exit wait, and returns the count of what would be lost, to add to.
+    /// Notes that something has no heir, so the exit waits. The caller adds it to the result.
     pub fn unclaimed(&mut self) -> &mut Leftovers {
         self.unclaimed.get_or_insert_default()
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::wire::Frame;
 use crate::{Alarm, Channel, Event, Features, PeerId, Time};
 
-/// The one source of randomness: a named generator gives the same numbers in every release.
+/// The one source of randomness. A fixed algorithm gives the same numbers in every release.
 pub type Rng = rand::rngs::Xoshiro256PlusPlus;
 
 /// What a driver lends to an engine for the length of one call.
@@ -23,8 +23,8 @@ pub trait Host {
     /// later calls [`Engine::on_link_lost`](crate::Engine::on_link_lost).
     fn send(&mut self, to: PeerId, frame: Frame);
 
-    /// Whether the link takes more bulk frames. After a no, the driver later calls
-    /// [`Engine::on_room`](crate::Engine::on_room), unless the link is lost.
+    /// Whether the link has room for bulk frames. If not, the driver calls
+    /// [`Engine::on_room`](crate::Engine::on_room) when it has, unless the link is lost.
     fn has_room(&mut self, peer: PeerId) -> bool;
 
     /// The measured round trip to a peer.

@@ -6,9 +6,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::wire::roster::{Record, Status};
 use crate::{Features, PeerId, Time, hash_bytes, mix};
 
-/// The most processes in a roster. The gone make room first.
+/// The most processes in a roster. When it is full, a failed or departed one is dropped.
 pub const MAX_MEMBERS: usize = 65_536;
-/// A digest's length. A difference costs the records of one bucket.
+/// The checksums in a digest. Where one differs, all records of its bucket are sent.
 pub(crate) const BUCKETS: usize = 32;
 
 /// Orders the processes of one name: the live ones first, and of those the latest.
@@ -19,9 +19,9 @@ type Rank = (Status, Reverse<u64>);
 pub struct Members {
     /// Each with the time since which it has had its status.
     records: BTreeMap<PeerId, (Record, Time)>,
-    /// By the name's hash and then by rank, as a node that keeps restarting leaves many records.
+    /// Sorted by the name's hash and then by rank, so a name with many restarts is found quickly.
     by_name: BTreeSet<(u64, Rank, PeerId)>,
-    /// The failed and the left, oldest first.
+    /// The processes that have failed or left, oldest first.
     gone: BTreeSet<(Time, PeerId)>,
     /// The live ones that lack a cluster-wide feature.
     outdated: BTreeSet<PeerId>,
@@ -49,7 +49,7 @@ impl Members {
         self.records.len() - self.gone.len()
     }
 
-    /// The live processes whose release keeps a feature switched off.
+    /// The live processes that lack a cluster-wide feature, which is therefore off.
     pub fn outdated(&self) -> impl Iterator<Item = &Record> {
         self.outdated.iter().filter_map(|&id| self.get(id))
     }

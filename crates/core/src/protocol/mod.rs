@@ -54,10 +54,10 @@ pub trait Protocol: Any + Send {
     /// The link to `peer` had no [room](Context::has_room), and has some again.
     fn on_room(&mut self, _peer: PeerId, _cx: &mut Context) {}
 
-    /// A clean exit begins, or begins again: what it holds now must not go with the node.
+    /// A clean exit begins, or begins again. The protocol notes what it must hand over.
     fn begin_handover(&mut self, _cx: &mut Context) {}
 
-    /// Works on the handover, and says who has what. It is called until the exit is over.
+    /// Hands over what it can, and adds its heirs to the inventory. Called until the exit is over.
     fn hand_over(&mut self, _inventory: &mut Inventory, _cx: &mut Context) {}
 
     /// Whether it may yet send to `peer`, so that the driver must not forget its address.

@@ -6,7 +6,7 @@ use crate::Features;
 
 /// The largest payload that the protocol carries, whatever a node's own limit.
 pub const MESSAGE_CEILING_BYTES: usize = 64 << 20;
-/// Below this, a batch's fixed cost leaves too little for flow control to share out.
+/// The smallest retention. Below it, batches' overhead would leave flow control too little.
 pub const LEAST_RETENTION_BYTES: u64 = 64 << 10;
 /// The shortest retention that a node may have.
 pub const LEAST_RETENTION_TIME: Duration = Duration::from_secs(1);
@@ -22,7 +22,7 @@ pub struct Settings {
     pub skip_slow: bool,
     /// Whether neighbours send each other keepalives. Without them, a silent link goes unnoticed.
     pub keepalive: bool,
-    /// What it tells peers that it can do. With fewer than all, it acts as an earlier release.
+    /// The features that the node offers. With fewer than all, it acts as an earlier release.
     pub features: Features,
 }
 

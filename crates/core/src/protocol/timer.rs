@@ -1,4 +1,4 @@
-//! A timer that is set at most once.
+//! A timer that can be asked for many times, and fires once.
 
 use std::time::Duration;
 

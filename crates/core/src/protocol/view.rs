@@ -14,8 +14,8 @@ pub trait View {
     /// [`NeighborDown`](crate::PeerChange::NeighborDown).
     fn neighbors(&self) -> &[PeerId];
 
-    /// The peers that it gossips with, which need not know it. Where they differ from the
-    /// neighbours, those are a [`symmetric`] view on top of them.
+    /// The peers to gossip with, which need not know this node. If they differ from the neighbours,
+    /// then the neighbours are a few of them with which links are kept both ways.
     fn peers(&self) -> &[PeerId] {
         self.neighbors()
     }
@@ -43,7 +43,7 @@ pub fn sample(peers: &[PeerId], count: usize, except: PeerId, rng: &mut Rng) -> 
     drawn.copied().filter(|&peer| peer != except).take(count).collect()
 }
 
-/// One of `items`, at random. Counting them first takes one draw, where a single pass takes many.
+/// One of `items`, at random. They are counted first, so that one random draw is enough.
 pub(crate) fn pick<T>(mut items: impl Iterator<Item = T> + Clone, rng: &mut Rng) -> Option<T> {
     let count = items.clone().count();
     items.nth(below(count, rng))

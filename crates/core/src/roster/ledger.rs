@@ -18,11 +18,11 @@ const RECORDS_PER_FRAME: usize = 64;
 #[derive(Default)]
 pub struct Ledger {
     members: Members,
-    /// Whether others' suspicions and verdicts count here.
+    /// Whether this node accepts it when another declares a member suspect or failed.
     trusts_others: bool,
     /// The processes whose records changed, for the roster to act on.
     changed: Vec<PeerId>,
-    /// Those that a peer's table has as failed, and this one not yet.
+    /// The members that a peer's table lists as failed, and this node's table as live.
     stale_failures: Vec<PeerId>,
 }
 
@@ -44,7 +44,7 @@ impl Ledger {
         &self.members
     }
 
-    /// Gives a member a graver status, and tells the cluster.
+    /// Declares a member suspect or failed, and tells the cluster.
     pub fn declare(&mut self, id: PeerId, status: Status, cx: &mut Context) {
         if let Some(record) = self.members.get(id) {
             self.merge(cx.me, vec![record.with_status(status)], true, cx);
@@ -58,7 +58,7 @@ impl Ledger {
         }
     }
 
-    /// Takes what is news among `records`, and passes it on.
+    /// Accepts those of `records` that are newer than this node's, and floods them on.
     pub fn merge(&mut self, from: PeerId, records: Vec<Record>, fresh: bool, cx: &mut Context) {
         let news = records.into_iter().filter_map(|record| self.accept(record, fresh, cx));
         let records: Vec<Record> = news.collect();
@@ -67,7 +67,7 @@ impl Ledger {
         }
     }
 
-    /// Raises this node's version past `version`, and tells the cluster.
+    /// Writes this node's own record, with a version above `version`, and tells the cluster.
     pub(super) fn announce(&mut self, status: Status, version: u64, cx: &mut Context) {
         let own = self.members.get(cx.me);
         if own.is_some_and(|own| own.status() == Status::Left) {
@@ -115,10 +115,10 @@ impl Ledger {
         }
     }
 
-    /// Returns the record as it was taken, if it was news.
+    /// Writes a peer's record if it is news, and returns what was written.
     fn accept(&mut self, mut record: Record, fresh: bool, cx: &mut Context) -> Option<Record> {
         if let Some(known) = self.members.get(record.id) {
-            // The other side of a healed split holds everyone here failed. They get to answer.
+            // After a partition, each side lists the other as failed. So let the member refute it.
             if !fresh && record.status() == Status::Failed && known.is_live() {
                 self.stale_failures.push(record.id);
                 record = record.with_status(Status::Suspect);
@@ -144,7 +144,7 @@ impl Ledger {
 
     fn admits(&mut self, newcomer: &Record) -> bool {
         if !newcomer.is_live() {
-            // Close to its end, it may be one that this node has just forgotten.
+            // A record that is about to expire may be one that this node has just forgotten.
             let is_recent = Duration::from_micros(newcomer.age_us) < REMEMBERED * 9 / 10;
             return is_recent && self.members.len() < MAX_MEMBERS;
         }

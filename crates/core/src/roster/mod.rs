@@ -1,7 +1,7 @@
 //! The roster: every member, with its name, address, tags and status.
 //!
-//! Records are keyed by process, not by name, so nothing that is said of an old process can
-//! outrank its successor. Versions and refutation follow Das, Gupta and Motivala's SWIM.
+//! Records are keyed by process, not by name, so news of an old process never overrides that of a
+//! restarted one. Versions and refutation follow Das, Gupta and Motivala's SWIM.
 
 pub mod detector;
 
@@ -20,14 +20,14 @@ use crate::{Context, Event, Members, PeerChange, PeerId, Protocol, Time, Timer};
 
 /// How often a node compares its table with a neighbour's.
 const REPAIR_PERIOD: Duration = Duration::from_secs(5);
-/// How many namesakes a node remembers having told to stop.
+/// How many other processes of its own name a node remembers having told to stop.
 const MAX_TOLD_TO_STOP: usize = 16;
 
 pub(crate) struct Roster {
     ledger: Ledger,
     detector: Box<dyn Detector>,
     started: Time,
-    /// A verdict stands: were a quicker claim to reverse it, both processes would stop.
+    /// A later claim from one of these must not reverse the verdict, or both processes would stop.
     told_to_stop: Vec<PeerId>,
 }
 
@@ -50,7 +50,7 @@ impl Roster {
         self.ledger.announce(Status::Left, 0, cx);
     }
 
-    /// If the namesake is a dead predecessor, the dial fails and the detector takes over.
+    /// Claims the name from a process that has it too. If that is dead, the detector finds out.
     fn claim(&self, namesake: PeerId, is_verdict: bool, cx: &mut Context) {
         let (uptime_us, name) = (cx.age_us(self.started), cx.profile.name.clone());
         cx.send(namesake, Message::Claim(Claim { uptime_us, is_verdict, name }));

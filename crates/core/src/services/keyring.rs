@@ -6,7 +6,7 @@ use crate::wire::Message;
 use crate::wire::services::Ring;
 use crate::{Channel, Context, Event, PeerChange, PeerId, Protocol, Service};
 
-/// One node's ring. It emits [`Event::Changed`] when that is replaced.
+/// One node's copy of the keyring. It emits [`Event::Changed`] when the keys are replaced.
 pub struct Keyring {
     ring: Ring,
 }

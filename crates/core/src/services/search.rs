@@ -1,7 +1,7 @@
 //! Looks for a node with a given tag, by random walks with a time to live. It needs no roster.
 //!
-//! A few walkers leave at once, as Lv, Cao, Cohen, Li and Shenker advise. While none has
-//! reported, new ones follow that live twice as long, so a common tag costs little.
+//! A few walks start at once, as Lv, Cao, Cohen, Li and Shenker advise. Until one finds the tag,
+//! new ones start with twice the time to live, so a common tag costs little.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -84,7 +84,7 @@ impl Walk {
         profile.tags.get(&self.key) == Some(&self.value)
     }
 
-    /// A walker turns back only at a dead end.
+    /// Answers the seeker, or passes the walk to a random neighbour, back only at a dead end.
     fn step(mut self: Box<Self>, from: PeerId, cx: &mut Context) {
         if self.ends_at(cx.profile) {
             let found = Found { search: self.search, profile: cx.profile.clone() };

@@ -11,8 +11,8 @@ use crate::{Channel, Context, Event, MAX_MEMBERS, PeerId, Protocol, Service};
 /// How many questions a node can route answers for.
 const MAX_QUESTIONS: usize = 256;
 
-/// One node's part in surveys. It emits [`Event::Changed`] when a question wants its driver's
-/// answer, and when an answer to its own question has come.
+/// One node's part in surveys. It emits [`Event::Changed`] when the driver must answer a question,
+/// and when an answer to this node's own question has come.
 #[derive(Default)]
 pub struct Survey {
     /// Recent questions, and whom each came from.

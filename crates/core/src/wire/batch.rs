@@ -1,4 +1,4 @@
-//! The unit of work: consecutive messages of one publisher, encoded once and never copied apart.
+//! Batches: consecutive messages of one publisher, which are encoded once and travel together.
 //!
 //! A batch's block is a run of records. Each starts with a varint: twice the payload's length,
 //! plus one if a topic follows (a varint length, then its bytes). A record without a topic has
@@ -25,7 +25,7 @@ pub struct Batch {
     /// Its name.
     #[prost(string, tag = "2")]
     pub name: String,
-    /// The cost of all the origin's earlier batches on this channel.
+    /// The total [cost](Self::cost) of the origin's earlier batches on this channel.
     #[prost(uint64, tag = "3")]
     pub offset: u64,
     /// The number of the first message. A stream starts at 0.
@@ -71,7 +71,7 @@ pub struct Lost {
     /// The number after the last.
     #[prost(uint64, tag = "4")]
     pub end: u64,
-    /// The age of the youngest. A node that started later has missed nothing.
+    /// The age of the newest of them. A node that started after that has missed nothing.
     #[prost(uint64, tag = "5")]
     pub age_us: u64,
 }
@@ -128,7 +128,7 @@ impl Batch {
             .map(|record| (&self.block[record.topic], &self.block[record.payload]))
     }
 
-    /// The record after `last`, or the first after the default. A malformed one ends the batch.
+    /// The record after `last`, or the first if `last` is the default. `None` if it is malformed.
     #[inline]
     pub fn record_after(&self, last: &Record) -> Option<Record> {
         let mut at = last.payload.end;

@@ -2,7 +2,7 @@
 
 use crate::PeerId;
 
-/// What the sender has. It asks for the rest.
+/// Lists the messages that the sender has, and so asks for the rest.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Digest {
     /// An entry for each origin.
@@ -19,7 +19,7 @@ pub struct Digest {
     pub since: u64,
 }
 
-/// What a site has of one origin.
+/// What a node has of one origin's messages.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Have {
     /// The origin.
@@ -28,7 +28,7 @@ pub struct Have {
     /// It needs no message before this one.
     #[prost(uint64, tag = "2")]
     pub watermark: u64,
-    /// Later runs of messages: the number of the first and that after the last, in turn.
+    /// Later runs of messages, in pairs: the number of the first, and the number after the last.
     #[prost(uint64, repeated, tag = "3")]
     pub runs: Vec<u64>,
 }
@@ -44,7 +44,7 @@ pub struct Ids {
     pub seqs: Vec<u64>,
 }
 
-/// Tells a monger whether its rumor was news.
+/// Tells the node that sent a rumor whether it was news.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Feedback {
     /// The batch's origin.

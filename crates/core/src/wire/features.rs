@@ -10,7 +10,7 @@ pub struct Features(u32);
 impl Features {
     /// Those of the first release.
     pub const NONE: Self = Self(0);
-    /// It takes over what a leaving peer holds, and says whether it stays itself.
+    /// The node takes over what a leaving peer holds, and says whether it stays itself.
     pub const HANDOVER: Self = Self(1);
     /// Its confirmations name the nodes that they count.
     pub const NAMED_CONFIRMATIONS: Self = Self(1 << 1);

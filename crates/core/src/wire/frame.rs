@@ -50,7 +50,7 @@ pub enum Message {
     Floor(Box<plumtree::Floor>),
     #[prost(message, tag = "20")]
     Confirm(Box<plumtree::Confirm>),
-    /// The end of the latest of some streams that the sender cannot or will not list.
+    /// Says that the sender leaves some old streams unlisted, and where the latest of them ended.
     #[prost(message, tag = "21")]
     Forgotten(Box<plumtree::Floor>),
 
@@ -128,7 +128,7 @@ pub enum Message {
     /// Asks for a symmetric link, urgently or not.
     #[prost(bool, tag = "76")]
     Link(bool),
-    /// Asks for one in place of a link that the receiver has taken over.
+    /// Asks for a symmetric link, in place of one that a third node has given to the receiver.
     #[prost(message, tag = "77")]
     Relink(()),
     #[prost(message, tag = "78")]
@@ -142,7 +142,7 @@ pub enum Message {
     Offer(Box<epidemic::Ids>),
     #[prost(message, tag = "82")]
     Want(Box<epidemic::Ids>),
-    /// Asks for a digest, and whether it must be a whole one.
+    /// Asks for a digest. If true, it must be a whole digest and not a delta.
     #[prost(bool, tag = "83")]
     Invite(bool),
     #[prost(message, tag = "84")]
@@ -164,10 +164,10 @@ pub enum Message {
     Receipt(group::Receipt),
     #[prost(message, tag = "98")]
     Holdings(Box<group::Holdings>),
-    /// The sender has declared the receiver crashed, by its verdict of this number.
+    /// The sender has declared the receiver crashed, and excluded it. It numbers these verdicts.
     #[prost(uint32, tag = "99")]
     ShutOut(u32),
-    /// The sender has taken that verdict, and is a new incarnation.
+    /// The sender has learned of the verdict with this number, and asks to rejoin.
     #[prost(uint32, tag = "100")]
     Rejoin(u32),
 
@@ -187,7 +187,7 @@ impl Message {
         }
     }
 
-    /// Whether it queues with the payloads, which all other messages overtake.
+    /// Whether it goes in a link's queue of batches, which all other messages overtake.
     pub fn is_bulk(&self) -> bool {
         // A floor marks a place among the batches, so it must stay behind them.
         self.batch().is_some()

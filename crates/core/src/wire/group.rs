@@ -19,7 +19,7 @@ pub struct Packet {
     /// The batches that the sender had to drop in this place.
     #[prost(message, repeated, tag = "4")]
     pub lost: Vec<Lost>,
-    /// Acknowledgements that ride along.
+    /// Acknowledgements that travel with the batch.
     #[prost(message, repeated, tag = "5")]
     pub holdings: Vec<Holding>,
     /// The batch. The highest tag, so that its block ends the frame.
@@ -33,7 +33,7 @@ pub struct Receipt {
     /// The number of the item that the link's receiver expects.
     #[prost(uint64, tag = "1")]
     pub next: u64,
-    /// The epoch of a packet that came too early, which shows that `next` was lost.
+    /// If a packet came too early, which shows that item `next` was lost: that packet's epoch.
     #[prost(uint32, optional, tag = "2")]
     pub missed_in: Option<u32>,
     /// Whether its subscribers are behind, so that the sender should pause.
@@ -53,7 +53,7 @@ pub struct Holdings {
 }
 
 /// Acknowledges all of an origin's messages up to a number. Links keep their order, so one number
-/// does for the papers' set of ids.
+/// can replace the textbook's set of ids.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Holding {
     /// The process that has them.

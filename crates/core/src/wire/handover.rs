@@ -19,7 +19,7 @@ pub struct Reply {
     /// The question's number.
     #[prost(uint32, tag = "1")]
     pub round: u32,
-    /// Whether the sender takes charge of all that it has at this moment.
+    /// Whether the sender will keep, or hand over in turn, all that it has at this moment.
     #[prost(bool, tag = "2")]
     pub accepted: bool,
 }

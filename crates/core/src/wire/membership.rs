@@ -40,13 +40,13 @@ pub struct Disconnect {
 /// Offers some peers to the node at the end of a random walk.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Shuffle {
-    /// Who offers them, itself included, and gets the reply.
+    /// The node that offers the peers and gets the reply. It offers itself too.
     #[prost(fixed64, tag = "1")]
     pub origin: PeerId,
     /// Steps left.
     #[prost(uint32, tag = "2")]
     pub ttl: u32,
-    /// From both its views.
+    /// Peers from its active and passive views.
     #[prost(fixed64, repeated, tag = "3")]
     pub peers: Vec<PeerId>,
 }
@@ -62,13 +62,13 @@ pub struct ShuffleReply {
 /// Walks the overlay to find out whether a few nodes are cut off from the rest.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct IslandToken {
-    /// The way back, from the origin to the holder's predecessor.
+    /// The token's path, from its origin to the node before the one that now has it.
     #[prost(fixed64, repeated, tag = "1")]
     pub path: Vec<PeerId>,
     /// The nodes that it was sent to.
     #[prost(fixed64, repeated, tag = "2")]
     pub visited: Vec<PeerId>,
-    /// Those and their neighbours.
+    /// The visited nodes and their neighbours.
     #[prost(fixed64, repeated, tag = "3")]
     pub seen: Vec<PeerId>,
 }
@@ -123,10 +123,10 @@ pub struct Forward {
     pub ttl: u32,
 }
 
-/// Tells a holder to take the sender out of its view.
+/// Tells a node that has the sender in its view to take it out.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Unsubscribe {
-    /// Whom to hold in its place.
+    /// The peer to put in the sender's place.
     #[prost(fixed64, optional, tag = "1")]
     pub instead: Option<PeerId>,
 }

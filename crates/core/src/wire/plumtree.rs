@@ -1,4 +1,4 @@
-//! What Plumtree says, beside `Data` and the bare `Prune`.
+//! Plumtree's messages, apart from `Data` and `Prune`. A *stream* is one publisher's batches.
 
 use crate::PeerId;
 
@@ -8,13 +8,13 @@ pub struct Open {
     /// For how long the sender has been delivering. It has no use for older messages.
     #[prost(uint64, tag = "1")]
     pub uptime_us: u64,
-    /// Every stream that it has not retired.
+    /// The sender's watermark in each stream, apart from those that it has retired as idle.
     #[prost(message, repeated, tag = "2")]
     pub marks: Vec<Watermark>,
-    /// A checksum of the retired ones.
+    /// A checksum of its watermarks in the retired streams.
     #[prost(fixed64, tag = "3")]
     pub retired: u64,
-    /// The latest stream that it has forgotten altogether.
+    /// The end of the latest stream that it has had to drop from the retired ones.
     #[prost(message, optional, tag = "4")]
     pub forgotten: Option<Floor>,
     /// Whether it still waits for the receiver's vector.
@@ -45,13 +45,13 @@ pub struct Watermark {
     /// The stream.
     #[prost(fixed64, tag = "1")]
     pub origin: PeerId,
-    /// It needs nothing before this.
+    /// The sender's watermark: it needs nothing before this offset.
     #[prost(uint64, tag = "2")]
     pub offset: u64,
-    /// The origin may run up to here. Told to a parent, this speaks for the whole subtree.
+    /// The origin may publish up to here. In a message to a parent, it covers the whole subtree.
     #[prost(uint64, tag = "3")]
     pub limit: u64,
-    /// The node that sets the limit, where it is close and that node is not the sender.
+    /// The node that sets the limit, if the limit is nearly reached and that is not the sender.
     #[prost(fixed64, optional, tag = "4")]
     pub slowest: Option<PeerId>,
     /// How many links the newest batch had crossed.
@@ -93,7 +93,7 @@ pub struct Floor {
     pub first_age_us: Option<u64>,
 }
 
-/// Counts the nodes that got a flagged message through the sender, itself included.
+/// Counts the nodes that got a message through the sender, itself included, for a confirmation.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Confirm {
     /// The message's stream.
@@ -105,7 +105,7 @@ pub struct Confirm {
     /// How many so far.
     #[prost(uint64, tag = "3")]
     pub count: u64,
-    /// Those that the sender has not named before, without itself.
+    /// Which of those nodes the sender has not named before. It does not name itself.
     #[prost(fixed64, repeated, tag = "4")]
     pub holders: Vec<PeerId>,
 }

@@ -29,12 +29,12 @@ pub struct Profile {
     /// Its tags.
     #[prost(btree_map = "string, string", tag = "4")]
     pub tags: BTreeMap<String, String>,
-    /// By its own clock. It only decides which of two processes of one name is listed.
+    /// When it started, by its own clock. Of two processes of one name, the later is listed.
     #[prost(uint64, tag = "5")]
     pub started_unix_ms: u64,
 }
 
-/// A process's entry in the roster. The higher version wins, and then the graver status.
+/// A process's entry in the roster. The higher version wins, and then the worse status.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Record {
     /// The process.
@@ -44,7 +44,7 @@ pub struct Record {
     /// It also carries the process's [features](Self::features).
     #[prost(uint64, tag = "2")]
     pub version: u64,
-    /// Its standing.
+    /// Whether it is alive.
     #[prost(enumeration = "Status", tag = "3")]
     pub status: i32,
     /// Its name, address and tags.
@@ -55,7 +55,7 @@ pub struct Record {
     pub age_us: u64,
 }
 
-/// A member's standing, from best to gravest.
+/// A member's status, from best to worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, prost::Enumeration)]
 pub enum Status {
     /// No one has reason to doubt it.
@@ -87,15 +87,15 @@ pub struct Digest {
     pub buckets: Vec<u32>,
 }
 
-/// Passes between two live processes of one name. The one with the lower id compares their
-/// uptimes, so that they cannot disagree about which is the younger. A claim's time on the wire is
-/// not known, so of two that started within that time either may be taken for it.
+/// Settles which of two live processes keeps their name. The one with the lower id compares their
+/// uptimes, so that they cannot disagree. A claim's time on the wire is not known, so if they
+/// started within that time of each other, either may lose.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Claim {
     /// The sender's uptime.
     #[prost(uint64, tag = "1")]
     pub uptime_us: u64,
-    /// Whether the sender has found itself the older.
+    /// Whether the sender has decided that it is the older, so that the receiver must stop.
     #[prost(bool, tag = "2")]
     pub is_verdict: bool,
     /// The name.
@@ -106,7 +106,7 @@ pub struct Claim {
 /// Asks a member for its record.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Probe {
-    /// What the asker holds, so that the member can refute it.
+    /// The asker's record of the member, so that the member can refute it.
     #[prost(message, required, tag = "1")]
     pub record: Record,
 }
@@ -122,7 +122,7 @@ pub struct Witness {
     pub refused: bool,
 }
 
-/// The counters of the members that the sender holds alive.
+/// The counters of the members that the sender lists as alive.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Heartbeats {
     /// The members.
@@ -161,7 +161,7 @@ impl Record {
         Features::from_bits(self.version >> FEATURES_SHIFT)
     }
 
-    /// The version from which a process with these features counts.
+    /// The first version of a process with these features.
     pub(crate) fn first_version(features: Features) -> u64 {
         features.bits() << FEATURES_SHIFT
     }

@@ -17,7 +17,7 @@ pub const KEY_BYTES: usize = 32;
 #[derive(Clone, PartialEq, prost::Message)]
 #[prost(skip_debug)]
 pub struct Ring {
-    /// 0 is a node's own configuration, which never spreads.
+    /// Version 0 comes from a node's own configuration, and is never sent to peers.
     #[prost(uint64, tag = "1")]
     pub version: u64,
     /// Who made this version. It breaks ties.
@@ -62,7 +62,7 @@ pub struct Answer {
     pub restart_key: String,
 }
 
-/// One walker.
+/// One random walk of a search.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Walk {
     /// The node that is looking.
@@ -94,7 +94,7 @@ pub struct Found {
 }
 
 impl Ring {
-    /// Whether a node can run on it.
+    /// Whether the number of keys and their lengths are valid.
     pub fn is_valid(&self) -> bool {
         (1..=MAX_KEYS).contains(&self.keys.len())
             && self.keys.iter().all(|it| it.len() == KEY_BYTES)

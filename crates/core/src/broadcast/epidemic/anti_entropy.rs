@@ -21,7 +21,7 @@ use crate::{Context, PeerId};
 
 /// The cycles that a batch needs to reach a few thousand sites by push-pull.
 pub(super) const LIFETIME: u32 = 8;
-/// A loss is believed after this many partners' notices, since the next may still have it.
+/// A node gives up on a message after this many notices of its loss. Another peer may have it.
 const NOTICES: u8 = 3;
 /// The most partners whose last digests are kept for deltas. The others start over.
 const MAX_PARTNERS: usize = 64;
@@ -86,24 +86,24 @@ enum Form {
     Exact,
 }
 
-/// The exchange itself, which also stands behind rumors.
+/// The exchange of digests. The rumor protocol uses it too, as its backup.
 #[derive(Clone, Default)]
 pub(super) struct Exchange {
     direction: Direction,
     form: Form,
-    /// Younger batches are left to the protocol in front.
+    /// As a backup, it leaves batches that are younger than this to the rumors.
     min_age: Duration,
     partners: BTreeMap<PeerId, Partner>,
-    /// For each origin, the watermark that this site cannot get past, and how many notices said that it is for good.
+    /// For each origin, the first missing message, and how many notices have said that it is lost.
     doubts: BTreeMap<PeerId, (u64, u8)>,
 }
 
-/// What deltas build on.
+/// The earlier digests to and from one partner, which later deltas refer to.
 #[derive(Clone, Default)]
 struct Partner {
     /// The version of this site's last digest to it.
     told: u64,
-    /// The version of its last digest to this site, and the sum of them so far.
+    /// The version of the partner's last digest, and all that its digests have listed so far.
     heard: u64,
     known: Known,
 }
@@ -152,7 +152,7 @@ impl Exchange {
     }
 
     fn send_digest(&mut self, to: PeerId, reply: bool, site: &Site, cx: &mut Context) {
-        // While its subscribers are behind, a site leaves its messages in its partners' archives.
+        // While its subscribers are behind, a node asks for nothing. Partners keep the messages.
         if is_behind(cx) {
             return;
         }
@@ -203,7 +203,7 @@ impl Exchange {
         if *notices >= NOTICES || dropped.born < cx.since {
             self.doubts.remove(&dropped.origin);
             site.seen.give_up(&dropped, cx);
-            // This site's partners may have no one else to tell them.
+            // Pass the loss on, since this node's partners may hear of it from no one else.
             site.archive.note(dropped);
         }
     }
@@ -216,7 +216,7 @@ impl Exchange {
     }
 }
 
-/// Sends a partner what it lacks, and tells it of what it can no longer have.
+/// Sends a partner the batches that it lacks, and a notice of those that were dropped here.
 fn repair(to: PeerId, known: &Known, min_age: Duration, site: &mut Site, cx: &mut Context) {
     if site.outbox.is_waiting_for(to) {
         return;
@@ -240,7 +240,7 @@ fn vector(site: &Site, since: u64) -> Digest {
     Digest { streams: streams.collect(), ..Digest::default() }
 }
 
-/// The watermarks cover only what has left the archive.
+/// A digest that lists every retained batch. Its watermarks cover only what has left the archive.
 fn ids(site: &Site) -> Digest {
     let mut digest = vector(site, 0);
     for have in &mut digest.streams {

@@ -1,4 +1,4 @@
-//! How a site says what it has, so that a peer can work out what it lacks.
+//! Digests: how a node says what it has, so that a peer can work out what the node lacks.
 
 use std::collections::BTreeMap;
 
@@ -14,7 +14,7 @@ use crate::wire::epidemic::{Digest, Have};
 pub struct Known(BTreeMap<PeerId, Ranges>);
 
 impl Digest {
-    /// All that a site has seen, holes and all, in as few numbers as will say it.
+    /// A digest of exactly the messages in `seen`, in as few numbers as possible.
     pub fn exact(seen: &Seen) -> Self {
         let streams = seen.streams().map(|(origin, stream)| {
             let runs = stream.seqs.iter().filter(|run| run.start > 0);

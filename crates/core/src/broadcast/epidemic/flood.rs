@@ -30,6 +30,6 @@ impl Epidemic for Flood {
 
 fn flood(held: &Held, except: PeerId, site: &mut Site, cx: &mut Context) {
     for &peer in cx.peers().iter().filter(|&&peer| peer != except) {
-        site.send(peer, held, cx);
+        site.outbox.send(peer, held, Message::Data, cx);
     }
 }

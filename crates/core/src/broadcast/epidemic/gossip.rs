@@ -22,7 +22,7 @@ const FANOUT: usize = 4;
 const PULL_ROUNDS: u32 = 10;
 /// The most batches that a node waits for, or offers at once. Further offers are ignored.
 const MAX_WANTED: usize = 1 << 15;
-/// The most peers that it remembers for one of them.
+/// The most peers that a node remembers as sources of one batch.
 const MAX_SOURCES: usize = 8;
 /// How long it waits for a batch, beyond two round trips, before it asks the next peer.
 const RETRY: Duration = Duration::from_millis(250);
@@ -58,7 +58,7 @@ struct Gossip {
     cycle: Option<Cycle>,
     wanted: BTreeMap<Id, Wanted>,
     retry: Wakeup,
-    /// Under pull, the archived batches and the last cycle of each.
+    /// Under pull, the batches on offer, each with the last cycle in which it is offered.
     on_offer: VecDeque<(Id, u64)>,
     cycles: u64,
 }
@@ -77,7 +77,7 @@ impl Gossip {
             Mode::Eager | Mode::Lazy if held.hops >= self.rounds => {}
             Mode::Eager => {
                 for peer in partners(self.fanout, from, cx) {
-                    site.send(peer, &held, cx);
+                    site.outbox.send(peer, &held, Message::Data, cx);
                 }
             }
             Mode::Lazy => {

@@ -1,4 +1,4 @@
-//! What the protocols for overlays share: each is an `Epidemic` that runs on a `Site`.
+//! What the epidemic protocols share. Each is an `Epidemic`, which runs on a node's `Site`.
 
 pub(crate) mod anti_entropy;
 pub(crate) mod flood;
@@ -32,12 +32,11 @@ const CANDIDATES: usize = 8;
 
 /// A protocol that spreads batches from peer to peer, over links that may lose them.
 trait Epidemic: Clone + Send + Sync + 'static {
-    /// Its cycles, if it works in cycles.
     fn cycles(&self) -> Option<Cycles> {
         None
     }
 
-    /// Whether it promises every message to every node.
+    /// Whether it guarantees that every node gets every message.
     fn is_reliable(&self) -> bool {
         false
     }
@@ -58,7 +57,7 @@ trait Epidemic: Clone + Send + Sync + 'static {
     }
 }
 
-/// How a protocol that works in cycles moves.
+/// The timing of a protocol that works in cycles.
 #[derive(Clone, Copy)]
 struct Cycles {
     cycle: Cycle,
@@ -66,7 +65,7 @@ struct Cycles {
     lifetime: u32,
 }
 
-/// One node's part in an epidemic.
+/// The state that every epidemic protocol keeps. *Site* is Demers's word for a node.
 struct Site {
     pub seen: Seen,
     pub archive: Archive,
@@ -78,11 +77,6 @@ impl Site {
     pub fn receive(&mut self, data: Data, cx: &mut Context) -> Option<Held> {
         let held = Held::received(data, cx);
         self.seen.insert(&held, cx).then_some(held).inspect(|held| held.deliver(cx))
-    }
-
-    /// Sends a batch as plain data.
-    pub fn send(&mut self, to: PeerId, held: &Held, cx: &mut Context) {
-        self.outbox.send(to, held, Message::Data, cx);
     }
 }
 
@@ -126,15 +120,15 @@ struct Publisher {
     upkeep: Wakeup,
     /// The number after its last message.
     published: u64,
-    /// What it has published and the cycles so far have not paid for.
+    /// The bytes that it has published, less one allowance for each cycle since.
     spent_bytes: u64,
-    /// What each cycle pays for.
+    /// How much it may publish in a cycle.
     allowance_bytes: u64,
 }
 
 impl<E: Epidemic> Runner<E> {
-    /// No one acknowledges anything, so publishers keep to a rate instead: that at which all of
-    /// them together fill half an archive in a batch's lifetime.
+    /// How much this node may publish in a cycle. Nothing is acknowledged, so publishers keep to
+    /// the rate at which all of them together fill half an archive in a batch's lifetime.
     fn allowance_bytes(&self, cx: &Context) -> u64 {
         let Some(Cycles { cycle, lifetime }) = self.epidemic.cycles() else { return u64::MAX };
         let lately = cx.now - cycle.period * lifetime;

@@ -13,8 +13,8 @@ const WARNING_PERIOD: Duration = Duration::from_secs(60);
 /// The kind of message that a batch travels as.
 type Envelope = fn(Data) -> Message;
 
-/// A queue for each link without room. Together they stay within the node's retention: past
-/// it, the longest loses its newest batch, as any fair-loss link may.
+/// A queue for each link without room. If together they pass the node's retention, the longest
+/// loses its newest batch: these protocols allow a link to lose messages.
 #[derive(Debug, Default)]
 pub struct Outbox {
     queues: BTreeMap<PeerId, Queue>,
@@ -64,7 +64,7 @@ impl Outbox {
         self.bytes -= self.queues.remove(&peer).map_or(0, |queue| queue.bytes);
     }
 
-    /// A peer that batches wait for. One whose link has long had no room holds no one back.
+    /// A peer that publishers should wait for: batches are queued for it, and it is not stuck.
     pub fn slow_peer(&self, now: Time) -> Option<PeerId> {
         self.queues.iter().find(|(_, queue)| now - queue.moved < STUCK_AFTER).map(|(&peer, _)| peer)
     }

@@ -1,8 +1,8 @@
-//! Rumor mongering, after Demers and others: a site passes each hot rumor on once a cycle, and
-//! loses interest when that has stopped being useful.
+//! Rumor mongering, after Demers and others. A new batch is a *hot* rumor, which a node passes to
+//! one peer a cycle, until it finds that peers already have it.
 //!
-//! The epidemic ends by itself, and may leave a residue of sites that never hear. Anti-entropy
-//! can stand behind it, to find those.
+//! The epidemic ends by itself, and may leave a *residue* of nodes that never got the batch.
+//! Anti-entropy can run as a backup, to reach those.
 
 use std::collections::BTreeMap;
 
@@ -18,9 +18,9 @@ use crate::wire::epidemic::Feedback;
 use crate::wire::{Data, Message};
 use crate::{Context, PeerId};
 
-/// Under push with feedback and a counter, this leaves one site in a hundred.
+/// The default `k`. With the other defaults, a rumor then misses one node in a hundred.
 const K: u32 = 3;
-/// The backup runs once in this many cycles, and leaves younger rumors to the mongers.
+/// The backup runs once in this many cycles, and repairs only batches that are at least that old.
 const BACKUP_CYCLES: u32 = 4;
 
 /// Reads `direction`, `feedback`, `stop`, `k`, `backup` and `period`.
@@ -42,7 +42,7 @@ pub(crate) fn factory(params: &mut Params) -> Built<dyn Broadcast> {
 #[derive(Clone, Copy)]
 struct Config {
     is_pull: bool,
-    /// Without feedback a site is blind, and takes every contact for a useless one.
+    /// Without feedback, every contact counts as useless, as if the peer already had the batch.
     has_feedback: bool,
     stop: Stop,
     k: u32,
@@ -69,7 +69,7 @@ enum Backup {
 #[derive(Clone)]
 struct Monger {
     config: Config,
-    /// The batches themselves are in the archive.
+    /// The rumors that this node still spreads. Their batches are in the archive.
     hot: BTreeMap<Id, Rumor>,
     exchange: Option<Box<Exchange>>,
     cycles: u32,
@@ -87,7 +87,7 @@ impl Monger {
     fn make_hot(&mut self, held: Held, site: &mut Site, cx: &Context) {
         self.hot.insert(held.id(), Rumor { learned_in_cycle: self.cycles, ..Rumor::default() });
         site.archive.insert(held, cx);
-        // A rumor that has left the archive is cold. Sweeping only now and then keeps this cheap.
+        // Forget the rumors that have left the archive. Doing so only now and then keeps it cheap.
         if self.hot.len() > 2 * site.archive.batches() {
             self.hot.retain(|&id, _| site.archive.get(id).is_some());
         }
@@ -113,14 +113,14 @@ impl Monger {
             self.make_hot(held, site, cx);
         }
         if self.config.has_feedback {
-            // The contacts of one cycle count as simultaneous, so each of them brought news.
+            // A cycle's contacts count as simultaneous, so each that brings a new rumor is useful.
             let rumor = self.hot.get(&(origin, seq)).filter(|_| origin != cx.me);
             let needed = rumor.is_some_and(|rumor| rumor.learned_in_cycle == self.cycles);
             cx.send(from, Message::Feedback(Feedback { origin, seq, needed }));
         }
     }
 
-    /// A pushing site has one contact a cycle. A pulled one may have many, which count as one.
+    /// Counts a contact. Under pull, all the contacts of a cycle count as one, at its end.
     fn on_contact(&mut self, id: Id, needed: bool, site: &mut Site, cx: &mut Context) {
         if !self.config.is_pull {
             self.judge(id, needed, site, cx);
@@ -144,7 +144,7 @@ impl Monger {
         }
     }
 
-    /// Whoever missed a rumor is probably not the only one.
+    /// Spreads a batch that the backup brought, since other nodes have probably missed it too.
     fn on_repaired(&mut self, held: Held, from: PeerId, site: &mut Site, cx: &mut Context) {
         match self.config.backup {
             _ if held.is_history(cx) => {}

@@ -2,7 +2,7 @@
 //!
 //! The chain starts at the batch's origin and goes round the sorted names. A member keeps what it
 //! has passed on, and passes it on again if its successor crashes. The last member tells all the
-//! others what has reached it, and that is what they can forget.
+//! others which batches it has, and they then drop their copies.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +15,7 @@ use crate::protocol::params::{Built, Params};
 use crate::wire::group::Holding;
 use crate::{Context, Time};
 
-/// How long a member waits for the last one's word, before it asks.
+/// How long a member waits for the last member's acknowledgement, before it asks.
 const REMINDER: Duration = Duration::from_secs(1);
 
 pub(crate) fn factory(_: &mut Params, names: &Arc<[String]>) -> Built<dyn Broadcast> {
@@ -30,7 +30,7 @@ struct Chain {
 }
 
 impl Chain {
-    /// This node's successor has changed for every origin whose chain has this member next.
+    /// A member has crashed or is back. Sends kept batches again, in the chains where it is next.
     fn reroute(&mut self, index: MemberIndex, group: &mut Group, cx: &mut Context) {
         let is_next = |name: &str, group: &Group| {
             onward(name, group).find(|&it| it == index || group.is_correct(it)) == Some(index)
@@ -103,7 +103,7 @@ impl Algorithm for Chain {
         }
     }
 
-    /// The origin cannot see where its chain is slow, so it names the end.
+    /// The origin cannot see where its chain is slow, so it says that it waits for the last member.
     fn awaited(&self, group: &Group, cx: &Context) -> Option<MemberIndex> {
         let oldest = self.kept.after(cx.me, 0).next().filter(|it| group.is_window_full(it, cx))?;
         last(oldest, group).filter(|_| !cx.settings.skip_slow)
@@ -114,8 +114,8 @@ impl Algorithm for Chain {
     }
 }
 
-/// Sends to the next correct member, and says whether there is one. The crashed members on the
-/// way get a copy too, which waits for their next incarnation.
+/// Sends to the next correct member, and says whether there is one. The crashed members on the way
+/// get a copy too, which is queued until they are back.
 fn pass_on(origin: &str, item: &Item, group: &mut Group, cx: &mut Context) -> bool {
     onward(origin, group).any(|index| {
         group.send(index, item.clone(), cx);

@@ -16,7 +16,7 @@ use crate::protocol::params::{Built, Params};
 use crate::wire::group::Holding;
 use crate::{Context, PeerId, Time};
 
-/// The most acknowledgements that ride on one batch.
+/// The most acknowledgements of other members that are attached to one batch.
 const MAX_PIGGYBACK: usize = 4096;
 
 /// Reads `stability` and `period`.
@@ -35,16 +35,16 @@ pub(crate) fn factory(params: &mut Params, names: &Arc<[String]>) -> Built<dyn B
 /// Each way builds on the one before.
 #[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
 enum Stability {
-    /// Nothing is ever stable. A crash has all that is retained relayed to everyone.
+    /// Nothing is ever stable. When an origin crashes, all its retained batches are relayed.
     None,
     /// Every member acknowledges each batch to every other.
     Acks,
     /// A relay goes only to those who have not acknowledged the batch.
     Targeted,
-    /// Acknowledgements ride on a member's own batches. One that is quiet sends them once a period.
+    /// A member attaches acknowledgements to its own batches, or else sends them once a period.
     #[default]
     Piggyback,
-    /// What it knows of the others' acknowledgements rides along too.
+    /// A member also attaches the acknowledgements that it has heard from others.
     PiggybackAll,
 }
 
@@ -56,7 +56,7 @@ struct LazyReliable {
     kept: Archive,
     /// For each correct origin, how many of its messages each member has acknowledged.
     acks: BTreeMap<PeerId, Vec<u64>>,
-    /// What has come since this node last said what it holds.
+    /// The bytes that have come since this node last sent its acknowledgements.
     unreported_bytes: u64,
     next_report: Time,
 }
@@ -138,11 +138,11 @@ impl Algorithm for LazyReliable {
         held.deliver(cx);
         let origin = held.batch.origin;
         if group.index_of(origin).is_none() {
-            // The notice of the crash came first, and will not come again.
+            // The origin has already crashed, so `on_crash` will not relay this batch.
             return self.relay(&held, group, cx);
         }
         if group.process(from) == Some(origin) {
-            // The link has skipped nothing, so anything earlier went to this node's predecessor.
+            // The link skips nothing, so earlier messages went to an earlier process of this name.
             group.seen().add(origin, 0..held.batch.seq, cx);
         }
         match self.stability {

@@ -134,7 +134,7 @@ impl Group {
         }
     }
 
-    /// What this node holds of an origin.
+    /// This node's acknowledgement of an origin's messages.
     pub fn holding(&self, origin: PeerId, cx: &Context) -> Holding {
         Holding { holder: cx.me, origin, end: self.seen.frontier(origin) }
     }

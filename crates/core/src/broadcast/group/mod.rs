@@ -34,7 +34,7 @@ const GRACE_TICKS: u64 = 300;
 
 /// A broadcast among the members of a group, over perfect links.
 trait Algorithm: Clone + Send + Sync + 'static {
-    /// Whether it believes the failure detector, and so must shut out whom that declares crashed.
+    /// Whether it relies on the failure detector, and so excludes the members reported as crashed.
     fn is_fail_stop(&self) -> bool {
         false
     }

@@ -1,7 +1,7 @@
 //! A perfect link to one member: what is sent arrives once and in order, across reconnections.
 //!
-//! Items are numbered and kept until acknowledged. None is sent twice on a guess: a probe queues
-//! behind them, and its answer says exactly where to go on.
+//! Items are numbered and kept until acknowledged. A timeout never sends them again. It sends a
+//! *probe*, which queues behind them, and the answer says from which item to go on.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -22,9 +22,9 @@ const LAST_PROBE: Duration = Duration::from_secs(5);
 /// What a link carries.
 #[derive(Clone)]
 pub enum Item {
-    /// A batch, and the acknowledgements that ride on it.
+    /// A batch, and the acknowledgements that travel with it.
     Batch(Held, Vec<Holding>),
-    /// The notice that stands in for batches that had to go.
+    /// A notice that replaces batches which were dropped from the queue.
     Dropped(Vec<Dropped>),
 }
 
@@ -37,7 +37,7 @@ pub struct PerfectLink {
     next: u64,
     epoch: u32,
     bytes: u64,
-    /// When the peer last answered, or began to owe an answer.
+    /// When the peer last answered, or when an item entered the empty queue.
     heard: Time,
     probe_due: Time,
     /// Whether the connection was lost, so that only probes go until one is answered.
@@ -115,7 +115,7 @@ impl PerfectLink {
 
     pub fn on_receipt(&mut self, from: PeerId, receipt: &Receipt, cx: &mut Context) {
         while self.first < receipt.next && self.pop().is_some() {}
-        // Every packet behind a lost one reports it. Going back once is enough.
+        // The receipt of every later packet reports the same loss. A new epoch ignores the rest.
         if receipt.missed_in == Some(self.epoch) {
             self.next = self.first;
             self.epoch = self.epoch.wrapping_add(1);
@@ -130,7 +130,7 @@ impl PerfectLink {
         self.is_down = true;
     }
 
-    /// There is word of the peer, so it is worth a probe at once.
+    /// The peer seems to be alive, so the next tick probes it.
     pub fn probe_soon(&mut self, now: Time) {
         (self.heard, self.probe_due) = (now, now);
     }
@@ -142,7 +142,7 @@ impl PerfectLink {
         (self.heard, self.probe_due) = (now, now + FIRST_PROBE);
     }
 
-    /// Whether the peer has owed an answer for so long that it holds no one back.
+    /// Whether an answer is so overdue that publishers no longer wait for the peer.
     pub fn is_unresponsive(&self, now: Time) -> bool {
         !self.queue.is_empty() && now - self.heard >= STUCK_AFTER
     }
@@ -177,7 +177,7 @@ impl PerfectLink {
         Some(item)
     }
 
-    /// Folds the oldest batch, and any notice before it, into one notice with the batch's number.
+    /// Replaces the oldest batch, and any notice before it, by one notice with the batch's number.
     fn drop_oldest(&mut self) {
         let next = self.next;
         let mut runs = Vec::new();

@@ -1,8 +1,8 @@
 //! Uniform reliable broadcast: whatever any member delivers, even one that then crashes, all
 //! correct members deliver.
 //!
-//! Every member relays each batch once, which also says that it has it. A batch is delivered when
-//! a quorum has it.
+//! Every member relays each batch once, and that copy is also its acknowledgement. A batch is
+//! delivered when a quorum has it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,7 +14,7 @@ use crate::broadcast::held::{Dropped, Held, Id};
 use crate::protocol::params::{Built, Params, SettingsError};
 use crate::{Context, Event, Gap};
 
-/// All-ack: it outlives any number of crashes, as long as the detector is right about them.
+/// All-ack: it tolerates any number of crashes, as long as the detector is right about them.
 pub(crate) fn all_ack(_: &mut Params, names: &Arc<[String]>) -> Built<dyn Broadcast> {
     Ok(super::factory(Uniform::new(Quorum::AllCorrect), names))
 }
@@ -70,7 +70,7 @@ impl Uniform {
         later.take_while(|&id| id < (run.origin, run.seqs.end)).collect()
     }
 
-    /// A batch that outlasts the node's retention without a quorum is a gap.
+    /// Gives a gap notice for the batches that left the retention before a quorum had them.
     fn report_dropped(&mut self, cx: &mut Context) {
         for run in self.pending.take_dropped(|_| true) {
             for id in self.pending_of(&run) {

@@ -1,4 +1,4 @@
-//! The acknowledgement tree: counts and names the nodes that hold a flagged message.
+//! Confirmations: counts and names the nodes that hold a message whose publisher asked for that.
 //!
 //! A node reports only to the peer that first gave it the message, whatever happens to the tree
 //! afterwards. So no node is counted twice, and the origin hears only from its neighbours.
@@ -13,7 +13,7 @@ use crate::{Context, Event, MAX_MEMBERS, PeerId, Time, Timer};
 const MAX_TALLIES: usize = 16_384;
 const MAX_REPORTERS: usize = 256;
 const LIFETIME: Duration = Duration::from_secs(300);
-/// How long reports are gathered, so that a near subtree goes up as one count.
+/// How long reports are gathered, so that those of nearby nodes go on in one frame.
 const GATHER: Duration = Duration::from_millis(2);
 
 #[derive(Default)]

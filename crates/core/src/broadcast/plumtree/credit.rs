@@ -1,4 +1,4 @@
-//! How far the neighbours let one stream run, and how far this node has let it.
+//! The limits on how far one stream's origin may publish: the neighbours' and this node's own.
 
 use std::time::Duration;
 
@@ -29,7 +29,7 @@ pub(super) struct Credit {
     links: PerLink<Exchanged>,
     /// When the watermark last moved.
     moved: Time,
-    /// The lowest limit among lost children.
+    /// The lowest limit among the children whose links were lately lost.
     orphaned: Option<Orphaned>,
 }
 
@@ -51,7 +51,7 @@ impl Credit {
         Self { links: PerLink::new(), moved: Time::LONG_AGO, orphaned: None }
     }
 
-    /// Gives both ends of a link the first credit, counted from `offset`.
+    /// Assumes that both ends of a link allow [`FIRST_CREDIT_BYTES`] beyond `offset`.
     pub fn start_link(&mut self, link: usize, peer: PeerId, offset: u64) {
         let offset = offset.saturating_add(FIRST_CREDIT_BYTES);
         let theirs = Limit { offset, slowest: peer };
@@ -107,8 +107,8 @@ impl Credit {
         self.orphaned.map(|orphaned| orphaned.limit)
     }
 
-    /// A child goes, and the nodes below it need a moment to find another parent. Until then the
-    /// origin may pass their limit by only `share_bytes`, so that the logs can still serve them.
+    /// Keeps a lost child's limit while the nodes below it find another parent. Until then the
+    /// origin may pass that limit by only `share_bytes`, so that the logs can still serve them.
     pub fn keep_limit_of(&mut self, link: usize, child: &Neighbor, share_bytes: u64, now: Time) {
         let theirs = self.of(link);
         let lost = Orphaned {

@@ -1,9 +1,9 @@
 //! Announcements, which are also the acknowledgements that pace the publishers.
 //!
-//! With its watermark a node announces a *limit*, up to which the origin may publish. To its
-//! parent it passes the lowest limit among itself and all its other neighbours, so the origin
-//! learns of the slowest node from its own neighbours alone. Lazy neighbours count too, so that
-//! nodes behind a frozen relay are still waited for.
+//! With its watermark a node announces a *limit*, up to which the origin may publish. The bytes
+//! between the two are the stream's *credit*. To its parent a node passes the lowest limit among
+//! itself and all its other neighbours, so the origin learns of the slowest node from its own
+//! neighbours alone. Lazy neighbours count too, so nodes behind a frozen relay are waited for.
 
 use std::time::Duration;
 
@@ -36,7 +36,7 @@ pub(super) struct Flow {
     published: u64,
 }
 
-/// What a node offers one stream at this moment.
+/// The limits that this node would announce for one stream at this moment.
 pub(super) struct Offer {
     own: Limit,
     /// The lowest among its own limit and those of all neighbours but the parent.
@@ -113,7 +113,7 @@ impl Flow {
         }
     }
 
-    /// Asks the neighbours that seem to hold a stream up, in case an announcement was dropped.
+    /// Asks the neighbours that seem to be behind for their watermarks, in case some were dropped.
     pub fn ask_again(&self, streams: &mut Streams, neighbors: &[Neighbor], cx: &mut Context) {
         let now = cx.now;
         let is_overdue = |stream: &Stream, link: usize, _: &Offer| {
@@ -214,7 +214,7 @@ impl Flow {
         Offer { own, subtree, parent, step: share.div_ceil(4) }
     }
 
-    /// The subscribers' backlog cuts the credit only once it nears half the retention.
+    /// This node's own limit. It shrinks only as the subscribers' backlog nears half the retention.
     fn own_limit(&self, stream: &Stream, share_bytes: u64, cx: &Context) -> Limit {
         let backlog = if cx.settings.skip_slow { 0 } else { cx.backlog_bytes() };
         let free = (self.retention_bytes(cx.settings) / 2).saturating_sub(backlog);
@@ -232,8 +232,8 @@ impl Offer {
         if self.parent == Some(link) { self.subtree } else { self.own }
     }
 
-    /// Whether a neighbour should hear of the stream by the next tick. A limit that is far off may
-    /// be a little out of date, so that not every acknowledgement travels the whole way up the tree.
+    /// Whether a neighbour should hear of the stream by the next tick. A small change to a limit
+    /// that is far ahead can wait, so not every acknowledgement travels the whole way up the tree.
     fn is_pressing(&self, stream: &Stream, link: usize) -> bool {
         let (offset, told) = (stream.log.offset(), stream.credit.told(link));
         let is_close = told < offset.saturating_add(self.step);
@@ -241,7 +241,7 @@ impl Offer {
             || self.on(link).offset.abs_diff(told) >= if is_close { 1 } else { self.step }
     }
 
-    /// The announcement for a link, which from here on counts as told.
+    /// Makes the announcement for a link, and records that the neighbour has been told.
     pub fn tell(&self, stream: &mut Stream, link: usize, me: PeerId) -> Watermark {
         let (limit, log, offset) = (self.on(link), stream.log, stream.log.offset());
         stream.watermarks.on_told(link, offset);

@@ -36,8 +36,8 @@ fn find_heir(stream: &Stream, end: Mark, neighbors: &[Neighbor], inventory: &mut
     if inventory.choose(holders.map(|link| neighbors[link].peer())) {
         return;
     }
-    // Count what would be lost. A neighbour that has it all but is no heir may be leaving too.
-    // One whose link broke may have crashed, so it counts only if there is no other.
+    // Count what would be lost. A neighbour that has everything but is no heir may be leaving too,
+    // so it is ignored. One whose link broke may have crashed, so it is only the last resort.
     let behind = open.map(|link| stream.watermarks.of(link)).filter(|&theirs| theirs < end.offset);
     let taken = behind.max().unwrap_or(stream.watermarks.held_by_lost());
     let lacking = stream.log.seq_at(taken).map_or(0, |first| end.seq.saturating_sub(first));

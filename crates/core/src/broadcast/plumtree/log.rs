@@ -26,7 +26,7 @@ pub(super) struct Log {
 #[derive(Clone)]
 pub(super) struct Past {
     pub origin: PeerId,
-    /// The origin's name. It is empty while the past is.
+    /// The origin's name, which is empty until a batch has been evicted or skipped.
     pub name: String,
     pub end: Mark,
     /// When the stream's first message was published, if that is known.
@@ -114,7 +114,7 @@ impl Log {
     }
 
     /// Sends a peer the batch at `offset`. If that is evicted or older than `since`, the peer gets
-    /// a floor and then the next batch that will do. Returns the offset after what was sent.
+    /// a floor and then the first batch after it. Returns the offset after what was sent.
     pub fn send_next(&self, to: PeerId, offset: u64, since: Time, cx: &mut Context) -> u64 {
         let index = self.position(offset, since);
         let next = self.batches.get(index);
@@ -126,7 +126,7 @@ impl Log {
         held.batch.end().offset
     }
 
-    /// Tells a peer that it will get nothing from before the batch at `index`.
+    /// The floor that tells a peer that it will get nothing from before the batch at `index`.
     pub fn floor_at(&self, index: usize, cx: &Context) -> Box<Floor> {
         let mut past = self.past.clone();
         past.end = self.batches.get(index).map_or(self.watermark, |held| held.batch.start());

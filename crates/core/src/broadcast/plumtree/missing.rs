@@ -5,15 +5,15 @@ use super::neighbors::{Neighbor, link_to};
 use crate::protocol::{Checked, require};
 use crate::{PeerId, Time};
 
-/// The paper's `missing` and its timer, for one stream. The announcers are the neighbours whose
-/// watermarks are ahead, so this need only hold the exceptions.
+/// The paper's `missing` and its timer, for one stream. Any neighbour whose watermark is ahead can
+/// supply what is missing, unless it has sent a floor. So only the floors are kept here.
 ///
 /// Invariant: each floor is that of a present neighbour, so the list is bounded by the view.
 #[derive(Default)]
 pub(super) struct Missing {
     /// Since when a neighbour has had more, with nothing arriving.
     since: Option<Time>,
-    /// The neighbours that have said that they cannot serve this past.
+    /// The neighbours that have sent a floor, each with the part that it cannot supply.
     floors: Vec<(PeerId, Past)>,
 }
 
@@ -31,7 +31,7 @@ impl Missing {
         self.since = Some(now);
     }
 
-    /// A neighbour's floor, if that keeps it from serving `offset`.
+    /// A neighbour's floor, if it lies beyond `offset`.
     pub fn floor_beyond(&self, peer: PeerId, offset: u64) -> Option<&Past> {
         let (_, floor) = self.floors.iter().find(|(other, _)| *other == peer)?;
         (floor.end.offset > offset).then_some(floor)

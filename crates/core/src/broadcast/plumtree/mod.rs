@@ -1,8 +1,9 @@
 //! Plumtree (Leitão, Pereira and Rodrigues, 2007), with repair by version vectors.
 //!
 //! Each sender's batches form a *stream*, which every node takes in order. So one number, the
-//! *watermark*, says how much of a stream a node has. It detects duplicates, it is what a node
-//! announces, and it acknowledges. Watermarks count bytes.
+//! *watermark*, says how many bytes of a stream a node has. It serves to detect duplicates, as the
+//! announcement and as the acknowledgement. A node's watermarks are its *version vector*. A *floor*
+//! says that a neighbour cannot supply a stream before some offset.
 //!
 //! Start with `protocol`, which follows the paper. It calls on `flow` for announcements and
 //! credit, on `repair` to choose whom to graft, and on `streams` for retention. For each stream,

@@ -7,8 +7,8 @@ use smallvec::SmallVec;
 use crate::delivery::pace::{Pace, STUCK_AFTER};
 use crate::{PeerId, Time};
 
-/// One item for each link, in the neighbours' order. Those of a default view lie inline, so that
-/// a node is one block of memory: a large simulation spends most of its time waiting for memory.
+/// One item for each link, in the neighbours' order. With a view of the default size this needs no
+/// allocation, which matters because a large simulation spends most of its time waiting for memory.
 pub(super) type PerLink<T> = SmallVec<[T; 5]>;
 
 /// What concerns one neighbour, whatever the stream.
@@ -27,7 +27,7 @@ pub(super) struct Neighbor {
 #[derive(Clone, Copy)]
 pub(super) struct Opened {
     pub at: Time,
-    /// It has no use for messages that are older than this.
+    /// The neighbour does not want messages that were published before this.
     pub wants_since: Time,
 }
 
@@ -83,7 +83,7 @@ impl Neighbor {
         self.pace.took(bytes, now);
     }
 
-    /// Whether publishers wait for it, and the logs keep what it lacks. A stuck one loses both.
+    /// Whether publishers wait for it, and the logs keep what it lacks: it is open and not stuck.
     pub fn is_awaited(&self, now: Time) -> bool {
         self.opened.is_some() && !self.pace.is_stuck(now)
     }

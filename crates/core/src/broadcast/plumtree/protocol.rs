@@ -26,7 +26,7 @@ use crate::wire::roster::MAX_NAME_BYTES;
 use crate::wire::{Batch, Message};
 use crate::{Context, Event, Loss, PeerChange, PeerId, Protocol, Settings, Time, Timer};
 
-/// The least that a neighbour has taken in, each time that it says that it is busy with a frame.
+/// A neighbour that says that it is receiving a large frame has received at least this much more.
 const PIECE_BYTES: u64 = 64 << 10;
 
 /// Plumtree's parameters.
@@ -44,7 +44,7 @@ pub struct Config {
 
 /// One node's trees and logs.
 ///
-/// Invariant: while a neighbour has more of another node's stream, a tick is due, which repairs it.
+/// Invariant: while a neighbour has more of another node's stream, a tick is due to repair that.
 #[derive(Default)]
 pub struct Plumtree {
     config: Config,
@@ -55,7 +55,7 @@ pub struct Plumtree {
     timers: Timers,
     tallies: Tallies,
     holdings: Holdings,
-    /// The stream that last got a link's room.
+    /// The stream that was last offered room on a link. Streams take turns.
     turn: usize,
     /// Whether part of a large frame has come since the last tick.
     is_receiving: bool,
@@ -108,7 +108,7 @@ impl Plumtree {
             Ordering::Greater => {
                 let has_floor = stream.missing.floor_beyond(from, stream.log.offset()).is_some();
                 if !self.config.repair && !has_floor {
-                    // Without repair, a link has nothing from before its first batch.
+                    // Without repair, a neighbour never sends what came before its first batch.
                     stream.missing.set_floor(from, Past::before(&held));
                 }
                 self.repair(index, None, cx);
@@ -196,8 +196,8 @@ impl Plumtree {
             self.neighbors[link].on_progress(PIECE_BYTES, cx.now);
         }
         for mark in &have.marks {
-            // If the final watermark of a retired stream made it active again, neighbours would
-            // wake each other for ever.
+            // Ignore a retired stream's final watermark. If that made the stream active again,
+            // neighbours would keep waking it in each other for ever.
             if have.ask || self.streams.retired().offset(mark.origin) != Some(mark.offset) {
                 self.on_watermark(link, mark, have.ask, cx);
             }
@@ -213,7 +213,7 @@ impl Plumtree {
             stream.watermarks.set(link, mark.offset);
             stream.watermarks.set_hops(link, mark.hops);
         } else if was_retired && self.config.repair {
-            // It was only assumed that the neighbour had all of the retired stream.
+            // On waking the retired stream, this node wrongly assumed the neighbour had all of it.
             stream.watermarks.set(link, mark.offset);
             stream.tree.rewind(link, mark.offset);
         }
@@ -301,7 +301,7 @@ impl Plumtree {
         if self.config.shared_tree {
             self.prune(index, parent, cx);
         }
-        // Nothing was overdue, so this graft says nothing about the timeout.
+        // Nothing was overdue, so a late batch from the old parent must not lengthen the timeout.
         let stream = self.streams.get(index);
         stream.tree.take_former_parent(self.neighbors[parent].peer());
         stream.missing.stop_waiting();
@@ -360,7 +360,7 @@ impl Plumtree {
 
     /// A neighbour's version vector has come. Catching up is then ordinary pushing.
     fn on_open(&mut self, link: usize, open: &Open, cx: &mut Context) {
-        // It is sent a little more history than it seems to want, and draws the line itself.
+        // Ages are inexact, so it is also sent slightly older messages, and skips them itself.
         let wants_since = cx.born(open.uptime_us) - AGE_MARGIN;
         // A second vector means that the neighbour has started the link afresh.
         let is_reopened = self.neighbors[link].open(Opened { at: cx.now, wants_since });
@@ -406,7 +406,7 @@ impl Plumtree {
         self.timers.tick_soon(cx);
     }
 
-    /// Fills a link's room, with a batch from each stream in turn.
+    /// Pushes on a link until it has no room, a batch from each stream in turn.
     fn fill(&mut self, link: usize, cx: &mut Context) {
         let mut idle_turns = 0;
         while idle_turns < self.streams.len() && cx.has_room(self.neighbors[link].peer()) {
@@ -416,7 +416,7 @@ impl Plumtree {
     }
 
     fn on_tick(&mut self, cx: &mut Context) {
-        // The optimization needs announcements that are prompt enough to overtake their batches.
+        // With `optimize`, announcements are never delayed, since they must overtake their batches.
         let Some(late) = self.timers.on_tick(self.config.optimize.is_none(), cx) else { return };
         let mut is_unsettled = self.flow.review(late, &mut self.streams, &mut self.neighbors, cx);
         for index in 0..self.streams.len() {
@@ -504,7 +504,7 @@ impl Broadcast for Plumtree {
 
 impl Protocol for Plumtree {
     fn on_message(&mut self, from: PeerId, message: Message, cx: &mut Context) {
-        // A count goes to whoever first gave the message, neighbour or not.
+        // A confirmation goes to whoever first sent the message, even if no longer a neighbour.
         if let Message::Confirm(confirm) = message {
             return self.tallies.on_confirm(from, &confirm, cx);
         }

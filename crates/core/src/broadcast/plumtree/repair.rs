@@ -1,4 +1,4 @@
-//! Decides what to do about a stream of which a neighbour has more: wait, graft, or take a gap.
+//! Decides what to do about a stream of which a neighbour has more: wait, graft, or report a gap.
 
 use std::time::Duration;
 
@@ -8,7 +8,7 @@ use super::streams::Stream;
 use super::timers::TICK;
 use crate::{Context, Time};
 
-/// How long a returning node waits for more neighbours, before it accepts the first one's floor.
+/// A floor from a link younger than this is no gap yet: another new neighbour may have more.
 const GAP_GRACE: Duration = Duration::from_millis(500);
 const LEAST_EXTRA_WAIT: Duration = Duration::from_millis(100);
 /// With the base timeout, this stays below the time after which a waiting node counts as stuck.

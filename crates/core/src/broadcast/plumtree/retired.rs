@@ -14,8 +14,8 @@ use crate::wire::Message;
 use crate::wire::plumtree::Floor;
 use crate::{Context, PeerId, Time, mix};
 
-/// Ages leave out their time on the wire, which a link's timeout bounds. So two nodes may differ
-/// by this much on when a message was published.
+/// Two nodes may differ by this much on when a message was published. Its age leaves out its time
+/// on the wire, which is at most a link's timeout.
 pub(super) const AGE_MARGIN: Duration = SILENCE;
 const MAX_RETIRED: usize = 4096;
 /// A new neighbour is told of this many streams although they ended before it started. It may be
@@ -79,7 +79,7 @@ impl Retired {
         born <= self.forgotten_until() + AGE_MARGIN
     }
 
-    /// Takes a neighbour's latest forgotten stream as this node's own.
+    /// Treats all up to a neighbour's latest forgotten stream as forgotten here too.
     pub fn forget_until(&mut self, last: Past) {
         self.forgotten = Some(Box::new(Past { name: String::new(), first_born: None, ..last }));
     }

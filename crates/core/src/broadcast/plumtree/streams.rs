@@ -18,21 +18,22 @@ use crate::wire::Message;
 use crate::wire::plumtree::Floor;
 use crate::{Context, Event, Gap, PeerId, Time};
 
-/// The most senders that a node tracks at once. Past it, the longest idle is retired early.
+/// The most active streams. Past this number, the one that has been idle longest is retired.
 const MAX_STREAMS: usize = 16_384;
-/// Any sender may have one message in flight, whatever its credit. For those, the logs may grow
-/// this far past the retention rather than evict what a neighbour still waits for.
+/// A sender may always have one message in flight, even past its limit. So the logs may grow this
+/// far past the retention, rather than evict what a neighbour still waits for.
 const OVERDRAFT_BYTES: u64 = 12 << 20;
 
-/// All streams that a node knows of. An active one is named by its index.
+/// All streams that a node knows of. An active stream is addressed by its index. An idle one is
+/// *retired*, and only its watermark is kept.
 ///
 /// Invariant: a stream is active or retired but not both, and the logs together stay within the
 /// retention and its overdraft, unless they hold a single batch.
 #[derive(Default)]
 pub(super) struct Streams {
-    /// Sorted by origin. One lies inline, for the sake of large simulations.
+    /// Sorted by origin. The first needs no allocation, which speeds up large simulations.
     rows: SmallVec<[Row; 1]>,
-    /// Their origins again, close together for the search.
+    /// The rows' origins, in a compact list that is quick to search.
     origins: SmallVec<[PeerId; 1]>,
     retired: Retired,
     retained_bytes: u64,
@@ -48,7 +49,7 @@ struct Row {
     is_delivering: bool,
 }
 
-/// The parts of one stream, on loan. Only the table changes a log, since it counts the bytes.
+/// The parts of one stream. The log is read-only, since `Streams` must count its bytes.
 pub(super) struct Stream<'a> {
     pub log: &'a Log,
     pub tree: &'a mut Tree,
@@ -105,8 +106,8 @@ impl Streams {
             missing: Missing::default(),
             is_delivering: false,
         };
+        let offset = row.log.offset();
         for (link, neighbor) in neighbors.iter().enumerate() {
-            let offset = row.log.offset();
             row.lend().start_link(link, neighbor, offset);
         }
         let index = self.origins.partition_point(|&other| other < origin);
@@ -139,7 +140,7 @@ impl Streams {
         self.rows[index].log.set_hops(hops);
     }
 
-    /// Whether this past is all from before the node started, so that it can be skipped in silence.
+    /// Whether all of `past` is from before this node started, so that skipping it is no gap.
     pub fn is_history(&self, index: usize, past: &Past, cx: &Context) -> bool {
         !self.rows[index].is_delivering && past.last_born < cx.since
     }
@@ -147,7 +148,8 @@ impl Streams {
     /// Tells the subscribers that they have lost what lies between the watermark and this floor.
     pub fn report_gap(&mut self, index: usize, floor: &Past, cx: &mut Context) {
         let Row { log, is_delivering, .. } = &mut self.rows[index];
-        // If the stream may have begun before this node, an unknown part of the hole was not owed.
+        // If the stream may have begun before this node, some of the skipped messages were never
+        // due here. The number lost is then unknown.
         let is_all_owed = std::mem::replace(is_delivering, true)
             || log.past().last_born >= cx.since
             || floor.first_born.is_some_and(|born| born >= cx.since);
@@ -164,8 +166,8 @@ impl Streams {
     }
 
     /// A neighbour cannot list some old streams, of which `last` is the latest. If this node lacks
-    /// even that one, it cannot tell what else it missed, and reports a gap. It passes the news on
-    /// even if it started later, since an older node behind it may have missed them too.
+    /// even that stream, it cannot tell what else it missed, and reports a gap. A node that started
+    /// after `last` has no gap, but still tells its neighbours, which may be older.
     pub fn on_forgotten(&mut self, from: PeerId, last: &Floor, cx: &mut Context) {
         let active = self.find(last.origin).map(|index| self.rows[index].log.offset());
         let watermark = active.or(self.retired.offset(last.origin)).unwrap_or(0);

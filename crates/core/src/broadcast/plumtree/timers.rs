@@ -1,4 +1,4 @@
-//! Plumtree's two rhythms. Each runs only while there is work, so an idle node sets no timer.
+//! Plumtree's two timers. Each runs only while there is work, so an idle node sets neither.
 
 use std::time::Duration;
 
@@ -7,12 +7,12 @@ use crate::{Context, Time, Timer};
 
 /// How long announcements are gathered. It bounds how late a missing batch is noticed.
 pub(super) const TICK: Duration = Duration::from_millis(100);
-/// The time between announcements while a stream only trickles, or each batch would cost a frame
-/// on every link. Neighbours are out of step, so a node still hears from one about every tick.
+/// The time between announcements while little is published, or each batch would cost a frame on
+/// every link. Neighbours announce at different times, so a node still hears one about every tick.
 pub(super) const TRICKLE: Duration = Duration::from_millis(500);
 const UPKEEP: Duration = Duration::from_secs(1);
 
-/// The tick, which announces and repairs, and the upkeep, which expires and repeats.
+/// The *tick* announces and repairs. The *upkeep* drops old state and repeats lost requests.
 #[derive(Default)]
 pub(super) struct Timers {
     tick: Wakeup,
@@ -26,7 +26,7 @@ impl Timers {
         self.tick.set(Timer::Announce, TICK, cx);
     }
 
-    /// Asks for a tick that may wait for the end of the quiet time.
+    /// Asks for a tick, but not before `quiet_until`.
     pub fn tick_eventually(&mut self, cx: &mut Context) {
         self.tick.set(Timer::Announce, TICK.max(self.quiet_until - cx.now), cx);
     }

@@ -9,7 +9,7 @@ use crate::protocol::{Checked, require};
 #[derive(Default)]
 pub(super) struct Watermarks {
     links: PerLink<Exchanged>,
-    /// The most that a neighbour had when its link broke. It may be alive, and have it still.
+    /// The highest watermark among neighbours whose links broke. They may still be alive.
     held_by_lost: u64,
 }
 
@@ -24,7 +24,7 @@ struct Exchanged {
 }
 
 impl Watermarks {
-    /// Takes both ends of a link to be at `offset`, until they say otherwise.
+    /// Assumes that both ends of a link are at `offset`, until they say otherwise.
     pub fn start_link(&mut self, link: usize, offset: u64) {
         let exchanged = Exchanged { theirs: offset, hops: 0, told: offset, must_tell: false };
         put(&mut self.links, link, exchanged);
@@ -78,7 +78,7 @@ impl Watermarks {
         (self.links[link].told, self.links[link].must_tell) = (offset, false);
     }
 
-    /// Whether a neighbour must be told again, or has yet to hear of so many `bytes` up to `offset`.
+    /// Whether a neighbour must be told again, or was last told of `bytes` or more before `offset`.
     pub fn is_untold(&self, link: usize, bytes: u64, offset: u64) -> bool {
         self.links[link].must_tell || offset.abs_diff(self.links[link].told) >= bytes
     }

@@ -31,7 +31,7 @@ struct Heartbeat {
     table: BTreeMap<PeerId, (u64, Time)>,
     last_gossip: Time,
     last_recovery: Time,
-    /// The exponent, and the size of cluster that it is for.
+    /// The cached [`recovery_exponent`], and the size of cluster that it is for.
     exponent: (f64, usize),
 }
 
@@ -71,7 +71,7 @@ fn recovery_chance(seconds: f64, exponent: f64) -> f64 {
 }
 
 impl Heartbeat {
-    /// Gossip takes a time that grows with the logarithm of the cluster's size.
+    /// By default T_fail grows with the logarithm of the cluster's size, as gossip's delay does.
     fn t_fail(&self) -> Duration {
         let rounds = 14 + 2 * (self.table.len() + 1).ilog2();
         self.t_fail.unwrap_or(self.t_gossip * rounds)
@@ -89,7 +89,7 @@ impl Heartbeat {
                 ledger.set_locally(member, Status::Failed, cx);
             }
         }
-        // Until now, an old counter that still went round could not pass for a new one.
+        // A counter is kept until T_cleanup, so that an old copy in gossip does not pass for news.
         self.table.retain(|_, (_, rose)| now - *rose < t_cleanup);
 
         self.counter += 1;
@@ -99,8 +99,8 @@ impl Heartbeat {
         }
     }
 
-    /// Networks have no broadcast to rely on, so one goes over the overlay, to the seeds, and to
-    /// the members presumed failed.
+    /// Sometimes sends the paper's recovery broadcast, which heals partitions. In place of a
+    /// network broadcast, it floods the overlay, dials the seeds, and sends to some failed members.
     fn maybe_recover(&mut self, ledger: &Ledger, cx: &mut Context) {
         let members = self.table.len() + 1;
         if self.exponent.1 != members {
@@ -132,8 +132,8 @@ impl Heartbeat {
             let status = ledger.members().get(member).map_or(Status::Left, Record::status);
             let has_risen = self.table.get(&member).is_none_or(|&(known, _)| counter > known);
             if member != cx.me && status != Status::Left && has_risen {
-                // A newcomer can bring an old counter back after T_cleanup. So a member that was
-                // cleaned up must be seen to rise, or two nodes could revive it in turn for ever.
+                // A new node can bring back an old counter after T_cleanup. So a forgotten counter
+                // must rise once more, or two nodes could revive a dead member in turn for ever.
                 let was_known = self.table.insert(member, (counter, cx.now)).is_some();
                 if status != Status::Alive && was_known {
                     ledger.set_locally(member, Status::Alive, cx);
@@ -164,7 +164,7 @@ impl Detector for Heartbeat {
     ) {
         let Message::Heartbeats(heard) = &message else { return };
         self.merge(heard, ledger, cx);
-        // One that comes this soon after another is taken for its echo.
+        // A recovery broadcast this soon after another is taken for a copy, and is not passed on.
         if heard.recovery && cx.now - self.last_recovery > 2 * SECOND {
             self.last_recovery = cx.now;
             cx.flood(from, &message);

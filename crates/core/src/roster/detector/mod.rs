@@ -24,7 +24,7 @@ pub trait Detector: Send {
     /// A member's record has changed.
     fn on_change(&mut self, member: PeerId, ledger: &mut Ledger, cx: &mut Context);
 
-    /// A peer's table has a member as failed, which here counts only as a suspicion.
+    /// A peer's table lists a member as failed. That may be stale, so here it is only a suspect.
     fn on_stale_failure(&mut self, _member: PeerId, _cx: &mut Context) {}
 
     /// A link broke, or a dial failed.

@@ -1,8 +1,8 @@
-//! The default detector: links are the sensors, as in HyParView, and what they sense is checked
-//! by other members and can be refuted, as in SWIM.
+//! The default detector. A member is suspected when a link to it fails, as in HyParView. Other
+//! members then check on it, and it can refute the suspicion, as in SWIM.
 //!
-//! A member whose neighbours all vanished with it is sensed by no link. So each node also looks
-//! after its successors in the order of ids: now and then, and after every failure.
+//! If a member vanishes with all its neighbours, no link fails. So each node also *sweeps*: it
+//! probes the next members in the order of ids, now and then and after every failure.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -25,11 +25,11 @@ const STALL: Duration = Duration::from_millis(500);
 const PROBE_TIMEOUT: Duration = Duration::from_millis(1500);
 /// How long a suspect has to refute, when another member could not reach it either.
 const WITNESSED: Duration = Duration::from_secs(2);
-/// The same, when no other member has said so.
+/// How long a suspect has, when no other member has reported on it.
 const UNWITNESSED: Duration = Duration::from_secs(6);
-/// The same, when this node hears no one and the fault is probably its own.
+/// How long a suspect has, when this node hears no one and the fault is probably its own.
 const ISOLATED: Duration = Duration::from_secs(60);
-/// After at least this long, another node's suspicion is taken up here, in case that node died.
+/// After at least this long, a node pursues another's suspicion itself, in case that node died.
 const TAKE_OVER: Duration = Duration::from_secs(6);
 const SWEEP_PERIOD: Duration = Duration::from_secs(20);
 const WIDEST_SWEEP: usize = 64;
@@ -55,7 +55,7 @@ struct Probing {
     /// Who wants to know the outcome.
     askers: Vec<PeerId>,
     is_sweep: bool,
-    /// Whether the link broke under it, so that the next tick sends it again.
+    /// Whether the link broke after the probe was sent. If so, the next tick sends it again.
     is_lost: bool,
 }
 
@@ -64,9 +64,9 @@ struct Case {
     opened: Time,
     asked: Time,
     refused: bool,
-    /// Whether a helper has reported, and whether any was refused.
+    /// `None` until a helper reports no answer. Then, whether any helper's dial was refused.
     witness: Option<bool>,
-    /// With no third member, there is no telling whose fault it is.
+    /// Whether there is no third member, who could tell which of the two is at fault.
     is_only_peer: bool,
 }
 
@@ -140,7 +140,7 @@ impl Neighbors {
         self.ask_helpers(suspect, ledger, cx);
     }
 
-    /// Neighbours are asked first, since their links are up.
+    /// Asks a few members to probe the suspect. Neighbours are preferred, since their links are up.
     fn ask_helpers(&mut self, suspect: PeerId, ledger: &Ledger, cx: &mut Context) {
         let members = ledger.members();
         let (Some(case), Some(record)) = (self.cases.get_mut(&suspect), members.get(suspect))
@@ -180,12 +180,12 @@ impl Neighbors {
         } else if case.witness.is_some() {
             ledger.declare(suspect, Status::Failed, cx);
         } else {
-            // Others learn of it from digests, and then check for themselves.
+            // With no witness, the verdict is not flooded. Others see it in digests, and check it.
             ledger.set_locally(suspect, Status::Failed, cx);
         }
     }
 
-    /// Probes the next member on the ring, and four times as many as were last found silent.
+    /// Probes the next members by id: one, or four for each that the last sweep found silent.
     fn sweep(&mut self, ledger: &Ledger, cx: &mut Context) {
         self.sweep_wanted = false;
         let width = (4 * std::mem::take(&mut self.sweep_misses)).clamp(1, WIDEST_SWEEP);
@@ -293,7 +293,7 @@ impl Detector for Neighbors {
         }
     }
 
-    /// That case is closed for all others, so this node waits only for a refutation.
+    /// No other node is still checking on this member, so this one waits only for a refutation.
     fn on_stale_failure(&mut self, member: PeerId, cx: &mut Context) {
         self.hearsay.entry(member).and_modify(|due| *due = (*due).min(cx.now + WITNESSED));
     }
@@ -311,7 +311,7 @@ impl Detector for Neighbors {
     }
 }
 
-/// The member knows its own profile, so that is left out.
+/// A probe with the member's record. The member knows its own profile, so that is left out.
 fn probe_of(record: &Record) -> Message {
     Message::Probe(Probe { record: Record { profile: Default::default(), ..*record } })
 }
