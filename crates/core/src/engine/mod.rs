@@ -23,7 +23,7 @@ use self::exit::Exit;
 use self::lane::Lane;
 use crate::broadcast::Broadcast;
 use crate::membership::{FIRST_NODE_WAIT, Healing, Joining, Keepalive, Membership};
-use crate::protocol::Checked;
+use crate::protocol::{Checked, has_roster_of};
 use crate::roster::Roster;
 use crate::store::Store;
 use crate::wire::roster::Profile;
@@ -254,7 +254,7 @@ impl Engine {
     /// Whether it has caught up with a present neighbour, or has no one to join but itself.
     pub fn is_joined(&self) -> bool {
         self.healing.is_alone()
-            || (self.neighbors().iter().any(|&peer| self.has_roster_of(peer))
+            || (self.neighbors().iter().any(|&peer| has_roster_of(self.members(), peer))
                 && self.broadcasts().last().is_some_and(Broadcast::is_joined))
     }
 
@@ -295,15 +295,10 @@ impl Engine {
         // Wait for every neighbour's roster: a new neighbour may know only part of the cluster.
         self.has_met_cluster = self.has_met_cluster
             || !self.neighbors().is_empty()
-                && self.neighbors().iter().all(|&peer| self.has_roster_of(peer));
+                && self.neighbors().iter().all(|&peer| has_roster_of(self.members(), peer));
     }
 
     fn note_if_alone(&mut self) {
         self.local.first_from = self.healing.is_alone().then_some(self.expected_until);
-    }
-
-    /// Whether a neighbour's whole roster has come. The neighbour sends its own record last.
-    fn has_roster_of(&self, neighbor: PeerId) -> bool {
-        self.members().is_none_or(|members| members.get(neighbor).is_some())
     }
 }

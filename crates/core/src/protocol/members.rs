@@ -135,6 +135,11 @@ impl Members {
     }
 }
 
+/// Whether a neighbour's whole roster has come. The neighbour sends its own record last.
+pub(crate) fn has_roster_of(members: Option<&Members>, neighbor: PeerId) -> bool {
+    members.is_none_or(|members| members.get(neighbor).is_some())
+}
+
 fn name_key(record: &Record) -> (u64, Rank, PeerId) {
     let rank = (record.status().min(Status::Failed), Reverse(record.profile.started_unix_ms));
     (hash_bytes(record.profile.name.as_bytes()), rank, record.id)

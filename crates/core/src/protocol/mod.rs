@@ -23,6 +23,7 @@ pub(crate) use cycle::Cycle;
 pub use event::{Event, Gap, Loss, PeerChange};
 pub use host::{Host, Rng};
 pub use invariant::{Checked, require};
+pub(crate) use members::has_roster_of;
 pub use members::{MAX_MEMBERS, Members};
 pub use settings::{LEAST_RETENTION_BYTES, LEAST_RETENTION_TIME, MESSAGE_CEILING_BYTES, Settings};
 pub use time::{Time, micros};

@@ -6,7 +6,8 @@
 
 use std::time::Duration;
 
-use crate::{Context, Time, micros};
+use super::warning::{name_of, rounded};
+use crate::{Context, Event, PeerId, Time, micros};
 
 /// The most that a time may lead the wall clock: some 146,000 years. The limit moves on as time
 /// passes and stays far from overflow, so every time that is accepted has a successor.
@@ -16,6 +17,7 @@ const MAX_WALL_US: u64 = 1 << 61;
 /// Clocks that differ by more than this are worth an operator's attention.
 pub(super) const TOLERANCE: Duration = Duration::from_secs(5);
 
+/// Invariant: each tick is later than every time that the clock has given or observed.
 #[derive(Default)]
 pub(super) struct Clock {
     /// The latest time given or seen, and when.
@@ -25,7 +27,7 @@ pub(super) struct Clock {
 
 impl Clock {
     /// A clock that starts beyond `last`, a time from before a restart.
-    pub fn resume(last: u64, now: Time) -> Self {
+    pub fn new(last: u64, now: Time) -> Self {
         Self { last: last.min(MAX_LEAD_US + MAX_WALL_US), at: now }
     }
 
@@ -45,22 +47,25 @@ impl Clock {
         self.last
     }
 
-    /// Takes in a peer's time. Returns how far that moved the clock, or `None` if it is absurd.
-    pub fn observe(&mut self, time: u64, cx: &Context) -> Option<Duration> {
-        let Some(lead_us) = time.checked_sub(self.read(cx)) else { return Some(Duration::ZERO) };
-        (time <= wall_us(cx) + MAX_LEAD_US).then(|| {
-            *self = Self { last: time, at: cx.now };
-            Duration::from_micros(lead_us)
-        })
+    /// Moves the clock past a peer's time. False if that time is absurdly far ahead.
+    pub fn observe(&mut self, time: u64, peer: PeerId, cx: &mut Context) -> bool {
+        let Some(lead_us) = time.checked_sub(self.read(cx)) else { return true };
+        if time > wall_us(cx) + MAX_LEAD_US {
+            return false;
+        }
+        *self = Self { last: time, at: cx.now };
+        if lead_us > micros(TOLERANCE) {
+            cx.emit(Event::Warning(format!(
+                "the store's clock on {} is {} ahead of this node's: some member's clock is or \
+                 was wrong. This node follows it, so that later writes still win",
+                name_of(peer, cx),
+                rounded(Duration::from_micros(lead_us)),
+            )));
+        }
+        true
     }
 }
 
 fn wall_us(cx: &Context) -> u64 {
     micros(cx.wall_clock()).min(MAX_WALL_US)
-}
-
-/// A span for a log line, in whole seconds if it has any.
-pub(super) fn rounded(span: Duration) -> humantime::FormattedDuration {
-    let seconds = span.saturating_add(Duration::from_millis(500)).as_secs();
-    humantime::format_duration(if seconds > 0 { Duration::from_secs(seconds) } else { span })
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::protocol::params::{Params, SettingsError};
 
-/// A replica's settings.
+/// The store's settings.
 #[derive(Clone, Copy, Debug)]
 pub struct Config {
     /// The time between two rounds of anti-entropy.
@@ -66,8 +66,9 @@ impl Config {
         self.tombstone_time.saturating_add(self.dormant_time)
     }
 
-    /// Ages leave out the time on the wire, so nodes differ a little on when a certificate's time
-    /// is up. One this close to its end counts as ended when it arrives, or it could circle for ever.
+    /// How far nodes may differ on an entry's age, which leaves out its time on the wire. A
+    /// certificate that arrives this close to its end counts as ended, or nodes could pass it
+    /// back and forth for ever.
     pub(super) fn slack(&self) -> Duration {
         (self.tombstone_time / 16).min(Duration::from_secs(2))
     }

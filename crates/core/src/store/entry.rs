@@ -1,11 +1,11 @@
-//! One version of one key, as a replica holds it.
+//! One version of one key, as the table holds it.
 
 use std::time::Duration;
 
 use bytes::Bytes;
 use siphasher::sip::SipHasher13;
 
-use super::Stamp;
+use super::stamp::Stamp;
 use crate::protocol::MESSAGE_CEILING_BYTES;
 use crate::wire::store::{Record, Version};
 use crate::{Time, micros, mix};
@@ -19,16 +19,14 @@ const OVERHEAD_BYTES: u64 = 200;
 /// A value or a death certificate. It never changes, so indexes, queues and readers share it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
-    pub(super) content: Content,
-    pub(super) stamp: Stamp,
-    pub(super) life: Life,
-    /// Whether it expires, or has, and hides no older value that is known to outlive it.
-    pub(super) is_fleeting: bool,
-    /// Whether this process made it, so that it may never have spread.
-    pub(super) is_own: bool,
+    content: Content,
+    stamp: Stamp,
+    life: Life,
+    is_fleeting: bool,
+    is_own: bool,
 }
 
-/// A key and its value in one allocation, which pins no frame or client's buffer.
+/// A key and its value in one allocation, so that they keep no frame or client's buffer alive.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Content {
     bytes: Bytes,
@@ -50,6 +48,11 @@ pub(super) enum Life {
 }
 
 impl Entry {
+    /// An entry that this process makes.
+    pub(super) fn own(content: Content, stamp: Stamp, life: Life, is_fleeting: bool) -> Self {
+        Self { content, stamp, life, is_fleeting, is_own: true }
+    }
+
     /// The key.
     pub fn key(&self) -> &[u8] {
         self.content.key()
@@ -77,6 +80,25 @@ impl Entry {
             Life::Expiring(end) => Some(end - now),
             _ => None,
         }
+    }
+
+    pub(super) fn content(&self) -> &Content {
+        &self.content
+    }
+
+    pub(super) fn life(&self) -> Life {
+        self.life
+    }
+
+    /// Whether it expires, or has, and hides no older value that is known to outlive it. Its
+    /// expiry then needs no death certificate.
+    pub(super) fn is_fleeting(&self) -> bool {
+        self.is_fleeting
+    }
+
+    /// Whether this process made it, so that it may never have spread.
+    pub(super) fn is_own(&self) -> bool {
+        self.is_own
     }
 
     pub(super) fn is_value(&self) -> bool {
@@ -135,6 +157,15 @@ impl Entry {
         Self { content, life, ..*self }
     }
 
+    pub(super) fn with_life(self, life: Life) -> Self {
+        Self { life, ..self }
+    }
+
+    /// This entry as a copy whose expiry is [in doubt](Stamp::doubted).
+    pub(super) fn doubted(self, now: Time) -> Self {
+        Self { stamp: self.stamp.doubted(self.time() - now), ..self }
+    }
+
     pub(super) fn to_record(&self, now: Time) -> Record {
         let (key, value) = self.to_bytes();
         let visible = self.is_visible(now);
@@ -180,18 +211,16 @@ impl Content {
         &self.bytes[..self.key_len]
     }
 
+    pub fn hash(&self) -> u64 {
+        self.hash
+    }
+
     pub fn cost(&self) -> u64 {
         self.bytes.len() as u64 + OVERHEAD_BYTES
     }
 }
 
-impl Version {
-    pub(super) fn stamp(&self) -> Stamp {
-        Stamp { time: self.time, node: self.node }
-    }
-}
-
-/// A key's place in the tree. Clients choose keys, so they must not be able to pile them up there.
+/// A key's place in the tree. The hash is a strong one, or clients could pick keys that collide.
 pub(super) fn hash_key(key: &[u8]) -> u64 {
     SipHasher13::new().hash(key)
 }

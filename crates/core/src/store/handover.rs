@@ -1,23 +1,26 @@
 //! The store's part in a clean exit.
 //!
-//! A leaving replica offers its values and active certificates to its neighbours, and each shard of
+//! A leaving node offers its values and active certificates to its neighbours, and each shard of
 //! its dormant certificates to that shard's other holders. Whoever gets an offer pulls what it
-//! lacks, and then says that it holds it all. Between equal replicas that is one round trip.
+//! lacks, and then says that it holds it all. Between equal stores that is one round trip.
 
 use std::time::Duration;
 
-use super::Store;
-use super::tree::{FANOUT, Summary};
+use super::certificates::Holders;
+use super::table::Table;
+use super::table::tree::FANOUT;
 use crate::protocol::handover::Inventory;
-use crate::wire::store::{Branch, Exchange, Offer, Pull, Step};
+use crate::wire::store::{Exchange, Offer, Step};
 use crate::{Context, Features, PeerId, Time};
 
 const OFFER_PERIOD: Duration = Duration::from_millis(200);
-/// The first release takes no offer of the values, so its checksum must show that it has them.
-/// Under load it never does. After this long it is enough that it has this node's own writes.
+/// A neighbour of the first release ignores an offer of the values, so only an equal checksum shows
+/// that it has them. Under load the checksums are never equal, so after this long it is enough that
+/// the neighbours have taken this node's own writes.
 const TRUST_AFTER: Duration = Duration::from_secs(2);
 const ACTIVE: usize = Offer::ACTIVE as usize;
 
+/// Invariant: a peer counts as having a part of the store only by its answer in this attempt.
 pub(super) struct Handover {
     serial: u64,
     began: Time,
@@ -60,67 +63,49 @@ impl Handover {
         self.released.retain(|peer| *peer != from && cx.neighbors().contains(peer));
         self.released.extend(exchange.ready.then_some(from));
     }
-}
 
-impl Store {
-    /// Finds an heir for each part of the store, and offers the parts that have none.
-    pub(super) fn find_heirs(&mut self, inventory: &mut Inventory, cx: &mut Context) {
-        let Some(mut handover) = self.handover.take() else { return };
-        let is_due = handover.next_offers <= cx.now;
+    /// Finds an heir for each part of the store, and returns the offers to make of those that have
+    /// none. `unsent` is how many of this node's writes its neighbours have yet to take.
+    pub fn find_heirs(
+        &mut self,
+        inventory: &mut Inventory,
+        table: &Table,
+        holders: &mut Holders,
+        unsent: u64,
+        cx: &Context,
+    ) -> Vec<(PeerId, Offer)> {
+        let is_due = self.next_offers <= cx.now;
         if is_due {
-            handover.next_offers = cx.now + OFFER_PERIOD;
+            self.next_offers = cx.now + OFFER_PERIOD;
         }
-        let is_trusting = cx.now - handover.began >= TRUST_AFTER && self.unsent() == 0;
-        let shards = self.table.dormant.children(Branch::ROOT).into_iter();
-        for (part, stock) in shards.chain([self.table.active.summary()]).enumerate() {
-            let trusted = handover.released.iter().filter(|_| part == ACTIVE && is_trusting);
-            let holders = handover.held_by[part].iter().chain(trusted).copied();
-            if stock.count == 0 || inventory.choose(holders) {
+        let is_trusting = cx.now - self.began >= TRUST_AFTER && unsent == 0;
+        let mut offers = Vec::new();
+        let parts = table.shards().into_iter().chain([table.active().summary()]);
+        for (part, stock) in parts.enumerate() {
+            let trusted = self.released.iter().filter(|_| part == ACTIVE && is_trusting);
+            let heirs = self.held_by[part].iter().chain(trusted).copied();
+            if stock.count == 0 || inventory.choose(heirs) {
                 continue;
             }
-            self.count_unclaimed(part, stock, inventory, cx);
-            if is_due {
-                let (shard, serial) = (part as u32, handover.serial);
-                self.offer(Offer { shard, checksum: stock.checksum, serial }, inventory, cx);
-            }
-        }
-        self.handover = Some(handover);
-    }
-
-    fn offer(&mut self, offer: Offer, inventory: &Inventory, cx: &mut Context) {
-        let part = offer.shard as usize;
-        let holders = if part == ACTIVE { &[] } else { self.custody.holders(part, cx) };
-        let can_take = |peer: &PeerId| *peer != cx.me && inventory.may_inherit(*peer);
-        let mut takers: Vec<PeerId> = holders.iter().copied().filter(can_take).collect();
-        if takers.is_empty() {
-            takers.extend(cx.neighbors().iter().copied().filter(can_take));
-        }
-        for taker in takers {
-            if part == ACTIVE && cx.link_lacks(taker, Features::HANDOVER) {
-                // The digest makes it pull, and the answer to an empty pull shows its checksum.
-                self.send_digest(taker, true, false, cx);
-                self.send(taker, Step::Pull(Pull::default()), cx);
+            let leftovers = inventory.unclaimed();
+            if table.unsaved().is_some() && cx.neighbors().is_empty() {
+                // The disk keeps the store, and the cluster lacks only this node's latest writes.
+                leftovers.writes = unsent;
             } else {
-                self.send(taker, Step::Offer(offer), cx);
+                let keys = if part == ACTIVE { table.stats().keys } else { 0 };
+                leftovers.keys += keys;
+                leftovers.deletions += stock.count as u64 - keys;
+            }
+            if is_due {
+                let offer =
+                    Offer { shard: part as u32, checksum: stock.checksum, serial: self.serial };
+                let holders = if part == ACTIVE { &[] } else { holders.of(part, cx) };
+                let can_take = |peer: &&PeerId| **peer != cx.me && inventory.may_inherit(**peer);
+                let takers =
+                    if holders.iter().any(|it| can_take(&it)) { holders } else { cx.neighbors() };
+                offers.extend(takers.iter().filter(can_take).map(|&taker| (taker, offer)));
             }
         }
-    }
-
-    fn count_unclaimed(
-        &self,
-        part: usize,
-        stock: Summary,
-        inventory: &mut Inventory,
-        cx: &Context,
-    ) {
-        let leftovers = inventory.unclaimed();
-        if self.table.journal.is_some() && cx.neighbors().is_empty() {
-            // The disk keeps the store, and the cluster lacks only this node's latest writes.
-            leftovers.writes = self.unsent();
-        } else {
-            let keys = if part == ACTIVE { self.table.values.count() } else { 0 };
-            leftovers.keys += keys as u64;
-            leftovers.deletions += (stock.count - keys) as u64;
-        }
+        offers
     }
 }

@@ -4,16 +4,125 @@
 //! it cannot cancel a later write. Its activation decides how long it is kept.
 
 use std::cmp::Ordering;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::Store;
+use super::certificates::{Holders, Referrals};
+use super::clock::Clock;
+use super::config::Config;
 use super::entry::{Entry, Life};
+use super::spread::Spread;
+use super::sync::PIECE_BYTES;
+use super::table::Table;
 use crate::wire::store::Record;
-use crate::{Context, PeerId, Time};
+use crate::{Context, PeerId, Time, micros};
 
-impl Store {
-    /// Reads a peer's record, whose times count from `made`, and moves the clock past it.
-    pub(super) fn admit(
+/// The parts that a merge can change, borrowed for one call.
+///
+/// Invariant: an entry is never replaced by one with a lower stamp.
+pub(super) struct Merger<'a> {
+    config: &'a Config,
+    clock: &'a mut Clock,
+    table: &'a mut Table,
+    holders: &'a mut Holders,
+    spread: &'a mut Spread,
+}
+
+impl<'a> Merger<'a> {
+    pub fn new(
+        config: &'a Config,
+        clock: &'a mut Clock,
+        table: &'a mut Table,
+        holders: &'a mut Holders,
+        spread: &'a mut Spread,
+    ) -> Self {
+        Self { config, clock, table, holders, spread }
+    }
+
+    /// Takes in a peer's record, whose times count from `made`.
+    pub fn take(&mut self, record: &Record, made: Time, from: PeerId, cx: &mut Context) {
+        if let Some(entry) = self.admit(record, made, from, cx) {
+            self.merge(entry, cx);
+        }
+    }
+
+    /// Takes in what a pull brought, except the old values that a holder must rule on first. Those
+    /// are returned, by holder. Without `referrals`, all is taken in.
+    pub fn take_repairs(
+        &mut self,
+        from: PeerId,
+        records: &[Record],
+        mut referrals: Option<&mut Referrals>,
+        cx: &mut Context,
+    ) -> BTreeMap<PeerId, Vec<Record>> {
+        let old_us = micros(self.config.tombstone_time - self.config.slack());
+        let mut referred: BTreeMap<PeerId, Vec<Record>> = BTreeMap::new();
+        for record in records {
+            let Some(entry) = self.admit(record, cx.now, from, cx) else { continue };
+            if let Some(referrals) = &mut referrals
+                && entry.is_value()
+                && self.clock.read(cx).saturating_sub(record.time) >= old_us
+                && self.table.find(entry.content()).is_none()
+                && let Some(holder) = referrals.choose_holder(&entry, from, self.holders, cx)
+            {
+                referred.entry(holder).or_default().push(record.clone());
+            } else {
+                self.merge(entry, cx);
+            }
+        }
+        referred
+    }
+
+    /// Takes in the values that a peer referred to this holder, which wakes any certificates that
+    /// cancel them. Returns the ruling: what the table then has for their keys.
+    pub fn rule_on(&mut self, from: PeerId, referred: &[Record], cx: &mut Context) -> Vec<Record> {
+        let (mut ruling, mut bytes) = (Vec::new(), 0);
+        for record in referred {
+            let Some(entry) = self.admit(record, cx.now, from, cx) else { continue };
+            let hash = entry.hash();
+            self.merge(entry, cx);
+            let Some(held) = self.table.active().find(hash, &record.key) else { continue };
+            bytes += held.cost();
+            if bytes <= PIECE_BYTES || ruling.is_empty() {
+                ruling.push(held.to_record(cx.now));
+            }
+        }
+        ruling
+    }
+
+    /// Takes in dormant certificates that this node was offered, even if it is not their holder.
+    pub fn take_dormant(&mut self, from: PeerId, records: &[Record], cx: &mut Context) {
+        for record in records {
+            let Some(entry) = self.admit(record, cx.now, from, cx) else { continue };
+            if !entry.is_dormant() || self.table.find(entry.content()).is_some() {
+                self.merge(entry, cx);
+            } else if cx.now - entry.time() < self.config.horizon() - self.config.slack() {
+                self.holders.keep(entry, self.table);
+            }
+        }
+    }
+
+    /// Stores and spreads a write of this node's that is on disk. A peer's version of its key may
+    /// have come since it was staged.
+    pub fn commit(&mut self, entry: Arc<Entry>, cx: &mut Context) {
+        let held = self.table.find(entry.content()).cloned();
+        let newer = held.clone().filter(|held| held.stamp() > entry.stamp());
+        if newer.is_none() {
+            self.table.put(entry.clone());
+            self.spread.push(entry.clone(), cx);
+        }
+        if let Some(unsaved) = self.table.unsaved_mut() {
+            unsaved.note_overwritten(entry.key(), newer.clone());
+        }
+        match (newer, held) {
+            (Some(newer), _) => _ = self.make_firm(&newer, &entry, cx),
+            (None, Some(older)) => _ = self.make_firm(&entry, &older, cx),
+            (None, None) => {}
+        }
+    }
+
+    /// Reads a peer's record and moves the clock past it, unless it is invalid or of no more use.
+    fn admit(
         &mut self,
         record: &Record,
         made: Time,
@@ -21,32 +130,32 @@ impl Store {
         cx: &mut Context,
     ) -> Option<Entry> {
         let mut entry = Entry::from_record(record, made, cx.now)?;
-        if let Life::Deleted(activated) = entry.life
+        if let Life::Deleted(activated) = entry.life()
             && cx.now - activated >= self.config.tombstone_time - self.config.slack()
         {
-            if entry.is_fleeting {
+            if entry.is_fleeting() {
                 return None;
             }
-            entry.life = Life::Dormant(activated);
+            entry = entry.with_life(Life::Dormant(activated));
         }
-        self.observe(record.time, from, cx).then_some(entry)
+        self.clock.observe(record.time, from, cx).then_some(entry)
     }
 
     /// The last writer wins. A dormant certificate that meets an obsolete copy wakes.
-    pub(super) fn merge(&mut self, entry: Entry, cx: &mut Context) {
-        let Some(held) = self.table.find(entry.hash(), entry.key()).cloned() else {
+    fn merge(&mut self, entry: Entry, cx: &mut Context) {
+        let Some(held) = self.table.find(entry.content()).cloned() else {
             if !entry.is_dormant() {
                 self.table.put(Arc::new(entry));
-            } else if self.custody.must_keep(entry.hash(), cx) {
-                self.keep_dormant(entry);
+            } else if self.holders.must_keep(&entry, cx) {
+                self.holders.keep(entry, self.table);
             }
             return;
         };
-        let is_woken = entry.time() - held.time() > self.config.slack() && !entry.is_fleeting;
-        match entry.stamp.cmp(&held.stamp) {
+        let is_woken = entry.time() - held.time() > self.config.slack() && !entry.is_fleeting();
+        match entry.stamp().cmp(&held.stamp()) {
             Ordering::Greater if self.make_firm(&entry, &held, cx) => {}
             Ordering::Greater if entry.is_dormant() && held.is_value() => self.wake(&entry, cx),
-            Ordering::Greater if entry.is_dormant() => self.keep_dormant(entry),
+            Ordering::Greater if entry.is_dormant() => self.holders.keep(entry, self.table),
             Ordering::Greater => self.table.put(Arc::new(entry)),
             Ordering::Less if self.make_firm(&held, &entry, cx) => {}
             _ if held.is_spent() => self.recall(&held, entry, cx),
@@ -62,31 +171,30 @@ impl Store {
 
     /// If a fleeting version turns out to hide an `older` one that outlives it, it needs a
     /// certificate after all. It is then stored and spread with that mark, and the answer is true.
-    pub(super) fn make_firm(&mut self, newer: &Entry, older: &Entry, cx: &mut Context) -> bool {
-        let is_mistimed_copy = older.is_fleeting && older.stamp.is_same_version(newer.stamp);
-        let is_needed = newer.is_fleeting
+    fn make_firm(&mut self, newer: &Entry, older: &Entry, cx: &mut Context) -> bool {
+        let is_mistimed_copy = older.is_fleeting() && older.stamp().is_same_version(newer.stamp());
+        let is_needed = newer.is_fleeting()
             && !is_mistimed_copy
             && older.outlives(newer.time(), self.config.slack());
         if is_needed {
-            let life = if newer.is_value() { newer.life } else { Life::Deleted(cx.now) };
-            let stamp = newer.stamp.firm();
+            let life = if newer.is_value() { newer.life() } else { Life::Deleted(cx.now) };
             self.announce(
-                Entry { stamp, life, is_fleeting: false, is_own: true, ..newer.clone() },
+                Entry::own(newer.content().clone(), newer.stamp().firm(), life, false),
                 cx,
             );
         }
         is_needed
     }
 
-    /// A peer's checksums still cover a key that is `spent` here, and both must come to agree.
+    /// A peer still has a version of a key that is `spent` here. Spent entries are in no checksum,
+    /// so the two would differ in every round unless this node took the key up again.
     fn recall(&mut self, spent: &Entry, theirs: Entry, cx: &mut Context) {
-        let certificate = Entry { life: Life::Deleted(spent.time()), ..spent.clone() };
-        match theirs.life {
-            Life::Dormant(_) => self.keep_dormant(theirs),
-            Life::Deleted(_) if theirs.stamp == spent.stamp => self.table.put(Arc::new(theirs)),
-            // Its node times it a little later, and would not take an equal stamp's word.
-            _ if theirs.stamp == spent.stamp => {}
-            _ => self.announce(certificate, cx),
+        match theirs.life() {
+            Life::Dormant(_) => self.holders.keep(theirs, self.table),
+            Life::Deleted(_) if theirs.stamp() == spent.stamp() => self.table.put(Arc::new(theirs)),
+            // The peer's copy is about to expire too. It would ignore a certificate with its stamp.
+            _ if theirs.stamp() == spent.stamp() => {}
+            _ => self.announce(spent.clone().with_life(Life::Deleted(spent.time())), cx),
         }
     }
 
@@ -98,8 +206,8 @@ impl Store {
         let entry = Arc::new(entry);
         self.table.put(entry.clone());
         // Without room, anti-entropy spreads it.
-        if self.has_room() {
-            self.spread(entry, cx);
+        if self.spread.has_room() {
+            self.spread.push(entry, cx);
         }
     }
 }

@@ -13,6 +13,7 @@
 
 use std::time::Duration;
 
+use crate::wire::store::Version;
 use crate::{PeerId, mix};
 
 const TRUST: u64 = 0xfe;
@@ -31,6 +32,10 @@ pub struct Stamp {
 }
 
 impl Stamp {
+    pub(super) fn of_version(version: &Version) -> Self {
+        Self { time: version.time, node: version.node }
+    }
+
     /// The stamp of a write at this time, which is even.
     pub(super) fn of_write(time: u64, writer: PeerId) -> Self {
         Self { time, node: writer & !FIRM | TRUST }

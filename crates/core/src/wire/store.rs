@@ -1,4 +1,4 @@
-//! What replicas say to each other, beside their broadcast.
+//! What the nodes' stores say to each other, beside their broadcast.
 
 use bytes::Bytes;
 
@@ -23,7 +23,8 @@ pub struct Record {
     /// The time since a certificate was last activated.
     #[prost(uint64, tag = "6")]
     pub age_us: u64,
-    /// Whether its expiry needs no dormant certificate. The first release drops this, which is safe.
+    /// Whether its expiry needs no dormant certificate. The first release drops this field,
+    /// and so keeps a certificate that it does not need.
     #[prost(bool, tag = "7")]
     pub fleeting: bool,
 }
@@ -42,16 +43,16 @@ pub struct Version {
     pub node: u64,
 }
 
-/// How long a store has been live. Replicas keep the highest figures that they hear.
+/// How long a store has been live. Nodes keep the highest figures that they hear.
 #[derive(Clone, Copy, PartialEq, prost::Message)]
 pub struct History {
     /// The clock at the store's founding, which tells it from other stores. 0 before that.
     #[prost(fixed64, tag = "1")]
     pub founded: u64,
-    /// For how long some replica has run.
+    /// For how long some node has run it.
     #[prost(uint64, tag = "2")]
     pub running_us: u64,
-    /// For how long some replica has run in touch with another.
+    /// For how long some node has run it in touch with another.
     #[prost(uint64, tag = "3")]
     pub together_us: u64,
 }
@@ -68,7 +69,7 @@ pub struct Exchange {
     /// Whether the sender serves reads.
     #[prost(bool, tag = "3")]
     pub ready: bool,
-    /// If it does not: for how much longer it expects to hear of a replica that does.
+    /// If it does not: for how much longer it expects to hear of a node that does.
     /// If it does, this is a flag: 1 means that it has just started and may not have met its cluster.
     #[prost(uint64, tag = "4")]
     pub hope_us: u64,
@@ -123,7 +124,7 @@ pub struct Digest {
     pub tombstone_us: u64,
 }
 
-/// The questions of a replica that is catching up. Its peer keeps no state between them.
+/// The questions of a node that is catching up. Its peer keeps no state between them.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Pull {
     /// Comes back in the answer.
@@ -171,7 +172,7 @@ pub struct Span {
 /// As much of the answer to a pull as fits in one frame.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Piece {
-    /// The pull's.
+    /// The serial of the pull that this answers.
     #[prost(uint64, tag = "1")]
     pub serial: u64,
     /// The root of the sender's tree.
@@ -186,7 +187,7 @@ pub struct Piece {
     /// How many of the spans are answered in full.
     #[prost(uint32, tag = "5")]
     pub spans_done: u32,
-    /// Where the answer to the next span stops short.
+    /// If the next span is answered only in part: the hash from which to ask for the rest.
     #[prost(fixed64, tag = "6")]
     pub resume_at: u64,
     /// What the asker lacks in the spans.
@@ -194,7 +195,7 @@ pub struct Piece {
     pub records: Vec<Record>,
 }
 
-/// One shard of the sender's dormant certificates, or all else that it has.
+/// One shard of the sender's dormant certificates, or all its values and active certificates.
 #[derive(Clone, Copy, PartialEq, prost::Message)]
 pub struct Offer {
     /// The first hexadecimal digit of their hashes, or [`ACTIVE`](Self::ACTIVE).
@@ -203,7 +204,7 @@ pub struct Offer {
     /// Their checksum.
     #[prost(fixed64, tag = "2")]
     pub checksum: u64,
-    /// Tells the answer from that to an earlier offer.
+    /// Comes back in the answer, so that an answer to an earlier offer does not count.
     #[prost(uint64, tag = "3")]
     pub serial: u64,
 }

@@ -1,29 +1,32 @@
 //! A tree of checksums over the keys' hashes, kept up to date on each write.
 //!
 //! It is a trie on hexadecimal digits, which grows and shrinks with its contents. A checksum is
-//! the exclusive or of the entries below, so replicas agree on it whatever shape their trees have.
+//! the exclusive or of the entries below, so nodes agree on it whatever shape their trees have.
 
 use std::sync::Arc;
 
-use super::entry::Entry;
+use crate::protocol::{Checked, require};
+use crate::store::entry::Entry;
 use crate::wire::store::Branch;
 
 /// The children of a branch.
-pub(super) const FANOUT: usize = 16;
+pub const FANOUT: usize = 16;
 /// The deepest branch that has children.
-pub(super) const MAX_DEPTH: u32 = 15;
+pub const MAX_DEPTH: u32 = 15;
+pub const ROOT: Branch = Branch { first: 0, depth: 0 };
 
 const SPLIT_ABOVE: usize = 64;
 const JOIN_BELOW: usize = 24;
 
+/// Invariant: the summary of each subtree is that of the entries below it.
 #[derive(Default)]
-pub(super) struct Tree {
+pub struct Tree {
     summary: Summary,
     node: Node,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Summary {
+pub struct Summary {
     pub checksum: u64,
     pub count: usize,
 }
@@ -66,7 +69,7 @@ impl Tree {
             tree = &children[digit(branch.first, depth)];
         }
         let mut summaries = [Summary::default(); FANOUT];
-        for entry in self.range(branch.first, branch.last()) {
+        for entry in self.range(branch.first, last_hash(branch)) {
             summaries[digit(entry.hash(), branch.depth)].add(entry);
         }
         summaries
@@ -80,6 +83,21 @@ impl Tree {
     /// Removes an entry that is in the tree.
     pub fn remove(&mut self, entry: &Arc<Entry>) {
         self.remove_at(0, entry);
+    }
+
+    pub fn check(&self) -> Checked {
+        let mut below = Summary::default();
+        match &self.node {
+            Node::Leaf(slots) => slots.iter().for_each(|(_, entry)| below.add(entry)),
+            Node::Branch(children) => {
+                for child in children.iter() {
+                    child.check()?;
+                    below.checksum ^= child.summary.checksum;
+                    below.count += child.summary.count;
+                }
+            }
+        }
+        require(below == self.summary, "a checksum or count in the store's tree is wrong")
     }
 
     fn insert_at(&mut self, depth: u32, entry: Arc<Entry>) {
@@ -126,7 +144,7 @@ impl Tree {
                 Node::Branch(children) => tree = &children[digit(hash, depth)],
                 Node::Leaf(slots) => {
                     let rest = &slots[slots.partition_point(|slot| slot.0 < hash)..];
-                    return (rest, Branch { first: hash, depth }.last());
+                    return (rest, last_hash(Branch { first: hash, depth }));
                 }
             }
             depth += 1;
@@ -147,19 +165,15 @@ impl Summary {
     }
 }
 
-impl Branch {
-    pub(super) const ROOT: Self = Self { first: 0, depth: 0 };
-
-    pub(super) fn last(self) -> u64 {
-        self.first | u64::MAX.checked_shr(4 * self.depth).unwrap_or(0)
-    }
-
-    pub(super) fn child(self, digit: usize) -> Self {
-        Self { first: self.first | (digit as u64) << (60 - 4 * self.depth), depth: self.depth + 1 }
-    }
+pub fn last_hash(branch: Branch) -> u64 {
+    branch.first | u64::MAX.checked_shr(4 * branch.depth).unwrap_or(0)
 }
 
-pub(super) fn digit(hash: u64, depth: u32) -> usize {
+pub fn child(Branch { first, depth }: Branch, digit: usize) -> Branch {
+    Branch { first: first | (digit as u64) << (60 - 4 * depth), depth: depth + 1 }
+}
+
+pub fn digit(hash: u64, depth: u32) -> usize {
     (hash >> (60 - 4 * depth)) as usize % FANOUT
 }
 
@@ -191,7 +205,7 @@ mod tests {
             entries.drain(kept.min(entries.len())..).for_each(|entry| shrunk.remove(&entry));
             entries.iter().for_each(|entry| grown.insert(entry.clone()));
 
-            for branch in [Branch::ROOT, Branch::ROOT.child(15), Branch::ROOT.child(3).child(0)] {
+            for branch in [ROOT, child(ROOT, 15), child(child(ROOT, 3), 0)] {
                 prop_assert_eq!(shrunk.children(branch), grown.children(branch));
             }
             entries.sort_by_key(|entry| entry.hash());

@@ -15,10 +15,12 @@ const KEPT: usize = 2;
 /// Each of those costs a dial, so one is replaced only this often.
 const KEPT_ROUNDS: u32 = 256;
 
+/// Invariant: besides its neighbours, a node has at most [`KEPT`] partners.
 #[derive(Default)]
-pub(super) struct Partners {
+pub struct Partners {
     /// The neighbours that are known to share this node's zone.
     near: Vec<PeerId>,
+    /// The other members of its zone that are partners.
     kept: Vec<PeerId>,
 }
 
@@ -28,8 +30,7 @@ impl Partners {
         let mut near = [&self.near[..], &self.kept].concat();
         near.sort_unstable();
         near.dedup();
-        let far = || cx.neighbors().iter().copied().filter(|peer| !near.contains(peer));
-        let far: Vec<PeerId> = far().collect();
+        let far: Vec<_> = cx.neighbors().iter().copied().filter(|it| !near.contains(it)).collect();
         let cross = near.is_empty() || (!far.is_empty() && cx.rng().random_ratio(1, CROSSING_ODDS));
         if cross { far } else { near }.choose(cx.rng()).copied()
     }
@@ -72,6 +73,6 @@ impl Partners {
 }
 
 /// This node's zone as digests carry it: 0 for none.
-pub(super) fn own_zone(cx: &Context) -> u64 {
+pub fn own_zone(cx: &Context) -> u64 {
     if cx.profile.zone.is_empty() { 0 } else { hash_bytes(cx.profile.zone.as_bytes()).max(1) }
 }

@@ -1,0 +1,237 @@
+//! Who keeps the dormant certificates, and how they change hands.
+//!
+//! Certificates fall into sixteen shards. The holders of each are chosen by rendezvous hashing
+//! (Thaler and Ravishankar, 1998) over the roster, or without one over the neighbours. Whoever has
+//! certificates offers them to each new holder, and lets go of them only when all holders have them.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::protocol::{Checked, require};
+use crate::store::entry::{Entry, Life};
+use crate::store::table::tree::{FANOUT, ROOT, child, digit, last_hash};
+use crate::store::table::{SWEEP_ENTRIES, Table};
+use crate::wire::store::Offer;
+use crate::{Context, PeerId, Time, hash_bytes, mix};
+
+/// How many nodes keep a dormant certificate.
+pub const HOLDERS: usize = 3;
+/// The rounds between two offers of a shard to the same holders.
+const OFFER_ROUNDS: u32 = 5;
+/// For this long after a change, a shard's holders may still be loading or on their way out.
+const CHANGE_TIME: Duration = Duration::from_secs(30);
+
+/// Invariant: a node lets go of what it has offered only once every holder has confirmed it.
+#[derive(Default)]
+pub struct Holders {
+    shards: [Shard; FANOUT],
+    /// Whether the holders were chosen since the members last changed.
+    current: bool,
+    /// When the members last changed.
+    changed: Time,
+    /// Whether a sweep should come at once.
+    urgent: bool,
+}
+
+#[derive(Default)]
+struct Shard {
+    holders: Vec<PeerId>,
+    /// The holders that have yet to answer the offer.
+    owed: Vec<PeerId>,
+    serial: u64,
+    next_offer: Time,
+    /// The earliest activation among the certificates that came after the offer began.
+    unoffered: Option<Time>,
+    /// Whether all holders have what was offered, and this node is not one of them.
+    releasing: bool,
+    /// Until then, the holders are not trusted to have the certificates that go dormant.
+    changing_until: Time,
+}
+
+impl Holders {
+    /// The nodes that keep a shard's dormant certificates.
+    pub fn of(&mut self, shard: usize, cx: &Context) -> &[PeerId] {
+        self.elect(cx);
+        &self.shards[shard].holders
+    }
+
+    /// The other holders of this node's shards, each with a bit for every shard that both hold.
+    pub fn fellows(&mut self, cx: &Context) -> BTreeMap<PeerId, u16> {
+        let mut fellows = BTreeMap::new();
+        for shard in 0..FANOUT {
+            let holders = self.of(shard, cx);
+            let others = holders.iter().filter(|&&it| it != cx.me && holders.contains(&cx.me));
+            others.for_each(|&holder| *fellows.entry(holder).or_default() |= 1 << shard);
+        }
+        fellows
+    }
+
+    /// Whether this node must keep a dormant certificate that it comes across.
+    pub fn must_keep(&mut self, entry: &Entry, cx: &Context) -> bool {
+        self.are_changing(entry, cx) || self.of(shard_of(entry), cx).contains(&cx.me)
+    }
+
+    /// Stores a dormant certificate that the holders may lack.
+    pub fn keep(&mut self, entry: Entry, table: &mut Table) {
+        let unoffered = &mut self.shards[shard_of(&entry)].unoffered;
+        *unoffered = Some(entry.time().min(unoffered.unwrap_or(Time::NEVER)));
+        table.put(Arc::new(entry));
+    }
+
+    /// An active certificate's time is up, so its holders make it dormant and the others drop it.
+    /// But if the holders may lack it, any node keeps it until they have answered an offer.
+    pub fn retire(&mut self, entry: &Arc<Entry>, may_lack: bool, table: &mut Table, cx: &Context) {
+        let dormant = || entry.certificate(Life::Dormant(entry.time()));
+        if may_lack {
+            self.keep(dormant(), table);
+        } else if self.of(shard_of(entry), cx).contains(&cx.me) {
+            table.put(Arc::new(dormant()));
+        } else {
+            table.remove(entry);
+        }
+    }
+
+    /// Whether the holders of this entry's shard have changed lately.
+    pub fn are_changing(&mut self, entry: &Entry, cx: &Context) -> bool {
+        self.elect(cx);
+        cx.now < self.shards[shard_of(entry)].changing_until
+    }
+
+    /// Lets go of some of what the holders have taken, and returns the offers that are due.
+    pub fn tend(
+        &mut self,
+        table: &mut Table,
+        period: Duration,
+        cx: &Context,
+    ) -> Vec<(PeerId, Offer)> {
+        self.urgent = false;
+        let mut offers = Vec::new();
+        if table.dormant().summary().count == 0 {
+            self.shards.iter_mut().for_each(Shard::rest);
+            return offers;
+        }
+        self.elect(cx);
+        for (index, (shard, stock)) in self.shards.iter_mut().zip(table.shards()).enumerate() {
+            if stock.count == 0 {
+                shard.rest();
+            } else if shard.releasing {
+                shard.release(index, table);
+            } else if shard.next_offer <= cx.now {
+                if shard.owed.is_empty() && shard.unoffered.is_some() {
+                    shard.begin_offer(cx.me);
+                }
+                if !shard.owed.is_empty() {
+                    shard.next_offer = cx.now + period * OFFER_ROUNDS;
+                }
+                let offer =
+                    Offer { shard: index as u32, checksum: stock.checksum, serial: shard.serial };
+                offers.extend(shard.owed.iter().map(|&holder| (holder, offer)));
+            }
+        }
+        offers
+    }
+
+    pub fn on_held(&mut self, from: PeerId, offer: Offer, cx: &Context) {
+        let Some(shard) = self.shards.get_mut(offer.shard as usize) else { return };
+        if offer.serial == shard.serial && shard.owed.contains(&from) {
+            shard.owed.retain(|&holder| holder != from);
+            shard.releasing = shard.owed.is_empty() && !shard.holders.contains(&cx.me);
+        }
+    }
+
+    /// The members, or without a roster the neighbours, have changed.
+    pub fn on_candidates_changed(&mut self, table: &Table, now: Time) {
+        (self.current, self.changed) = (false, now);
+        self.urgent = table.dormant().summary().count > 0;
+    }
+
+    /// A peer that is leaving counts on this node for a shard, or for all that is still active.
+    /// Earlier answers may have come from holders that are leaving too, so it is offered again.
+    pub fn on_leaving(&mut self, shard: usize, cx: &Context) {
+        self.elect(cx);
+        match self.shards.get_mut(shard) {
+            Some(shard) => shard.begin_offer(cx.me),
+            None => self.shards.iter_mut().for_each(|it| it.changing_until = cx.now + CHANGE_TIME),
+        }
+    }
+
+    pub fn has_work(&self) -> bool {
+        self.urgent || self.shards.iter().any(|shard| shard.releasing)
+    }
+
+    pub fn knows(&self, peer: PeerId) -> bool {
+        self.shards.iter().any(|shard| shard.holders.contains(&peer))
+    }
+
+    pub fn check(&self, me: PeerId) -> Checked {
+        self.shards.iter().try_for_each(|Shard { holders, owed, releasing, .. }| {
+            require(
+                owed.iter().all(|it| holders.contains(it)),
+                "an offer waits for a former holder",
+            )?;
+            let may_release = owed.is_empty() && !holders.contains(&me);
+            require(may_release || !releasing, "a shard is let go before its holders have it")
+        })
+    }
+
+    fn elect(&mut self, cx: &Context) {
+        if std::mem::replace(&mut self.current, true) {
+            return;
+        }
+        // Names outlast restarts, so a node that comes back holds what it held before.
+        let mut candidates: Vec<(PeerId, u64)> = if let Some(members) = cx.members {
+            // A dead predecessor may still be listed as live, and must not take up a place.
+            let others =
+                members.listing().filter(|it| it.is_live() && it.profile.name != cx.profile.name);
+            let names =
+                others.map(|it| (it.id, &it.profile.name)).chain([(cx.me, &cx.profile.name)]);
+            names.map(|(peer, name)| (peer, hash_bytes(name.as_bytes()))).collect()
+        } else {
+            cx.neighbors().iter().chain([&cx.me]).map(|&peer| (peer, peer)).collect()
+        };
+        let count = HOLDERS.min(candidates.len());
+        for (index, shard) in self.shards.iter_mut().enumerate() {
+            let rank =
+                |&(peer, seed): &(PeerId, u64)| Reverse((mix(seed ^ mix(index as u64)), peer));
+            candidates.select_nth_unstable_by_key(count - 1, rank);
+            let mut holders: Vec<PeerId> = candidates[..count].iter().map(|it| it.0).collect();
+            holders.sort_unstable();
+            if holders != shard.holders {
+                shard.holders = holders;
+                shard.begin_offer(cx.me);
+                shard.next_offer = cx.now;
+                shard.changing_until = shard.changing_until.max(self.changed + CHANGE_TIME);
+            }
+        }
+    }
+}
+
+impl Shard {
+    fn begin_offer(&mut self, me: PeerId) {
+        self.rest();
+        self.owed.extend(self.holders.iter().filter(|&&holder| holder != me));
+        self.serial += 1;
+    }
+
+    fn rest(&mut self) {
+        self.owed.clear();
+        self.unoffered = None;
+        self.releasing = false;
+    }
+
+    /// Removes a slice of the certificates that the offer covered.
+    fn release(&mut self, index: usize, table: &mut Table) {
+        let (branch, before) = (child(ROOT, index), self.unoffered.unwrap_or(Time::NEVER));
+        let held = table.dormant().range(branch.first, last_hash(branch));
+        let slice = SWEEP_ENTRIES / 4;
+        let taken: Vec<_> = held.filter(|it| it.time() < before).take(slice).cloned().collect();
+        self.releasing = taken.len() == slice;
+        taken.iter().for_each(|entry| table.remove(entry));
+    }
+}
+
+pub fn shard_of(entry: &Entry) -> usize {
+    digit(entry.hash(), 0)
+}

@@ -1,0 +1,423 @@
+//! The store as the engine and the driver see it. It routes each call to its parts.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::certificates::{Holders, Referrals, Sweeper};
+use super::config::Config;
+use super::entry::{Entry, hash_key};
+use super::handover::Handover;
+use super::merge::Merger;
+use super::spread::{self, Spread};
+use super::staged::Staged;
+use super::sync::Syncer;
+use super::table::{self, Change, Stats, Table, WatchId};
+use super::timing::Timing;
+use super::unsaved::{State, Unsaved};
+use super::write::{Full, Write};
+use crate::protocol::handover::Inventory;
+use crate::protocol::{Checked, Settings};
+use crate::wire::Message;
+use crate::wire::store::{Exchange, Offer, Piece, Records, Step};
+use crate::{Channel, Context, Event, Loss, PeerChange, PeerId, Protocol, Service, Time, Timer};
+
+/// One node's copy of the store.
+///
+/// Invariant: [`Event::Changed`] is emitted whenever [`is_ready`](Self::is_ready),
+/// [`is_in_step`](Self::is_in_step), [`has_room`](Self::has_room) or
+/// [`has_unsaved`](Self::has_unsaved) changes.
+pub struct Store {
+    config: Config,
+    table: Table,
+    spread: Spread,
+    sync: Syncer,
+    holders: Holders,
+    referrals: Referrals,
+    sweeper: Sweeper,
+    timing: Timing,
+    /// `Some` during a clean exit.
+    handover: Option<Box<Handover>>,
+    /// What those four methods answered when the event was last emitted.
+    reported: [bool; 4],
+}
+
+impl Store {
+    /// An empty store with no disk.
+    pub fn new(config: Config) -> Self {
+        Self::resume(config, Table::default(), &State::default(), Timing::default(), Time::ZERO)
+    }
+
+    pub(super) fn resume(
+        config: Config,
+        table: Table,
+        saved: &State,
+        timing: Timing,
+        now: Time,
+    ) -> Self {
+        Self {
+            config,
+            table,
+            spread: Spread::new(),
+            sync: Syncer::new(config, saved, now),
+            holders: Holders::default(),
+            referrals: Referrals::default(),
+            sweeper: Sweeper::new(config),
+            timing,
+            handover: None,
+            reported: [false, false, true, false],
+        }
+    }
+
+    /// Whether its answers mean something: it has synced, was read from disk, or founded the store.
+    pub fn is_ready(&self) -> bool {
+        self.sync.readiness().is_ready()
+    }
+
+    /// Whether it has caught up with its cluster since its start, or found no one to catch up with.
+    /// A partition does not undo that.
+    pub fn is_in_step(&self) -> bool {
+        self.sync.readiness().is_in_step()
+    }
+
+    pub(crate) fn has_found_cluster(&self, now: Time) -> bool {
+        self.sync.readiness().has_found_cluster(now)
+    }
+
+    /// A key's value.
+    pub fn get(&self, key: &[u8], now: Time) -> Option<&Arc<Entry>> {
+        self.table.active().find(hash_key(key), key).filter(|entry| entry.is_visible(now))
+    }
+
+    /// The values whose keys start with `prefix` and lie beyond `after`, in the order of the keys.
+    pub fn list<'a>(
+        &'a self,
+        prefix: &'a [u8],
+        after: Option<&[u8]>,
+        now: Time,
+    ) -> impl Iterator<Item = &'a Arc<Entry>> + use<'a> {
+        table::list(self.table.values(), prefix, after).filter(move |entry| entry.is_visible(now))
+    }
+
+    /// Equal for stores with the same values and active certificates.
+    pub fn checksum(&self) -> u64 {
+        self.table.checksum()
+    }
+
+    /// What it holds.
+    pub fn stats(&self) -> Stats {
+        self.table.stats()
+    }
+
+    /// Whether writers may go on.
+    pub fn has_room(&self) -> bool {
+        self.spread.has_room()
+    }
+
+    /// Carries out a write. The answer is true for a set, and else says whether the key was there.
+    ///
+    /// It spreads once a batch is full, or at the next [`flush`](Self::flush).
+    pub fn write(&mut self, write: Write, cx: &mut Context) -> Result<bool, Full> {
+        let (staged, clock) = (&Staged::default(), self.sync.clock());
+        let (entry, answer) = write.prepare(&self.table, staged, clock, &self.config, cx)?;
+        if let Some(entry) = entry {
+            self.table.put(entry.clone());
+            self.spread.push(entry, cx);
+        }
+        self.settle(cx);
+        Ok(answer)
+    }
+
+    /// Answers as [`write`](Self::write) would after those in `staged`, but only adds to them.
+    pub fn stage(&mut self, write: Write, staged: &mut Staged, cx: &Context) -> Result<bool, Full> {
+        let clock = self.sync.clock();
+        let (entry, answer) = write.prepare(&self.table, staged, clock, &self.config, cx)?;
+        if let Some(entry) = entry {
+            let held = self.table.find(entry.content());
+            staged.push(entry, held);
+        }
+        Ok(answer)
+    }
+
+    /// Carries out a staged write, now that it is on disk.
+    pub fn commit(&mut self, entry: Arc<Entry>, cx: &mut Context) {
+        self.merger().commit(entry, cx);
+        self.settle(cx);
+    }
+
+    /// Broadcasts the writes that wait, as far as flow control allows. The rest follows by itself.
+    pub fn flush(&mut self, cx: &mut Context) {
+        self.spread.flush(cx);
+        self.settle(cx);
+    }
+
+    /// Whether entries have changed since they were last taken.
+    pub fn has_unsaved(&self) -> bool {
+        self.table.unsaved().is_some_and(|unsaved| !unsaved.is_empty())
+    }
+
+    /// Hands over what has changed since the last call.
+    pub fn take_unsaved(&mut self, cx: &mut Context) -> Unsaved {
+        let is_mistimed = self.timing.on_save(self.sync.readiness().has_caught_up(), cx);
+        let state = self.sync.state(is_mistimed, cx);
+        let unsaved = self.table.unsaved_mut().map(std::mem::take).unwrap_or_default();
+        self.settle(cx);
+        unsaved.seal(state, cx.now)
+    }
+
+    /// Starts to watch the keys with this prefix.
+    pub fn watch(&mut self, prefix: &[u8], snapshot: bool) -> WatchId {
+        self.table.watches_mut().open(prefix, snapshot)
+    }
+
+    /// Ends a watch.
+    pub fn unwatch(&mut self, id: &WatchId) {
+        self.table.watches_mut().close(id);
+    }
+
+    /// Moves a watch's next changes to `out`. If there are none and its reader `will_wait`, the
+    /// watch is [woken](Self::take_woken) when there are.
+    pub fn poll_watch(&mut self, id: &WatchId, out: &mut VecDeque<Change>, will_wait: bool) {
+        self.table.poll_watch(id, out, self.is_ready(), will_wait);
+    }
+
+    /// Whether some watch that waited has something new.
+    pub fn has_woken(&self) -> bool {
+        self.table.watches().has_woken()
+    }
+
+    /// The numbers of those watches. The driver wakes their readers.
+    pub fn take_woken(&mut self) -> Vec<u64> {
+        self.table.watches_mut().take_woken()
+    }
+
+    fn merger(&mut self) -> Merger<'_> {
+        let Self { config, sync, table, holders, spread, .. } = self;
+        Merger::new(config, sync.clock(), table, holders, spread)
+    }
+
+    fn on_exchange(&mut self, from: PeerId, exchange: Exchange, cx: &mut Context) {
+        if !self.sync.meet(from, &exchange, &mut self.table, cx) {
+            return;
+        }
+        if let Some(handover) = &mut self.handover {
+            handover.on_exchange(from, &exchange, self.table.checksum(), cx);
+        }
+        match exchange.step {
+            Some(Step::Digest(digest)) => {
+                if digest.checksum == self.table.checksum() {
+                    self.spread.on_equal_peer();
+                }
+                self.sync.on_digest(from, digest, exchange.ready, &self.table, cx);
+            }
+            Some(Step::Pull(pull)) => self.sync.on_pull(from, pull, &self.table, cx),
+            Some(Step::Piece(piece)) => self.on_piece(from, &piece, exchange.ready, cx),
+            Some(Step::Offer(offer)) => self.on_offer(from, offer, cx),
+            Some(Step::Held(offer)) => {
+                self.handover.iter_mut().for_each(|handover| handover.on_held(from, offer));
+                self.holders.on_held(from, offer, cx);
+            }
+            Some(Step::Referral(_) | Step::Ruling(_)) if self.sync.may_read_stale(cx.now) => {}
+            Some(Step::Referral(referred)) if self.is_ready() && cx.has_room(from) => {
+                let records = self.merger().rule_on(from, &referred.records, cx);
+                self.sync.send(from, Step::Ruling(Records { records }), cx);
+            }
+            Some(Step::Ruling(ruling)) => {
+                ruling.records.iter().for_each(|it| self.merger().take(it, cx.now, from, cx));
+            }
+            Some(Step::Referral(_)) | None => {}
+        }
+    }
+
+    fn on_piece(&mut self, from: PeerId, piece: &Piece, peer_ready: bool, cx: &mut Context) {
+        let scope = self.sync.scope_of(from, piece);
+        let mut is_whole = true;
+        if scope.is_some_and(|scope| scope.is_dormant()) {
+            self.merger().take_dormant(from, &piece.records, cx);
+        } else if scope.is_some() || !self.sync.may_read_stale(cx.now) {
+            is_whole = self.take_repairs(from, piece, cx);
+        }
+        if scope.is_some() {
+            if let Some(offer) = self.sync.on_piece(piece, peer_ready, is_whole, &self.table, cx) {
+                self.confirm_held(from, offer, cx);
+            }
+            self.sync.resume_pulls(&self.table, cx);
+        }
+    }
+
+    /// Takes in a piece's records. False if some of them have to wait for a holder's ruling.
+    fn take_repairs(&mut self, from: PeerId, piece: &Piece, cx: &mut Context) -> bool {
+        let Self { config, sync, table, holders, spread, referrals, .. } = self;
+        let referrals = sync.readiness().has_caught_up().then_some(referrals);
+        let mut merger = Merger::new(config, sync.clock(), table, holders, spread);
+        let referred = merger.take_repairs(from, &piece.records, referrals, cx);
+        let is_whole = referred.is_empty();
+        // A referral that is dropped here is made again, as the key still differs in the next round.
+        for (holder, records) in referred {
+            if cx.has_room(holder) {
+                sync.send(holder, Step::Referral(Records { records }), cx);
+            }
+        }
+        is_whole
+    }
+
+    fn on_offer(&mut self, from: PeerId, offer: Offer, cx: &mut Context) {
+        let checksum = match self.table.shards().get(offer.shard as usize) {
+            Some(shard) => shard.checksum,
+            None if offer.shard == Offer::ACTIVE => self.table.checksum(),
+            None => return,
+        };
+        if offer.serial >= Offer::LEAVING {
+            self.holders.on_leaving(offer.shard as usize, cx);
+        }
+        if checksum == offer.checksum {
+            self.confirm_held(from, offer, cx);
+        } else {
+            self.sync.pull_offered(from, offer, &self.table, cx);
+        }
+    }
+
+    /// Says that all of an offer is here. A node that is leaving tells only a peer that is leaving
+    /// too: that peer will ask whether it stays, while any other would let go of its own copy.
+    fn confirm_held(&mut self, to: PeerId, offer: Offer, cx: &mut Context) {
+        if self.handover.is_none() || offer.serial >= Offer::LEAVING {
+            self.sync.send(to, Step::Held(offer), cx);
+        }
+    }
+
+    fn tend_holders(&mut self, cx: &mut Context) {
+        for (holder, offer) in self.holders.tend(&mut self.table, self.config.period, cx) {
+            self.sync.offer(holder, offer, &self.table, cx);
+        }
+    }
+
+    /// Acts on what Plumtree has emitted. A batch that it delivered was published at `born`.
+    fn take_broadcast_events(&mut self, born: Time, cx: &mut Context) {
+        for event in cx.take_events() {
+            // The certificates that cancel a very late batch may be gone already.
+            let is_late = cx.now - born > self.config.tombstone_time / 2;
+            match event {
+                Event::Deliver { batch, .. } if batch.origin == cx.me => {}
+                Event::Deliver { batch, .. } if !is_late && !self.sync.may_read_stale(cx.now) => {
+                    let mut merger = self.merger();
+                    spread::records(&batch).for_each(|it| merger.take(&it, born, batch.origin, cx));
+                }
+                Event::Deliver { .. } | Event::Gap(_) => self.sync.on_gap(&self.table, cx),
+                Event::Duplicate | Event::Admitting | Event::Confirmed { .. } => {}
+                other => cx.emit(other),
+            }
+        }
+    }
+
+    /// Ends every call from outside: sets the timers, and tells the driver if it has cause to look.
+    fn settle(&mut self, cx: &mut Context) {
+        self.take_broadcast_events(cx.now, cx);
+        self.sync.get_in_step(&mut self.holders, &self.table, cx);
+        self.sweeper.arm(&self.table, self.sync.is_purging() || self.holders.has_work(), cx);
+        self.sync.arm_probe(cx);
+        let report = [self.is_ready(), self.is_in_step(), self.has_room(), self.has_unsaved()];
+        let earlier @ [was_ready, ..] = std::mem::replace(&mut self.reported, report);
+        if self.is_ready() && !was_ready {
+            self.table.watches_mut().wake_all();
+        }
+        if report != earlier {
+            cx.emit(Event::Changed);
+        }
+    }
+}
+
+impl Service for Store {
+    const CHANNEL: Channel = Channel::STORE;
+}
+
+impl Protocol for Store {
+    fn start(&mut self, cx: &mut Context) {
+        self.timing.start(cx);
+        let phase = cx.jitter(self.config.period);
+        cx.set_timer(Timer::Cycle, phase);
+        self.sync.start(&self.table, cx);
+        self.settle(cx);
+    }
+
+    fn on_message(&mut self, from: PeerId, message: Message, cx: &mut Context) {
+        self.sync.count_time(cx.now);
+        if let Message::Exchange(exchange) = message {
+            self.on_exchange(from, *exchange, cx);
+        } else {
+            let born =
+                if let Message::Data(data) = &message { cx.born(data.age_us) } else { cx.now };
+            self.spread.plumtree().on_message(from, message, cx);
+            self.take_broadcast_events(born, cx);
+        }
+        self.flush(cx);
+    }
+
+    fn on_timer(&mut self, timer: Timer, cx: &mut Context) {
+        match timer {
+            Timer::Cycle => {
+                self.sync.run_round(&self.table, cx);
+                self.tend_holders(cx);
+                let period = cx.jitter(self.config.period);
+                cx.set_timer(Timer::Cycle, period);
+            }
+            Timer::Retry => self.sync.probe(&self.table, cx),
+            Timer::Sweep if !self.sweeper.is_due(cx.now) => {}
+            Timer::Sweep => {
+                self.sync.continue_purge(&mut self.table, cx);
+                let caught_up = self.sync.readiness().has_caught_up();
+                self.sweeper.sweep(&mut self.table, &mut self.holders, caught_up, cx);
+                self.tend_holders(cx);
+            }
+            _ => {
+                self.spread.plumtree().on_timer(timer, cx);
+                self.take_broadcast_events(cx.now, cx);
+            }
+        }
+        self.flush(cx);
+    }
+
+    fn on_peer(&mut self, peer: PeerId, change: PeerChange, cx: &mut Context) {
+        self.spread.plumtree().on_peer(peer, change, cx);
+        self.take_broadcast_events(cx.now, cx);
+        self.sync.on_peer(peer, change, &self.table, cx);
+        match change {
+            PeerChange::LinkLost(Loss::Unreachable) => self.referrals.on_unreachable(peer, cx.now),
+            PeerChange::LinkLost(_) => {}
+            PeerChange::NeighborUp | PeerChange::NeighborDown if cx.members.is_some() => {}
+            _ => self.holders.on_candidates_changed(&self.table, cx.now),
+        }
+        self.flush(cx);
+    }
+
+    fn on_room(&mut self, peer: PeerId, cx: &mut Context) {
+        self.sync.on_room(peer, &self.table, cx);
+        self.spread.plumtree().on_room(peer, cx);
+        self.take_broadcast_events(cx.now, cx);
+        self.flush(cx);
+    }
+
+    fn begin_handover(&mut self, cx: &mut Context) {
+        self.handover = Some(Box::new(Handover::new(self.handover.as_deref(), cx.now)));
+        self.sweeper.on_leaving();
+        self.flush(cx);
+    }
+
+    fn hand_over(&mut self, inventory: &mut Inventory, cx: &mut Context) {
+        let Self { handover: Some(handover), table, holders, spread, sync, .. } = self else {
+            return;
+        };
+        for (taker, offer) in handover.find_heirs(inventory, table, holders, spread.unsent(), cx) {
+            sync.offer(taker, offer, table, cx);
+        }
+    }
+
+    fn knows(&self, peer: PeerId) -> bool {
+        self.sync.knows(peer) || self.holders.knows(peer)
+    }
+
+    fn check_invariants(&self, me: PeerId, settings: &Settings) -> Checked {
+        self.table.check()?;
+        self.spread.check(me, settings)?;
+        self.sync.check()?;
+        self.holders.check(me)
+    }
+}

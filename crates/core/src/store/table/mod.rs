@@ -1,0 +1,250 @@
+//! This node's entries under all their indexes. Every change passes through here, so this is also
+//! where watches and the disk learn of it.
+
+mod order;
+pub mod tree;
+mod watches;
+
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
+
+pub use order::list;
+pub use watches::{Change, WatchId};
+
+use self::order::{ByKey, ByTime, Ordered};
+use self::tree::{FANOUT, ROOT, Summary, Tree};
+use self::watches::Watches;
+use super::entry::{Content, Entry, Life};
+use super::unsaved::Unsaved;
+use crate::protocol::{Checked, require};
+
+/// How many of the latest updates a round compares before it turns to the checksums.
+pub const RECENT: usize = 32;
+/// The most entries that one sweep touches, so that no other work waits long.
+pub const SWEEP_ENTRIES: usize = 1024;
+
+/// Values and active certificates, on which all nodes must agree.
+const ACTIVE: usize = 0;
+const DORMANT: usize = 1;
+/// Spent entries, which no peer and no disk hears of.
+const SPENT: usize = 2;
+
+/// Invariant: a key has at most one entry, and the trees, indexes and byte counts all agree on it.
+#[derive(Default)]
+pub struct Table {
+    trees: [Tree; 3],
+    values: BTreeSet<ByKey>,
+    /// Each kind of entry that has an end, by its time.
+    queues: [BTreeSet<ByTime>; 5],
+    usage: Usage,
+    /// The hashes of the latest updates.
+    recent: VecDeque<u64>,
+    watches: Watches,
+    /// `None` without a disk.
+    unsaved: Option<Unsaved>,
+}
+
+/// The bytes that each kind of entry is taken to cost.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Usage {
+    pub values: u64,
+    pub certificates: u64,
+    pub spent: u64,
+}
+
+/// What this node's store holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Stats {
+    /// Keys with a value.
+    pub keys: u64,
+    /// Those of them that will expire.
+    pub expiring: u64,
+    /// The memory that all keys are taken to cost.
+    pub bytes: u64,
+    /// Death certificates, active or dormant, and the expired keys that it still remembers.
+    pub certificates: u64,
+    /// The dormant ones among them.
+    pub dormant: u64,
+}
+
+impl Table {
+    /// A table that keeps track of what is unsaved.
+    pub fn with_disk() -> Self {
+        Self { unsaved: Some(Unsaved::default()), ..Self::default() }
+    }
+
+    /// The values and the active certificates.
+    pub fn active(&self) -> &Tree {
+        &self.trees[ACTIVE]
+    }
+
+    pub fn dormant(&self) -> &Tree {
+        &self.trees[DORMANT]
+    }
+
+    /// What each shard of the dormant certificates holds.
+    pub fn shards(&self) -> [Summary; FANOUT] {
+        self.dormant().children(ROOT)
+    }
+
+    pub fn checksum(&self) -> u64 {
+        self.active().summary().checksum
+    }
+
+    /// The entry, of any kind, that has the same key.
+    pub fn find(&self, like: &Content) -> Option<&Arc<Entry>> {
+        self.trees.iter().find_map(|tree| tree.find(like.hash(), like.key()))
+    }
+
+    /// The values in the order of their keys, expired or not.
+    pub fn values(&self) -> &BTreeSet<ByKey> {
+        &self.values
+    }
+
+    /// The first of each kind of entry to come to its end. A spent one comes last.
+    pub fn oldest(&self) -> impl Iterator<Item = &Arc<Entry>> {
+        self.queues.iter().filter_map(|queue| Some(&queue.first()?.0))
+    }
+
+    pub fn recent(&self) -> &VecDeque<u64> {
+        &self.recent
+    }
+
+    pub fn usage(&self) -> Usage {
+        self.usage
+    }
+
+    pub fn stats(&self) -> Stats {
+        let [active, dormant, spent] = self.trees.each_ref().map(|it| it.summary().count as u64);
+        let (keys, expiring) = (self.values.len() as u64, self.queues[0].len() as u64);
+        let certificates = active - keys + dormant + spent;
+        Stats { keys, expiring, bytes: self.usage.values, certificates, dormant }
+    }
+
+    pub fn watches(&self) -> &Watches {
+        &self.watches
+    }
+
+    pub fn watches_mut(&mut self) -> &mut Watches {
+        &mut self.watches
+    }
+
+    /// See [`Watches::poll`].
+    pub fn poll_watch(
+        &mut self,
+        id: &WatchId,
+        out: &mut VecDeque<Change>,
+        is_ready: bool,
+        will_wait: bool,
+    ) {
+        self.watches.poll(id, out, is_ready.then_some(&self.values), will_wait);
+    }
+
+    pub fn unsaved(&self) -> Option<&Unsaved> {
+        self.unsaved.as_ref()
+    }
+
+    pub fn unsaved_mut(&mut self) -> Option<&mut Unsaved> {
+        self.unsaved.as_mut()
+    }
+
+    /// Stores an entry in the place of any other with its key.
+    pub fn put(&mut self, entry: Arc<Entry>) {
+        let old = self.find(entry.content()).cloned();
+        if let Some(old) = &old {
+            self.unindex(old);
+        }
+        self.index(&entry);
+        if let Some(unsaved) = &mut self.unsaved {
+            let had_row = old.as_ref().is_some_and(|old| !old.is_spent());
+            unsaved.note(entry.key(), Some(entry.clone()).filter(|it| !it.is_spent()), had_row);
+        }
+        if old.as_ref().is_none_or(|old| old.stamp() != entry.stamp()) && !entry.is_dormant() {
+            self.recent.truncate(RECENT - 1);
+            self.recent.push_front(entry.hash());
+        }
+        let shown = old.filter(|old| old.is_value());
+        match (shown.map(|old| old.stamp().is_same_version(entry.stamp())), entry.is_value()) {
+            (Some(true), true) | (None, false) => {}
+            (_, true) => self.watches.tell(Change::Set, &entry),
+            (Some(true), false) => self.watches.tell(Change::Expired, &entry),
+            (Some(false), false) => self.watches.tell(Change::Deleted, &entry),
+        }
+    }
+
+    /// Forgets an entry that the table holds, and tells no watch.
+    pub fn remove(&mut self, entry: &Arc<Entry>) {
+        self.unindex(entry);
+        if let Some(unsaved) = self.unsaved.as_mut().filter(|_| !entry.is_spent()) {
+            unsaved.note(entry.key(), None, true);
+        }
+    }
+
+    /// Adds an entry whose key is new, and tells neither the watches nor the disk.
+    pub fn index(&mut self, entry: &Arc<Entry>) {
+        let (tree, queue) = place_of(entry);
+        self.trees[tree].insert(entry.clone());
+        if let Some(queue) = queue {
+            self.queues[queue].insert(Ordered(entry.clone()));
+        }
+        if entry.is_value() {
+            self.values.insert(Ordered(entry.clone()));
+        }
+        *self.usage.of(entry) += entry.cost();
+    }
+
+    fn unindex(&mut self, entry: &Arc<Entry>) {
+        let (tree, queue) = place_of(entry);
+        self.trees[tree].remove(entry);
+        if let Some(queue) = queue {
+            self.queues[queue].remove(&Ordered(entry.clone()));
+        }
+        if entry.is_value() {
+            self.values.remove(entry.key());
+        }
+        *self.usage.of(entry) -= entry.cost();
+    }
+
+    pub fn check(&self) -> Checked {
+        self.trees.iter().try_for_each(Tree::check)?;
+        // Each entry's address is XORed in once for each index that should list it, and once for
+        // each that does. So all cancel out, and no index has to be searched.
+        let address = |entry: &Arc<Entry>| Arc::as_ptr(entry).addr();
+        let mut values = self.values.iter().fold(0, |sum, it| sum ^ address(&it.0));
+        let mut queues =
+            self.queues.each_ref().map(|it| it.iter().fold(0, |sum, it| sum ^ address(&it.0)));
+        let mut usage = Usage::default();
+        for entry in self.trees.iter().flat_map(|tree| tree.range(0, u64::MAX)) {
+            let is_found = self.find(entry.content()).map(address) == Some(address(entry));
+            require(is_found, "a key of the store has two entries, or one that is out of place")?;
+            values ^= if entry.is_value() { address(entry) } else { 0 };
+            place_of(entry).1.inspect(|&queue| queues[queue] ^= address(entry));
+            *usage.of(entry) += entry.cost();
+        }
+        require(values == 0 && queues == [0; 5], "an index of the store differs from its trees")?;
+        require(usage == self.usage, "the store's byte counts differ from its entries")?;
+        self.watches.check()
+    }
+}
+
+impl Usage {
+    fn of(&mut self, entry: &Entry) -> &mut u64 {
+        match entry.life() {
+            Life::Lasting | Life::Expiring(_) => &mut self.values,
+            Life::Deleted(_) | Life::Dormant(_) => &mut self.certificates,
+            Life::Spent(_) => &mut self.spent,
+        }
+    }
+}
+
+/// The tree that holds an entry, and the queue in which it waits for its end.
+fn place_of(entry: &Entry) -> (usize, Option<usize>) {
+    match entry.life() {
+        Life::Lasting => (ACTIVE, None),
+        Life::Expiring(_) => (ACTIVE, Some(0)),
+        Life::Deleted(_) if entry.is_fleeting() => (ACTIVE, Some(1)),
+        Life::Deleted(_) => (ACTIVE, Some(2)),
+        Life::Dormant(_) => (DORMANT, Some(3)),
+        Life::Spent(_) => (SPENT, Some(4)),
+    }
+}
