@@ -4,6 +4,7 @@
 mod bounds;
 mod cyclon;
 mod epidemics;
+mod example;
 mod fail_stop;
 mod groups;
 mod memory;
