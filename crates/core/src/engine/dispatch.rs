@@ -1,35 +1,10 @@
 //! Calls each protocol with its context, and passes on the events that it emits.
 
+use super::Engine;
 use super::lane::Lane;
-use super::{Engine, Local};
 use crate::membership::{Healing, Membership};
 use crate::roster::Roster;
-use crate::{Channel, Context, Event, Host, Loss, PeerChange, PeerId, Protocol, View};
-
-impl Local {
-    /// The context of a protocol that may read this view and this roster.
-    pub(super) fn context<'a>(
-        &'a self,
-        channel: Channel,
-        view: Option<&'a dyn View>,
-        roster: Option<&'a Roster>,
-        host: &'a mut dyn Host,
-    ) -> Context<'a> {
-        Context {
-            now: host.now(),
-            me: self.id,
-            profile: &self.profile,
-            since: self.since,
-            first_from: self.first_from,
-            settings: &self.stack.settings,
-            members: roster.map(Roster::members),
-            view,
-            channel,
-            host,
-            events: Vec::new(),
-        }
-    }
-}
+use crate::{Channel, Context, Event, Host, Loss, PeerChange, PeerId, Protocol};
 
 impl Engine {
     /// Calls the protocol on `channel`, if this node runs one.

@@ -29,7 +29,7 @@ use crate::store::Store;
 use crate::wire::roster::Profile;
 use crate::wire::{Frame, Message};
 use crate::{
-    Alarm, Channel, Context, Host, Loss, Members, PeerChange, PeerId, Protocol, Service, Time,
+    Alarm, Channel, Context, Host, Loss, Members, PeerChange, PeerId, Protocol, Service, Time, View,
 };
 
 /// A message's age leaves out its time on the wire, so one from just before a node's start can look
@@ -62,6 +62,31 @@ struct Local {
     stack: Arc<Stack>,
     since: Time,
     first_from: Option<Time>,
+}
+
+impl Local {
+    /// The context of a protocol that may read this view and this roster.
+    fn context<'a>(
+        &'a self,
+        channel: Channel,
+        view: Option<&'a dyn View>,
+        roster: Option<&'a Roster>,
+        host: &'a mut dyn Host,
+    ) -> Context<'a> {
+        Context {
+            now: host.now(),
+            me: self.id,
+            profile: &self.profile,
+            since: self.since,
+            first_from: self.first_from,
+            settings: &self.stack.settings,
+            members: roster.map(Roster::members),
+            view,
+            channel,
+            host,
+            events: Vec::new(),
+        }
+    }
 }
 
 impl Engine {

@@ -89,7 +89,7 @@ impl PerfectLink {
         }
     }
 
-    /// Drops the batches that have waited for an unresponsive peer longer than the node retains any.
+    /// While the peer is unresponsive, drops the batches that are older than the retention time.
     pub fn expire(&mut self, cx: &Context) {
         while self.is_unresponsive(cx.now)
             && self.batches().next().is_some_and(|it| cx.now - it.born > cx.settings.retention_time)

@@ -126,7 +126,7 @@ impl Algorithm for Uniform {
         self.report_dropped(cx);
     }
 
-    /// Without a quorum nothing is delivered, so publishers wait even for members that do not answer.
+    /// Nothing is delivered without a quorum, so publishers wait even for unresponsive members.
     fn awaited(&self, group: &Group, cx: &Context) -> Option<MemberIndex> {
         let oldest =
             self.pending.after(cx.me, 0).next().filter(|it| group.is_window_full(it, cx))?;

@@ -26,7 +26,7 @@ use crate::{Context, PeerId, Settings, Time};
 /// announcement about that stream can release them.
 #[derive(Default)]
 pub(super) struct Flow {
-    /// A retention of its own, in place of the node's.
+    /// The retention, if it is not the node's.
     retention_bytes: Option<u64>,
     /// How many streams share the credit.
     senders: u64,

@@ -46,8 +46,9 @@ impl Repair {
         self.extra_wait -= self.extra_wait / 64;
     }
 
-    /// What to do about a stream, or `None` if nothing is missing. `new_floor` is a link on which
-    /// a floor has just come. While this node `is_receiving` a large frame, the wait goes on.
+    /// What to do about a stream, or `None` if nothing is missing. `new_floor` is a link whose
+    /// floor has just come, so that its batches follow. While this node `is_receiving` a large
+    /// frame it waits longer, since that frame may be the missing batch or delay it.
     #[inline]
     pub fn remedy(
         &self,
