@@ -209,10 +209,8 @@ impl<A: Algorithm> Protocol for Runner<A> {
         let Some(index) = self.group.last_index_of(from) else { return };
         match message {
             Message::ShutOut(verdict) => self.group.on_excluded(index, from, verdict, cx),
-            Message::Rejoin(verdict) => {
-                if self.group.on_rejoin(index, verdict, cx) {
-                    self.algorithm.on_rejoin(index, &mut self.group, cx);
-                }
+            Message::Rejoin(verdict) if self.group.on_rejoin(index, verdict, cx) => {
+                self.algorithm.on_rejoin(index, &mut self.group, cx);
             }
             _ if !self.group.is_correct(index) => {}
             Message::Packet(packet) => self.on_packet(index, from, *packet, cx),
