@@ -17,5 +17,5 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     };
     let is_loaded = restorer.load(b"key", row).is_ok();
     let stats = restorer.finish().stats();
-    assert_eq!(stats.keys + stats.certificates, u64::from(is_loaded));
+    assert_eq!(stats.keys + stats.tombstones, u64::from(is_loaded));
 });

@@ -23,7 +23,7 @@ pub struct Leftovers {
     pub writes: u64,
     /// Keys with a value.
     pub keys: u64,
-    /// Death certificates.
+    /// Tombstones.
     pub deletions: u64,
 }
 

@@ -11,11 +11,11 @@ pub struct Config {
     pub period: Duration,
     /// Which way the difference travels in a round that this node opens.
     pub direction: Direction,
-    /// How long every node keeps a death certificate.
+    /// How long every node keeps a tombstone.
     pub tombstone_time: Duration,
     /// How long a few keep it after that.
     pub dormant_time: Duration,
-    /// The memory that values may take, and also that certificates may, before this node refuses
+    /// The memory that values may take, and also that tombstones may, before this node refuses
     /// its own clients' writes.
     pub max_bytes: u64,
 }
@@ -61,13 +61,13 @@ impl Config {
         })
     }
 
-    /// How long after its activation a certificate is gone everywhere.
+    /// How long after its activation a tombstone is gone everywhere.
     pub fn horizon(&self) -> Duration {
         self.tombstone_time.saturating_add(self.dormant_time)
     }
 
     /// How far nodes may differ on an entry's age, which leaves out its time on the wire. A
-    /// certificate that arrives this close to its end counts as ended, or nodes could pass it
+    /// tombstone that arrives this close to its end counts as ended, or nodes could pass it
     /// back and forth for ever.
     pub(super) fn slack(&self) -> Duration {
         (self.tombstone_time / 16).min(Duration::from_secs(2))

@@ -16,7 +16,7 @@ pub const MAX_KEY_BYTES: usize = 16 << 10;
 /// What an entry is taken to cost beside its key and value: its allocations and index slots.
 const OVERHEAD_BYTES: u64 = 200;
 
-/// A value or a death certificate. It never changes, so indexes, queues and readers share it.
+/// A value or a tombstone. It never changes, so indexes, queues and readers share it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
     content: Content,
@@ -39,9 +39,9 @@ pub(super) enum Life {
     Lasting,
     /// A value, until this time.
     Expiring(Time),
-    /// A certificate that everyone keeps, activated at this time.
+    /// A tombstone that everyone keeps, activated at this time.
     Deleted(Time),
-    /// A certificate that a few keep, last activated at this time.
+    /// A tombstone that a few keep, last activated at this time.
     Dormant(Time),
     /// A fleeting value that expired at this time. No peer is told of it.
     Spent(Time),
@@ -58,7 +58,7 @@ impl Entry {
         self.content.key()
     }
 
-    /// The value, which is empty in a certificate.
+    /// The value, which is empty in a tombstone.
     pub fn value(&self) -> &[u8] {
         &self.content.bytes[self.content.key_len..]
     }
@@ -91,7 +91,7 @@ impl Entry {
     }
 
     /// Whether it expires, or has, and hides no older value that is known to outlive it. Its
-    /// expiry then needs no death certificate.
+    /// expiry then needs no tombstone.
     pub(super) fn is_fleeting(&self) -> bool {
         self.is_fleeting
     }
@@ -123,7 +123,7 @@ impl Entry {
         self.is_value() && now < self.time()
     }
 
-    /// A value's end, or a certificate's activation.
+    /// A value's end, or a tombstone's activation.
     pub(super) fn time(&self) -> Time {
         match self.life {
             Life::Lasting => Time::NEVER,
@@ -151,8 +151,8 @@ impl Entry {
         Version { hash: self.hash(), time: self.stamp.time, node: self.stamp.node }
     }
 
-    /// The certificate with this entry's key and stamp.
-    pub(super) fn certificate(&self, life: Life) -> Self {
+    /// The tombstone with this entry's key and stamp.
+    pub(super) fn tombstone(&self, life: Life) -> Self {
         let content = Content { bytes: Bytes::copy_from_slice(self.key()), ..self.content };
         Self { content, life, ..*self }
     }

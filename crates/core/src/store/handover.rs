@@ -1,14 +1,14 @@
 //! The store's part in a clean exit.
 //!
-//! A leaving node offers its values and active certificates to its neighbours, and each shard of
-//! its dormant certificates to that shard's other holders. Whoever gets an offer pulls what it
+//! A leaving node offers its values and active tombstones to its neighbours, and each shard of
+//! its dormant tombstones to that shard's other holders. Whoever gets an offer pulls what it
 //! lacks, and then says that it holds it all. Between equal stores that is one round trip.
 
 use std::time::Duration;
 
-use super::certificates::Holders;
 use super::table::Table;
 use super::table::tree::FANOUT;
+use super::tombstones::Holders;
 use crate::protocol::handover::Inventory;
 use crate::wire::store::{Exchange, Offer, Step};
 use crate::{Context, Features, PeerId, Time};

@@ -1,19 +1,19 @@
 //! What happens when two versions of a key meet.
 //!
-//! A death certificate has two times. Its stamp cancels older values and never changes, so waking
+//! A tombstone has two times. Its stamp cancels older values and never changes, so waking
 //! it cannot cancel a later write. Its activation decides how long it is kept.
 
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::certificates::{Holders, Referrals};
 use super::clock::Clock;
 use super::config::Config;
 use super::entry::{Entry, Life};
 use super::spread::Spread;
 use super::sync::PIECE_BYTES;
 use super::table::Table;
+use super::tombstones::{Holders, Referrals};
 use crate::wire::store::Record;
 use crate::{Context, PeerId, Time, micros};
 
@@ -73,7 +73,7 @@ impl<'a> Merger<'a> {
         referred
     }
 
-    /// Takes in the values that a peer referred to this holder, which wakes any certificates that
+    /// Takes in the values that a peer referred to this holder, which wakes any tombstones that
     /// cancel them. Returns the ruling: what the table then has for their keys.
     pub fn rule_on(&mut self, from: PeerId, referred: &[Record], cx: &mut Context) -> Vec<Record> {
         let (mut ruling, mut bytes) = (Vec::new(), 0);
@@ -90,7 +90,7 @@ impl<'a> Merger<'a> {
         ruling
     }
 
-    /// Takes in dormant certificates that this node was offered, even if it is not their holder.
+    /// Takes in dormant tombstones that this node was offered, even if it is not their holder.
     pub fn take_dormant(&mut self, from: PeerId, records: &[Record], cx: &mut Context) {
         for record in records {
             let Some(entry) = self.admit(record, cx.now, from, cx) else { continue };
@@ -141,7 +141,7 @@ impl<'a> Merger<'a> {
         self.clock.observe(record.time, from, cx).then_some(entry)
     }
 
-    /// The last writer wins. A dormant certificate that meets an obsolete copy wakes.
+    /// The last writer wins. A dormant tombstone that meets an obsolete copy wakes.
     fn merge(&mut self, entry: Entry, cx: &mut Context) {
         let Some(held) = self.table.find(entry.content()).cloned() else {
             if !entry.is_dormant() {
@@ -159,7 +159,7 @@ impl<'a> Merger<'a> {
             Ordering::Greater => self.table.put(Arc::new(entry)),
             Ordering::Less if self.make_firm(&held, &entry, cx) => {}
             _ if held.is_spent() => self.recall(&held, entry, cx),
-            // With equal stamps a certificate is the value's own expiry, which every node times
+            // With equal stamps a tombstone is the value's own expiry, which every node times
             // for itself.
             _ if entry.is_dormant() || held.is_value() => {}
             Ordering::Equal if !entry.is_value() && is_woken => self.table.put(Arc::new(entry)),
@@ -170,7 +170,7 @@ impl<'a> Merger<'a> {
     }
 
     /// If a fleeting version turns out to hide an `older` one that outlives it, it needs a
-    /// certificate after all. It is then stored and spread with that mark, and the answer is true.
+    /// tombstone after all. It is then stored and spread with that mark, and the answer is true.
     fn make_firm(&mut self, newer: &Entry, older: &Entry, cx: &mut Context) -> bool {
         let is_mistimed_copy = older.is_fleeting() && older.stamp().is_same_version(newer.stamp());
         let is_needed = newer.is_fleeting()
@@ -192,14 +192,14 @@ impl<'a> Merger<'a> {
         match theirs.life() {
             Life::Dormant(_) => self.holders.keep(theirs, self.table),
             Life::Deleted(_) if theirs.stamp() == spent.stamp() => self.table.put(Arc::new(theirs)),
-            // The peer's copy is about to expire too. It would ignore a certificate with its stamp.
+            // The peer's copy is about to expire too. It would ignore a tombstone with its stamp.
             _ if theirs.stamp() == spent.stamp() => {}
             _ => self.announce(spent.clone().with_life(Life::Deleted(spent.time())), cx),
         }
     }
 
-    fn wake(&mut self, certificate: &Entry, cx: &mut Context) {
-        self.announce(certificate.certificate(Life::Deleted(cx.now)), cx);
+    fn wake(&mut self, tombstone: &Entry, cx: &mut Context) {
+        self.announce(tombstone.tombstone(Life::Deleted(cx.now)), cx);
     }
 
     fn announce(&mut self, entry: Entry, cx: &mut Context) {

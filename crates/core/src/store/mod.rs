@@ -8,11 +8,10 @@
 //! - `spread`: broadcasts each write at once.
 //! - `sync`: anti-entropy, which repairs what the broadcast missed.
 //! - `readiness`: when a node may serve reads, and when it has been away too long.
-//! - `certificates`: how entries age, and which nodes remember an old deletion.
+//! - `tombstones`: how entries age, and which nodes remember an old deletion.
 //! - `handover`: a clean exit.
 //! - `staged`, `unsaved`, `restorer`, `timing`: what the driver needs for its disk.
 
-mod certificates;
 mod clock;
 mod config;
 mod entry;
@@ -29,11 +28,11 @@ mod table;
 #[cfg(test)]
 mod tests;
 mod timing;
+mod tombstones;
 mod unsaved;
 mod warning;
 mod write;
 
-pub use certificates::HOLDERS;
 pub use config::{Config, Direction};
 pub use entry::{Entry, MAX_KEY_BYTES};
 pub use restorer::{Damaged, Restorer};
@@ -41,5 +40,6 @@ pub use router::Store;
 pub use staged::Staged;
 pub use stamp::Stamp;
 pub use table::{Change, Stats, WatchId};
+pub use tombstones::HOLDERS;
 pub use unsaved::Unsaved;
 pub use write::{Full, Write};

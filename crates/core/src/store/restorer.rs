@@ -60,7 +60,7 @@ impl Restorer {
         }
 
         // The whole cluster may have been off, with some node yet to hear of a deletion. So time
-        // spent off can make a certificate dormant, but cannot end it.
+        // spent off can make a tombstone dormant, but cannot end it.
         let mut uncounted = Duration::ZERO;
         if let Life::Deleted(activated) = entry.life() {
             let off = self.now - activated.max(self.saved_at);

@@ -3,7 +3,6 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::certificates::{Holders, Referrals, Sweeper};
 use super::config::Config;
 use super::entry::{Entry, hash_key};
 use super::handover::Handover;
@@ -13,6 +12,7 @@ use super::staged::Staged;
 use super::sync::Syncer;
 use super::table::{self, Change, Stats, Table, WatchId};
 use super::timing::Timing;
+use super::tombstones::{Holders, Referrals, Sweeper};
 use super::unsaved::{State, Unsaved};
 use super::write::{Full, Write};
 use crate::protocol::handover::Inventory;
@@ -98,7 +98,7 @@ impl Store {
         table::list(self.table.values(), prefix, after).filter(move |entry| entry.is_visible(now))
     }
 
-    /// Equal for stores with the same values and active certificates.
+    /// Equal for stores with the same values and active tombstones.
     pub fn checksum(&self) -> u64 {
         self.table.checksum()
     }
@@ -293,7 +293,7 @@ impl Store {
     /// Acts on what Plumtree has emitted. A batch that it delivered was published at `born`.
     fn take_broadcast_events(&mut self, born: Time, cx: &mut Context) {
         for event in cx.take_events() {
-            // The certificates that cancel a very late batch may be gone already.
+            // The tombstones that cancel a very late batch may be gone already.
             let is_late = cx.now - born > self.config.tombstone_time / 2;
             match event {
                 Event::Deliver { batch, .. } if batch.origin == cx.me => {}

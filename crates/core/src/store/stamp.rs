@@ -9,7 +9,7 @@
 //! | `time` | Even | That of the write, plus one |
 //! | `node`, bits 8 to 63 | The writer | The milliseconds since the write, then the changer |
 //! | `node`, bits 1 to 7 | All set. Lowered in a copy that was [timed by a wall clock](Stamp::doubted) | The same |
-//! | `node`, bit 0 | Set once the key is [found to need a certificate](Stamp::firm) | The same |
+//! | `node`, bit 0 | Set once the key is [found to need a tombstone](Stamp::firm) | The same |
 
 use std::time::Duration;
 
@@ -69,7 +69,7 @@ impl Stamp {
         Self { node: lowered.min(ceiling), ..self }
     }
 
-    /// The stamp for this version once it is known to need a death certificate.
+    /// The stamp for this version once it is known to need a tombstone.
     pub(super) fn firm(self) -> Self {
         Self { node: self.node | FIRM, ..self }
     }

@@ -49,7 +49,7 @@ fn load(state: &[u8], key: &[u8], row: &[u8]) -> bool {
     };
     let is_loaded = restorer.load(key, row).is_ok();
     let stats = restorer.finish().stats();
-    assert_eq!(stats.keys + stats.certificates, u64::from(is_loaded));
+    assert_eq!(stats.keys + stats.tombstones, u64::from(is_loaded));
     is_loaded
 }
 

@@ -28,8 +28,8 @@ enum Action {
 /// A write was refused for lack of room.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Full {
-    /// Whether it is the death certificates that are over the limit, and not the values.
-    pub of_certificates: bool,
+    /// Whether it is the tombstones that are over the limit, and not the values.
+    pub of_tombstones: bool,
     /// What those take.
     pub used: u64,
     /// The limit.
@@ -74,7 +74,7 @@ impl Write {
         let held = staged.latest(self.content.key()).or_else(|| table.find(&self.content));
         let visible = held.filter(|held| held.is_visible(cx.now));
         let (usage, limit) = (table.usage(), config.max_bytes);
-        let certificates_fit = usage.certificates <= limit;
+        let tombstones_fit = usage.tombstones <= limit;
         let revised = visible.filter(|_| matches!(self.action, Action::Expire(_)));
         let revised = revised.map(|held| held.stamp().revised(clock.read(cx), cx.me));
         let life = |ttl: Option<_>| ttl.map_or(Life::Lasting, |ttl| Life::Expiring(cx.now + ttl));
@@ -82,17 +82,17 @@ impl Write {
             (Action::Set(ttl), _) => {
                 let used = usage.values.saturating_add_signed(staged.added_bytes());
                 if (used + self.cost()).saturating_add_signed(-value_bytes(held)) > limit {
-                    return Err(Full { of_certificates: false, used, limit });
+                    return Err(Full { of_tombstones: false, used, limit });
                 }
-                if !certificates_fit && held.is_none_or(|held| held.is_spent()) {
-                    return Err(Full { of_certificates: true, used: usage.certificates, limit });
+                if !tombstones_fit && held.is_none_or(|held| held.is_spent()) {
+                    return Err(Full { of_tombstones: true, used: usage.tombstones, limit });
                 }
                 (self.content, life(ttl), true)
             }
             (Action::Expire(ttl), Some(held)) => (held.content().clone(), life(ttl), true),
             (Action::Expire(_), None) => return Ok((None, false)),
-            // An absent key gets a certificate too, room allowing: its value may be on its way.
-            (Action::Delete, _) if held.is_none() && !certificates_fit => return Ok((None, false)),
+            // An absent key gets a tombstone too, room allowing: its value may be on its way.
+            (Action::Delete, _) if held.is_none() && !tombstones_fit => return Ok((None, false)),
             (Action::Delete, _) => (self.content, Life::Deleted(cx.now), visible.is_some()),
         };
         let outlives = |end| held.is_some_and(|held| held.outlives(end, config.slack()));

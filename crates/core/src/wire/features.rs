@@ -14,7 +14,7 @@ impl Features {
     pub const HANDOVER: Self = Self(1);
     /// Its confirmations name the nodes that they count.
     pub const NAMED_CONFIRMATIONS: Self = Self(1 << 1);
-    /// It leaves expired keys out of the store's checksums, unless they need a certificate.
+    /// It leaves expired keys out of the store's checksums, unless they need a tombstone.
     pub const QUIET_EXPIRY: Self = Self(1 << 2);
     /// Those of this release.
     pub const ALL: Self = Self(Self::HANDOVER.0 | Self::CLUSTER_WIDE.0);

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-/// One version of one key: a value, or a death certificate.
+/// One version of one key: a value, or a tombstone.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Record {
     /// The key.
@@ -14,17 +14,17 @@ pub struct Record {
     /// The rest of its stamp.
     #[prost(fixed64, tag = "3")]
     pub node: u64,
-    /// `None` makes it a death certificate.
+    /// `None` makes it a tombstone.
     #[prost(bytes = "bytes", optional, tag = "4")]
     pub value: Option<Bytes>,
     /// The time left to a value that expires.
     #[prost(uint64, optional, tag = "5")]
     pub ttl_us: Option<u64>,
-    /// The time since a certificate was last activated.
+    /// The time since a tombstone was last activated.
     #[prost(uint64, tag = "6")]
     pub age_us: u64,
-    /// Whether its expiry needs no dormant certificate. The first release drops this field,
-    /// and so keeps a certificate that it does not need.
+    /// Whether its expiry needs no dormant tombstone. The first release drops this field,
+    /// and so keeps a tombstone that it does not need.
     #[prost(bool, tag = "7")]
     pub fleeting: bool,
 }
@@ -130,7 +130,7 @@ pub struct Pull {
     /// Comes back in the answer.
     #[prost(uint64, tag = "1")]
     pub serial: u64,
-    /// Whether it is about the tree of dormant certificates.
+    /// Whether it is about the tree of dormant tombstones.
     #[prost(bool, tag = "2")]
     pub dormant: bool,
     /// Asks for the versions of the latest updates.
@@ -195,7 +195,7 @@ pub struct Piece {
     pub records: Vec<Record>,
 }
 
-/// One shard of the sender's dormant certificates, or all its values and active certificates.
+/// One shard of the sender's dormant tombstones, or all its values and active tombstones.
 #[derive(Clone, Copy, PartialEq, prost::Message)]
 pub struct Offer {
     /// The first hexadecimal digit of their hashes, or [`ACTIVE`](Self::ACTIVE).
@@ -218,7 +218,7 @@ pub struct Records {
 }
 
 impl Offer {
-    /// The `shard` that stands for the values and active certificates. The first release ignores it.
+    /// The `shard` that stands for the values and active tombstones. The first release ignores it.
     pub const ACTIVE: u32 = 16;
     /// The serials from here on are those of a node that is leaving.
     pub const LEAVING: u64 = 1 << 63;

@@ -132,7 +132,7 @@ fn put_rows<'a>(
         };
         let old = old.map_or(0, |old| size(old.value()));
         growth += row.as_deref().map_or(0, size) - old;
-        // redb merges pages only on a removal. Without one, a certificate would keep its
+        // redb merges pages only on a removal. Without one, a tombstone would keep its
         // value's page to itself.
         if let Some(row) = row.filter(|row| size(row) < old / 2) {
             table.remove(key)?;

@@ -93,7 +93,7 @@ fn a_directory_of_format_1_is_still_read_whole() {
     // It was written late in 2026, and is read in 2069.
     let left = store.get(b"lease", now).unwrap().expires_in(now).unwrap();
     assert!(56 * year < left && left < 58 * year, "{left:?}");
-    assert_eq!(store.stats().certificates, 2);
+    assert_eq!(store.stats().tombstones, 2);
     assert!(store.is_ready());
     assert_eq!(memory.peers(), ["127.0.0.1:35469"]);
     assert_eq!(memory.ring().keys, [&[1; 32][..], &[2; 32]]);

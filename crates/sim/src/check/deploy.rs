@@ -17,7 +17,7 @@ use crate::{Cluster, NodeId, NodeSpec, millis, secs};
 
 /// A key that is written before the deploy, and that no node which answers reads may lack.
 const ANCHOR: &[u8] = b"anchor";
-/// Enough to leave certificates in every shard.
+/// Enough to leave tombstones in every shard.
 const DELETED_KEYS: usize = 64;
 const READY_TIME: Duration = secs(60);
 
@@ -118,7 +118,7 @@ impl<'a, 'b> Operator<'a, 'b> {
         Ok(())
     }
 
-    /// Stops a node that has keys on its disk, deletes them and lets their certificates go dormant.
+    /// Stops a node that has keys on its disk, deletes them and lets their tombstones go dormant.
     fn delete_behind_a_node(&mut self) -> Result<NodeId, String> {
         let keys = || (0..DELETED_KEYS).map(|number| format!("doomed{number}").into_bytes());
         keys().for_each(|key| self.write(Write::set(&key, b"", None)));

@@ -134,7 +134,7 @@ impl<'a> Trial<'a> {
     }
 
     /// Whether a dead node must restart: the first is everyone's seed, a writer's disk may hold the
-    /// only copy of a write, and any disk may hold a dormant certificate. A deploy needs none back.
+    /// only copy of a write, and any disk may hold a dormant tombstone. A deploy needs none back.
     fn is_needed(&self, node: NodeId) -> bool {
         let can_be_dormant = self.setup.store.is_some_and(|it| it.tombstone_time < RECOVERY);
         self.setup.deploy.is_none() && (node == 0 || self.writers.contains(&node) || can_be_dormant)

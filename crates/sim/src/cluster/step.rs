@@ -60,7 +60,7 @@ impl Cluster {
     fn follow_up(&mut self, node: NodeId) {
         if self.checks_left > 0 {
             let stats = self.engine(node).service().map(Store::stats);
-            let entries = stats.map_or(0, |stats| stats.keys + stats.certificates);
+            let entries = stats.map_or(0, |stats| stats.keys + stats.tombstones);
             self.checks_left = self.checks_left.saturating_sub(1 + entries / 16);
             if let Err(broken) = self.engine(node).check_invariants() {
                 let seconds = (self.now() - Time::ZERO).as_secs_f64();

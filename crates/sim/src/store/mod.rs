@@ -109,7 +109,7 @@ impl Stores {
     }
 
     /// Where a replica has gone back to an older value, or a write has lost to what its own node
-    /// showed. An old value may return once its certificate is dormant, so only recent ones count.
+    /// showed. An old value may return once its tombstone is dormant, so only recent ones count.
     pub fn setbacks(&mut self, cluster: &Cluster) -> Vec<String> {
         let (now, mut found) = (cluster.now(), std::mem::take(&mut self.lost));
         for node in cluster.alive() {

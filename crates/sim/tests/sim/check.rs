@@ -34,7 +34,7 @@ fn a_notice_may_count_a_message_from_a_moment_before_the_node_started() {
 }
 
 #[test]
-fn a_dead_predecessor_does_not_count_among_the_holders_of_a_certificate() {
+fn a_dead_predecessor_does_not_count_among_the_holders_of_a_tombstone() {
     assert_pass([5275, 67_916]);
 }
 

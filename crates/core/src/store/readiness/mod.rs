@@ -2,7 +2,7 @@
 //!
 //! A node is *ready* to serve reads once it has *caught up* with a ready peer, has read its disk, or
 //! has found no store and so *founded* one. It is *in step* once it has what its peers have, with
-//! the dormant certificates that are its to hold. A deploy waits for that before it stops the next
+//! the dormant tombstones that are its to hold. A deploy waits for that before it stops the next
 //! node. A node that was away too long, by its `uptime`, must `purge` its old values and start over.
 
 mod purge;
@@ -43,7 +43,7 @@ pub struct Readiness {
     heard_ready: Option<Time>,
     /// Whether one of those had itself found the cluster.
     is_vouched_for: bool,
-    /// The holders whose dormant certificates were asked for.
+    /// The holders whose dormant tombstones were asked for.
     asked: Vec<PeerId>,
 }
 
@@ -151,7 +151,7 @@ impl Readiness {
         self.is_founder
     }
 
-    /// Moves towards being in step. True if all that it still needs is its dormant certificates.
+    /// Moves towards being in step. True if all that it still needs is its dormant tombstones.
     pub fn advance(&mut self, cx: &Context) -> bool {
         let has_waited =
             cx.first_from.is_some_and(|from| from <= cx.now) || self.has_found_cluster(cx.now);
@@ -168,15 +168,15 @@ impl Readiness {
         cx.neighbors().is_empty() || cx.neighbors().iter().any(|&it| has_roster_of(cx.members, it))
     }
 
-    /// Those of the holders that it has yet to ask for their certificates. One that is out of reach
-    /// is not asked twice: it offers its certificates when it is back.
+    /// Those of the holders that it has yet to ask for their tombstones. One that is out of reach
+    /// is not asked twice: it offers its tombstones when it is back.
     pub fn unasked(&mut self, mut holders: BTreeMap<PeerId, u16>) -> BTreeMap<PeerId, u16> {
         self.asked.retain(|holder| holders.remove(holder).is_some());
         self.asked.extend(holders.keys());
         holders
     }
 
-    pub fn on_certificates_fetched(&mut self) {
+    pub fn on_tombstones_fetched(&mut self) {
         self.is_in_step = true;
     }
 

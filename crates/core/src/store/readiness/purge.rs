@@ -20,7 +20,7 @@ pub struct Purge {
 impl Purge {
     /// `clock` is the hybrid clock's time, and `parted` its time when this node lost touch.
     pub fn new(history: History, clock: u64, parted: Option<u64>, horizon: Duration) -> Self {
-        // A value is safe if it is younger than the horizon, as its certificate would still exist.
+        // A value is safe if it is younger than the horizon, as its tombstone would still exist.
         // So is one that was written out of touch, as no peer can have deleted it.
         let forgotten = clock.saturating_sub(micros(horizon));
         let before = forgotten.min(parted.unwrap_or(u64::MAX).saturating_add(1));

@@ -18,11 +18,11 @@ use self::partners::{Partners, own_zone};
 use self::pulls::Pulls;
 use self::server::Server;
 use self::session::{Progress, Scope, Session};
-use super::certificates::Holders;
 use super::clock::Clock;
 use super::config::{Config, Direction};
 use super::readiness::{Purge, Readiness, Uptime, absence};
 use super::table::Table;
+use super::tombstones::Holders;
 use super::unsaved::State;
 use super::warning::{name_of, rounded};
 use crate::protocol::{Checked, require};
@@ -321,14 +321,14 @@ impl Syncer {
         self.greet_neighbors(table, cx);
     }
 
-    /// Once the node has caught up, pulls the dormant certificates that are its to hold.
+    /// Once the node has caught up, pulls the dormant tombstones that are its to hold.
     pub fn get_in_step(&mut self, holders: &mut Holders, table: &Table, cx: &mut Context) {
         if self.readiness.advance(cx) {
             for (holder, shards) in self.readiness.unasked(holders.fellows(cx)) {
                 self.pull(holder, Scope::Shards(shards), table, cx);
             }
             if !self.pulls.all().any(|(_, scope)| matches!(scope, Scope::Shards(_))) {
-                self.readiness.on_certificates_fetched();
+                self.readiness.on_tombstones_fetched();
             }
         }
     }

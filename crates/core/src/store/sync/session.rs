@@ -15,11 +15,11 @@ const LIST_UP_TO: usize = 32;
 /// What a pull is for.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Scope {
-    /// Values and active certificates.
+    /// Values and active tombstones.
     Active,
     /// What the peer offered. It is told when all of that is here.
     Offered(Offer),
-    /// The dormant certificates in these shards, a bit for each.
+    /// The dormant tombstones in these shards, a bit for each.
     Shards(u16),
 }
 
@@ -105,7 +105,7 @@ impl Session {
     pub fn question(&mut self, serial: u64, table: &Table) -> Pull {
         self.branches.append(&mut self.asked_branches);
         let dormant = self.scope.is_dormant();
-        // A certificate is hardly larger than its version, so listing those would save nothing.
+        // A tombstone is hardly larger than its version, so listing those would save nothing.
         let listed = if dormant { 0 } else { MAX_HAVE };
         let spans = self.spans.iter().take(MAX_SPANS).map(|&(first, last)| {
             let have = table.active().range(first, last).take(listed);

@@ -23,7 +23,7 @@ pub const RECENT: usize = 32;
 /// The most entries that one sweep touches, so that no other work waits long.
 pub const SWEEP_ENTRIES: usize = 1024;
 
-/// Values and active certificates, on which all nodes must agree.
+/// Values and active tombstones, on which all nodes must agree.
 const ACTIVE: usize = 0;
 const DORMANT: usize = 1;
 /// Spent entries, which no peer and no disk hears of.
@@ -48,7 +48,7 @@ pub struct Table {
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct Usage {
     pub values: u64,
-    pub certificates: u64,
+    pub tombstones: u64,
     pub spent: u64,
 }
 
@@ -61,8 +61,8 @@ pub struct Stats {
     pub expiring: u64,
     /// The memory that all keys are taken to cost.
     pub bytes: u64,
-    /// Death certificates, active or dormant, and the expired keys that it still remembers.
-    pub certificates: u64,
+    /// Tombstones, active or dormant, and the expired keys that it still remembers.
+    pub tombstones: u64,
     /// The dormant ones among them.
     pub dormant: u64,
 }
@@ -73,7 +73,7 @@ impl Table {
         Self { unsaved: Some(Unsaved::default()), ..Self::default() }
     }
 
-    /// The values and the active certificates.
+    /// The values and the active tombstones.
     pub fn active(&self) -> &Tree {
         &self.trees[ACTIVE]
     }
@@ -82,7 +82,7 @@ impl Table {
         &self.trees[DORMANT]
     }
 
-    /// What each shard of the dormant certificates holds.
+    /// What each shard of the dormant tombstones holds.
     pub fn shards(&self) -> [Summary; FANOUT] {
         self.dormant().children(ROOT)
     }
@@ -117,8 +117,8 @@ impl Table {
     pub fn stats(&self) -> Stats {
         let [active, dormant, spent] = self.trees.each_ref().map(|it| it.summary().count as u64);
         let (keys, expiring) = (self.values.len() as u64, self.queues[0].len() as u64);
-        let certificates = active - keys + dormant + spent;
-        Stats { keys, expiring, bytes: self.usage.values, certificates, dormant }
+        let tombstones = active - keys + dormant + spent;
+        Stats { keys, expiring, bytes: self.usage.values, tombstones, dormant }
     }
 
     pub fn watches(&self) -> &Watches {
@@ -231,7 +231,7 @@ impl Usage {
     fn of(&mut self, entry: &Entry) -> &mut u64 {
         match entry.life() {
             Life::Lasting | Life::Expiring(_) => &mut self.values,
-            Life::Deleted(_) | Life::Dormant(_) => &mut self.certificates,
+            Life::Deleted(_) | Life::Dormant(_) => &mut self.tombstones,
             Life::Spent(_) => &mut self.spent,
         }
     }

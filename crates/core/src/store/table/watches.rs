@@ -20,9 +20,9 @@ const PAGE_BYTES: u64 = 64 << 10;
 pub enum Change {
     /// The key has this value.
     Set(Arc<Entry>),
-    /// The key of this certificate was deleted.
+    /// The key of this tombstone was deleted.
     Deleted(Arc<Entry>),
-    /// The key of this certificate expired.
+    /// The key of this tombstone expired.
     Expired(Arc<Entry>),
     /// The snapshot is complete.
     Synced,

@@ -169,12 +169,12 @@ impl Store {
 
     /// What this node's copy holds at the moment, even while it loads.
     pub fn stats(&self) -> StoreStats {
-        let replica::Stats { keys, expiring, bytes, certificates, dormant } =
+        let replica::Stats { keys, expiring, bytes, tombstones, dormant } =
             self.node.with(|state| state.store().stats());
         StoreStats {
             keys,
             bytes,
-            certificates,
+            certificates: tombstones,
             dormant_certificates: dormant,
             expiring_keys: expiring,
         }

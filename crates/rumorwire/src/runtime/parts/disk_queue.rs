@@ -119,7 +119,7 @@ impl DiskQueue {
     }
 }
 
-pub(crate) fn refusal(Full { of_certificates, used, limit }: Full) -> Error {
-    let what = if of_certificates { "certificates of deleted keys" } else { "keys and values" };
+pub(crate) fn refusal(Full { of_tombstones, used, limit }: Full) -> Error {
+    let what = if of_tombstones { "certificates of deleted keys" } else { "keys and values" };
     Error::StoreFull { what, used, limit }
 }

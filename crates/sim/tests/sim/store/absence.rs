@@ -11,7 +11,7 @@ fn forgetful() -> Config {
     Config { tombstone_time: secs(20), dormant_time: secs(60), ..Config::default() }
 }
 
-/// A cluster in which the last node misses a deletion, and then the end of its certificate.
+/// A cluster in which the last node misses a deletion, and then the end of its tombstone.
 fn outwaited(seed: u64, nodes: usize, take_away: impl FnOnce(&mut Rig)) -> Rig {
     let mut rig = Rig::new(seed, nodes, forgetful());
     rig.set(0, "kept", "1");

@@ -1,4 +1,4 @@
-//! Death certificates: deleted keys stay deleted, and the certificates go.
+//! Tombstones: deleted keys stay deleted, and the tombstones go.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -15,7 +15,7 @@ use rumorwire_sim::{NodeId, NodeSpec, default_stack, millis, secs};
 use super::{Rig, short_lived};
 use crate::support::overlay_only;
 
-/// Stops a node that has the key, deletes it, and outwaits the active certificates.
+/// Stops a node that has the key, deletes it, and outwaits the active tombstones.
 fn delete_behind(rig: &mut Rig, absent: NodeId) {
     rig.set(0, "key", "old");
     rig.agree();
@@ -61,7 +61,7 @@ fn an_expired_key_does_not_uncover_an_older_value() {
 }
 
 #[test]
-fn a_woken_certificate_does_not_cancel_a_later_write() {
+fn a_woken_tombstone_does_not_cancel_a_later_write() {
     let mut rig = Rig::new(2, 8, short_lived());
     delete_behind(&mut rig, 7);
     let writer = (0..7).find(|node| !rig.holders().contains(node)).unwrap();
@@ -76,7 +76,7 @@ fn a_woken_certificate_does_not_cancel_a_later_write() {
 }
 
 #[test]
-fn dormant_certificates_outlast_a_rolling_replacement_of_every_node() {
+fn dormant_tombstones_outlast_a_rolling_replacement_of_every_node() {
     for stack in [default_stack(), overlay_only(&[])] {
         let mut rig = Rig::of(3, 9, stack, Stores::new(short_lived()));
         let keys: Vec<String> = (0..200).map(|number| format!("key{number}")).collect();
@@ -153,7 +153,7 @@ fn space_comes_back_and_traffic_dies_out_after_many_deletions() {
         call(&mut rig.cluster, 1, |it, cx| it.write(Write::delete(&key(number)), cx)).unwrap();
     }
     rig.run_for(secs(15));
-    assert!((0..5).all(|node| rig.stats(node).certificates == 10_000));
+    assert!((0..5).all(|node| rig.stats(node).tombstones == 10_000));
     rig.run_for(secs(85));
     for node in 0..5 {
         assert_eq!(rig.stats(node), Default::default());
@@ -165,7 +165,7 @@ fn space_comes_back_and_traffic_dies_out_after_many_deletions() {
 }
 
 #[test]
-fn a_certificate_that_is_delivered_late_dies_out_again() {
+fn a_tombstone_that_is_delivered_late_dies_out_again() {
     let mut rig = Rig::new(6, 8, Config { dormant_time: secs(30), ..short_lived() });
     let caught: Rc<RefCell<Option<(NodeId, NodeId, Exchange)>>> = Rc::default();
     let catcher = caught.clone();
@@ -182,14 +182,14 @@ fn a_certificate_that_is_delivered_late_dies_out_again() {
     rig.run_for(secs(60));
     assert_eq!(rig.holders(), []);
 
-    let (from, to, mut exchange) = caught.take().expect("a piece with the certificate");
+    let (from, to, mut exchange) = caught.take().expect("a piece with the tombstone");
     let from = rig.cluster.process(from);
     // Out of date by the store's history, it is refused. As from a peer in step, it is taken.
-    for (founded, certificates) in [(exchange.history.founded, 0), (0, 1)] {
+    for (founded, tombstones) in [(exchange.history.founded, 0), (0, 1)] {
         exchange.history.founded = founded;
         let message = Message::Exchange(Box::new(exchange.clone()));
         call(&mut rig.cluster, to, |it: &mut Store, cx| it.on_message(from, message, cx));
-        assert_eq!(rig.stats(to).certificates, certificates);
+        assert_eq!(rig.stats(to).tombstones, tombstones);
     }
     rig.run_for(secs(60));
     assert_eq!(rig.holders(), []);

@@ -71,7 +71,7 @@ fn a_thousand_expiring_keys_a_second_leave_memory_flat() {
             fill(&mut rig.cluster, tenth % 3, 100 * tenth..100 * (tenth + 1), Some(secs(1)));
             rig.run_for(millis(100));
             for (stats, disk) in (0..3).map(|node| (rig.stats(node), rig.stores.disk(node))) {
-                assert!(stats.keys <= 1100 && stats.certificates <= 5200, "{stats:?}");
+                assert!(stats.keys <= 1100 && stats.tombstones <= 5200, "{stats:?}");
                 assert!(stats.dormant == 0 && disk.rows.len() <= 6300, "{stats:?}");
             }
         }
@@ -82,16 +82,16 @@ fn a_thousand_expiring_keys_a_second_leave_memory_flat() {
 }
 
 #[test]
-fn only_an_expiry_that_cuts_a_life_short_leaves_a_dormant_certificate() {
+fn only_an_expiry_that_cuts_a_life_short_leaves_a_dormant_tombstone() {
     for (earlier, dormant) in [(None, 1), (Some(secs(500)), 1), (Some(secs(5)), 0)] {
         let mut rig = Rig::new(4, 3, short_lived());
         rig.write(0, Write::set(b"key", b"earlier", earlier));
         rig.agree();
         rig.kill(2);
-        // The need for a certificate passes from one version to the next.
+        // The need for a tombstone passes from one version to the next.
         (0..2).for_each(|_| set_for(&mut rig, 1, "brief", secs(5)));
         rig.run_for(secs(60));
-        assert_eq!((rig.stats(0).certificates, rig.stats(0).dormant), (dormant, dormant));
+        assert_eq!((rig.stats(0).tombstones, rig.stats(0).dormant), (dormant, dormant));
         rig.restart(2);
         rig.agree();
         rig.assert_everywhere("key", None);
@@ -99,7 +99,7 @@ fn only_an_expiry_that_cuts_a_life_short_leaves_a_dormant_certificate() {
 }
 
 #[test]
-fn an_expiring_key_takes_over_from_a_certificate_that_its_writer_never_had() {
+fn an_expiring_key_takes_over_from_a_tombstone_that_its_writer_never_had() {
     let mut rig = Rig::of(5, 8, default_stack(), Stores::in_memory(short_lived()));
     let absent = rig.cluster.add(NodeSpec::joining(0));
     rig.stores.give_disk(absent);
@@ -186,7 +186,7 @@ fn a_key_that_expired_while_a_node_with_a_slow_clock_was_off_ends_there_too() {
     assert!(rig.get(2, "key").is_some());
     rig.run_for(secs(5));
     rig.assert_everywhere("key", None);
-    // No certificate is left in the checksums, from where it would go dormant.
+    // No tombstone is left in the checksums, from where it would go dormant.
     assert!((0..3).all(|node| replica(&rig.cluster, node).checksum() == 0));
 }
 
@@ -203,7 +203,7 @@ fn a_clock_that_steps_while_its_node_runs_costs_no_key_at_a_quick_restart() {
 }
 
 #[test]
-fn a_node_that_stood_still_brings_no_expired_key_back_and_leaves_no_certificate() {
+fn a_node_that_stood_still_brings_no_expired_key_back_and_leaves_no_tombstone() {
     for (pause, max_bytes) in [(secs(7), 40_000), (millis(2100), 1 << 20)] {
         let mut rig =
             Rig::new(11, 3, Config { max_bytes, tombstone_time: secs(16), ..short_lived() });
@@ -218,7 +218,7 @@ fn a_node_that_stood_still_brings_no_expired_key_back_and_leaves_no_certificate(
             !rig.cluster.run_until(|it| replica(it, 0).stats().keys > 0, secs(30)),
             "{pause:?}"
         );
-        assert!((0..3).all(|node| rig.stats(node).certificates == 0), "{pause:?}");
+        assert!((0..3).all(|node| rig.stats(node).tombstones == 0), "{pause:?}");
     }
 }
 

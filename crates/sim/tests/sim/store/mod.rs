@@ -19,7 +19,7 @@ use rumorwire_core::{Channel, Event};
 use rumorwire_sim::store::{Stores, replica};
 use rumorwire_sim::{Cluster, NodeId, NodeSpec, default_stack, secs};
 
-/// Certificates that go dormant after 20 s, and for good after 10 minutes more.
+/// Tombstones that go dormant after 20 s, and for good after 10 minutes more.
 fn short_lived() -> Config {
     Config { tombstone_time: secs(20), dormant_time: secs(600), ..Config::default() }
 }
@@ -92,9 +92,9 @@ impl Rig {
         replica(&self.cluster, node).stats()
     }
 
-    /// The live nodes that have any certificate.
+    /// The live nodes that have any tombstone.
     fn holders(&self) -> Vec<NodeId> {
-        self.cluster.alive().filter(|&node| self.stats(node).certificates > 0).collect()
+        self.cluster.alive().filter(|&node| self.stats(node).tombstones > 0).collect()
     }
 
     /// Waits until every live node has exactly the latest acknowledged writes.

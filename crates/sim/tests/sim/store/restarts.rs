@@ -25,7 +25,7 @@ fn diskless(seed: u64, nodes: usize, seeds_of_first: &[NodeId]) -> Rig {
     rig
 }
 
-/// A cluster whose holders have [`DELETED`] dormant certificates between them.
+/// A cluster whose holders have [`DELETED`] dormant tombstones between them.
 fn with_dormant(seed: u64, nodes: usize) -> Rig {
     let mut rig = diskless(seed, nodes, &[0]);
     rig.cluster.network().latency = millis(10)..=millis(10);
@@ -87,7 +87,7 @@ fn the_first_node_serves_reads_within_a_second_and_a_half_however_many_join() {
 }
 
 #[test]
-fn readiness_waits_for_the_dormant_certificates() {
+fn readiness_waits_for_the_dormant_tombstones() {
     let mut rig = with_dormant(2, 3);
     for node in 0..3 {
         restart_until_ready(&mut rig, &[node]);
@@ -96,7 +96,7 @@ fn readiness_waits_for_the_dormant_certificates() {
 }
 
 #[test]
-fn an_exit_waits_for_the_dormant_certificates() {
+fn an_exit_waits_for_the_dormant_tombstones() {
     for seed in 0..8 {
         let mut rig = with_dormant(seed, 8);
         stop_cleanly(&mut rig.cluster, 1..8);
@@ -105,7 +105,7 @@ fn an_exit_waits_for_the_dormant_certificates() {
 }
 
 #[test]
-fn certificates_that_go_dormant_while_their_new_holders_load_are_not_lost() {
+fn tombstones_that_go_dormant_while_their_new_holders_load_are_not_lost() {
     let mut rig = diskless(3, 2, &[0]);
     (0..DELETED as usize).for_each(|number| _ = rig.write(0, Write::delete(&key(number))));
     rig.run_for(secs(1));

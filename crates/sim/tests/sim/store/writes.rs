@@ -64,7 +64,7 @@ fn a_key_expires_at_the_same_time_everywhere_whatever_the_clocks_say() {
     rig.run_for(millis(1100));
     rig.assert_everywhere("lease", None);
     rig.assert_everywhere("kept", Some("on"));
-    assert_eq!((rig.stats(late).keys, rig.stats(late).certificates), (1, 1));
+    assert_eq!((rig.stats(late).keys, rig.stats(late).tombstones), (1, 1));
 }
 
 #[test]
@@ -75,7 +75,7 @@ fn a_full_store_refuses_its_clients_writes_but_not_deletions_or_peers() {
     rig.write(0, set("b"));
     rig.write(1, set("c"));
     rig.agree();
-    let full = Full { of_certificates: false, used: rig.stats(0).bytes, limit: 10_000 };
+    let full = Full { of_tombstones: false, used: rig.stats(0).bytes, limit: 10_000 };
     assert_eq!(rig.stores.write(&mut rig.cluster, 0, set("d")), Err(full));
     assert!(rig.delete(0, "a") && rig.delete(0, "b"));
     rig.write(0, set("d"));
@@ -89,9 +89,9 @@ fn deleting_absent_keys_cannot_fill_the_memory() {
     for number in 0..1000 {
         assert!(!rig.delete(0, &format!("absent{number}")));
     }
-    assert!((1..=50).contains(&rig.stats(0).certificates));
+    assert!((1..=50).contains(&rig.stats(0).tombstones));
     let refusal = rig.stores.write(&mut rig.cluster, 0, Write::set(b"new", b"", None));
-    assert!(refusal.is_err_and(|full| full.of_certificates));
+    assert!(refusal.is_err_and(|full| full.of_tombstones));
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Death certificates: how they age, who keeps them dormant, and how others consult those nodes.
+//! Tombstones: how they age, who keeps them dormant, and how others consult those nodes.
 
 mod holders;
 mod referrals;

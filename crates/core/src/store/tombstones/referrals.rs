@@ -1,7 +1,7 @@
-//! Keeps a deleted key from coming back while its certificate is dormant on other nodes.
+//! Keeps a deleted key from coming back while its tombstone is dormant on other nodes.
 //!
 //! A node that has caught up, and then pulls an old value that it has never heard of, refers it to
-//! a holder. The holder wakes the certificate if it has one, and answers with what it then has.
+//! a holder. The holder wakes the tombstone if it has one, and answers with what it then has.
 
 use std::time::Duration;
 

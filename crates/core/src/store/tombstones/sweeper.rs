@@ -1,9 +1,9 @@
 //! What happens as an entry grows old.
 //!
-//! A value that expires becomes a death certificate, which goes dormant and is then forgotten.
+//! A value that expires becomes a tombstone, which goes dormant and is then forgotten.
 //! A *fleeting* value hides no older one that would outlive it, so no one else need hear of its
 //! end. It becomes *spent*: each node remembers it for itself, only to cancel an older write that
-//! arrives late. While a member lacks [`Features::QUIET_EXPIRY`], it stays an active certificate.
+//! arrives late. While a member lacks [`Features::QUIET_EXPIRY`], it stays an active tombstone.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,7 +23,7 @@ const SPENT_BYTES: u64 = 64 << 20;
 pub struct Sweeper {
     config: Config,
     next: Time,
-    /// Whether the node is leaving. No certificate goes dormant then, as its shard may already
+    /// Whether the node is leaving. No tombstone goes dormant then, as its shard may already
     /// have been handed over.
     is_leaving: bool,
 }
@@ -59,9 +59,9 @@ impl Sweeper {
             let is_quiet = is_quiet(&entry, cx) && age < self.config.tombstone_time;
             match entry.life() {
                 Life::Expiring(end) | Life::Deleted(end) if is_quiet => {
-                    table.put(Arc::new(entry.certificate(Life::Spent(end))));
+                    table.put(Arc::new(entry.tombstone(Life::Spent(end))));
                 }
-                Life::Expiring(end) => table.put(Arc::new(entry.certificate(Life::Deleted(end)))),
+                Life::Expiring(end) => table.put(Arc::new(entry.tombstone(Life::Deleted(end)))),
                 Life::Deleted(_) if !entry.is_fleeting() => {
                     // It may never have spread, or its holders may be too new to have it.
                     let may_lack = entry.is_own() || !caught_up || holders.are_changing(&entry, cx);

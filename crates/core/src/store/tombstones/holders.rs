@@ -1,8 +1,8 @@
-//! Who keeps the dormant certificates, and how they change hands.
+//! Who keeps the dormant tombstones, and how they change hands.
 //!
-//! Certificates fall into sixteen shards. The holders of each are chosen by rendezvous hashing
+//! Tombstones fall into sixteen shards. The holders of each are chosen by rendezvous hashing
 //! (Thaler and Ravishankar, 1998) over the roster, or without one over the neighbours. Whoever has
-//! certificates offers them to each new holder, and lets go of them only when all holders have them.
+//! tombstones offers them to each new holder, and lets go of them only when all holders have them.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -16,7 +16,7 @@ use crate::store::table::{SWEEP_ENTRIES, Table};
 use crate::wire::store::Offer;
 use crate::{Context, PeerId, Time, hash_bytes, mix};
 
-/// How many nodes keep a dormant certificate.
+/// How many nodes keep a dormant tombstone.
 pub const HOLDERS: usize = 3;
 /// The rounds between two offers of a shard to the same holders.
 const OFFER_ROUNDS: u32 = 5;
@@ -42,16 +42,16 @@ struct Shard {
     owed: Vec<PeerId>,
     serial: u64,
     next_offer: Time,
-    /// The earliest activation among the certificates that came after the offer began.
+    /// The earliest activation among the tombstones that came after the offer began.
     unoffered: Option<Time>,
     /// Whether all holders have what was offered, and this node is not one of them.
     releasing: bool,
-    /// Until then, the holders are not trusted to have the certificates that go dormant.
+    /// Until then, the holders are not trusted to have the tombstones that go dormant.
     changing_until: Time,
 }
 
 impl Holders {
-    /// The nodes that keep a shard's dormant certificates.
+    /// The nodes that keep a shard's dormant tombstones.
     pub fn of(&mut self, shard: usize, cx: &Context) -> &[PeerId] {
         self.elect(cx);
         &self.shards[shard].holders
@@ -68,22 +68,22 @@ impl Holders {
         fellows
     }
 
-    /// Whether this node must keep a dormant certificate that it comes across.
+    /// Whether this node must keep a dormant tombstone that it comes across.
     pub fn must_keep(&mut self, entry: &Entry, cx: &Context) -> bool {
         self.are_changing(entry, cx) || self.of(shard_of(entry), cx).contains(&cx.me)
     }
 
-    /// Stores a dormant certificate that the holders may lack.
+    /// Stores a dormant tombstone that the holders may lack.
     pub fn keep(&mut self, entry: Entry, table: &mut Table) {
         let unoffered = &mut self.shards[shard_of(&entry)].unoffered;
         *unoffered = Some(entry.time().min(unoffered.unwrap_or(Time::NEVER)));
         table.put(Arc::new(entry));
     }
 
-    /// An active certificate's time is up, so its holders make it dormant and the others drop it.
+    /// An active tombstone's time is up, so its holders make it dormant and the others drop it.
     /// But if the holders may lack it, any node keeps it until they have answered an offer.
     pub fn retire(&mut self, entry: &Arc<Entry>, may_lack: bool, table: &mut Table, cx: &Context) {
-        let dormant = || entry.certificate(Life::Dormant(entry.time()));
+        let dormant = || entry.tombstone(Life::Dormant(entry.time()));
         if may_lack {
             self.keep(dormant(), table);
         } else if self.of(shard_of(entry), cx).contains(&cx.me) {
@@ -221,7 +221,7 @@ impl Shard {
         self.releasing = false;
     }
 
-    /// Removes a slice of the certificates that the offer covered.
+    /// Removes a slice of the tombstones that the offer covered.
     fn release(&mut self, index: usize, table: &mut Table) {
         let (branch, before) = (child(ROOT, index), self.unoffered.unwrap_or(Time::NEVER));
         let held = table.dormant().range(branch.first, last_hash(branch));
