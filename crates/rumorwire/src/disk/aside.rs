@@ -43,8 +43,16 @@ fn last_byte(mut file: &File) -> io::Result<u8> {
 }
 
 fn field(name: &str, bytes: &[u8]) -> String {
-    match str::from_utf8(bytes) {
-        Ok(text) => format!("\"{name}\":{}", serde_json::Value::from(text)),
-        Err(_) => format!("\"{name}_base64\":\"{}\"", BASE64_STANDARD.encode(bytes)),
+    let Ok(text) = str::from_utf8(bytes) else {
+        return format!("\"{name}_base64\":\"{}\"", BASE64_STANDARD.encode(bytes));
+    };
+    let mut field = format!("\"{name}\":\"");
+    for character in text.chars() {
+        match character {
+            '"' | '\\' => field.extend(['\\', character]),
+            ..' ' => field += &format!("\\u{:04x}", u32::from(character)),
+            _ => field.push(character),
+        }
     }
+    field + "\""
 }

@@ -188,8 +188,7 @@ async fn a_node_that_was_away_too_long_writes_its_old_keys_to_a_file() {
     assert_eq!((seed.store().stats().keys, node.store().stats().keys), (1, 1));
     node.shutdown().await.unwrap();
     let aside = fs::read_to_string(directory.path().join("data/set-aside.jsonl")).unwrap();
-    let parse = |line: &str| line.parse::<serde_json::Value>().unwrap();
-    assert_eq!(parse(&aside), parse(r#"{"key":"say \"hi\"\u000a","value_base64":"/wA="}"#));
+    assert_eq!(aside.trim_end(), r#"{"key":"say \"hi\"\u000a","value_base64":"/wA="}"#);
 
     #[cfg(unix)]
     for path in contents(&directory).into_keys().chain([directory.path().join("data")]) {

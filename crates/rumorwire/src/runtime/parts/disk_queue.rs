@@ -77,7 +77,7 @@ impl DiskQueue {
     }
 
     pub fn take_jobs(&mut self) -> Vec<(Vec<Result<Write>>, oneshot::Sender<Answers>)> {
-        debug_assert_eq!(self.unanswered, self.jobs.iter().flat_map(|job| &job.0).count() as u64);
+        debug_assert_eq!(self.unanswered, self.jobs.iter().map(|job| job.0.len() as u64).sum());
         self.bytes = 0;
         std::mem::take(&mut self.jobs)
     }
