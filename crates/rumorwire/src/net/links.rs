@@ -54,25 +54,22 @@ pub(crate) enum Request {
     Drop(LinkId),
     /// Tell the engine that the link to this peer, which had no room, has some again.
     Room(PeerId),
+    /// End the task of a link that was dropped.
+    Abort(AbortHandle),
 }
 
 #[derive(Default)]
 struct Link {
     id: LinkId,
-    /// `None` while it is dialled.
-    connection: Option<Connection>,
+    /// The round trip and the peer's features, from the handshake. `None` during the dial.
+    connection: Option<(Duration, Features)>,
+    task: Option<AbortHandle>,
     outgoing: Outgoing,
     bulk_bytes: usize,
     wants_room: bool,
     writer: Option<Waker>,
     last_used: Time,
     is_closing: bool,
-}
-
-struct Connection {
-    round_trip: Duration,
-    features: Features,
-    task: Option<AbortHandle>,
 }
 
 impl Links {
@@ -129,20 +126,23 @@ impl Links {
         Poll::Ready(true)
     }
 
-    /// Makes a new connection the link to `peer`. `run` starts its task.
-    pub fn connect(
-        &mut self,
-        peer: PeerId,
-        (round_trip, features): (Duration, Features),
-        now: Time,
-        run: impl FnOnce(LinkId) -> Option<AbortHandle>,
-    ) {
+    /// Records a new connection as the link to `peer`. The caller then starts the link's task.
+    pub fn connect(&mut self, peer: PeerId, connection: (Duration, Features), now: Time) -> LinkId {
         // A new id, so that a dial that is still under way can no longer fail this link.
         self.serial += 1;
         let link = self.links.entry(peer).or_default();
         (link.id, link.last_used) = (LinkId { peer, serial: self.serial }, now);
-        link.connection = Some(Connection { round_trip, features, task: run(link.id) });
+        link.connection = Some(connection);
         self.requests.retain(|request| !matches!(request, Request::Dial(it) if it.peer == peer));
+        link.id
+    }
+
+    /// Stores a link's task, or has it ended if the link was dropped while the task was started.
+    pub fn set_task(&mut self, id: LinkId, task: AbortHandle) {
+        match self.get(id) {
+            Some(link) => link.task = Some(task),
+            None => self.requests.push(Request::Abort(task)),
+        }
     }
 
     /// Notes that a link was in use just now. Returns false if it was dropped or replaced.
@@ -175,11 +175,11 @@ impl Links {
     }
 
     pub fn round_trip(&self, peer: PeerId) -> Duration {
-        self.connection(peer).map_or(UNKNOWN_ROUND_TRIP, |connection| connection.round_trip)
+        self.connection(peer).map_or(UNKNOWN_ROUND_TRIP, |(round_trip, _)| round_trip)
     }
 
     pub fn features(&self, peer: PeerId) -> Option<Features> {
-        self.connection(peer).map(|connection| connection.features)
+        self.connection(peer).map(|(_, features)| features)
     }
 
     pub fn take_request(&mut self) -> Option<Request> {
@@ -188,10 +188,7 @@ impl Links {
 
     /// Drops a link and ends its task.
     pub fn remove(&mut self, peer: PeerId) {
-        self.links
-            .remove(&peer)
-            .and_then(|link| link.connection?.task)
-            .inspect(|task| task.abort());
+        self.requests.extend(self.links.remove(&peer).and_then(|it| it.task).map(Request::Abort));
     }
 
     pub fn is_up(&self, peer: PeerId) -> bool {
@@ -206,8 +203,8 @@ impl Links {
         self.links.values().any(|link| link.connection.is_some())
     }
 
-    fn connection(&self, peer: PeerId) -> Option<&Connection> {
-        self.links.get(&peer)?.connection.as_ref()
+    fn connection(&self, peer: PeerId) -> Option<(Duration, Features)> {
+        self.links.get(&peer)?.connection
     }
 
     fn get(&mut self, id: LinkId) -> Option<&mut Link> {

@@ -113,6 +113,7 @@ fn on_request(state: &mut State, request: Request) {
             tracing::warn!(peer = state.name_of(link.peer), "dropping a link that takes nothing");
             state.on_link_lost(link, Loss::Broken);
         }
+        Request::Abort(task) => state.deferred().errands.push(Errand::Abort(task)),
         Request::Room(peer) => {
             let (engine, io) = state.engine_io();
             engine.on_room(peer, io);

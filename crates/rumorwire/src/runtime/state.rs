@@ -11,6 +11,7 @@ use rumorwire_core::store::Store;
 use rumorwire_core::wire::roster::Profile;
 use rumorwire_core::wire::services::{Answer, Ring};
 use rumorwire_core::{Channel, Context, Engine, Host, Loss, MessageId, PeerId, Service, Time};
+use tokio::task::AbortHandle;
 
 use super::io::Io;
 use super::parts::{DiskQueue, End, Life, MemberWatchers, Publishers, Seeds, TrustedKeys, Waiter};
@@ -43,13 +44,14 @@ pub(crate) struct Deferred {
     pub errands: Vec<Errand>,
 }
 
-/// A task to start.
+/// A task to start or to end. Either wakes the task, so it waits until the lock is released.
 pub(crate) enum Errand {
     Dial(LinkId, String),
     Redial(PeerId, String),
     DialSeeds,
     RedialSeed(usize),
     Finish(End),
+    Abort(AbortHandle),
 }
 
 /// Invariant: a message or write that was taken has gone out, or the clock task is due to send it.

@@ -240,8 +240,9 @@ impl Inbox {
 
     /// Evicts what arrived before `cutoff` and has been read.
     fn expire(&mut self, cutoff: Time) {
-        let unread = self.behind.oldest().map_or(u64::MAX, |(cursor, _)| cursor);
-        while self.entries.front().is_some_and(|it| it.arrived < cutoff && it.position < unread) {
+        while let Some(entry) = self.entries.front().filter(|entry| entry.arrived < cutoff)
+            && self.behind.oldest().is_none_or(|(unread, _)| entry.position < unread)
+        {
             self.evict();
         }
         if self.entries.capacity() > 4 * self.entries.len() + 64 {

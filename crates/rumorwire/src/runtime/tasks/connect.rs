@@ -134,40 +134,42 @@ async fn establish(
             .for_each(|it| state.io().directory().disagree(peer, it));
     });
 
-    let (mut connection, decides) = (Some(connection), ours.id > peer);
+    let (decides, features) = (ours.id > peer, Features::from_bits(theirs.features));
     let is_linked = |state: &mut State| state.io().links().is_up(peer);
-    // Makes the connection the link, if it is still there and the state allows.
-    let install = |state: &mut State, connection: &mut Option<Connection>, replace: bool| {
-        let is_wanted = state.life().is_member() && (replace || !is_linked(state));
-        let Some(connection) = connection.take_if(|_| is_wanted) else { return };
-        let (engine, io) = state.engine_io();
-        if io.links().is_up(peer) {
-            io.links().remove(peer);
-            engine.on_link_lost(peer, Loss::Broken, io);
-        }
-        let (features, now) = (Features::from_bits(theirs.features), io.now());
-        let run = |id| shared.spawn(|shared| link::run(shared, id, connection, decides));
-        io.links().connect(peer, (round_trip, features), now, run);
-        state.notify();
+    // Makes the connection the link, or gives it back if the node does not want it.
+    let install = |connection, replace: bool| {
+        let connect = |state: &mut State| {
+            if !state.life().is_member() || (is_linked(state) && !replace) {
+                return None;
+            }
+            state.notify();
+            let (engine, io) = state.engine_io();
+            if io.links().is_up(peer) {
+                io.links().remove(peer);
+                engine.on_link_lost(peer, Loss::Broken, io);
+            }
+            let now = io.now();
+            Some(io.links().connect(peer, (round_trip, features), now))
+        };
+        let Some(link) = shared.with(connect) else { return Some(connection) };
+        let task = shared.spawn(|shared| link::run(shared, link, connection, decides))?;
+        shared.with(|state| state.io().links().set_task(link, task));
+        None
     };
-    if decides {
-        shared.with(|state| install(state, &mut connection, false));
-    }
-    let Some(spare) = connection.as_mut().filter(|_| !(decides && is_dialer)) else {
-        return Ok(peer);
-    };
+    let spare = if decides { install(connection, false) } else { Some(connection) };
+    let Some(mut spare) = spare.filter(|_| !(decides && is_dialer)) else { return Ok(peer) };
     let is_chosen = if decides {
-        handshake::stays_open(spare, round_trip).await
+        handshake::stays_open(&mut spare, round_trip).await
     } else {
         let linked = shared.until(|state| is_linked(state).then_some(()));
         tokio::select! {
             biased;
-            is_picked = handshake::is_picked(spare) => is_picked,
+            is_picked = handshake::is_picked(&mut spare) => is_picked,
             _ = linked, if is_dialer => false,
         }
     };
     if is_chosen {
-        shared.with(|state| install(state, &mut connection, true));
+        install(spare, true);
     }
     let has_link = shared.with(is_linked);
     if has_link || !is_dialer { Ok(peer) } else { Err(io::ErrorKind::ConnectionAborted.into()) }

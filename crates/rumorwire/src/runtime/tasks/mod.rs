@@ -20,5 +20,6 @@ pub(super) fn launch(shared: &Arc<Shared>, errand: Errand) {
         Errand::DialSeeds => _ = shared.spawn(seeds::dial_seeds),
         Errand::RedialSeed(seed) => _ = shared.spawn(|it| seeds::redial_seed(it, seed)),
         Errand::Finish(end) => shared.spawn_outlasting(exit::finish(shared.clone(), end)),
+        Errand::Abort(task) => task.abort(),
     }
 }
