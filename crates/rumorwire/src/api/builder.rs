@@ -1,5 +1,6 @@
 //! A node's settings.
 
+use std::fmt;
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use crate::runtime::{self, Options};
 use crate::{ClusterKey, Node, OnSlowNode, Result};
 
 /// Settings for a [`Node`]. They are checked by [`start`](Self::start).
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 #[must_use]
 pub struct Builder {
     options: Options,
@@ -177,6 +178,12 @@ impl Builder {
     /// If the future is dropped, no node runs, but a new data directory may have been made.
     pub async fn start(self) -> Result<Node> {
         runtime::start(self.options).await.map(Node::new)
+    }
+}
+
+impl fmt::Debug for Builder {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.options.fmt(f)
     }
 }
 

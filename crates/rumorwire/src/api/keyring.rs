@@ -8,7 +8,7 @@ use rumorwire_core::services::keyring::Keyring;
 use rumorwire_core::wire::services::MAX_KEYS;
 
 use super::survey::survey;
-use crate::runtime::{State, Tether};
+use crate::runtime::{Owner, State};
 use crate::{ClusterKey, Error, Result};
 
 /// How long the members have to answer.
@@ -25,7 +25,7 @@ const ANSWER_TIME: Duration = Duration::from_secs(3);
 /// future is dropped after its first poll spreads too: [`list`](Self::list) shows how far.
 #[derive(Clone, Debug)]
 pub struct Keys {
-    node: Arc<Tether>,
+    node: Arc<Owner>,
 }
 
 /// What the members said about their keys.
@@ -53,7 +53,7 @@ pub struct KeyUse {
 }
 
 impl Keys {
-    pub(super) fn new(node: Arc<Tether>) -> Self {
+    pub(super) fn new(node: Arc<Owner>) -> Self {
         Self { node }
     }
 

@@ -1,28 +1,27 @@
-//! Who is in the cluster, and this node's tags.
+//! Who is in the cluster.
 
-use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use futures_core::Stream;
-use rumorwire_core::wire::roster::{Profile, Status};
+use rumorwire_core::wire::roster::Status;
 
-use crate::runtime::{Shared, State, Tether, Waiter, check_tags};
-use crate::{Member, Result};
+use crate::Member;
+use crate::runtime::{Owner, State, Waiter};
 
 /// Every member, and then each one again whenever it changes. See
 /// [`Node::watch_members`](crate::Node::watch_members).
 #[derive(Debug)]
 pub struct MemberChanges {
-    node: Arc<Tether>,
+    node: Arc<Owner>,
     id: u64,
     snapshot: std::vec::IntoIter<Member>,
 }
 
 impl MemberChanges {
-    pub(super) fn new(node: Arc<Tether>) -> Self {
+    pub(super) fn new(node: Arc<Owner>) -> Self {
         let (id, members) = node.with(|state| (state.member_watchers().open(), list(state)));
         Self { node, id, snapshot: members.into_iter() }
     }
@@ -71,30 +70,12 @@ impl Drop for MemberChanges {
 /// The roster's members by name, or without a roster, this node and its neighbours.
 pub(super) fn list(state: &mut State) -> Vec<Member> {
     let (engine, io) = state.engine_io();
-    let mut members: Vec<Member> = match engine.members() {
-        Some(members) => {
-            members.listing().map(|it| Member::new(&it.profile, it.status())).collect()
-        }
-        None => {
-            let neighbors = engine.neighbors().iter().filter_map(|&peer| io.profile(peer));
-            neighbors
-                .chain([&**engine.profile()])
-                .map(|it| Member::new(it, Status::Alive))
-                .collect()
-        }
+    let mut members: Vec<Member> = if let Some(roster) = engine.members() {
+        roster.listing().map(|it| Member::new(&it.profile, it.status())).collect()
+    } else {
+        let neighbors = engine.neighbors().iter().filter_map(|&peer| io.profile(peer));
+        neighbors.chain([&**engine.profile()]).map(|it| Member::new(it, Status::Alive)).collect()
     };
     members.sort_unstable_by(|a, b| a.name.cmp(&b.name));
     members
-}
-
-pub(super) fn change_tags(
-    shared: &Arc<Shared>,
-    change: impl FnOnce(&mut BTreeMap<String, String>),
-) -> Result<()> {
-    shared.while_running(|state| {
-        let (engine, io) = state.engine_io();
-        let mut profile = Profile::clone(engine.profile());
-        change(&mut profile.tags);
-        check_tags(&profile).map(|()| engine.set_profile(profile, io))
-    })?
 }

@@ -1,12 +1,18 @@
 //! The handle of a node.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{members, publish, search, survey};
-use crate::runtime::{self, End, Shared, Tether};
+use rumorwire_core::services::search::{MAX_SEARCHES, Search};
+use rumorwire_core::wire::roster::{self, MAX_TAG_BYTES, Profile};
+
+use super::members;
+use super::publish::publish;
+use super::survey::survey;
+use crate::runtime::{End, Owner, Shared, State, check_tags};
 use crate::{
     Builder, Confirmation, Error, Keys, Member, MemberChanges, MessageId, OverlayNode, Pattern,
     Result, Status, Store, Subscription, SubscriptionBuilder,
@@ -19,15 +25,16 @@ use crate::{
 /// does when the runtime on which it was started ends.
 #[derive(Clone)]
 pub struct Node {
-    node: Arc<Tether>,
+    node: Arc<Owner>,
 }
 
 // The public methods stand in the order that `api.txt` records.
 impl Node {
     pub(super) fn new(shared: Arc<Shared>) -> Self {
-        Self { node: Arc::new(Tether::new(shared)) }
+        Self { node: Arc::new(Owner::new(shared)) }
     }
 
+    #[cfg(test)]
     pub(crate) fn shared(&self) -> &Arc<Shared> {
         &self.node
     }
@@ -38,7 +45,18 @@ impl Node {
     /// a few steps, and one that a single node has in about as many as there are nodes. `None`
     /// says only that no walk met such a node in time.
     pub async fn find(&self, key: &str, value: &str, within: Duration) -> Result<Option<Member>> {
-        search::find(self.shared(), key, value, within).await
+        Error::check_size("tag", key.len() + value.len(), MAX_TAG_BYTES)?;
+        let start = |state: &mut State| state.call(|it: &mut Search, cx| it.start(key, value, cx));
+        let search = self.node.while_running(start)?.flatten().ok_or_else(|| {
+            Error::Refused(format!("a node runs at most {MAX_SEARCHES} searches at once"))
+        })?;
+        let _end =
+            self.node.on_drop(|state| _ = state.call(|it: &mut Search, _| it.finish(search)));
+        let found = self.node.until(|state| {
+            let profile = state.engine().service::<Search>()?.found(search)?;
+            Some(Member::new(profile, roster::Status::Alive))
+        });
+        tokio::time::timeout(within, found).await.ok().transpose()
     }
 
     /// The cluster's keys.
@@ -50,7 +68,7 @@ impl Node {
     ///
     /// With the roster off, these are only this node and its neighbours.
     pub fn members(&self) -> Vec<Member> {
-        self.shared().with(members::list)
+        self.node.with(members::list)
     }
 
     /// The members as they are, and then each change. A reader that falls far behind gets only
@@ -64,12 +82,12 @@ impl Node {
     /// Sets one of this node's tags, and tells the cluster. Keys and values together may take
     /// 4 KiB.
     pub fn set_tag(&self, key: impl Into<String>, value: impl Into<String>) -> Result<()> {
-        members::change_tags(self.shared(), |tags| _ = tags.insert(key.into(), value.into()))
+        self.change_tags(|tags| _ = tags.insert(key.into(), value.into()))
     }
 
     /// Removes one of this node's tags, and tells the cluster.
     pub fn remove_tag(&self, key: &str) -> Result<()> {
-        members::change_tags(self.shared(), |tags| _ = tags.remove(key))
+        self.change_tags(|tags| _ = tags.remove(key))
     }
 
     /// Settings for a new node, all at their defaults.
@@ -79,17 +97,17 @@ impl Node {
 
     /// Its name.
     pub fn name(&self) -> &str {
-        &self.shared().config().name
+        &self.node.config().name
     }
 
     /// The address on which it listens for peers.
     pub fn local_addr(&self) -> SocketAddr {
-        self.shared().config().local_addr
+        self.node.config().local_addr
     }
 
     /// The largest payload that it publishes.
     pub fn max_message(&self) -> usize {
-        self.shared().config().max_message
+        self.node.config().max_message
     }
 
     /// Waits until the node is linked to its cluster, or finds that it has no one to join but
@@ -97,7 +115,7 @@ impl Node {
     ///
     /// The node keeps trying its seeds for ever, so put a timeout around this if you need one.
     pub async fn joined(&self) -> Result<()> {
-        self.shared().until(|state| state.engine().is_joined().then_some(())).await
+        self.node.until(|state| state.engine().is_joined().then_some(())).await
     }
 
     /// Waits until this node can take the place of another: it has caught up with the cluster's
@@ -105,7 +123,7 @@ impl Node {
     ///
     /// In a deploy, stop the next node only after this. A partition does not undo it.
     pub async fn ready(&self) -> Result<()> {
-        self.shared().until(|state| state.store().is_in_step().then_some(())).await
+        self.node.until(|state| state.store().is_in_step().then_some(())).await
     }
 
     /// Leaves the cluster and stops.
@@ -115,8 +133,8 @@ impl Node {
     /// have left, or if it reaches none and has nothing new beyond what its data directory keeps.
     /// Once begun, it goes on if the future is dropped.
     pub async fn shutdown(&self) -> Result<()> {
-        runtime::begin_shutdown(self.shared());
-        match runtime::ended(self.shared()).await {
+        self.node.begin_shutdown();
+        match self.node.ended().await {
             End::Left(leftovers) if leftovers.total() > 0 => {
                 Err(Error::Unsent { messages: leftovers.total() })
             }
@@ -130,16 +148,19 @@ impl Node {
     /// which is [`Error::NameTaken`], [`Error::Panicked`], or [`Error::Stopped`] if its runtime
     /// ended.
     pub async fn stopped(&self) -> Result<()> {
-        match runtime::ended(self.shared()).await {
+        match self.node.ended().await {
             End::Left(_) => Ok(()),
-            _ => Err(self.shared().with(|state| state.life().error())),
+            _ => Err(self.node.with(|state| state.life().error())),
         }
     }
 
     /// Asks every node for its neighbours and its parents in the senders' trees, and returns
     /// those that answer in time, by name.
     pub async fn overlay(&self, within: Duration) -> Result<Vec<OverlayNode>> {
-        survey::overlay(self.shared(), within).await
+        let answers = survey(&self.node, within).await?;
+        let mut nodes = Vec::from_iter(answers.values().map(|it| OverlayNode::new(it, &answers)));
+        nodes.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+        Ok(nodes)
     }
 
     /// Publishes a message to every node, this one included.
@@ -151,10 +172,7 @@ impl Node {
         topic: impl AsRef<[u8]>,
         payload: impl AsRef<[u8]>,
     ) -> Result<MessageId> {
-        publish::admit(self.shared(), topic.as_ref(), payload.as_ref(), false, |_, id| {
-            MessageId(id)
-        })
-        .await
+        publish(&self.node, topic.as_ref(), payload.as_ref(), false).await
     }
 
     /// Publishes a message, and waits until all members have it or the time is up.
@@ -170,12 +188,20 @@ impl Node {
         payload: impl AsRef<[u8]>,
         within: Duration,
     ) -> Result<Confirmation> {
-        publish::confirmed(self.shared(), topic.as_ref(), payload.as_ref(), within).await
+        if !self.node.with(|state| state.engine().confirms(topic.as_ref())) {
+            let reason = "only topics under the plumtree protocol can be confirmed";
+            return Err(Error::Refused(reason.into()));
+        }
+        let MessageId(id) = publish(&self.node, topic.as_ref(), payload.as_ref(), true).await?;
+        let _end = self.node.on_drop(|state| _ = state.publishers().end_roll_call(id));
+        let complete = self.node.until(|state| state.roll_call(id).is_complete().then_some(()));
+        tokio::time::timeout(within, complete).await.unwrap_or(Ok(()))?;
+        Ok(self.node.with(|state| Confirmation::new(id, state)))
     }
 
     /// Its present state.
     pub fn status(&self) -> Status {
-        self.shared().with(Status::new)
+        self.node.with(Status::new)
     }
 
     /// The replicated store.
@@ -191,6 +217,15 @@ impl Node {
     /// Prepares a subscription with any number of patterns, or one that resumes.
     pub fn subscription(&self) -> SubscriptionBuilder {
         SubscriptionBuilder::new(self.node.clone())
+    }
+
+    fn change_tags(&self, change: impl FnOnce(&mut BTreeMap<String, String>)) -> Result<()> {
+        self.node.while_running(|state| {
+            let (engine, io) = state.engine_io();
+            let mut profile = Profile::clone(engine.profile());
+            change(&mut profile.tags);
+            check_tags(&profile).map(|()| engine.set_profile(profile, io))
+        })?
     }
 }
 

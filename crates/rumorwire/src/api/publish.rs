@@ -1,7 +1,6 @@
 //! Publishing, with and without confirmation.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use rumorwire_core::membership::FIRST_NODE_WAIT;
 use tokio::task::yield_now;
@@ -40,7 +39,7 @@ impl Confirmation {
         self.joined && self.members.is_some_and(|members| self.confirmed >= members)
     }
 
-    fn new(id: rumorwire_core::MessageId, state: &mut State) -> Self {
+    pub(super) fn new(id: rumorwire_core::MessageId, state: &mut State) -> Self {
         let mut roll = state.publishers().end_roll_call(id);
         // A node that has only just started answers with what it knows, if its time is up first.
         roll.begin(state.engine(), state.now() + FIRST_NODE_WAIT);
@@ -58,25 +57,24 @@ impl Confirmation {
     }
 }
 
-/// Waits until the message's lane takes it. `then` runs under the same lock.
-pub(super) async fn admit<T>(
+/// Publishes a message, and first waits if flow control holds its lane back.
+pub(super) async fn publish(
     shared: &Arc<Shared>,
     topic: &[u8],
     payload: &[u8],
     confirm: bool,
-    then: impl Fn(&mut State, rumorwire_core::MessageId) -> T,
-) -> Result<T> {
+) -> Result<MessageId> {
     Error::check_size("topic", topic.len(), MAX_TOPIC_BYTES)?;
     Error::check_size("message", payload.len(), shared.config().max_message)?;
     let mut waiting = None;
     loop {
         let attempt = |state: &mut State| match state.publish(topic, payload, confirm) {
-            Ok(id) => Ok(then(state, id)),
+            Ok(id) => Ok(MessageId(id)),
             Err(Wait::Turn) => Err(None),
             Err(Wait::Credit(lane)) => Err(shared.admitting(lane).map(|it| (lane, it.notified()))),
         };
         match shared.while_running(attempt)? {
-            Ok(admitted) => return Ok(admitted),
+            Ok(id) => return Ok(id),
             Err(None) => yield_now().await,
             Err(Some((lane, admitting))) => {
                 waiting.get_or_insert_with(|| {
@@ -92,25 +90,4 @@ pub(super) async fn admit<T>(
             }
         }
     }
-}
-
-pub(super) async fn confirmed(
-    shared: &Arc<Shared>,
-    topic: &[u8],
-    payload: &[u8],
-    within: Duration,
-) -> Result<Confirmation> {
-    if !shared.with(|state| state.engine().confirms(topic)) {
-        let reason = "only topics under the plumtree protocol can be confirmed";
-        return Err(Error::Refused(reason.into()));
-    }
-    let begin = |state: &mut State, id| {
-        state.roll_call(id);
-        id
-    };
-    let id = admit(shared, topic, payload, true, begin).await?;
-    let _end = shared.on_drop(|state| _ = state.publishers().end_roll_call(id));
-    let complete = shared.until(|state| state.roll_call(id).is_complete().then_some(()));
-    tokio::time::timeout(within, complete).await.unwrap_or(Ok(()))?;
-    Ok(shared.with(|state| Confirmation::new(id, state)))
 }

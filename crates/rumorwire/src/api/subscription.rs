@@ -14,7 +14,7 @@ use rumorwire_core::wire::batch::Record;
 use tokio::task::coop;
 
 use super::publish::MAX_TOPIC_BYTES;
-use crate::runtime::{Tether, Waiter};
+use crate::runtime::{Owner, Waiter};
 use crate::{Error, Event, Gap, Message, Pattern, Position, Result};
 
 /// The messages on some topics, from all nodes, this one included.
@@ -23,7 +23,7 @@ use crate::{Error, Event, Gap, Message, Pattern, Position, Result};
 /// than 64 KiB in 2 s, they go on and it gets a [`Gap`]. It ends once the node has stopped and
 /// everything is read.
 pub struct Subscription {
-    node: Arc<Tether>,
+    node: Arc<Owner>,
     reader: ReaderId,
     filter: Filter,
     run: Option<Run>,
@@ -37,7 +37,7 @@ pub struct Subscription {
 #[derive(Debug)]
 #[must_use]
 pub struct SubscriptionBuilder {
-    node: Arc<Tether>,
+    node: Arc<Owner>,
     patterns: Vec<Pattern>,
     after: Option<Position>,
     holds_back: bool,
@@ -56,7 +56,7 @@ struct Run {
 }
 
 impl SubscriptionBuilder {
-    pub(super) fn new(node: Arc<Tether>) -> Self {
+    pub(super) fn new(node: Arc<Owner>) -> Self {
         Self { node, patterns: Vec::new(), after: None, holds_back: true }
     }
 

@@ -26,19 +26,15 @@ pub struct OverlayNode {
     pub parents: BTreeMap<String, String>,
 }
 
-pub(super) async fn overlay(shared: &Arc<Shared>, within: Duration) -> Result<Vec<OverlayNode>> {
-    let answers = survey(shared, within).await?;
-    let name = |peer: &PeerId| answers.get(peer).map(|answer| answer.name.clone());
-    let mut nodes: Vec<OverlayNode> = answers
-        .values()
-        .map(|answer| OverlayNode {
+impl OverlayNode {
+    pub(super) fn new(answer: &Answer, all: &BTreeMap<PeerId, Answer>) -> Self {
+        let name = |peer: &PeerId| all.get(peer).map(|answer| answer.name.clone());
+        Self {
             name: answer.name.clone(),
             neighbors: answer.neighbors.iter().filter_map(name).collect(),
             parents: answer.parents.iter().filter_map(|(s, p)| name(s).zip(name(p))).collect(),
-        })
-        .collect();
-    nodes.sort_unstable_by(|a, b| a.name.cmp(&b.name));
-    Ok(nodes)
+        }
+    }
 }
 
 /// Collects answers until every live member has given one, or the time is up.

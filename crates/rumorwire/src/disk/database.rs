@@ -1,6 +1,7 @@
 //! The embedded database: the store's rows, the node's own records, and some pages in reserve.
 
 use std::fs::File;
+use std::io::{self, ErrorKind};
 use std::path::Path;
 
 use redb::backends::FileBackend;
@@ -9,7 +10,6 @@ use redb::{
     WriteTransaction,
 };
 
-use super::fault::Fault;
 use super::shadow::Shadow;
 
 const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
@@ -23,6 +23,19 @@ const FILLER: &[u8] = &[0; 4000];
 const CACHE_BYTES: usize = 4 << 20;
 
 pub(super) struct Database(redb::Database);
+
+/// Why a data directory cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Fault {
+    #[error("is in use by another node")]
+    Held,
+    #[error("has format {found}, from a newer release; this one reads format {known}")]
+    Newer { found: u32, known: u32 },
+    #[error("is damaged: {0}")]
+    Damaged(String),
+    #[error("cannot be used: {0}")]
+    Io(io::Error),
+}
 
 impl Database {
     /// Makes an empty database in an empty file.
@@ -116,6 +129,26 @@ impl Database {
         let result = change(&transaction)?;
         transaction.commit()?;
         Ok(result)
+    }
+}
+
+impl Fault {
+    pub fn in_directory(&self, path: &Path) -> String {
+        format!("the data directory {} {self}", path.display())
+    }
+}
+
+impl<E: Into<redb::Error>> From<E> for Fault {
+    fn from(error: E) -> Self {
+        match error.into() {
+            redb::Error::Io(error)
+                if !matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof) =>
+            {
+                Self::Io(error)
+            }
+            redb::Error::DatabaseAlreadyOpen => Self::Held,
+            other => Self::Damaged(other.to_string()),
+        }
     }
 }
 

@@ -4,8 +4,7 @@ use std::fs::{self, DirBuilder, File, OpenOptions, TryLockError};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
-use super::database::Database;
-use super::fault::Fault;
+use super::database::{Database, Fault};
 
 /// The version of the data format that this release writes.
 const VERSION: u32 = 1;
@@ -62,11 +61,6 @@ impl Directory {
         // At each start, as the last one may have been killed just after the rename.
         sync_directory(path)?;
         Ok(Self { path: path.to_owned(), _lock: lock })
-    }
-
-    /// Finds a directory that is read-only at the start, and not at the first write.
-    pub fn check_writable(&self) -> io::Result<()> {
-        private().open(self.database()).map(drop)
     }
 
     pub fn path(&self) -> &Path {

@@ -6,8 +6,7 @@ use rumorwire_core::services::keyring::Keyring;
 use rumorwire_core::wire::roster::Status;
 use rumorwire_core::wire::services::Ring;
 
-use super::database::Database;
-use super::fault::Fault;
+use super::database::{Database, Fault};
 use crate::ClusterKey;
 
 const KEYRING: &str = "keyring";

@@ -7,7 +7,6 @@
 mod aside;
 mod database;
 mod directory;
-mod fault;
 mod memory;
 mod reserve;
 mod shadow;
@@ -25,9 +24,8 @@ use rumorwire_core::store::{Config, Damaged, Restorer, Staged, Store, Unsaved};
 use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 
-use self::database::Database;
-use self::directory::Directory;
-use self::fault::Fault;
+use self::database::{Database, Fault};
+use self::directory::{Directory, private};
 pub(crate) use self::memory::Memory;
 use self::reserve::Reserve;
 use self::usage::Usage;
@@ -100,7 +98,8 @@ impl Disk {
             restorer.load(key, row).map_err(damaged)
         })?;
         let memory = Memory::read(&database)?;
-        directory.check_writable()?;
+        // A read-only directory is refused at the start, rather than at the first write.
+        private().open(directory.database())?;
         let disk = Self {
             database: None,
             reserve: Reserve::new(path),

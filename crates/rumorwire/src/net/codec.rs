@@ -14,12 +14,12 @@ use tokio::io::{AsyncRead, AsyncReadExt};
 use super::directory::Contact;
 use super::hello::Hello;
 
-const FRAME: u8 = 0;
+pub(super) const FRAME: u8 = 0;
 pub(super) const PIECE: u8 = 1;
 pub(super) const LAST_PIECE: u8 = 2;
-const CONTACTS: u8 = 3;
-const HELLO: u8 = 4;
-const USE: u8 = 5;
+pub(super) const CONTACTS: u8 = 3;
+pub(super) const HELLO: u8 = 4;
+pub(super) const USE: u8 = 5;
 
 /// The most that three bytes can say.
 const MAX_PACKET_BYTES: usize = (1 << 24) - 1;
@@ -39,9 +39,9 @@ pub(crate) enum Packet {
 }
 
 #[derive(Clone, PartialEq, Message)]
-struct Contacts {
+pub(super) struct Contacts {
     #[prost(message, repeated, tag = "1")]
-    contacts: Vec<Contact>,
+    pub contacts: Vec<Contact>,
 }
 
 /// Reads packets, and puts pieces together.
@@ -94,22 +94,6 @@ impl Decoder {
     }
 }
 
-pub(super) fn put_frame(out: &mut Vec<u8>, frame: &Frame) {
-    put(out, FRAME, frame);
-}
-
-pub(super) fn put_contacts(out: &mut Vec<u8>, contacts: Vec<Contact>) {
-    put(out, CONTACTS, &Contacts { contacts });
-}
-
-pub(super) fn put_hello(out: &mut Vec<u8>, hello: &Hello) {
-    put(out, HELLO, hello);
-}
-
-pub(super) fn put_use(out: &mut Vec<u8>) {
-    put(out, USE, &());
-}
-
 /// Appends a frame's packet but for its batch's block, which the caller must write next.
 pub(super) fn put_frame_head(out: &mut Vec<u8>, frame: &Frame) -> Bytes {
     put_header(out, FRAME, frame.encoded_len());
@@ -120,7 +104,7 @@ pub(super) fn put_header(out: &mut Vec<u8>, kind: u8, length: usize) {
     out.put_u32(u32::from(kind) << 24 | length as u32);
 }
 
-fn put(out: &mut Vec<u8>, kind: u8, body: &impl Message) {
+pub(super) fn put(out: &mut Vec<u8>, kind: u8, body: &impl Message) {
     match body.encoded_len() {
         length @ ..=MAX_PACKET_BYTES => {
             put_header(out, kind, length);

@@ -1,4 +1,4 @@
-//! Opening a connection from either end, up to the end of TLS's handshake.
+//! Opening a connection from either end: TCP, TLS, and the exchange of greetings.
 //!
 //! An error of the kind `InvalidData` is a refusal, whose text an operator should read.
 
@@ -8,12 +8,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rumorwire_core::Loss;
-use tokio::io::BufReader;
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, timeout, timeout_at};
 use tokio_rustls::{LazyConfigAcceptor, TlsConnector};
 
-use super::codec::invalid;
+use super::codec::{self, Decoder, Packet, invalid};
+use super::hello::Hello;
 use super::trust::Trust;
 
 /// Long enough for one lost SYN.
@@ -21,6 +22,10 @@ const CONNECT_TIME: Duration = Duration::from_secs(2);
 const BACKLOG: u32 = 1024;
 /// Left alone, rustls asks the socket for 4 KiB at a time.
 const READ_BYTES: usize = 128 << 10;
+/// If a dialer keeps a second connection open for this long, it has lost the first.
+const SPARE_TIME: Duration = Duration::from_millis(500);
+/// A handshake can be held up by more than the network.
+const LONGEST_ROUND_TRIP: Duration = Duration::from_millis(400);
 
 pub(crate) type Connection = tokio_rustls::TlsStream<BufReader<TcpStream>>;
 
@@ -65,7 +70,9 @@ pub(crate) async fn accept(
         _ => error,
     })?;
     let trust = trust();
-    let known = opening.client_hello().server_name().and_then(|name| trust.named(name));
+    let name = opening.client_hello().server_name().map(str::to_owned);
+    let known =
+        name.and_then(|name| trust.credentials().iter().find(|it| it.name.to_str() == name));
     // An unknown key is answered under another, so that the dialer's check fails and it learns why.
     let credentials = known.or(trust.credentials().first()).ok_or(io::ErrorKind::NotFound)?;
     let began = Instant::now();
@@ -74,6 +81,49 @@ pub(crate) async fn accept(
         return Err(invalid("its cluster key is not one that this node trusts"));
     }
     Ok((connection?.into(), began.elapsed()))
+}
+
+/// Swaps greetings. Returns the peer's, and the round trip as measured by that and by TLS.
+pub(crate) async fn greet(
+    connection: &mut Connection,
+    ours: &Hello,
+    tls_time: Duration,
+) -> io::Result<(Box<Hello>, Duration)> {
+    let (began, mut packet) = (Instant::now(), Vec::new());
+    codec::put(&mut packet, codec::HELLO, ours);
+    connection.write_all(&packet).await?;
+    connection.flush().await?;
+    let Some(Packet::Hello(theirs)) = receive(connection).await? else {
+        return Err(invalid("it did not say who it is"));
+    };
+    theirs.check().map_err(invalid)?;
+    Ok((theirs, began.elapsed().max(tls_time).min(LONGEST_ROUND_TRIP)))
+}
+
+/// Waits for the peer's decision, and returns whether it picked this connection.
+pub(crate) async fn is_picked(connection: &mut Connection) -> bool {
+    matches!(receive(connection).await, Ok(Some(Packet::Use)))
+}
+
+/// Whether the peer keeps a spare connection open and silent. The connection may become the
+/// link, so the time ends only between packets: a dropped read would lose a part of one.
+pub(crate) async fn stays_open(connection: &mut Connection, round_trip: Duration) -> bool {
+    let end = Instant::now() + SPARE_TIME + 2 * round_trip;
+    while timeout_at(end, connection.fill_buf()).await.is_ok() {
+        if !matches!(Decoder::default().read(connection).await, Ok(Some((Packet::Unknown, _)))) {
+            return false;
+        }
+    }
+    true
+}
+
+async fn receive(connection: &mut Connection) -> io::Result<Option<Packet>> {
+    loop {
+        match Decoder::default().read(connection).await? {
+            Some((Packet::Unknown, _)) => {}
+            other => return Ok(other.map(|(packet, _)| packet)),
+        }
+    }
 }
 
 /// What a failed dial says about the peer.

@@ -39,7 +39,7 @@ pub(crate) async fn run(
     let (mut reader, writer) = tokio::io::split(connection);
     let mut writer = Writer { stream: writer, gathered: Vec::new(), blocks: Vec::new() };
     if decides {
-        codec::put_use(&mut writer.gathered);
+        codec::put(&mut writer.gathered, codec::USE, &());
     }
     let outcome = tokio::select! {
         outcome = read(&mut reader, on_packet) => outcome,
@@ -122,11 +122,8 @@ impl<W: AsyncWrite + Unpin> Writer<W> {
         let part = if head.is_empty() { &mut *block } else { &mut *head };
         let piece = part.split_to(part.len().min(PIECE_BYTES));
         let is_last = head.is_empty() && block.is_empty();
-        codec::put_header(
-            &mut self.gathered,
-            if is_last { LAST_PIECE } else { PIECE },
-            piece.len(),
-        );
+        let kind = if is_last { LAST_PIECE } else { PIECE };
+        codec::put_header(&mut self.gathered, kind, piece.len());
         if is_last {
             *large = None;
             bulk.pop_front();

@@ -11,7 +11,7 @@ use rumorwire_core::wire::{Frame, Message};
 use rumorwire_core::{Features, PeerId, Time};
 use tokio::task::AbortHandle;
 
-use super::codec;
+use super::codec::{self, Contacts};
 use super::directory::Contact;
 
 /// Protocols that ask for room get it up to here: enough for the writer to find work when it
@@ -92,13 +92,13 @@ impl Links {
             return None;
         }
         if !contacts.is_empty() {
-            codec::put_contacts(&mut link.outgoing.control, contacts);
+            codec::put(&mut link.outgoing.control, codec::CONTACTS, &Contacts { contacts });
         }
         if frame.message.as_ref().is_some_and(Message::is_bulk) {
             link.bulk_bytes += frame.wire_bytes() + size_of::<Frame>();
             link.outgoing.bulk.push_back(frame);
         } else {
-            codec::put_frame(&mut link.outgoing.control, &frame);
+            codec::put(&mut link.outgoing.control, codec::FRAME, &frame);
         }
         if link.is_overrun() {
             self.requests.push(Request::Drop(link.id));
@@ -155,16 +155,17 @@ impl Links {
         self.get(id).is_some_and(|link| now - link.last_used > IDLE / 2)
     }
 
-    /// Marks the links that `picks` chooses, given the peer and whether the link is idle. Their
-    /// writers close them once they are drained, and must be woken for that.
+    /// Has the links that `picks` chooses closed once their queues are written. It is given the
+    /// peer and whether the link is idle. Returns the writers to wake.
     pub fn close(&mut self, now: Time, picks: impl Fn(PeerId, bool) -> bool) -> Vec<Waker> {
-        let links = self.links.values_mut();
-        let picked = links.filter(|link| picks(link.id.peer, now - link.last_used > IDLE));
-        let close = |link: &mut Link| {
+        let mut writers = Vec::new();
+        for link in
+            self.links.values_mut().filter(|it| picks(it.id.peer, now - it.last_used > IDLE))
+        {
             link.is_closing = true;
-            link.writer.take()
-        };
-        picked.filter_map(close).collect()
+            writers.extend(link.writer.take());
+        }
+        writers
     }
 
     pub fn has_room(&mut self, peer: PeerId) -> bool {

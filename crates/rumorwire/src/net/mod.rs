@@ -6,7 +6,6 @@ pub(crate) mod address;
 pub(crate) mod codec;
 pub(crate) mod connection;
 pub(crate) mod directory;
-pub(crate) mod handshake;
 pub(crate) mod hello;
 pub(crate) mod link;
 pub(crate) mod links;

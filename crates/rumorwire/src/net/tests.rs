@@ -34,9 +34,9 @@ async fn greet(node: &Node, hello: &Hello) -> Connection {
     let connector = TlsConnector::from(credentials.client.clone());
     let mut connection = connector.connect(credentials.name.clone(), stream).await.unwrap();
     let mut packets = Vec::new();
-    codec::put_hello(&mut packets, hello);
+    codec::put(&mut packets, codec::HELLO, hello);
     if hello.id == u64::MAX {
-        codec::put_use(&mut packets);
+        codec::put(&mut packets, codec::USE, &());
     }
     connection.write_all(&packets).await.unwrap();
     connection.into()
@@ -101,8 +101,8 @@ async fn the_packets_kinds_and_fields_of_a_later_release_are_skipped() {
     let unknown_field = [0xfa, 0x7f, 3, b'n', b'e', b'w'];
     let mut packets = Vec::new();
     let join = Frame { channel: Channel::MEMBERSHIP.0, message: Some(Message::Join(())) };
-    codec::put_frame(&mut packets, &join);
-    codec::put_frame(&mut packets, &Frame { channel: 99, ..data.clone() });
+    codec::put(&mut packets, codec::FRAME, &join);
+    codec::put(&mut packets, codec::FRAME, &Frame { channel: 99, ..data.clone() });
     for (kind, body) in [
         (200, b"an unknown kind of packet".to_vec()),
         (0, unknown_field.to_vec()),
@@ -147,7 +147,7 @@ async fn a_node_that_has_told_its_namesake_to_stop_does_not_stop_too() {
         let claim = Claim { uptime_us, is_verdict: false, name: "later".into() };
         let frame = Frame { channel: Channel::ROSTER.0, message: Some(Message::Claim(claim)) };
         let mut packet = Vec::new();
-        codec::put_frame(&mut packet, &frame);
+        codec::put(&mut packet, codec::FRAME, &frame);
         connection.write_all(&packet).await.unwrap();
         loop {
             let (packet, _) = decoder.read(&mut connection).await.unwrap().expect("it stopped");

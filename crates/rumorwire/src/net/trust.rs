@@ -50,10 +50,6 @@ impl Trust {
     pub(super) fn credentials(&self) -> &[Credentials] {
         &self.0
     }
-
-    pub(super) fn named(&self, server_name: &str) -> Option<&Credentials> {
-        self.0.iter().find(|credentials| credentials.name.to_str() == server_name)
-    }
 }
 
 impl Credentials {

@@ -1,7 +1,9 @@
 //! The engine's host: where its frames, alarms and deliveries go.
 
-use std::collections::VecDeque;
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
 use std::sync::Arc;
+use std::task::Waker;
 use std::time::{Duration, SystemTime};
 
 use rumorwire_core::delivery::inbox::Inbox;
@@ -9,7 +11,7 @@ use rumorwire_core::wire::roster::Profile;
 use rumorwire_core::wire::{Frame, Message};
 use rumorwire_core::{Alarm, Channel, Event, Features, Host, PeerId, Rng, Time};
 
-use super::parts::{Alarms, Waiter, Waiters};
+use super::parts::{Waiter, Waiters};
 use crate::net::directory::Directory;
 use crate::net::links::Links;
 use crate::{Counters, Gap};
@@ -21,7 +23,9 @@ pub(crate) struct Io {
     links: Links,
     directory: Directory,
     inbox: Inbox,
-    alarms: Alarms,
+    alarms: BinaryHeap<Reverse<(Time, Alarm)>>,
+    /// The clock task while it sleeps, and when it wakes by itself: never after the next alarm.
+    clock: Option<(Waker, Time)>,
     waiters: Waiters,
     counters: Counters,
     events: VecDeque<(Channel, Event)>,
@@ -29,8 +33,8 @@ pub(crate) struct Io {
 
 impl Io {
     pub fn new(rng: Rng, inbox: Inbox) -> Self {
-        let (links, directory, alarms, waiters, counters, events) = Default::default();
-        Self { now: Time::ZERO, rng, links, directory, inbox, alarms, waiters, counters, events }
+        let (now, links, directory, alarms, clock, waiters, counters, events) = Default::default();
+        Self { now, rng, links, directory, inbox, alarms, clock, waiters, counters, events }
     }
 
     pub fn set_now(&mut self, now: Time) {
@@ -47,10 +51,6 @@ impl Io {
 
     pub fn inbox(&mut self) -> &mut Inbox {
         &mut self.inbox
-    }
-
-    pub fn alarms(&mut self) -> &mut Alarms {
-        &mut self.alarms
     }
 
     pub fn waiters(&mut self) -> &mut Waiters {
@@ -77,9 +77,26 @@ impl Io {
         self.directory.complain(text, self.now);
     }
 
-    /// Has the clock task run as soon as it can.
-    pub fn wake_clock(&mut self) {
-        self.waiters.wake_tasks(self.alarms.clock_sleeping_past(self.now));
+    /// Wakes the clock task, unless it wakes by itself by this time.
+    pub fn wake_clock_by(&mut self, time: Time) {
+        let asleep = self.clock.take_if(|(_, until)| *until > time);
+        self.waiters.wake_tasks(asleep.map(|(waker, _)| waker));
+    }
+
+    pub fn note_clock_awake(&mut self) {
+        self.clock = None;
+    }
+
+    /// Lets the clock task sleep until `latest` or the next alarm, and returns the earlier of them.
+    pub fn let_clock_sleep(&mut self, waker: &Waker, latest: Time) -> Time {
+        let until = self.alarms.peek().map_or(latest, |Reverse((at, _))| latest.min(*at));
+        self.clock = Some((waker.clone(), until));
+        until
+    }
+
+    pub fn pop_due_alarm(&mut self) -> Option<Alarm> {
+        self.alarms.peek().filter(|Reverse((at, _))| *at <= self.now)?;
+        self.alarms.pop().map(|Reverse((_, alarm))| alarm)
     }
 
     /// Closes the links that `picks` chooses, given the peer and whether the link is idle.
@@ -135,7 +152,8 @@ impl Host for Io {
     }
 
     fn set_alarm(&mut self, at: Time, alarm: Alarm) {
-        self.waiters.wake_tasks(self.alarms.set(at, alarm));
+        self.alarms.push(Reverse((at, alarm)));
+        self.wake_clock_by(at);
     }
 
     fn emit(&mut self, channel: Channel, event: Event) {

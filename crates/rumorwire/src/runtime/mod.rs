@@ -4,16 +4,15 @@
 //! - `tasks/` holds what runs in the background: the clock, links, dials and the disk writer.
 //! - `shared` is the one mutex. Tasks and users call the engine under it, so a message crosses no
 //!   channel. No one awaits under it, or wakes a waiting task.
-//! - `settle` carries out what the engine asked for during a call.
+//! - `events` carries out what the engine asked for during a call.
 //! - `state` is what the mutex guards: the engine, its host (`io`), and the `parts/`.
 
-mod catalogue;
+mod events;
 mod io;
 mod options;
 #[cfg(test)]
 mod panic_tests;
 mod parts;
-mod settle;
 mod shared;
 mod start;
 mod state;
@@ -25,4 +24,4 @@ pub(crate) use parts::{End, SLICE, Waiter, refusal};
 pub(crate) use shared::Shared;
 pub(crate) use start::start;
 pub(crate) use state::{State, Wait};
-pub(crate) use tasks::exit::{Tether, begin_shutdown, ended};
+pub(crate) use tasks::exit::Owner;

@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::{Duration, SystemTime};
 
-use rumorwire_core::engine::catalogue::Choices;
+use rumorwire_core::engine::catalogue::{Choices, Driver, Views};
+use rumorwire_core::membership::{Membership, full};
+use rumorwire_core::protocol::params::{Built, Params, SettingsError};
 use rumorwire_core::protocol::{
     LEAST_RETENTION_BYTES, LEAST_RETENTION_TIME, MESSAGE_CEILING_BYTES,
 };
@@ -15,8 +17,21 @@ use rumorwire_core::wire::services::MAX_KEYS;
 use crate::net::address::with_port;
 use crate::{ClusterKey, Error, Result};
 
+/// The library, as the core's catalogue sees it. Its store and keyring need neighbours.
+pub(crate) const DRIVER: Driver = Driver {
+    memberships: &[
+        ("full", (&full_without_spatial, Views::Sampled)),
+        ("ring", (&refuse, Views::Symmetric)),
+        ("star", (&refuse, Views::Symmetric)),
+    ],
+    needs_neighbors: true,
+};
+
+pub(crate) type Options = Builder;
+
+/// It has the name of the public type, which prints it as its own `Debug` output.
 #[derive(Clone, Debug)]
-pub(crate) struct Options {
+pub(crate) struct Builder {
     pub name: Option<String>,
     pub bind: SocketAddr,
     pub advertise: Option<String>,
@@ -99,13 +114,13 @@ impl Options {
             None => local_addr.to_string(),
         };
         let default_name = || format!("{}:{port}", gethostname::gethostname().to_string_lossy());
+        let started = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let profile = Profile {
             name: self.name.clone().unwrap_or_else(default_name),
             addr,
             zone: self.zone.clone(),
             tags: self.tags.clone(),
-            started_unix_ms: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis()
-                as u64,
+            started_unix_ms: started.as_millis() as u64,
         };
         if profile.name.is_empty() {
             return Err(Error::Settings("a node's name must not be empty".into()));
@@ -122,4 +137,16 @@ pub(crate) fn check_tags(profile: &Profile) -> Result<()> {
         return Err(Error::Refused("a tag needs a key".into()));
     }
     Error::check_size("set of tags", profile.tag_bytes(), MAX_TAG_BYTES)
+}
+
+fn full_without_spatial(params: &mut Params, choices: &Choices) -> Built<dyn Membership> {
+    if params.number("spatial", 0.0..=16.0)?.is_some() {
+        let reason = "parameter `spatial` is for the simulator; agents take a zone";
+        return Err(SettingsError(reason.into()));
+    }
+    full::factory(choices.roster)
+}
+
+fn refuse(_: &mut Params, choices: &Choices) -> Built<dyn Membership> {
+    Err(SettingsError(format!("membership `{}` runs only in the simulator", choices.membership)))
 }

@@ -18,13 +18,13 @@ use tokio::sync::Notify;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::Instant;
 
+use super::events::handle_events;
 use super::parts::{End, Life};
-use super::settle::settle;
-use super::state::{Errand, State};
+use super::state::{Action, State};
 use crate::Result;
 
 type Panic = Box<dyn Any + Send>;
-type Launch = fn(&Arc<Shared>, Errand);
+type Perform = fn(&Arc<Shared>, Action);
 
 /// What a node's handles and tasks share.
 ///
@@ -37,8 +37,8 @@ pub(crate) struct Shared {
     admitting: BTreeMap<Channel, Notify>,
     state: Mutex<State>,
     tasks: Mutex<Option<JoinSet<()>>>,
-    /// Starts an errand's task. It is passed in because the tasks use this file.
-    launch: Launch,
+    /// Starts an action's task. It is passed in because the tasks use this file.
+    perform: Perform,
     runtime: Handle,
 }
 
@@ -59,14 +59,14 @@ pub(crate) struct Config {
 }
 
 impl Shared {
-    pub fn new(config: Config, state: State, launch: Launch) -> Self {
+    pub fn new(config: Config, state: State, perform: Perform) -> Self {
         Self {
             config,
             changed: Notify::new(),
             admitting: state.engine().topic_channels().map(|lane| (lane, Notify::new())).collect(),
             state: Mutex::new(state),
             tasks: Mutex::new(Some(JoinSet::new())),
-            launch,
+            perform,
             runtime: Handle::current(),
         }
     }
@@ -135,6 +135,11 @@ impl Shared {
         Guard(self, Some(undo))
     }
 
+    /// Logs a warning, unless the same one was logged lately.
+    pub fn complain(self: &Arc<Self>, text: String) {
+        self.with(|state| state.io().complain(text));
+    }
+
     /// Starts a task that ends with the node. After that it starts nothing.
     pub fn spawn<F>(self: &Arc<Self>, task: impl FnOnce(Arc<Self>) -> F) -> Option<AbortHandle>
     where
@@ -186,7 +191,7 @@ impl Shared {
         let run = || {
             let result = call(&mut state);
             if !state.life().has_panicked() {
-                settle(&mut state);
+                handle_events(&mut state);
             }
             result
         };
@@ -204,7 +209,7 @@ impl Shared {
             (state.io().waiters().take_woken(), std::mem::take(state.deferred()));
         drop(state);
 
-        deferred.errands.into_iter().for_each(|errand| (self.launch)(self, errand));
+        deferred.actions.into_iter().for_each(|action| (self.perform)(self, action));
         wakers.into_iter().for_each(Waker::wake);
         if deferred.changed {
             self.changed.notify_waiters();

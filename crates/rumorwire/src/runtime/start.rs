@@ -12,9 +12,8 @@ use rumorwire_core::store::Store;
 use rumorwire_core::{Engine, Rng, Settings};
 use tokio::time::Instant;
 
-use super::catalogue::DRIVER;
 use super::io::Io;
-use super::options::{OnSlowNode, Options};
+use super::options::{DRIVER, OnSlowNode, Options};
 use super::parts::TrustedKeys;
 use super::shared::{Config, Shared};
 use super::state::State;
@@ -83,7 +82,7 @@ pub(crate) async fn start(options: Options) -> Result<Arc<Shared>> {
     let inbox = Inbox::new(options.retention_bytes, options.retention_time);
     let io = Io::new(Rng::from_seed(random_bytes()), inbox);
 
-    let shared = Arc::new(Shared::new(config, State::new(engine, io, keys), tasks::launch));
+    let shared = Arc::new(Shared::new(config, State::new(engine, io, keys), tasks::perform));
     shared.with(|state| {
         let (engine, io) = state.engine_io();
         io.meet(id, engine.profile().clone());

@@ -41,11 +41,11 @@ pub(crate) struct Deferred {
     pub admitting: Vec<Channel>,
     /// Whether every publisher that waits must look again.
     pub all_publishers: bool,
-    pub errands: Vec<Errand>,
+    pub actions: Vec<Action>,
 }
 
 /// A task to start or to end. Either wakes the task, so it waits until the lock is released.
-pub(crate) enum Errand {
+pub(crate) enum Action {
     Dial(LinkId, String),
     Redial(PeerId, String),
     DialSeeds,
@@ -111,15 +111,23 @@ impl State {
         if follows_pause(&mut self.last_published, now) {
             self.flush();
         } else {
-            self.io.wake_clock();
+            self.io.wake_clock_by(now);
+        }
+        if confirm {
+            self.roll_call(id);
         }
         Ok(id)
     }
 
     /// Sees to it that the writes just made are broadcast.
     pub fn send_writes(&mut self) {
-        self.has_unsent_writes = !follows_pause(&mut self.last_written, self.io.now());
-        if self.has_unsent_writes { self.io.wake_clock() } else { self.with_store(Store::flush) }
+        let now = self.now();
+        self.has_unsent_writes = !follows_pause(&mut self.last_written, now);
+        if self.has_unsent_writes {
+            self.io.wake_clock_by(now)
+        } else {
+            self.with_store(Store::flush)
+        }
     }
 
     /// Sends and delivers what was published or written so far.

@@ -13,9 +13,8 @@ use tokio::task::coop::consume_budget;
 use tokio::time::timeout;
 
 pub use self::watch::{Change, Entry, Watch};
-pub use self::write::WriteBatch;
-use self::write::{LOADING_WAIT, checked, checked_set};
-use crate::runtime::{SLICE, State, Tether};
+use self::write::{LOADING_WAIT, write_all};
+use crate::runtime::{Owner, SLICE, State};
 use crate::{Error, Result};
 
 /// Keys and values of any bytes, of which every node has a copy. See
@@ -38,7 +37,18 @@ use crate::{Error, Result};
 /// ```
 #[derive(Clone, Debug)]
 pub struct Store {
-    node: Arc<Tether>,
+    node: Arc<Owner>,
+}
+
+/// Writes that are carried out in order, and share one sync of the disk. See
+/// [`Store::batch`].
+///
+/// It is no transaction: each write succeeds or fails by itself, and readers may see a part.
+#[derive(Debug)]
+#[must_use = "nothing is written before `commit`"]
+pub struct WriteBatch {
+    store: Store,
+    writes: Vec<Result<Write>>,
 }
 
 /// What this node's copy holds.
@@ -58,7 +68,7 @@ pub struct StoreStats {
 }
 
 impl Store {
-    pub(super) fn new(node: Arc<Tether>) -> Self {
+    pub(super) fn new(node: Arc<Owner>) -> Self {
         Self { node }
     }
 
@@ -80,7 +90,7 @@ impl Store {
     /// Like every write, it returns when this node has it: on disk, if it has a data directory.
     /// It waits while writers outrun the cluster. If the future is dropped, it may still happen.
     pub async fn set(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
-        self.write(checked_set(&self.node, key.as_ref(), value.as_ref(), None)).await.map(drop)
+        self.write(self.checked_set(key.as_ref(), value.as_ref(), None)).await.map(drop)
     }
 
     /// Gives a key a value, which expires after `ttl`.
@@ -90,7 +100,7 @@ impl Store {
         value: impl AsRef<[u8]>,
         ttl: Duration,
     ) -> Result<()> {
-        self.write(checked_set(&self.node, key.as_ref(), value.as_ref(), Some(ttl))).await.map(drop)
+        self.write(self.checked_set(key.as_ref(), value.as_ref(), Some(ttl))).await.map(drop)
     }
 
     /// Deletes a key, and says whether this node had it. It works in a full store, and on a full
@@ -109,7 +119,7 @@ impl Store {
 
     /// An empty batch of writes.
     pub fn batch(&self) -> WriteBatch {
-        WriteBatch::new(self.node.clone())
+        WriteBatch { store: self.clone(), writes: Vec::new() }
     }
 }
 
@@ -195,7 +205,67 @@ impl Store {
         }
     }
 
-    async fn write(&self, write: Result<Write>) -> Result<bool> {
-        write::write_all(&self.node, vec![Ok(write?)]).await.pop().unwrap_or(Err(Error::Stopped))
+    fn checked_set(&self, key: &[u8], value: &[u8], ttl: Option<Duration>) -> Result<Write> {
+        Error::check_size("value", value.len(), self.node.config().max_message)?;
+        checked(key, |key| Write::set(key, value, ttl))
     }
+
+    async fn write(&self, write: Result<Write>) -> Result<bool> {
+        write_all(&self.node, vec![Ok(write?)]).await.pop().unwrap_or(Err(Error::Stopped))
+    }
+}
+
+impl WriteBatch {
+    /// Adds a [`Store::set`].
+    pub fn set(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> &mut Self {
+        self.push(self.store.checked_set(key.as_ref(), value.as_ref(), None))
+    }
+
+    /// Adds a [`Store::set_with_ttl`].
+    pub fn set_with_ttl(
+        &mut self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        ttl: Duration,
+    ) -> &mut Self {
+        self.push(self.store.checked_set(key.as_ref(), value.as_ref(), Some(ttl)))
+    }
+
+    /// Adds a [`Store::delete`].
+    pub fn delete(&mut self, key: impl AsRef<[u8]>) -> &mut Self {
+        self.push(checked(key.as_ref(), Write::delete))
+    }
+
+    /// Adds a [`Store::expire`].
+    pub fn expire(&mut self, key: impl AsRef<[u8]>, ttl: Option<Duration>) -> &mut Self {
+        self.push(checked(key.as_ref(), |key| Write::expire(key, ttl)))
+    }
+
+    /// How many writes it has.
+    pub fn len(&self) -> usize {
+        self.writes.len()
+    }
+
+    /// Whether it has none.
+    pub fn is_empty(&self) -> bool {
+        self.writes.is_empty()
+    }
+
+    /// Carries out the writes, and gives the outcome of each in their order: true for a set, and
+    /// otherwise whether this node had the key. The batch is then empty, and can be used again.
+    ///
+    /// If the future is dropped, any number of the writes from the first on may still happen.
+    #[must_use = "each write can fail"]
+    pub async fn commit(&mut self) -> Vec<Result<bool>> {
+        write_all(&self.store.node, std::mem::take(&mut self.writes)).await
+    }
+
+    fn push(&mut self, write: Result<Write>) -> &mut Self {
+        self.writes.push(write);
+        self
+    }
+}
+
+fn checked(key: &[u8], write: impl FnOnce(&[u8]) -> Write) -> Result<Write> {
+    Error::check_size("key", key.len(), Store::MAX_KEY_BYTES).map(|()| write(key))
 }

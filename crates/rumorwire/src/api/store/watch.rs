@@ -13,7 +13,7 @@ use futures_core::Stream;
 use rumorwire_core::Time;
 use rumorwire_core::store::{self, WatchId};
 
-use crate::runtime::{Tether, Waiter};
+use crate::runtime::{Owner, Waiter};
 use crate::{Error, Result};
 
 /// A key with its value.
@@ -49,7 +49,7 @@ pub enum Change {
 ///
 /// It never holds writers back.
 pub struct Watch {
-    node: Arc<Tether>,
+    node: Arc<Owner>,
     id: WatchId,
     page: VecDeque<store::Change>,
     /// When the page was read.
@@ -64,7 +64,7 @@ impl Entry {
 }
 
 impl Watch {
-    pub(super) fn open(node: &Arc<Tether>, prefix: &[u8], snapshot: bool) -> Result<Self> {
+    pub(super) fn open(node: &Arc<Owner>, prefix: &[u8], snapshot: bool) -> Result<Self> {
         Error::check_size("prefix", prefix.len(), store::MAX_KEY_BYTES)?;
         let id =
             node.while_running(|it| it.with_store(|store, _| store.watch(prefix, snapshot)))?;

@@ -1,84 +1,18 @@
-//! Writes, one at a time and in batches.
+//! How writes reach the store: through the disk writer, or directly.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use rumorwire_core::Time;
-use rumorwire_core::store::{MAX_KEY_BYTES, Write};
+use rumorwire_core::store::Write;
 use tokio::task::coop::consume_budget;
 use tokio::time::timeout;
 
-use crate::runtime::{SLICE, Shared, State, Tether, refusal};
+use crate::runtime::{SLICE, Shared, State, refusal};
 use crate::{Error, Result};
 
 /// How long a read waits for a store that is loading.
 pub(super) const LOADING_WAIT: Duration = Duration::from_secs(2);
-
-/// Writes that are carried out in order, and share one sync of the disk. See
-/// [`Store::batch`](crate::Store::batch).
-///
-/// It is no transaction: each write succeeds or fails by itself, and readers may see a part.
-#[derive(Debug)]
-#[must_use = "nothing is written before `commit`"]
-pub struct WriteBatch {
-    node: Arc<Tether>,
-    writes: Vec<Result<Write>>,
-}
-
-impl WriteBatch {
-    pub(super) fn new(node: Arc<Tether>) -> Self {
-        Self { node, writes: Vec::new() }
-    }
-
-    /// Adds a [`Store::set`](crate::Store::set).
-    pub fn set(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> &mut Self {
-        self.push(checked_set(&self.node, key.as_ref(), value.as_ref(), None))
-    }
-
-    /// Adds a [`Store::set_with_ttl`](crate::Store::set_with_ttl).
-    pub fn set_with_ttl(
-        &mut self,
-        key: impl AsRef<[u8]>,
-        value: impl AsRef<[u8]>,
-        ttl: Duration,
-    ) -> &mut Self {
-        self.push(checked_set(&self.node, key.as_ref(), value.as_ref(), Some(ttl)))
-    }
-
-    /// Adds a [`Store::delete`](crate::Store::delete).
-    pub fn delete(&mut self, key: impl AsRef<[u8]>) -> &mut Self {
-        self.push(checked(key.as_ref(), Write::delete))
-    }
-
-    /// Adds a [`Store::expire`](crate::Store::expire).
-    pub fn expire(&mut self, key: impl AsRef<[u8]>, ttl: Option<Duration>) -> &mut Self {
-        self.push(checked(key.as_ref(), |key| Write::expire(key, ttl)))
-    }
-
-    /// How many writes it has.
-    pub fn len(&self) -> usize {
-        self.writes.len()
-    }
-
-    /// Whether it has none.
-    pub fn is_empty(&self) -> bool {
-        self.writes.is_empty()
-    }
-
-    /// Carries out the writes, and gives the outcome of each in their order: true for a set, and
-    /// otherwise whether this node had the key. The batch is then empty, and can be used again.
-    ///
-    /// If the future is dropped, any number of the writes from the first on may still happen.
-    #[must_use = "each write can fail"]
-    pub async fn commit(&mut self) -> Vec<Result<bool>> {
-        write_all(&self.node, std::mem::take(&mut self.writes)).await
-    }
-
-    fn push(&mut self, write: Result<Write>) -> &mut Self {
-        self.writes.push(write);
-        self
-    }
-}
 
 /// With a data directory, queues all the writes for the disk writer. Without one, carries them out
 /// a slice at a time.
@@ -138,18 +72,4 @@ async fn await_loading(shared: &Arc<Shared>, writes: &mut [Result<Write>]) {
     if wait.is_zero() || timeout(wait, ready).await.is_err() {
         writes.iter_mut().filter(|it| reads(it)).for_each(|it| *it = Err(Error::Loading));
     }
-}
-
-pub(super) fn checked_set(
-    shared: &Shared,
-    key: &[u8],
-    value: &[u8],
-    ttl: Option<Duration>,
-) -> Result<Write> {
-    Error::check_size("value", value.len(), shared.config().max_message)?;
-    checked(key, |key| Write::set(key, value, ttl))
-}
-
-pub(super) fn checked(key: &[u8], write: impl FnOnce(&[u8]) -> Write) -> Result<Write> {
-    Error::check_size("key", key.len(), MAX_KEY_BYTES).map(|()| write(key))
 }

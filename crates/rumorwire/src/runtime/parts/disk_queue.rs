@@ -15,6 +15,8 @@ const QUEUE_BYTES: u64 = 8 << 20;
 const MAX_MET: usize = 8;
 
 type Answers = Vec<Result<bool>>;
+/// One caller's writes, and where their answers go.
+type Job = (Vec<Result<Write>>, oneshot::Sender<Answers>);
 
 /// It is open while the disk writer runs, so on a node with no data directory it never is.
 ///
@@ -23,7 +25,7 @@ type Answers = Vec<Result<bool>>;
 pub(crate) struct DiskQueue {
     is_open: bool,
     is_closed: bool,
-    jobs: Vec<(Vec<Result<Write>>, oneshot::Sender<Answers>)>,
+    jobs: Vec<Job>,
     bytes: u64,
     unanswered: u64,
     writer: Option<Waker>,
@@ -76,7 +78,7 @@ impl DiskQueue {
         if self.jobs.is_empty() { Poll::Pending } else { Poll::Ready(()) }
     }
 
-    pub fn take_jobs(&mut self) -> Vec<(Vec<Result<Write>>, oneshot::Sender<Answers>)> {
+    pub fn take_jobs(&mut self) -> Vec<Job> {
         debug_assert_eq!(self.unanswered, self.jobs.iter().map(|job| job.0.len() as u64).sum());
         self.bytes = 0;
         std::mem::take(&mut self.jobs)

@@ -1,6 +1,5 @@
 //! The parts of a node's state. None of them takes the lock, or changes the engine.
 
-mod alarms;
 #[cfg_attr(not(feature = "storage"), allow(dead_code, reason = "no disk writer empties it"))]
 mod disk_queue;
 mod keyring;
@@ -10,7 +9,6 @@ mod publishers;
 mod seeds;
 mod waiters;
 
-pub(crate) use alarms::Alarms;
 pub(crate) use disk_queue::{DiskQueue, SLICE, refusal};
 pub(crate) use keyring::TrustedKeys;
 pub(crate) use life::{End, Life};

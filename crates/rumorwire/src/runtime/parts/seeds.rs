@@ -15,34 +15,23 @@ const MAX_REDIALS: usize = 8;
 /// Invariant: at most one round is under way, and at most `MAX_REDIALS` redials of each seed.
 #[derive(Default)]
 pub(crate) struct Seeds {
-    is_in_round: bool,
-    /// How many redials of each seed are under way.
-    redials: HashMap<usize, usize>,
+    /// How many redials of each seed are under way, and under `None`, how many rounds.
+    under_way: HashMap<Option<usize>, usize>,
     /// Who last answered at each address.
     answered: HashMap<SocketAddr, PeerId>,
 }
 
 impl Seeds {
-    /// Counts a round as under way, unless one is.
-    pub fn begin_round(&mut self) -> bool {
-        !std::mem::replace(&mut self.is_in_round, true)
-    }
-
-    pub fn end_round(&mut self) {
-        debug_assert!(self.is_in_round);
-        self.is_in_round = false;
-    }
-
-    /// Counts a redial of this seed as under way, unless too many are.
-    pub fn begin_redial(&mut self, seed: usize) -> bool {
-        let count = self.redials.entry(seed).or_default();
-        let has_room = *count < MAX_REDIALS;
+    /// Counts a redial of this seed, or with `None` a round. Returns false if too many are running.
+    pub fn begin(&mut self, seed: Option<usize>) -> bool {
+        let count = self.under_way.entry(seed).or_default();
+        let has_room = *count < if seed.is_some() { MAX_REDIALS } else { 1 };
         *count += usize::from(has_room);
         has_room
     }
 
-    pub fn end_redial(&mut self, seed: usize) {
-        self.redials.entry(seed).and_modify(|count| *count -= 1);
+    pub fn end(&mut self, seed: Option<usize>) {
+        self.under_way.entry(seed).and_modify(|count| *count -= 1);
     }
 
     pub fn note_answer(&mut self, addr: SocketAddr, process: PeerId) {

@@ -9,7 +9,7 @@ use std::time::Duration;
 use rumorwire_core::Time;
 use tokio::sync::oneshot;
 
-use super::exit::Tether;
+use super::exit::Owner;
 use crate::runtime::shared::Shared;
 use crate::runtime::state::State;
 
@@ -31,11 +31,11 @@ pub(crate) fn start(shared: &Arc<Shared>) {
         // A panic must be noted before `_ticking` is dropped, or it would count as a plain stop.
         shared.clone().supervise(run(shared)).await;
     });
-    // Not among the node's tasks, whose lock a tether needs when it is dropped.
-    let tether = Tether::new(shared.clone());
+    // Not among the node's tasks, whose lock a owner needs when it is dropped.
+    let owner = Owner::new(shared.clone());
     tokio::spawn(async move {
         _ = stopped.await;
-        drop(tether);
+        drop(owner);
     });
 }
 
@@ -59,14 +59,14 @@ impl Clock {
     /// Does what is due, and returns when to look again.
     fn tick(&mut self, state: &mut State, waker: &Waker) -> Time {
         let now = state.now();
-        state.io().alarms().note_awake();
+        state.io().note_clock_awake();
         if !state.life().is_member() {
             return now + CHORES_PERIOD;
         }
         state.flush();
         state.review_inbox();
         let (engine, io) = state.engine_io();
-        while let Some(alarm) = io.alarms().pop_due(now) {
+        while let Some(alarm) = io.pop_due_alarm() {
             engine.on_alarm(alarm, io);
         }
         if self.next_chores <= now {
@@ -75,7 +75,7 @@ impl Clock {
         }
         let review =
             if state.io().inbox().is_pressed() { now + BACKLOG_PERIOD } else { Time::NEVER };
-        state.io().alarms().sleep(waker, self.next_chores.min(review))
+        state.io().let_clock_sleep(waker, self.next_chores.min(review))
     }
 
     fn do_chores(&mut self, state: &mut State, now: Time) {

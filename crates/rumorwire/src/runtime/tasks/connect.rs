@@ -1,4 +1,4 @@
-//! Making links: dialling peers, accepting them, and picking one connection for each.
+//! The life of links: dialling peers, accepting them, picking one connection each, and running it.
 //!
 //! Two nodes may dial each other at once. The one with the higher id then picks a connection and
 //! sends `Use` on it, and whoever dialled the other closes that. No frame travels before `Use`,
@@ -16,11 +16,11 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::AbortHandle;
 use tokio::time::{sleep, timeout};
 
-use super::link;
 use crate::net::address::resolve;
+use crate::net::codec::Packet;
 use crate::net::connection::{self, Connection};
-use crate::net::handshake;
 use crate::net::hello::Hello;
+use crate::net::link;
 use crate::net::links::LinkId;
 use crate::runtime::shared::{Config, Shared};
 use crate::runtime::state::State;
@@ -71,8 +71,7 @@ pub(super) async fn connect(shared: &Arc<Shared>, addr: SocketAddr) -> io::Resul
     let attempt = async { establish(shared, connection::dial(addr, &trust).await?, true).await };
     timeout(HANDSHAKE_TIME, attempt).await?.inspect_err(|error| {
         if error.kind() == io::ErrorKind::InvalidData {
-            let text = format!("the peer at {addr} refused this node: {error}");
-            shared.with(|state| state.io().complain(text));
+            shared.complain(format!("the peer at {addr} refused this node: {error}"));
         }
     })
 }
@@ -89,8 +88,7 @@ pub(crate) async fn listen(shared: Arc<Shared>, listener: TcpListener) {
                 handshakes.extend(shared.spawn(|shared| admit(shared, stream, from)));
             }
             Err(error) => {
-                let text = format!("cannot accept peers for now: {error}");
-                shared.with(|state| state.io().complain(text));
+                shared.complain(format!("cannot accept peers for now: {error}"));
                 sleep(ACCEPT_PAUSE).await;
             }
         }
@@ -105,8 +103,7 @@ async fn admit(shared: Arc<Shared>, stream: TcpStream, from: SocketAddr) {
     if let Ok(Err(error)) = timeout(HANDSHAKE_TIME, attempt).await
         && error.kind() == io::ErrorKind::InvalidData
     {
-        let text = format!("refused a connection from {}: {error}", from.ip());
-        shared.with(|state| state.io().complain(text));
+        shared.complain(format!("refused a connection from {}: {error}", from.ip()));
     }
 }
 
@@ -122,16 +119,16 @@ async fn establish(
         learn_addr(state, shared.config(), local_addr);
         Hello::new(state.engine())
     });
-    let (theirs, round_trip) = handshake::greet(&mut connection, &ours, tls_time).await?;
+    let (theirs, round_trip) = connection::greet(&mut connection, &ours, tls_time).await?;
     let peer = theirs.id;
     if peer == ours.id {
         return Ok(peer);
     }
     shared.with(|state| {
         state.io().meet(peer, theirs.profile.0.clone());
-        ours.disagreement(&theirs)
-            .into_iter()
-            .for_each(|it| state.io().directory().disagree(peer, it));
+        if let Some(text) = ours.disagreement(&theirs) {
+            state.io().directory().disagree(peer, text);
+        }
     });
 
     let (decides, features) = (ours.id > peer, Features::from_bits(theirs.features));
@@ -152,19 +149,19 @@ async fn establish(
             Some(io.links().connect(peer, (round_trip, features), now))
         };
         let Some(link) = shared.with(connect) else { return Some(connection) };
-        let task = shared.spawn(|shared| link::run(shared, link, connection, decides))?;
+        let task = shared.spawn(|shared| run_link(shared, link, connection, decides))?;
         shared.with(|state| state.io().links().set_task(link, task));
         None
     };
     let spare = if decides { install(connection, false) } else { Some(connection) };
     let Some(mut spare) = spare.filter(|_| !(decides && is_dialer)) else { return Ok(peer) };
     let is_chosen = if decides {
-        handshake::stays_open(&mut spare, round_trip).await
+        connection::stays_open(&mut spare, round_trip).await
     } else {
         let linked = shared.until(|state| is_linked(state).then_some(()));
         tokio::select! {
             biased;
-            is_picked = handshake::is_picked(&mut spare) => is_picked,
+            is_picked = connection::is_picked(&mut spare) => is_picked,
             _ = linked, if is_dialer => false,
         }
     };
@@ -186,5 +183,48 @@ fn learn_addr(state: &mut State, config: &Config, local_addr: SocketAddr) {
         let profile = Profile { addr: seen.to_string(), ..Profile::clone(engine.profile()) };
         engine.set_profile(profile, io);
         io.meet(engine.id(), engine.profile().clone());
+    }
+}
+
+/// The task of one link. It feeds the link's packets to the engine, and writes the link's queue.
+async fn run_link(shared: Arc<Shared>, id: LinkId, connection: Connection, decides: bool) {
+    let outcome = link::run(
+        connection,
+        decides,
+        |packet, bytes| shared.with(|state| on_packet(state, id, packet, bytes)),
+        |taken, waker| shared.with(|state| state.io().links().poll_outgoing(id, taken, waker)),
+    )
+    .await;
+    shared.with(|state| {
+        let (now, is_neighbor) = (state.now(), state.engine().neighbors().contains(&id.peer));
+        match outcome {
+            // The peer has closed the link because it was idle, so nothing was lost.
+            Ok(()) if !is_neighbor && state.io().links().was_idle(id, now) => {
+                return state.io().links().remove(id.peer);
+            }
+            Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                let name = state.name_of(id.peer);
+                let text = format!("dropped the link to {}: {error}", name.escape_debug());
+                state.io().complain(text);
+            }
+            _ => {}
+        }
+        state.on_link_lost(id, Loss::Broken);
+    });
+}
+
+/// Passes on what a link has read, unless the link was dropped meanwhile.
+fn on_packet(state: &mut State, id: LinkId, packet: Packet, bytes: usize) {
+    let now = state.now();
+    if !state.life().is_member() || !state.io().links().touch(id, now) {
+        return;
+    }
+    let (engine, io) = state.engine_io();
+    io.counters().bytes_received += bytes as u64;
+    match packet {
+        Packet::Frame(frame) => engine.on_frame(id.peer, frame, io),
+        Packet::Piece => engine.on_piece(id.peer, io),
+        Packet::Contacts(contacts) => io.directory().hear_of(contacts, now),
+        Packet::Hello(_) | Packet::Use | Packet::Unknown => {}
     }
 }

@@ -17,15 +17,32 @@ const GOODBYE_TIME: Duration = Duration::from_secs(1);
 
 /// When it is dropped, the node stops at once, unless a shutdown is under way. Users' handles
 /// share one. The node's tasks hold none, so that they end with the handles.
-pub(crate) struct Tether(Arc<Shared>);
+pub(crate) struct Owner(Arc<Shared>);
 
-impl Tether {
+impl Owner {
     pub fn new(shared: Arc<Shared>) -> Self {
         Self(shared)
     }
+
+    /// Stops in a task of its own, so that it goes on if the caller's future is dropped.
+    pub fn begin_shutdown(&self) {
+        let begin = |state: &mut State| {
+            state.flush();
+            state.enter(Life::Draining);
+        };
+        if self.while_running(begin).is_ok() {
+            self.spawn_outlasting(drain(self.0.clone()));
+        }
+    }
+
+    /// Waits until the node has stopped, and its port is free.
+    pub async fn ended(&self) -> End {
+        _ = self.until(|_| None::<()>).await;
+        self.with(|state| state.life().end().cloned().unwrap_or(End::Dropped))
+    }
 }
 
-impl Deref for Tether {
+impl Deref for Owner {
     type Target = Arc<Shared>;
 
     fn deref(&self) -> &Arc<Shared> {
@@ -33,7 +50,7 @@ impl Deref for Tether {
     }
 }
 
-impl Drop for Tether {
+impl Drop for Owner {
     fn drop(&mut self) {
         if self.while_running(|state| state.enter(Life::Ended(End::Dropped))).is_ok() {
             drop(self.take_tasks());
@@ -41,27 +58,10 @@ impl Drop for Tether {
     }
 }
 
-impl fmt::Debug for Tether {
+impl fmt::Debug for Owner {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.debug_struct("Node").field("name", &self.config().name).finish_non_exhaustive()
     }
-}
-
-/// Stops in a task of its own, so that it goes on if the caller's future is dropped.
-pub(crate) fn begin_shutdown(shared: &Arc<Shared>) {
-    let begin = |state: &mut State| {
-        state.flush();
-        state.enter(Life::Draining);
-    };
-    if shared.while_running(begin).is_ok() {
-        shared.spawn_outlasting(drain(shared.clone()));
-    }
-}
-
-/// Waits until the node has stopped, and its port is free.
-pub(crate) async fn ended(shared: &Arc<Shared>) -> End {
-    _ = shared.until(|_| None::<()>).await;
-    shared.with(|state| state.life().end().cloned().unwrap_or(End::Dropped))
 }
 
 /// Begins the handover. When the engine reports its end, the node says goodbye and finishes.

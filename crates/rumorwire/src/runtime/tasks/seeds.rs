@@ -44,7 +44,7 @@ pub(super) async fn dial_seeds(shared: Arc<Shared>) {
     });
     let Answers { others, own, silent } = dial(&shared, addrs, &resolved).await;
     shared.with(|state| {
-        state.seeds().end_round();
+        state.seeds().end(None);
         // Remembered peers may all be gone for good, so a node does not wait for them.
         let has_no_other = seeds.is_empty() || is_only_seed(own, &seeds);
         if is_alone && resolved.len() == config.seeds.len() && others == 0 && has_no_other {
@@ -62,7 +62,7 @@ pub(super) async fn redial_seed(shared: Arc<Shared>, seed: usize) {
     shared.with(|state| addrs.shuffle(state.io().rng()));
     addrs.truncate(SEEDS_JOINED);
     dial(&shared, addrs, &resolved).await;
-    shared.with(|state| state.seeds().end_redial(seed));
+    shared.with(|state| state.seeds().end(Some(seed)));
 }
 
 /// Dials these addresses at once, and tells the engine who answers.
@@ -94,8 +94,8 @@ async fn dial(shared: &Arc<Shared>, addrs: Vec<SocketAddr>, seeds: &Resolved) ->
                 answers.silent += usize::from(error.kind() != io::ErrorKind::ConnectionRefused);
                 let is_alone = || shared.with(|state| state.engine().neighbors().is_empty());
                 if named_by.next().is_some() && is_alone() {
-                    let text = format!("cannot reach the seed {addr}, and will retry: {error}");
-                    shared.with(|state| state.io().complain(text));
+                    shared
+                        .complain(format!("cannot reach the seed {addr}, and will retry: {error}"));
                 }
             }
         }
@@ -110,8 +110,7 @@ async fn resolve_seeds(shared: &Arc<Shared>, picks: impl Fn(usize) -> bool) -> R
         match resolve(seed).await {
             Ok(found) => resolved.push((place, found.collect())),
             Err(error) => {
-                let text = format!("cannot resolve the seed {seed}, and will retry: {error}");
-                shared.with(|state| state.io().complain(text));
+                shared.complain(format!("cannot resolve the seed {seed}, and will retry: {error}"));
             }
         }
     }

@@ -4,12 +4,12 @@ use rumorwire_core::wire::roster::Status;
 use rumorwire_core::{Channel, Event, Loss, MessageId, PeerChange, PeerId};
 
 use super::parts::{End, Life, Waiter};
-use super::state::{Errand, State};
+use super::state::{Action, State};
 use crate::net::links::Request;
 use crate::{ClusterKey, Member};
 
 /// Carries out what the engine and the links asked for, and what they ask for in turn.
-pub(super) fn settle(state: &mut State) {
+pub(super) fn handle_events(state: &mut State) {
     loop {
         if let Some((channel, event)) = state.io().next_event() {
             on_event(state, channel, event);
@@ -40,13 +40,13 @@ fn on_event(state: &mut State, channel: Channel, event: Event) {
             let record = state.engine().members().and_then(|members| members.named(&name));
             on_member(state, record.map(|it| Member::new(&it.profile, it.status())));
         }
-        Event::DialSeeds if state.seeds().begin_round() => _ = start(state, Errand::DialSeeds),
-        Event::RedialSeed(seed) if state.seeds().begin_redial(seed) => {
-            start(state, Errand::RedialSeed(seed));
+        Event::DialSeeds if state.seeds().begin(None) => start(state, Action::DialSeeds),
+        Event::RedialSeed(seed) if state.seeds().begin(Some(seed)) => {
+            start(state, Action::RedialSeed(seed));
         }
         Event::Redial(peer) => {
             if let Some(addr) = state.addr_of(peer) {
-                start(state, Errand::Redial(peer, addr));
+                start(state, Action::Redial(peer, addr));
             }
         }
         Event::HandedOver(mut leftovers) => {
@@ -103,17 +103,15 @@ fn on_member(state: &mut State, member: Option<Member>) {
 
 fn on_request(state: &mut State, request: Request) {
     match request {
-        Request::Dial(link) => {
-            if !state.addr_of(link.peer).is_some_and(|addr| start(state, Errand::Dial(link, addr)))
-            {
-                state.on_link_lost(link, Loss::Unreachable);
-            }
-        }
+        Request::Dial(link) => match state.addr_of(link.peer) {
+            Some(addr) if state.life().is_member() => start(state, Action::Dial(link, addr)),
+            _ => state.on_link_lost(link, Loss::Unreachable),
+        },
         Request::Drop(link) => {
             tracing::warn!(peer = state.name_of(link.peer), "dropping a link that takes nothing");
             state.on_link_lost(link, Loss::Broken);
         }
-        Request::Abort(task) => state.deferred().errands.push(Errand::Abort(task)),
+        Request::Abort(task) => state.deferred().actions.push(Action::Abort(task)),
         Request::Room(peer) => {
             let (engine, io) = state.engine_io();
             engine.on_room(peer, io);
@@ -123,7 +121,8 @@ fn on_request(state: &mut State, request: Request) {
 
 /// Says goodbye to the cluster, unless the node already has.
 fn leave(state: &mut State, end: End) {
-    if start(state, Errand::Finish(end.clone())) {
+    if state.life().is_member() {
+        start(state, Action::Finish(end.clone()));
         let (engine, io) = state.engine_io();
         engine.leave(io);
         io.close_links(|_, _| true);
@@ -131,7 +130,9 @@ fn leave(state: &mut State, end: End) {
     }
 }
 
-/// Has a task start once the lock is released. Returns false, and does not, if the node has left.
-fn start(state: &mut State, errand: Errand) -> bool {
-    state.life().is_member().then(|| state.deferred().errands.push(errand)).is_some()
+/// Has a task start once the lock is released, unless the node has left the cluster.
+fn start(state: &mut State, action: Action) {
+    if state.life().is_member() {
+        state.deferred().actions.push(action);
+    }
 }
