@@ -200,13 +200,13 @@ impl Subscription {
                 read
             });
             let Some((item, index)) = ready!(read) else { return Poll::Ready(None) };
-            match (item, index) {
-                (Item::Batch(batch, channel), index) => {
+            match item {
+                Item::Batch(batch, channel) => {
                     let (first_index, record) = (index.unwrap_or(0), Record::default());
                     self.run =
                         Some(Run { batch, channel, first_index, passed: 0, record, matches: None });
                 }
-                (Item::Gap(gap), index) => {
+                Item::Gap(gap) => {
                     self.position.index = index.unwrap_or(self.position.index);
                     return Poll::Ready(Some(Event::Gap(Gap::new(gap))));
                 }

@@ -47,8 +47,10 @@ pub(crate) async fn dial(addr: SocketAddr, trust: &Trust) -> io::Result<(Connect
         let (connector, began) = (TlsConnector::from(credentials.client.clone()), Instant::now());
         match connector.connect(credentials.name.clone(), socket(stream)?).await {
             Ok(stream) => return Ok((stream.into(), began.elapsed())),
-            Err(error) if is_other_key(&error) => {}
-            Err(error) => return Err(error),
+            Err(error) => match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+                Some(rustls::Error::InvalidCertificate(_)) => {}
+                _ => return Err(error),
+            },
         }
     }
     Err(invalid(
@@ -100,11 +102,6 @@ pub(crate) async fn greet(
     Ok((theirs, began.elapsed().max(tls_time).min(LONGEST_ROUND_TRIP)))
 }
 
-/// Waits for the peer's decision, and returns whether it picked this connection.
-pub(crate) async fn is_picked(connection: &mut Connection) -> bool {
-    matches!(receive(connection).await, Ok(Some(Packet::Use)))
-}
-
 /// Whether the peer keeps a spare connection open and silent. The connection may become the
 /// link, so the time ends only between packets: a dropped read would lose a part of one.
 pub(crate) async fn stays_open(connection: &mut Connection, round_trip: Duration) -> bool {
@@ -117,7 +114,8 @@ pub(crate) async fn stays_open(connection: &mut Connection, round_trip: Duration
     true
 }
 
-async fn receive(connection: &mut Connection) -> io::Result<Option<Packet>> {
+/// The next packet of a kind that this release knows.
+pub(crate) async fn receive(connection: &mut Connection) -> io::Result<Option<Packet>> {
     loop {
         match Decoder::default().read(connection).await? {
             Some((Packet::Unknown, _)) => {}
@@ -148,9 +146,4 @@ pub(super) fn socket(stream: TcpStream) -> io::Result<BufReader<TcpStream>> {
         options.set_tcp_user_timeout(Some(Duration::from_secs(10)))?;
     }
     Ok(BufReader::with_capacity(READ_BYTES, stream))
-}
-
-fn is_other_key(error: &io::Error) -> bool {
-    let cause = error.get_ref().and_then(|cause| cause.downcast_ref());
-    matches!(cause, Some(rustls::Error::InvalidCertificate(_)))
 }

@@ -109,14 +109,15 @@ impl Links {
     /// Gives a writer its link's control packets, and if it has no bulk frames left, more of
     /// those. Ready with `false` means that the link is to be closed.
     pub fn poll_outgoing(&mut self, id: LinkId, taken: &mut Outgoing, waker: &Waker) -> Poll<bool> {
+        let is_empty = |it: &Outgoing| it.control.is_empty() && it.bulk.is_empty();
         let Some(link) = self.get(id) else { return Poll::Ready(false) };
-        debug_assert!(link.writer.is_none() || link.outgoing.is_empty());
+        debug_assert!(link.writer.is_none() || is_empty(&link.outgoing));
         std::mem::swap(&mut link.outgoing.control, &mut taken.control);
         if taken.bulk.is_empty() {
             std::mem::swap(&mut link.outgoing.bulk, &mut taken.bulk);
             link.bulk_bytes = 0;
         }
-        if taken.is_empty() {
+        if is_empty(taken) {
             link.writer = Some(waker.clone());
             return if link.is_closing { Poll::Ready(false) } else { Poll::Pending };
         }
@@ -210,12 +211,6 @@ impl Links {
 
     fn get(&mut self, id: LinkId) -> Option<&mut Link> {
         self.links.get_mut(&id.peer).filter(|link| link.id == id)
-    }
-}
-
-impl Outgoing {
-    fn is_empty(&self) -> bool {
-        self.control.is_empty() && self.bulk.is_empty()
     }
 }
 

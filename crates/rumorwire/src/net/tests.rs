@@ -68,8 +68,8 @@ async fn when_both_ends_dial_at_once_one_link_survives_and_no_frame_is_lost() {
         node.shared().with(|state| (state.engine().id(), state.engine().profile().clone()))
     });
     let frame = Frame { channel: Channel::SEARCH.0, message: None };
-    // Beside the clock and the listener, every task is a dial, a handshake or a link.
-    let connections = |node: &Node| node.shared().running_tasks() - 2;
+    // Beside the listener, every task is a dial, a handshake or a link.
+    let connections = |node: &Node| node.shared().running_tasks() - 1;
     for round in 1..=1000 {
         for (node, (peer, profile)) in nodes.iter().zip(cards.iter().rev()) {
             node.shared().with(|state| {

@@ -125,7 +125,7 @@ fn leave(state: &mut State, end: End) {
         start(state, Action::Finish(end.clone()));
         let (engine, io) = state.engine_io();
         engine.leave(io);
-        io.close_links(|_, _| true);
+        io.close_links();
         state.enter(Life::Leaving(end));
     }
 }

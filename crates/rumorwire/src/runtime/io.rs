@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 use rumorwire_core::delivery::inbox::Inbox;
 use rumorwire_core::wire::roster::Profile;
 use rumorwire_core::wire::{Frame, Message};
-use rumorwire_core::{Alarm, Channel, Event, Features, Host, PeerId, Rng, Time};
+use rumorwire_core::{Alarm, Channel, Engine, Event, Features, Host, PeerId, Rng, Time};
 
 use super::parts::{Waiter, Waiters};
 use crate::net::directory::Directory;
@@ -99,14 +99,19 @@ impl Io {
         self.alarms.pop().map(|Reverse((_, alarm))| alarm)
     }
 
-    /// Closes the links that `picks` chooses, given the peer and whether the link is idle.
-    pub fn close_links(&mut self, picks: impl Fn(PeerId, bool) -> bool) {
-        self.waiters.wake_tasks(self.links.close(self.now, picks));
+    /// Closes each link once its queue is written.
+    pub fn close_links(&mut self) {
+        self.waiters.wake_tasks(self.links.close(self.now, |_, _| true));
     }
 
-    /// Forgets the peers that have no link, and are neither needed nor were mentioned lately.
-    pub fn prune_directory(&mut self, is_needed: impl Fn(PeerId) -> bool) {
-        self.directory.prune(self.now, |peer| self.links.has(peer) || is_needed(peer));
+    /// Closes idle links to peers that are not neighbours, and forgets peers that nothing needs.
+    pub fn tidy(&mut self, engine: &Engine) {
+        let is_unused = |peer, is_idle| is_idle && !engine.neighbors().contains(&peer);
+        self.waiters.wake_tasks(self.links.close(self.now, is_unused));
+        self.directory.prune(self.now, |peer| {
+            let is_listed = engine.members().is_some_and(|members| members.get(peer).is_some());
+            peer == engine.id() || is_listed || self.links.has(peer) || engine.knows(peer)
+        });
     }
 }
 

@@ -163,7 +163,7 @@ impl Shared {
 
     #[cfg(test)]
     pub fn running_tasks(&self) -> usize {
-        let mut tasks = self.tasks.lock().unwrap();
+        let mut tasks = lock(&self.tasks);
         let tasks = tasks.as_mut().unwrap();
         while tasks.try_join_next().is_some() {}
         tasks.len()

@@ -194,6 +194,7 @@ impl State {
         for kind in [Waiter::Subscription, Waiter::Watch, Waiter::MemberChanges] {
             self.io.waiters().wake_all(kind);
         }
+        self.io.wake_clock_by(self.now());
     }
 
     /// Whether the present keyring is on disk, if there is a disk. `None` while it is being saved.

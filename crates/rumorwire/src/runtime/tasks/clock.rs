@@ -7,7 +7,6 @@ use std::task::{Poll, Waker, ready};
 use std::time::Duration;
 
 use rumorwire_core::Time;
-use tokio::sync::oneshot;
 
 use super::exit::Owner;
 use crate::runtime::shared::Shared;
@@ -23,45 +22,37 @@ struct Clock {
     logged_waiting: Time,
 }
 
-/// Starts the task. Without it a node would take messages and send none, so the node ends with it.
+/// Starts the task, which runs until the node leaves. If the runtime ends first, the node stops:
+/// without its clock, it would take messages and send none.
 pub(crate) fn start(shared: &Arc<Shared>) {
-    let (ticking, stopped) = oneshot::channel::<()>();
-    shared.spawn(|shared| async move {
-        let _ticking = ticking;
-        // A panic must be noted before `_ticking` is dropped, or it would count as a plain stop.
-        shared.clone().supervise(run(shared)).await;
-    });
-    // Not among the node's tasks, whose lock a owner needs when it is dropped.
+    // Held outside `supervise`, so that a panic is recorded as one before the owner is dropped.
     let owner = Owner::new(shared.clone());
-    tokio::spawn(async move {
-        _ = stopped.await;
-        drop(owner);
-    });
+    tokio::spawn(async move { Arc::clone(&owner).supervise(run(&owner)).await });
 }
 
-async fn run(shared: Arc<Shared>) {
+async fn run(shared: &Arc<Shared>) {
     let mut clock = Clock { next_chores: Time::ZERO, logged_waiting: Time::LONG_AGO };
     let mut sleep = pin!(tokio::time::sleep_until(shared.config().epoch));
-    poll_fn(|cx| -> Poll<()> {
-        loop {
-            let next = shared.with(|state| clock.tick(state, cx.waker()));
+    poll_fn(|cx| {
+        while let Some(next) = shared.with(|state| clock.tick(state, cx.waker())) {
             let deadline = shared.config().epoch + (next - Time::ZERO);
             if sleep.deadline() != deadline {
                 sleep.as_mut().reset(deadline);
             }
             ready!(sleep.as_mut().poll(cx));
         }
+        Poll::Ready(())
     })
     .await;
 }
 
 impl Clock {
-    /// Does what is due, and returns when to look again.
-    fn tick(&mut self, state: &mut State, waker: &Waker) -> Time {
+    /// Does what is due, and returns when to look again, or `None` once the node has left.
+    fn tick(&mut self, state: &mut State, waker: &Waker) -> Option<Time> {
         let now = state.now();
         state.io().note_clock_awake();
         if !state.life().is_member() {
-            return now + CHORES_PERIOD;
+            return None;
         }
         state.flush();
         state.review_inbox();
@@ -75,17 +66,13 @@ impl Clock {
         }
         let review =
             if state.io().inbox().is_pressed() { now + BACKLOG_PERIOD } else { Time::NEVER };
-        state.io().let_clock_sleep(waker, self.next_chores.min(review))
+        Some(state.io().let_clock_sleep(waker, self.next_chores.min(review)))
     }
 
     fn do_chores(&mut self, state: &mut State, now: Time) {
         state.prune_member_watchers();
         let (engine, io) = state.engine_io();
-        io.close_links(|peer, is_idle| is_idle && !engine.neighbors().contains(&peer));
-        io.prune_directory(|peer| {
-            let is_listed = engine.members().is_some_and(|members| members.get(peer).is_some());
-            peer == engine.id() || is_listed || engine.knows(peer)
-        });
+        io.tidy(engine);
 
         // They ask again, and so learn whether it is now another node that they wait for.
         state.deferred().all_publishers |= state.publishers().waiting() > 0;

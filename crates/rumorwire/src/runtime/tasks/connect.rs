@@ -161,7 +161,7 @@ async fn establish(
         let linked = shared.until(|state| is_linked(state).then_some(()));
         tokio::select! {
             biased;
-            is_picked = connection::is_picked(&mut spare) => is_picked,
+            packet = connection::receive(&mut spare) => matches!(packet, Ok(Some(Packet::Use))),
             _ = linked, if is_dialer => false,
         }
     };

@@ -95,7 +95,8 @@ impl DiskWriter {
             let has_news = |state: &mut State| {
                 let store = state.store();
                 let is_behind = store.has_unsaved() || store.is_ready() != was_ready;
-                let is_behind = self.remember(state) || is_behind;
+                let met = state.disk().take_met();
+                let is_behind = self.memory.update(state.engine(), &met) || is_behind;
                 (!state.life().is_member() || (is_behind && !was_failing)).then_some(())
             };
             tokio::select! {
@@ -129,7 +130,8 @@ impl DiskWriter {
         })
         .await?;
         let take = |state: &mut State| {
-            self.remember(state);
+            let met = state.disk().take_met();
+            self.memory.update(state.engine(), &met);
             state.with_store(Store::take_unsaved)
         };
         let unsaved = shared.while_intact(take).ok()?;
@@ -215,12 +217,6 @@ impl DiskWriter {
             Err(error) if error.is_panic() => shared.pass_on(error.into_panic()),
             outcome => outcome.ok(),
         }
-    }
-
-    /// Takes in what the node should remember, and says whether that is worth a write.
-    fn remember(&mut self, state: &mut State) -> bool {
-        let met = state.disk().take_met();
-        self.memory.update(state.engine(), &met)
     }
 
     /// Tells the node that a turn has ended, which tried to save this many writes.
