@@ -1,9 +1,9 @@
 //! Cluster messaging without a broker.
 //!
-//! Each process runs a [`Node`]. A message published on one reaches every node, once and in its
-//! publisher's order, or that node's subscribers are told what they missed. Nodes also know who
-//! is alive, and share a small key-value store. All traffic is under mutual TLS, from one
-//! [`ClusterKey`].
+//! Each process runs a [`Node`]. A message that is published on one node reaches every node, once
+//! and in its publisher's order. If a node loses messages, its subscribers get a gap notice. Nodes
+//! also know who is alive, and share a small key-value store. All traffic is under mutual TLS, with
+//! certificates derived from one [`ClusterKey`].
 //!
 //! ```
 //! use rumorwire::{ClusterKey, Event, Node};
@@ -33,13 +33,13 @@
 //!
 //! Any future of this crate can be dropped, as by a timeout or in `select!`, and the node goes on.
 //!
-//! | Call | What a dropped future leaves |
+//! | Call | If you drop its future |
 //! |---|---|
-//! | `next`, reads, [`Node::subscribe`], [`Node::find`], [`Node::joined`] and the like | Nothing, and no event is lost. |
-//! | [`Node::publish`] | Nothing: the message is not published. |
-//! | [`Node::publish_confirmed`], a write to the [`Store`], a change of the [`Keys`] | It may have happened, and then as a whole. |
-//! | [`WriteBatch::commit`] | Any number of its writes, from the first on. |
-//! | [`Node::shutdown`] | It goes on, if it had begun. |
+//! | `next`, reads, [`Node::subscribe`], [`Node::find`], [`Node::joined`] and the like | Nothing changes, and no event is lost. |
+//! | [`Node::publish`] | The message is not published. |
+//! | [`Node::publish_confirmed`], a write to the [`Store`], a change of the [`Keys`] | It has taken effect either wholly or not at all. |
+//! | [`WriteBatch::commit`] | Some prefix of the writes takes effect: none, some or all. |
+//! | [`Node::shutdown`] | The shutdown goes on, if the future had been polled. |
 
 // The layers, from the top down, are `api`, `runtime`, `net` beside `disk`, and `types`.
 mod api;

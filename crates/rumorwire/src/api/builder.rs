@@ -16,7 +16,7 @@ pub struct Builder {
     options: Options,
 }
 
-/// Another protocol for some topics. All nodes should have the same rules.
+/// A rule that sends some topics by another broadcast protocol. Give all nodes the same rules.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct TopicRule {
@@ -25,8 +25,8 @@ pub struct TopicRule {
 }
 
 impl Builder {
-    /// A name that is unique in the cluster, and the same after a restart. By default, the host's
-    /// name and the port.
+    /// The node's name. It must be unique in the cluster, and should be the same after a restart.
+    /// By default, the host's name and the port.
     pub fn name(mut self, name: impl Into<String>) -> Self {
         self.options.name = Some(name.into());
         self
@@ -39,21 +39,21 @@ impl Builder {
         self
     }
 
-    /// The `HOST[:PORT]` that peers dial, where that is not the bound address. A node that is
-    /// bound to all addresses takes the local address of its first peer connection by default.
+    /// The `HOST[:PORT]` that peers dial, if that is not the bound address. By default, a node that
+    /// is bound to all addresses advertises the local address of its first peer connection.
     pub fn advertise(mut self, addr: impl ToString) -> Self {
         self.options.advertise = Some(addr.to_string());
         self
     }
 
-    /// Adds a `HOST[:PORT]` through which to join; the default port is 7460. A name may have many
-    /// addresses, is resolved again at each try, and may include this node.
+    /// Adds a seed: a `HOST[:PORT]` through which to join. The default port is 7460. A host name is
+    /// resolved again at each try, and may have many addresses, including this node's.
     pub fn join(mut self, seed: impl ToString) -> Self {
         self.options.seeds.push(seed.to_string());
         self
     }
 
-    /// Adds a key to trust. The first is the one in use.
+    /// Adds a cluster key to trust. The node dials with the first that was added.
     pub fn key(mut self, key: ClusterKey) -> Self {
         if !self.options.keys.contains(&key) {
             self.options.keys.push(key);
@@ -86,14 +86,14 @@ impl Builder {
         self
     }
 
-    /// The largest payload or value that this node takes from its user: 4 MiB by default, and at
-    /// most 64 MiB. It still relays the larger ones of other nodes.
+    /// The largest payload or store value that this node accepts from its caller: 4 MiB by default,
+    /// and at most 64 MiB. The node still relays larger ones from other nodes.
     pub fn max_message(mut self, bytes: usize) -> Self {
         self.options.max_message = bytes;
         self
     }
 
-    /// Whether publishers wait for the slow, as they do by default.
+    /// Whether publishers wait for slow nodes and subscribers. By default they do.
     pub fn on_slow_node(mut self, policy: OnSlowNode) -> Self {
         self.options.on_slow_node = policy;
         self
@@ -118,8 +118,8 @@ impl Builder {
         self
     }
 
-    /// Whether to know every member, as by default. Without, a node knows only its partial view,
-    /// which suits very large overlays.
+    /// Whether the node keeps a roster, the list of all members. By default it does. Without one,
+    /// it knows only a few peers, which suits very large clusters.
     pub fn roster(mut self, on: bool) -> Self {
         self.options.choices.roster = on;
         self
@@ -137,28 +137,29 @@ impl Builder {
         self
     }
 
-    /// Adds a rule. The first that matches a topic wins.
+    /// Adds a topic rule. A topic follows the first rule that matches it.
     pub fn topic(mut self, rule: TopicRule) -> Self {
         self.options.choices.rules.push((rule.pattern, rule.choice));
         self
     }
 
-    /// Past this much memory, 1 GiB by default, the store refuses this node's own writes, but not
-    /// its deletions. A key counts as its bytes, its value's, and 200.
+    /// The store's size limit: 1 GiB by default. Past it, this node refuses its own writes, but not
+    /// deletions. A key counts as its own bytes, its value's bytes and 200 more.
     pub fn max_store_bytes(mut self, bytes: u64) -> Self {
         self.options.store.max_bytes = bytes;
         self
     }
 
-    /// How long every node remembers that a key was deleted: an hour by default. All nodes should
-    /// have the same.
+    /// How long every node keeps the tombstone that marks a deleted key: an hour by default. Give
+    /// all nodes the same value.
     pub fn tombstone_time(mut self, time: Duration) -> Self {
         self.options.store.tombstone_time = time;
         self
     }
 
-    /// How long a few nodes remember it after that: 30 days by default. A node that was away for
-    /// longer than both sets its old keys aside, and takes the cluster's.
+    /// How long a few nodes keep a tombstone after [`tombstone_time`](Self::tombstone_time): 30
+    /// days by default. A node that was away for longer than both together sets its old keys aside,
+    /// and loads the cluster's.
     pub fn dormant_time(mut self, time: Duration) -> Self {
         self.options.store.dormant_time = time;
         self

@@ -17,12 +17,13 @@ const ANSWER_TIME: Duration = Duration::from_secs(3);
 /// The cluster's keys. See [`Node::keys`](crate::Node::keys).
 ///
 /// To rotate, [`install`](Self::install) the new key, [`use`](Self::use_key) it, and
-/// [`remove`](Self::remove) the old one. Each step reaches every member, and no link is dropped.
-/// A member that is away gets the change when it rejoins, which it can while its key is trusted.
+/// [`remove`](Self::remove) the old one. Each step reaches every member, and no link is dropped. A
+/// member that is away gets the change when it rejoins. It can rejoin only while the cluster still
+/// trusts one of its keys.
 ///
 /// A member with a data directory answers only once the change is on its disk. If this node's own
-/// disk fails, the change still spreads, and the call returns [`Error::Storage`]. A change whose
-/// future is dropped after its first poll spreads too: [`list`](Self::list) shows how far.
+/// disk fails, the change still spreads, and the call returns [`Error::Storage`]. A change also
+/// spreads if its future is dropped after the first poll. [`list`](Self::list) shows who has it.
 #[derive(Clone, Debug)]
 pub struct Keys {
     node: Arc<Owner>,
@@ -34,7 +35,7 @@ pub struct Keys {
 pub struct KeyReport {
     /// Each key that some member trusts.
     pub keys: Vec<KeyUse>,
-    /// The members that gave no answer, the failed and the departed among them.
+    /// The members that gave no answer, including those that have failed or left.
     pub unanswered: Vec<String>,
     /// The members that would restart on a key that is no longer trusted.
     pub would_restart_on_removed: Vec<String>,
@@ -122,7 +123,8 @@ impl Keys {
         .await
     }
 
-    /// On every link the survey's question follows the new keyring, so the answers show the change.
+    /// Changes the keyring, and asks the members for their keys. On every link the question travels
+    /// behind the new keyring, so the answers show the change.
     async fn change(
         &self,
         change: impl FnOnce(&mut Vec<ClusterKey>) -> Result<()>,

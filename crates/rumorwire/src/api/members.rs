@@ -11,7 +11,7 @@ use rumorwire_core::wire::roster::Status;
 use crate::Member;
 use crate::runtime::{Owner, State, Waiter};
 
-/// Every member, and then each one again whenever it changes. See
+/// A stream of every member, and then of each member again whenever it changes. See
 /// [`Node::watch_members`](crate::Node::watch_members).
 #[derive(Debug)]
 pub struct MemberChanges {
@@ -26,14 +26,14 @@ impl MemberChanges {
         Self { node, id, snapshot: members.into_iter() }
     }
 
-    /// Leaves out the members as they were at the start.
+    /// Skips the initial list of members, so that the stream gives only changes.
     #[must_use]
     pub fn skip_snapshot(mut self) -> Self {
         self.snapshot = Default::default();
         self
     }
 
-    /// Waits for the next member or change. It ends when the node stops. Nothing is lost if the
+    /// The next member or change, or `None` once the node has stopped. Nothing is lost if the
     /// future is dropped.
     pub async fn next(&mut self) -> Option<Member> {
         poll_fn(|cx| Pin::new(&mut *self).poll_next(cx)).await

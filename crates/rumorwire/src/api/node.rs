@@ -20,9 +20,9 @@ use crate::{
 
 /// One member of a cluster. It is a cheap handle: clones share the node.
 ///
-/// End it with [`shutdown`](Self::shutdown). If instead it is dropped, with all that came from it
-/// (subscriptions, stores, watches, batches), it stops at once, and the cluster sees a crash. So it
-/// does when the runtime on which it was started ends.
+/// End it with [`shutdown`](Self::shutdown). If you instead drop all its handles, including
+/// subscriptions, stores, watches and batches, the node stops at once, and the cluster sees a
+/// crash. The same happens when the runtime that started the node ends.
 #[derive(Clone)]
 pub struct Node {
     node: Arc<Owner>,
@@ -39,11 +39,11 @@ impl Node {
         &self.node
     }
 
-    /// Looks for a node that has this tag, and returns the first that answers. It may be this one.
+    /// Looks for a node with this tag, and returns the first that answers, which may be this node.
     ///
-    /// The search goes by random walks, so it works with the roster off. A common tag is found in
-    /// a few steps, and one that a single node has in about as many as there are nodes. `None`
-    /// says only that no walk met such a node in time.
+    /// The search goes by random walks, so it works with the roster off. A common tag takes a few
+    /// steps. A tag that only one node has takes about as many steps as there are nodes. `None`
+    /// means only that no walk met such a node in time.
     pub async fn find(&self, key: &str, value: &str, within: Duration) -> Result<Option<Member>> {
         Error::check_size("tag", key.len() + value.len(), MAX_TAG_BYTES)?;
         let start = |state: &mut State| state.call(|it: &mut Search, cx| it.start(key, value, cx));
@@ -64,23 +64,23 @@ impl Node {
         Keys::new(self.node.clone())
     }
 
-    /// Every member by name, this node included. A failed or departed one stays for an hour.
+    /// All members, this node included, sorted by name. A member that has failed or left stays
+    /// listed for an hour.
     ///
     /// With the roster off, these are only this node and its neighbours.
     pub fn members(&self) -> Vec<Member> {
         self.node.with(members::list)
     }
 
-    /// The members as they are, and then each change. A reader that falls far behind gets only
-    /// each member's latest state.
+    /// A stream of the present members, and then of each change to one. A reader that falls far
+    /// behind gets only each member's latest state.
     ///
-    /// With the roster off, a neighbour that leaves this node's view shows as left.
+    /// With the roster off, a node that stops being a neighbour is reported as having left.
     pub fn watch_members(&self) -> MemberChanges {
         MemberChanges::new(self.node.clone())
     }
 
-    /// Sets one of this node's tags, and tells the cluster. Keys and values together may take
-    /// 4 KiB.
+    /// Sets one of this node's tags, and tells the cluster. All its tags together may take 4 KiB.
     pub fn set_tag(&self, key: impl Into<String>, value: impl Into<String>) -> Result<()> {
         self.change_tags(|tags| _ = tags.insert(key.into(), value.into()))
     }
@@ -95,43 +95,43 @@ impl Node {
         Builder::default()
     }
 
-    /// Its name.
+    /// The node's name.
     pub fn name(&self) -> &str {
         &self.node.config().name
     }
 
-    /// The address on which it listens for peers.
+    /// The address on which the node listens for peers.
     pub fn local_addr(&self) -> SocketAddr {
         self.node.config().local_addr
     }
 
-    /// The largest payload that it publishes.
+    /// The size in bytes of the largest payload that the node publishes.
     pub fn max_message(&self) -> usize {
         self.node.config().max_message
     }
 
-    /// Waits until the node is linked to its cluster, or finds that it has no one to join but
-    /// itself. It then delivers every message that is published from here on.
+    /// Waits until the node is linked to its cluster, or finds that it has no seed other than
+    /// itself. The node delivers every message that is published from then on.
     ///
     /// The node keeps trying its seeds for ever, so put a timeout around this if you need one.
     pub async fn joined(&self) -> Result<()> {
         self.node.until(|state| state.engine().is_joined().then_some(())).await
     }
 
-    /// Waits until this node can take the place of another: it has caught up with the cluster's
-    /// store, remembered deletions included, or has found no one to catch up with.
+    /// Waits until this node has caught up with the cluster's store, tombstones included, or has
+    /// found no one to catch up with. A later partition does not make it unready.
     ///
-    /// In a deploy, stop the next node only after this. A partition does not undo it.
+    /// In a deploy, await this before you stop the next node.
     pub async fn ready(&self) -> Result<()> {
         self.node.until(|state| state.store().is_in_step().then_some(())).await
     }
 
     /// Leaves the cluster and stops.
     ///
-    /// It first waits up to 5 s for peers that stay to have its messages, keys and deletions, and
-    /// reports what they may lack as [`Error::Unsent`]. It only logs a warning if all other members
-    /// have left, or if it reaches none and has nothing new beyond what its data directory keeps.
-    /// Once begun, it goes on if the future is dropped.
+    /// The node first waits up to 5 s until peers that stay have its messages, keys and deletions.
+    /// If they may lack some, this returns [`Error::Unsent`]. Two cases only log a warning: all
+    /// other members have left; or the node reaches no peer, but holds nothing new beyond what its
+    /// data directory keeps. Once begun, a shutdown goes on if the future is dropped.
     pub async fn shutdown(&self) -> Result<()> {
         self.node.begin_shutdown();
         match self.node.ended().await {
@@ -144,9 +144,9 @@ impl Node {
         }
     }
 
-    /// Waits until the node has stopped: by [`shutdown`](Self::shutdown), or because it had to,
-    /// which is [`Error::NameTaken`], [`Error::Panicked`], or [`Error::Stopped`] if its runtime
-    /// ended.
+    /// Waits until the node has stopped. That is `Ok` after a [`shutdown`](Self::shutdown).
+    /// Otherwise it is [`Error::NameTaken`], [`Error::Panicked`], or [`Error::Stopped`] if the
+    /// runtime ended.
     pub async fn stopped(&self) -> Result<()> {
         match self.node.ended().await {
             End::Left(_) => Ok(()),
@@ -154,8 +154,8 @@ impl Node {
         }
     }
 
-    /// Asks every node for its neighbours and its parents in the senders' trees, and returns
-    /// those that answer in time, by name.
+    /// Asks every node for its neighbours, and for its parent in each publisher's broadcast tree.
+    /// Returns the nodes that answer in time, sorted by name.
     pub async fn overlay(&self, within: Duration) -> Result<Vec<OverlayNode>> {
         let answers = survey(&self.node, within).await?;
         let mut nodes = Vec::from_iter(answers.values().map(|it| OverlayNode::new(it, &answers)));
@@ -165,8 +165,9 @@ impl Node {
 
     /// Publishes a message to every node, this one included.
     ///
-    /// It returns when this node has the message, and waits only while the publisher outruns the
-    /// cluster. If the future is dropped before then, nothing is published.
+    /// It returns as soon as this node has the message. It waits only while flow control holds
+    /// publishers back for a slow node or subscriber. If the future is dropped while it waits,
+    /// nothing is published.
     pub async fn publish(
         &self,
         topic: impl AsRef<[u8]>,
@@ -177,9 +178,9 @@ impl Node {
 
     /// Publishes a message, and waits until all members have it or the time is up.
     ///
-    /// Running out of time is no error: see [`Confirmation::is_complete`]. With the roster off it
-    /// always takes the whole time, and so it does on a node that cannot join its cluster. The time
-    /// starts once the message is published.
+    /// Running out of time is not an error: see [`Confirmation::is_complete`]. The time starts once
+    /// the message is published. With the roster off, or on a node that cannot join its cluster,
+    /// the call always takes the whole time.
     ///
     /// If the future is dropped, or the node stops meanwhile, the message may have been published.
     pub async fn publish_confirmed(
@@ -199,7 +200,7 @@ impl Node {
         Ok(self.node.with(|state| Confirmation::new(id, state)))
     }
 
-    /// Its present state.
+    /// The node's present state and counters.
     pub fn status(&self) -> Status {
         self.node.with(Status::new)
     }
@@ -214,7 +215,7 @@ impl Node {
         self.subscription().pattern(pattern).start().await
     }
 
-    /// Prepares a subscription with any number of patterns, or one that resumes.
+    /// Prepares a subscription that has several patterns, resumes an earlier one, or is lossy.
     pub fn subscription(&self) -> SubscriptionBuilder {
         SubscriptionBuilder::new(self.node.clone())
     }

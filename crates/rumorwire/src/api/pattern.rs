@@ -7,8 +7,8 @@ use rumorwire_core::delivery;
 pub struct Pattern(pub(crate) delivery::Pattern);
 
 impl Pattern {
-    /// By Redis's rules: `*` is any run of bytes, `?` any byte, `[a-c]` and `[^a-c]` a class, and
-    /// `\` makes the next byte literal.
+    /// The topics that match a glob, by Redis's rules: `*` is any run of bytes, `?` any byte,
+    /// `[a-c]` and `[^a-c]` a class, and `\` makes the next byte literal.
     pub fn glob(glob: impl AsRef<[u8]>) -> Self {
         Self(delivery::Pattern::glob(glob))
     }
@@ -47,8 +47,8 @@ impl From<&String> for Pattern {
     }
 }
 
-/// A value for each of some patterns, such as the handlers behind one
-/// [`Subscription`](crate::Subscription).
+/// A map from patterns to values, which finds the patterns that match a topic. Use it to route the
+/// messages of one [`Subscription`](crate::Subscription) to their handlers.
 ///
 /// It looks patterns up by their literal start and end, so that having thousands costs little.
 ///
@@ -69,12 +69,12 @@ impl<V> PatternMap<V> {
         self.0.insert(pattern.0, value)
     }
 
-    /// The value of this very pattern.
+    /// The value stored under exactly this pattern.
     pub fn get(&self, pattern: &Pattern) -> Option<&V> {
         self.0.get(&pattern.0)
     }
 
-    /// The value of this very pattern, to change.
+    /// A mutable reference to the value stored under exactly this pattern.
     pub fn get_mut(&mut self, pattern: &Pattern) -> Option<&mut V> {
         self.0.get_mut(&pattern.0)
     }

@@ -20,10 +20,10 @@ const MAX_MISSING: usize = 100;
 pub struct Confirmation {
     /// The message.
     pub id: MessageId,
-    /// How many of the members are known to have it, this node included. More may.
+    /// How many members are known to have the message, this node included. Others may have it too.
     pub confirmed: usize,
-    /// How many were alive or suspect when it was published, or when this node joined if that was
-    /// later. `None` with the roster off.
+    /// How many members were alive or suspect when the message was published, or when this node
+    /// joined if that was later. `None` with the roster off.
     pub members: Option<usize>,
     /// How many others were listed as failed then, and so were not waited for.
     pub failed: usize,
@@ -34,14 +34,14 @@ pub struct Confirmation {
 }
 
 impl Confirmation {
-    /// Whether all members have it. With the roster off, that is never known.
+    /// Whether all members have the message. With the roster off, this is always false.
     pub fn is_complete(&self) -> bool {
         self.joined && self.members.is_some_and(|members| self.confirmed >= members)
     }
 
     pub(super) fn new(id: rumorwire_core::MessageId, state: &mut State) -> Self {
         let mut roll = state.publishers().end_roll_call(id);
-        // A node that has only just started answers with what it knows, if its time is up first.
+        // If a new node could not yet tell who the members are, count those that it knows.
         roll.begin(state.engine(), state.now() + FIRST_NODE_WAIT);
         let mut missing: Vec<String> = roll.missing().map(|peer| state.name_of(peer)).collect();
         missing.sort_unstable();
@@ -79,8 +79,8 @@ pub(super) async fn publish(
             Err(Some((lane, admitting))) => {
                 waiting.get_or_insert_with(|| {
                     shared.with(|state| state.publishers().begin_wait());
-                    // Credit wakes one publisher, and each wakes the next as it goes. Waking all
-                    // for every bit of credit would cost the square of their number.
+                    // Flow control wakes one publisher, which wakes the next when its call ends.
+                    // Waking all of them each time would cost the square of their number.
                     shared.on_drop(move |state| {
                         state.publishers().end_wait();
                         state.deferred().admitting.push(lane);

@@ -20,17 +20,17 @@ pub struct Status {
     pub joined: bool,
     /// See [`ready`](crate::Node::ready).
     pub ready: bool,
-    /// Whether it has no neighbour, though it has a seed other than itself or remembered peers.
+    /// Whether it has no neighbour, although it remembers peers or has another node as a seed.
     pub isolated: bool,
-    /// The names of the live members whose release keeps a feature switched off.
+    /// The names of the live members whose release is too old for a feature that needs every node.
     pub outdated: Vec<String>,
     /// The names of the nodes that it keeps links to.
     pub neighbors: Vec<String>,
-    /// The node that its publishers wait for, or did within the last second.
+    /// The node that this node's publishers are waiting for, or waited for within the last second.
     pub waiting_for: Option<String>,
     /// How many calls to publish are waiting.
     pub waiting_publishers: usize,
-    /// How peers' choices of protocol differ from its own, a sentence each.
+    /// A sentence for each peer whose broadcast protocols or topic rules differ from this node's.
     pub disagreements: Vec<String>,
     /// The time since its start.
     pub uptime: Duration,
@@ -40,7 +40,8 @@ pub struct Status {
     pub lag_bytes: u64,
     /// How many subscriptions it has.
     pub subscribers: usize,
-    /// Why its data directory is full or failing. It stays until saves succeed with room to spare.
+    /// Why its data directory is full or failing. It clears once a save succeeds with room to
+    /// spare.
     pub disk_error: Option<String>,
     /// Totals since its start.
     pub counters: Counters,

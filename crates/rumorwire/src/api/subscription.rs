@@ -19,17 +19,17 @@ use crate::{Error, Event, Gap, Message, Pattern, Position, Result};
 
 /// The messages on some topics, from all nodes, this one included.
 ///
-/// It has no queue of its own. While it is read slowly, publishers wait for it; if it takes less
-/// than 64 KiB in 2 s, they go on and it gets a [`Gap`]. It ends once the node has stopped and
-/// everything is read.
+/// A subscription has no queue of its own, so publishers wait for one that is read slowly. If it
+/// reads less than 64 KiB in 2 s, it is stuck: publishers go on, and it gets a [`Gap`] for what it
+/// loses. The stream ends once the node has stopped and everything has been read.
 pub struct Subscription {
     node: Arc<Owner>,
     reader: ReaderId,
     filter: Filter,
     run: Option<Run>,
-    /// The last place passed.
+    /// The position of the last message or gap that was returned or skipped.
     position: Position,
-    /// The bytes handed out since the node last heard from this subscription.
+    /// The bytes returned to the caller that the inbox has not yet been told of.
     consumed_bytes: u64,
 }
 
@@ -48,10 +48,10 @@ struct Run {
     batch: Arc<Batch>,
     channel: Channel,
     first_index: u64,
-    /// How many of its messages were passed, and the last of them.
+    /// How many of its messages were returned or skipped. `record` is the last of them.
     passed: u64,
     record: Record,
-    /// Whether the last one's topic matches, if that is known.
+    /// Whether the topic of `record` matches the filter, if that is known.
     matches: Option<bool>,
 }
 
@@ -66,20 +66,21 @@ impl SubscriptionBuilder {
         self
     }
 
-    /// Starts just after a place, rather than now. If the node no longer holds that place, or it
-    /// is another process's, a [`Gap`] comes first.
+    /// Starts just after an earlier position, rather than now. If the node no longer holds that
+    /// position, or it came from another process, the first event is a [`Gap`].
     pub fn after(mut self, position: Position) -> Self {
         self.after = Some(position);
         self
     }
 
-    /// Never makes publishers wait: where it is too slow, it gets a [`Gap`].
+    /// Makes the subscription lossy: publishers never wait for it. If it is too slow, it loses
+    /// messages and gets a [`Gap`].
     pub fn lossy(mut self) -> Self {
         self.holds_back = false;
         self
     }
 
-    /// Starts it.
+    /// Starts the subscription.
     pub async fn start(self) -> Result<Subscription> {
         let mut filter = Filter::default();
         for pattern in self.patterns {
@@ -108,11 +109,11 @@ impl Subscription {
         poll_fn(|cx| Pin::new(&mut *self).poll_next(cx)).await
     }
 
-    /// The next event, if there is one already. After `None`, it has given all that this node's
-    /// own [`publish`](crate::Node::publish) calls had returned for.
+    /// The next event, if one is ready. Once this returns `None`, the subscription has given every
+    /// matching message whose [`publish`](crate::Node::publish) call on this node had returned.
     ///
-    /// To make that so, it sends their open batch early. Under load, wait with
-    /// [`next`](Self::next) rather than calling this in a loop.
+    /// To ensure that, it sends the node's unfinished batch of messages early. So under load, wait
+    /// with [`next`](Self::next) rather than calling this in a loop.
     #[inline]
     pub fn try_next(&mut self) -> Option<Event> {
         self.next_in_run().map(Event::Message).or_else(|| match self.fetch(None) {
@@ -121,8 +122,8 @@ impl Subscription {
         })
     }
 
-    /// Adds a pattern, and returns the place from which its messages are sure to come. Earlier
-    /// ones that this subscription has not yet passed may come too.
+    /// Adds a pattern, and returns the position from which its messages are sure to come. Earlier
+    /// messages may come too, if the subscription has not yet read past them.
     pub fn add(&mut self, pattern: impl Into<Pattern>) -> Result<Position> {
         let pattern = pattern.into();
         check(&pattern)?;
@@ -143,13 +144,14 @@ impl Subscription {
         self.run.iter_mut().for_each(|run| run.matches = None);
     }
 
-    /// The place [after](SubscriptionBuilder::after) which a new subscription would go on.
+    /// How far it has read. To resume from here, pass this to
+    /// [`after`](SubscriptionBuilder::after).
     pub fn position(&self) -> Position {
         self.position
     }
 
-    /// Tells the node that this many more bytes of a large message were dealt with. Without it, a
-    /// subscriber that spends over 2 s on one message counts as stuck.
+    /// Tells the node that you have processed this many more bytes of a large message. Without such
+    /// calls, a subscriber that spends over 2 s on one message counts as stuck.
     pub fn note_progress(&mut self, bytes: usize) {
         self.node.with(|state| {
             let now = state.now();
@@ -188,13 +190,13 @@ impl Subscription {
             let consumed_bytes = std::mem::take(&mut self.consumed_bytes);
             let read = self.node.with(|state| {
                 let mut read = state.read(self.reader, consumed_bytes, waker);
-                // A reader that waits leaves this to the clock task, so that batches can form.
+                // Only `try_next` flushes. `next` leaves it to the clock task, so batches can form.
                 if read.is_pending() && waker.is_none() && state.engine().has_draft() {
                     state.flush();
                     read = state.read(self.reader, 0, None);
                 }
                 if read.is_pending() {
-                    // Nothing up to here was for it, so resuming need not go further back.
+                    // Nothing up to here matches, so a resumed subscription need not look at it.
                     self.position.index = state.io().inbox().next_position() - 1;
                 }
                 read

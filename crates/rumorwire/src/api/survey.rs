@@ -22,7 +22,8 @@ pub struct OverlayNode {
     pub name: String,
     /// The names of its neighbours, among the nodes that answered.
     pub neighbors: Vec<String>,
-    /// By a sender's name, the neighbour that its messages come from. At most 64 senders.
+    /// Maps a publisher's name to the neighbour that relays its messages to this node, for at most
+    /// 64 publishers.
     pub parents: BTreeMap<String, String>,
 }
 

@@ -19,7 +19,7 @@ pub(super) fn append(directory: &Path, entries: &[Arc<Entry>]) -> io::Result<()>
     let length = file.metadata()?.len();
     let write = || {
         let mut out = BufWriter::new(&file);
-        // A crash may have cut the last line short. Its entry is among these again.
+        // End a line that a crash cut short. Its entry is among these, so it is not lost.
         if length > 0 && last_byte(&file)? != b'\n' {
             writeln!(out)?;
         }

@@ -14,12 +14,12 @@ use super::shadow::Shadow;
 
 const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
 const NODE: TableDefinition<&str, &[u8]> = TableDefinition::new("node");
-/// Filler, a page to a row. Deletions use these pages when the file itself may not grow.
+/// Filler rows of one page each. Deletions use these pages when the file itself may not grow.
 const RESERVE: TableDefinition<u32, &[u8]> = TableDefinition::new("reserve");
 const RESERVE_PAGES: u32 = 64;
 const FILLER: &[u8] = &[0; 4000];
 
-/// Reads are served from memory, so the cache only spares writes the upper pages.
+/// The store is read from memory, so the cache need only hold the tree's upper pages for writes.
 const CACHE_BYTES: usize = 4 << 20;
 
 pub(super) struct Database(redb::Database);
@@ -78,8 +78,8 @@ impl Database {
         Ok(())
     }
 
-    /// Stores rows and records as one, and takes back the reserved pages if they were released.
-    /// Returns once that is synced, with the bytes by which keys and rows have grown.
+    /// Stores rows and records in one transaction, and refills the reserved pages if they were
+    /// freed. Returns once that is synced, with the bytes by which keys and rows have grown.
     pub fn commit<'a>(
         &self,
         rows: impl Iterator<Item = (&'a [u8], Option<Vec<u8>>)>,
@@ -123,8 +123,8 @@ impl Database {
         change: impl FnOnce(&WriteTransaction) -> Result<T, Fault>,
     ) -> Result<T, Fault> {
         let mut transaction = self.0.begin_write()?;
-        // In one phase, damage to the last commit looks like a crash during it, and is rolled back
-        // without a word.
+        // With a one-phase commit, damage to the last commit would look like a crash during it, and
+        // be rolled back silently.
         transaction.set_two_phase_commit(true);
         let result = change(&transaction)?;
         transaction.commit()?;
@@ -165,8 +165,8 @@ fn put_rows<'a>(
         };
         let old = old.map_or(0, |old| size(old.value()));
         growth += row.as_deref().map_or(0, size) - old;
-        // redb merges pages only on a removal. Without one, a tombstone would keep its
-        // value's page to itself.
+        // redb merges pages only on a removal. So a row that shrinks, as to a tombstone, is removed
+        // and inserted again, or it would keep a whole page to itself.
         if let Some(row) = row.filter(|row| size(row) < old / 2) {
             table.remove(key)?;
             table.insert(key, &row[..])?;

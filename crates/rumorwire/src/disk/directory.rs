@@ -21,7 +21,7 @@ pub(super) struct Directory {
 }
 
 impl Directory {
-    /// Locks the directory, and creates what a new one needs. One that is refused stays as it is.
+    /// Locks the directory, and creates its files if it is new. A refused directory is not changed.
     pub fn open(path: &Path) -> Result<Self, Fault> {
         let mut builder = DirBuilder::new();
         #[cfg(unix)]
@@ -39,7 +39,7 @@ impl Directory {
             TryLockError::Error(error) => error.into(),
         })?;
 
-        // Each step leaves a state that the next start can tell from damage, and go on from.
+        // After a crash at any step, the next start can tell the result from damage, and go on.
         let mut format = Vec::new();
         (&lock).take(256).read_to_end(&mut format)?;
         if format.is_empty() && is_new {
@@ -55,10 +55,10 @@ impl Directory {
                 return Err(missing(DATABASE));
             }
             fs::rename(new_database, database)?;
-            // Any of them may be new too. One that this process cannot read is not of its making.
+            // Parent directories may be new too. An unreadable one was not made by this process.
             path.canonicalize()?.ancestors().skip(1).for_each(|it| _ = sync_directory(it));
         }
-        // At each start, as the last one may have been killed just after the rename.
+        // Sync at every start, as the previous process may have been killed just after the rename.
         sync_directory(path)?;
         Ok(Self { path: path.to_owned(), _lock: lock })
     }
@@ -81,7 +81,7 @@ pub(super) fn private() -> OpenOptions {
     options
 }
 
-/// Makes the names of new files last.
+/// Syncs a directory, so that the names of new files survive a crash.
 pub(super) fn sync_directory(path: &Path) -> io::Result<()> {
     if cfg!(unix) { File::open(path)?.sync_all() } else { Ok(()) }
 }

@@ -61,9 +61,10 @@ impl Memory {
         self.has_running_peers
     }
 
-    /// Picks the keyring to start with. One that the cluster has rotated wins over the configured
-    /// keys, which may be out of date. But if a configured key is in neither that keyring nor the
-    /// last start's settings, an operator has chosen it on purpose, and the configured keys win.
+    /// Picks the keyring to start with. A saved keyring that the cluster has rotated wins over the
+    /// configured keys, which may be out of date. But a configured key that is in neither the saved
+    /// keyring nor the last start's settings was chosen on purpose, and then the configured keys
+    /// win.
     pub fn with_keys(mut self, keys: &[ClusterKey]) -> Self {
         if keys.is_empty() {
             return self;

@@ -1,8 +1,8 @@
 //! The data directory, which holds the store, known peers and the keyring.
 //!
-//! It is read once, at the start, and from then on only written. A save may be large, so it is
-//! tried only while the reserve is held. When one fails, deletions are stored by themselves, in
-//! small transactions that may use the reserve.
+//! The directory is read once, at the start, and from then on only written. A save may be large, so
+//! it is tried only while the reserve file holds some space back. If a save fails, the deletions
+//! are stored without the rest, in small transactions that may use that space.
 
 mod aside;
 mod database;
@@ -40,7 +40,7 @@ const STORE: &str = "store";
 
 /// The deletions in one transaction on a full disk. Each may rewrite a few pages.
 const DELETIONS_AT_ONCE: usize = 16;
-/// The most room that is looked for after a large save has failed.
+/// After a large save has failed, at most this much must be free for the error to clear.
 const MAX_SPARE_BYTES: u64 = 16 << 20;
 const PAGE_BYTES: u64 = 4096;
 
@@ -52,7 +52,7 @@ pub(crate) struct Disk {
     database: Option<Database>,
     reserve: Reserve,
     usage: Usage,
-    /// The room to look for before the next save: at the start, and while there is an error.
+    /// The free space to check for before the next save. Set at the start and during an error.
     wanted_bytes: Option<u64>,
     error: Option<String>,
     /// Whether keys were set aside since the last save. Only a full save may remove their rows.
@@ -140,7 +140,7 @@ impl Disk {
         Ok(())
     }
 
-    /// Stores the deletions in `staged`, which keeps those that succeeded, and then the peers'.
+    /// Stores the deletions in `staged`, and then those from peers. `staged` keeps only the stored.
     pub fn save_deletions(&mut self, unsaved: &mut Unsaved, staged: &mut Staged) {
         let with_removals = !self.is_setting_aside && unsaved.aside().is_empty();
         let mut is_released = false;
@@ -178,7 +178,7 @@ impl Disk {
         }
     }
 
-    /// Even if it fails, it adds to `bytes` the room that the rows it has tried may need.
+    /// Writes one transaction. Even on failure, it adds to `bytes` the room that its rows may need.
     fn commit(
         &mut self,
         unsaved: &mut Unsaved,
@@ -205,13 +205,13 @@ impl Disk {
 
     /// Checks that the database can grow by this much, after trimming it if that may help.
     fn find_room(&mut self, bytes: u64) -> io::Result<()> {
-        // redb grows its file by doubling the length, which a limit on that may forbid.
+        // redb grows its file by doubling it, which a limit on file size may forbid.
         let length = match self.error {
             Some(_) => 2 * self.directory.database().metadata()?.len(),
             None => 0,
         };
         match self.reserve.probe(bytes, length) {
-            // Under such a limit, the file might never get back the length that it gave up.
+            // Under a limit on file size, do not trim: the file might never be able to grow back.
             Err(error)
                 if error.kind() != io::ErrorKind::FileTooLarge
                     && self.usage.is_worth_trimming() =>
@@ -242,7 +242,7 @@ impl Disk {
         self.error.insert(fault.in_directory(self.directory.path())).clone()
     }
 
-    /// After a failure redb takes nothing more until it is opened again.
+    /// Runs `call` on the database. A failure closes it, as redb then needs to be opened again.
     fn with_database<T>(
         &mut self,
         call: impl FnOnce(&mut Database) -> Result<T, Fault>,

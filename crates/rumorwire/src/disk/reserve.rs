@@ -11,7 +11,7 @@ use crate::types::cluster_key::random_bytes;
 
 const FILE: &str = "reserve";
 
-/// Its size whenever the disk allows.
+/// The reserve's size, when the disk has room for it.
 pub(super) const BYTES: u64 = 1 << 20;
 /// The part that only deletions may use.
 const LEAST_BYTES: u64 = BYTES / 2;
@@ -26,7 +26,7 @@ impl Reserve {
         Self { path: directory.join(FILE), is_whole: false }
     }
 
-    /// Takes as much of its size as it can get. Fails if that is less than deletions need.
+    /// Grows the file towards its full size. Fails if it stays smaller than deletions need.
     pub fn hold(&mut self) -> io::Result<()> {
         if self.is_whole {
             return Ok(());
@@ -43,7 +43,6 @@ impl Reserve {
         resize(&self.open()?, LEAST_BYTES)
     }
 
-    /// Gives up everything.
     pub fn release(&mut self) -> io::Result<()> {
         self.is_whole = false;
         resize(&self.open()?, 0)
@@ -64,7 +63,8 @@ impl Reserve {
     }
 }
 
-/// It grows by random bytes, as holes and zeros may take no space. What did fit stays.
+/// Sets a file's length. It appends random bytes, as holes and zeros may take no space. If the disk
+/// fills up, what was written stays.
 fn resize(mut file: &File, length: u64) -> io::Result<()> {
     let mut written = file.seek(SeekFrom::End(0))?;
     if written > length {

@@ -16,7 +16,7 @@ pub(super) struct Shadow(Mutex<View>);
 struct View {
     file: File,
     length: u64,
-    /// How much of the file still shows. Beyond it are zeros.
+    /// How much of the real file is visible. Reads beyond that give zeros.
     shown: u64,
     /// Offsets and bytes, oldest first. Opening makes only a few.
     writes: Vec<(u64, Vec<u8>)>,

@@ -4,13 +4,13 @@
 
 use std::fs::Metadata;
 
-/// Packing is not worth it for less.
+/// The file is packed only if that frees at least this much.
 const LEAST_GAIN_BYTES: u64 = 1 << 20;
 /// On a full disk, the file is trimmed each time that one part in this many has been deleted.
 const TRIM_PARTS: u64 = 32;
 
 pub(super) struct Usage {
-    /// Of keys and rows.
+    /// The present size of all keys and rows.
     bytes: u64,
     /// The most that they took since the file was last packed.
     peak: u64,
@@ -50,7 +50,7 @@ impl Usage {
         self.trim_below = self.bytes - self.bytes / TRIM_PARTS;
     }
 
-    /// A transaction that failed has left its pages in the file.
+    /// Allows a trim again, because a failed transaction has left unused pages in the file.
     pub fn note_waste(&mut self) {
         self.trim_below = u64::MAX;
     }

@@ -21,7 +21,7 @@ pub(super) const CONTACTS: u8 = 3;
 pub(super) const HELLO: u8 = 4;
 pub(super) const USE: u8 = 5;
 
-/// The most that three bytes can say.
+/// The largest length that fits in a header.
 const MAX_PACKET_BYTES: usize = (1 << 24) - 1;
 /// The largest message, with a full batch before it and room for the fields around them.
 const MAX_FRAME_BYTES: usize = MESSAGE_CEILING_BYTES + (1 << 20);
@@ -63,7 +63,7 @@ impl Decoder {
             read => reader.read_exact(&mut header[read..]).await?,
         };
         let (kind, length) = (header[0], u32::from_be_bytes(header) as usize & MAX_PACKET_BYTES);
-        // Each frame has an allocation of its own size, so what is retained pins nothing else.
+        // Each frame gets an allocation of its own, so retaining it keeps no larger buffer alive.
         let mut body = match kind {
             PIECE | LAST_PIECE => std::mem::take(&mut self.pieces),
             _ => Vec::with_capacity(length),
@@ -94,7 +94,7 @@ impl Decoder {
     }
 }
 
-/// Appends a frame's packet but for its batch's block, which the caller must write next.
+/// Appends a frame's packet without its batch's block. The caller must write the block next.
 pub(super) fn put_frame_head(out: &mut Vec<u8>, frame: &Frame) -> Bytes {
     put_header(out, FRAME, frame.encoded_len());
     frame.encode_split(out)

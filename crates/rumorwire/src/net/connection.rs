@@ -22,9 +22,9 @@ const CONNECT_TIME: Duration = Duration::from_secs(2);
 const BACKLOG: u32 = 1024;
 /// Left alone, rustls asks the socket for 4 KiB at a time.
 const READ_BYTES: usize = 128 << 10;
-/// If a dialer keeps a second connection open for this long, it has lost the first.
+/// If a peer keeps a spare connection open for this long, it must have lost the one in use.
 const SPARE_TIME: Duration = Duration::from_millis(500);
-/// A handshake can be held up by more than the network.
+/// Caps the measured round trip, since a busy peer also delays a handshake.
 const LONGEST_ROUND_TRIP: Duration = Duration::from_millis(400);
 
 pub(crate) type Connection = tokio_rustls::TlsStream<BufReader<TcpStream>>;
@@ -40,7 +40,7 @@ pub(crate) fn bind(addr: SocketAddr) -> io::Result<TcpListener> {
 
 /// Dials an address, and returns the connection with the time that TLS took.
 ///
-/// It tries each trusted key, as the peer may have slept through a rotation.
+/// It tries each trusted key, as the peer may have been away during a rotation.
 pub(crate) async fn dial(addr: SocketAddr, trust: &Trust) -> io::Result<(Connection, Duration)> {
     for credentials in trust.credentials() {
         let stream = timeout(CONNECT_TIME, TcpStream::connect(addr)).await??;
@@ -59,7 +59,7 @@ pub(crate) async fn dial(addr: SocketAddr, trust: &Trust) -> io::Result<(Connect
     ))
 }
 
-/// The other end of [`dial`]. It asks for the trusted keys only once the dialer has named its own.
+/// Accepts TLS from a dialer. It calls `trust` only once the dialer has named its key.
 pub(crate) async fn accept(
     stream: TcpStream,
     trust: impl FnOnce() -> Arc<Trust>,
@@ -75,7 +75,7 @@ pub(crate) async fn accept(
     let name = opening.client_hello().server_name().map(str::to_owned);
     let known =
         name.and_then(|name| trust.credentials().iter().find(|it| it.name.to_str() == name));
-    // An unknown key is answered under another, so that the dialer's check fails and it learns why.
+    // For an unknown key, go on with another. The dialer's check then fails, which tells it why.
     let credentials = known.or(trust.credentials().first()).ok_or(io::ErrorKind::NotFound)?;
     let began = Instant::now();
     let connection = opening.into_stream(credentials.server.clone()).await;
@@ -102,8 +102,8 @@ pub(crate) async fn greet(
     Ok((theirs, began.elapsed().max(tls_time).min(LONGEST_ROUND_TRIP)))
 }
 
-/// Whether the peer keeps a spare connection open and silent. The connection may become the
-/// link, so the time ends only between packets: a dropped read would lose a part of one.
+/// Whether the peer keeps a spare connection open and silent. The wait times out only between
+/// packets, because the connection may become the link, and must not lose part of a packet.
 pub(crate) async fn stays_open(connection: &mut Connection, round_trip: Duration) -> bool {
     let end = Instant::now() + SPARE_TIME + 2 * round_trip;
     while timeout_at(end, connection.fill_buf()).await.is_ok() {
@@ -140,9 +140,9 @@ pub(super) fn socket(stream: TcpStream) -> io::Result<BufReader<TcpStream>> {
     #[cfg(any(target_os = "linux", target_os = "android"))]
     {
         let options = socket2::SockRef::from(&stream);
-        // What waits in the kernel cannot be overtaken by a control frame.
+        // Keep the kernel's queue short, because a control frame cannot overtake what is in it.
         options.set_tcp_notsent_lowat(256 << 10)?;
-        // Only neighbours send heartbeats. After a long cut, any other link would stall for ever.
+        // Links to non-neighbours have no heartbeats, and would stall for ever after a long outage.
         options.set_tcp_user_timeout(Some(Duration::from_secs(10)))?;
     }
     Ok(BufReader::with_capacity(READ_BYTES, stream))

@@ -1,4 +1,5 @@
-//! Names and addresses. Protocols speak only of ids, so whoever mentions a peer introduces it.
+//! The names and addresses of peers. Protocols use only ids, so a frame that mentions a peer is
+//! preceded by that peer's contact.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -7,11 +8,11 @@ use std::time::Duration;
 use rumorwire_core::wire::roster::{MAX_NAME_BYTES, Profile};
 use rumorwire_core::{PeerId, Time};
 
-/// Past this, introductions are ignored until the next pruning.
+/// Past this many peers, further contacts are ignored until the next pruning.
 const MAX_CONTACTS: usize = 1 << 17;
 const MAX_DISAGREEMENTS: usize = 64;
 const MAX_COMPLAINTS: usize = 1024;
-/// How long a peer that no protocol holds is remembered.
+/// How long a peer is remembered after it was last mentioned or needed.
 const LINGER: Duration = Duration::from_secs(120);
 /// How long the same complaint stays out of the log.
 const COMPLAINT_PAUSE: Duration = Duration::from_secs(3600);

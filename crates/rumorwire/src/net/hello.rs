@@ -22,7 +22,7 @@ pub(crate) struct Hello {
     pub id: PeerId,
     #[prost(message, required, tag = "5")]
     pub profile: wire::Shared<Profile>,
-    /// By each topic rule's pattern, its protocol. The default's pattern is empty.
+    /// Maps each topic rule's pattern to its protocol. The default protocol has the empty pattern.
     #[prost(btree_map = "string, string", tag = "6")]
     pub protocols: std::collections::BTreeMap<String, String>,
 }

@@ -18,13 +18,13 @@ use super::links::Outgoing;
 const PIECE_BYTES: usize = 64 << 10;
 /// Frames are gathered into one write until it has this much. Each write wakes the peer.
 const WRITE_BYTES: usize = 224 << 10;
-/// A smaller block is copied next to its neighbours, so that they share a TLS record.
+/// A payload block up to this size is copied into the write buffer, to share a TLS record.
 const COPIED_BYTES: usize = 8 << 10;
 /// How long the peer has to answer a close with its own.
 const CLOSE_TIME: Duration = Duration::from_secs(5);
 
-/// Runs a link until it breaks, or the peer closes it in good order. The end that `decides` begins
-/// with `Use`. See [`poll_outgoing`](super::links::Links::poll_outgoing) for how it gets its work.
+/// Runs a link until it breaks, or the peer closes it cleanly. The end that `decides` first sends
+/// `Use`. See [`poll_outgoing`](super::links::Links::poll_outgoing) for how it gets what to write.
 pub(crate) async fn run(
     mut connection: Connection,
     decides: bool,
@@ -51,7 +51,8 @@ pub(crate) async fn run(
     outcome
 }
 
-/// It never stops reading: flow control is the engine's, and a full node must still hear acks.
+/// Reads packets until the end. It never pauses: flow control is the engine's job, and a node that
+/// is full must still receive acknowledgements.
 async fn read(
     reader: &mut (impl AsyncRead + Unpin),
     mut on_packet: impl FnMut(Packet, usize),
@@ -59,7 +60,7 @@ async fn read(
     let mut decoder = Decoder::default();
     while let Some((packet, bytes)) = decoder.read(reader).await? {
         on_packet(packet, bytes);
-        // Packets can come from buffers for a long time, without a visit to the socket.
+        // Buffered packets never wait for the socket, so yield now and then.
         tokio::task::coop::consume_budget().await;
     }
     Ok(())
@@ -67,14 +68,15 @@ async fn read(
 
 struct Writer<W> {
     stream: W,
-    /// What is written next, but for the large blocks.
+    /// The bytes of the next write, except for the large blocks.
     gathered: Vec<u8>,
-    /// Those, each with its place in `gathered`.
+    /// The large blocks, each with the offset in `gathered` at which it belongs.
     blocks: Vec<(usize, Bytes)>,
 }
 
 impl<W: AsyncWrite + Unpin> Writer<W> {
-    /// It ends only with an error. After a close, the peer should close too, and end the reader.
+    /// Writes what is queued, and returns only with an error. After it closes the link, the peer
+    /// should close too, which ends the reader before this times out.
     async fn run(
         &mut self,
         mut poll: impl FnMut(&mut Outgoing, &Waker) -> Poll<bool>,

@@ -14,15 +14,14 @@ use tokio::task::AbortHandle;
 use super::codec::{self, Contacts};
 use super::directory::Contact;
 
-/// Protocols that ask for room get it up to here: enough for the writer to find work when it
-/// returns, and little enough to keep the turns between streams fair.
+/// A link has room while less than this is queued. It is enough to keep the writer busy, and little
+/// enough that streams share the link fairly.
 const ROOM_BYTES: usize = 256 << 10;
 /// Past these the link is dropped, since its peer evidently takes nothing.
 const MAX_CONTROL_BYTES: usize = 16 << 20;
 const MAX_BULK_BYTES: usize = 128 << 20;
 /// A link to a peer that is no neighbour is closed after this long without a frame.
 const IDLE: Duration = Duration::from_secs(60);
-/// What is assumed before a link has been measured.
 const UNKNOWN_ROUND_TRIP: Duration = Duration::from_millis(100);
 
 /// Tells a link from an earlier or later one to the same peer.
@@ -106,8 +105,8 @@ impl Links {
         link.writer.take()
     }
 
-    /// Gives a writer its link's control packets, and if it has no bulk frames left, more of
-    /// those. Ready with `false` means that the link is to be closed.
+    /// Moves a link's queued control packets to `taken`, and its bulk frames too if `taken` has
+    /// none left. `Ready(false)` tells the writer to close the link.
     pub fn poll_outgoing(&mut self, id: LinkId, taken: &mut Outgoing, waker: &Waker) -> Poll<bool> {
         let is_empty = |it: &Outgoing| it.control.is_empty() && it.bulk.is_empty();
         let Some(link) = self.get(id) else { return Poll::Ready(false) };

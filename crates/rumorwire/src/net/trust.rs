@@ -26,7 +26,7 @@ type Failure = Box<dyn std::error::Error + Send + Sync>;
 /// The keys that a node trusts. The first is in use.
 pub(crate) struct Trust(Vec<Credentials>);
 
-/// Both ends' settings under one key.
+/// The TLS settings for dialling and for accepting under one cluster key.
 pub(super) struct Credentials {
     fingerprint: String,
     pub name: ServerName<'static>,
@@ -95,7 +95,7 @@ fn authority(key: &ClusterKey) -> Result<(Issuer<'static, KeyPair>, Arc<RootCert
     Ok((Issuer::new(authority, signing_key), Arc::new(roots)))
 }
 
-/// What peers check is spelled out, so that it does not move with rcgen's defaults.
+/// Sets every field that peers check, so that a change in rcgen's defaults cannot alter them.
 fn certificate(subject: &str, names: Vec<String>) -> Result<CertificateParams, Failure> {
     let mut params = CertificateParams::new(names)?;
     params.distinguished_name = DistinguishedName::new();

@@ -80,7 +80,7 @@ fn on_peer(state: &mut State, peer: PeerId, change: PeerChange) {
         }
         PeerChange::NeighborDown => Status::Left,
         PeerChange::Alive => {
-            // The membership may now pass it on to others, who need its address.
+            // The membership may now mention this peer to others, who will need its address.
             let (engine, io) = state.engine_io();
             let record = engine.members().and_then(|members| members.get(peer));
             return record.into_iter().for_each(|it| io.meet(peer, it.profile.0.clone()));
@@ -119,7 +119,7 @@ fn on_request(state: &mut State, request: Request) {
     }
 }
 
-/// Says goodbye to the cluster, unless the node already has.
+/// Tells the neighbours that this node leaves, and closes its links. It does so only once.
 fn leave(state: &mut State, end: End) {
     if state.life().is_member() {
         start(state, Action::Finish(end.clone()));

@@ -16,7 +16,7 @@ use crate::net::directory::Directory;
 use crate::net::links::Links;
 use crate::{Counters, Gap};
 
-/// Invariant: it never calls the engine, and queues what needs that until the call has returned.
+/// Invariant: it never calls the engine. Events that need the engine wait in `events`.
 pub(crate) struct Io {
     now: Time,
     rng: Rng,
@@ -171,7 +171,7 @@ impl Host for Io {
             }
             Event::Duplicate => return self.counters.duplicates += 1,
             Event::Published(_) => return,
-            // At once, since what the engine sends next must go on a new link.
+            // Not queued, because what the engine sends next must go on a new link.
             Event::HangUp(peer) => return self.links.remove(*peer),
             _ => return self.events.push_back((channel, event)),
         }

@@ -17,7 +17,8 @@ use rumorwire_core::wire::services::MAX_KEYS;
 use crate::net::address::with_port;
 use crate::{ClusterKey, Error, Result};
 
-/// The library, as the core's catalogue sees it. Its store and keyring need neighbours.
+/// The memberships that the library adds to the core's, and its need for neighbours (for the store
+/// and the keyring). The simulator's memberships are listed so that the refusal can say why.
 pub(crate) const DRIVER: Driver = Driver {
     memberships: &[
         ("full", (&full_without_spatial, Views::Sampled)),
@@ -53,11 +54,11 @@ pub(crate) struct Builder {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum OnSlowNode {
-    /// Publishers wait for it, unless it is stuck.
+    /// Publishers wait for the slow node or subscriber, unless it is stuck.
     #[default]
     Wait,
-    /// It falls behind and gets gap notices. This node's publishers keep to the pace of its
-    /// fastest neighbour, and its subscribers hold no one back.
+    /// The slow node or subscriber falls behind and gets gap notices. This node's publishers keep
+    /// to the pace of its fastest neighbour, and no publisher waits for this node's subscribers.
     Skip,
 }
 

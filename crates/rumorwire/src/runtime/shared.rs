@@ -28,16 +28,16 @@ type Perform = fn(&Arc<Shared>, Action);
 
 /// What a node's handles and tasks share.
 ///
-/// Invariant: whoever takes the lock finds the state settled, or the node stopped by a panic.
+/// Invariant: whoever takes the lock finds no engine event pending, or the node stopped by a panic.
 pub(crate) struct Shared {
     config: Config,
-    /// Wakes those who wait [`until`](Self::until) the state is some way.
+    /// Wakes the tasks that wait in [`until`](Self::until), so that they check the state again.
     changed: Notify,
     /// Wakes the publishers that each lane has held back.
     admitting: BTreeMap<Channel, Notify>,
     state: Mutex<State>,
     tasks: Mutex<Option<JoinSet<()>>>,
-    /// Starts an action's task. It is passed in because the tasks use this file.
+    /// Carries out an [`Action`]. It is passed in, because the tasks import this file.
     perform: Perform,
     runtime: Handle,
 }
@@ -51,10 +51,10 @@ pub(crate) struct Config {
     pub seeds: Vec<String>,
     /// The addresses that the data directory remembers, which serve as further seeds.
     pub known_peers: Vec<String>,
-    /// Whether some of those had not left the cluster when this node last ran.
+    /// Whether some of the known peers had not left the cluster when this node last ran.
     pub left_peers_running: bool,
     pub max_message: usize,
-    /// [`Time::ZERO`].
+    /// The instant that is [`Time::ZERO`] to the engine.
     pub epoch: Instant,
 }
 
@@ -94,7 +94,7 @@ impl Shared {
         }
     }
 
-    /// As [`with`](Self::with), for what a user may do only until the node begins to stop.
+    /// As [`while_intact`](Self::while_intact), but it also fails once the node has begun to stop.
     pub fn while_running<T>(self: &Arc<Self>, call: impl FnOnce(&mut State) -> T) -> Result<T> {
         self.while_intact(|state| {
             if state.life().is_running() { Ok(call(state)) } else { Err(state.life().error()) }
@@ -140,7 +140,7 @@ impl Shared {
         self.with(|state| state.io().complain(text));
     }
 
-    /// Starts a task that ends with the node. After that it starts nothing.
+    /// Starts a task that is aborted when the node ends. Returns `None` if the node has ended.
     pub fn spawn<F>(self: &Arc<Self>, task: impl FnOnce(Arc<Self>) -> F) -> Option<AbortHandle>
     where
         F: Future<Output = ()> + Send + 'static,
@@ -221,21 +221,21 @@ impl Shared {
         }
     }
 
-    /// It takes the guard, so that no one sees the state between the panic and the stop.
+    /// Stops the node after a panic. It takes the guard, so no one sees the state in between.
     fn halt(&self, mut state: MutexGuard<State>, panic: &Panic) {
         if state.life().has_panicked() {
             return;
         }
         let text = panic.downcast_ref::<String>().map(String::as_str);
         let cause = text.or(panic.downcast_ref().copied()).unwrap_or("no message");
-        // With the links go the frames that were queued on them.
+        // Dropping the links drops the frames that were queued on them.
         *state.io().links() = Default::default();
         state.enter(Life::Ended(End::Panicked(cause.into())));
         *state.deferred() = Default::default();
         let (error, wakers) = (state.life().error(), state.io().waiters().take_woken());
         drop(state);
 
-        // First, as those who wake may end the process. The log may be what has panicked.
+        // Log before waking anyone, who may end the process. The log itself may be what panicked.
         _ = catch_unwind(AssertUnwindSafe(|| tracing::error!("{error}")));
         drop(self.take_tasks());
         wakers.into_iter().for_each(Waker::wake);
@@ -244,7 +244,7 @@ impl Shared {
     }
 }
 
-/// A panic has stopped the node before it poisons a lock, so the poison adds nothing.
+/// Ignores poisoning, because a panic stops the node and is recorded in its state.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -18,17 +18,17 @@ use super::parts::{DiskQueue, End, Life, MemberWatchers, Publishers, Seeds, Trus
 use crate::net::links::LinkId;
 use crate::{Error, Result};
 
-/// A message or a write that comes after this long a pause goes out at once. Any other waits for
-/// the clock task's turn, which under load lets a batch form.
+/// A message or write goes out at once if none came within this time before it. Otherwise it waits
+/// until the clock task next runs, which under load lets a batch form.
 const PAUSE: Duration = Duration::from_micros(500);
 /// The most senders' parents in one answer to a survey.
 const MAX_PARENTS: usize = 64;
 
 /// What a publisher must wait for.
 pub(crate) enum Wait {
-    /// The runtime's other tasks.
+    /// It must yield, so that the runtime's other tasks can run.
     Turn,
-    /// Flow control, on this lane.
+    /// Flow control holds this lane back.
     Credit(Channel),
 }
 
@@ -68,7 +68,7 @@ pub(crate) struct State {
     last_published: Time,
     last_written: Time,
     has_unsent_writes: bool,
-    /// Whether it was joined, and whether it knew its cluster, when the lock was last released.
+    /// Whether the node had joined, and whether it knew its cluster, at the last `note_progress`.
     progress: (bool, bool),
 }
 
@@ -119,7 +119,7 @@ impl State {
         Ok(id)
     }
 
-    /// Sees to it that the writes just made are broadcast.
+    /// Broadcasts the writes just made: at once after a [`PAUSE`], and otherwise by the clock task.
     pub fn send_writes(&mut self) {
         let now = self.now();
         self.has_unsent_writes = !follows_pause(&mut self.last_written, now);
@@ -168,7 +168,7 @@ impl State {
         }
     }
 
-    /// A message's roll call, which begins as soon as the node knows its cluster.
+    /// The record of who has confirmed a message. It lists the members once the node knows them.
     pub fn roll_call(&mut self, id: MessageId) -> &RollCall {
         let roll = self.publishers.roll_call(id);
         roll.begin(&self.engine, self.io.now());
@@ -187,7 +187,7 @@ impl State {
         }
     }
 
-    /// Moves the node on towards its end, and has all who wait look again.
+    /// Moves the node to a later stage of its life, and wakes everyone who waits.
     pub fn enter(&mut self, next: Life) {
         self.life.advance(next);
         (self.deferred.changed, self.deferred.all_publishers) = (true, true);
@@ -206,7 +206,7 @@ impl State {
         Some(if self.disk.is_closed() { Err(self.life.error()) } else { Ok(()) })
     }
 
-    /// An answer vouches for the keys that it lists, so it waits until they are on disk.
+    /// Answers pending surveys. An answer lists this node's keys, so it waits until they are saved.
     pub fn answer_surveys(&mut self) {
         let is_asked = self.engine.service().is_some_and(Survey::is_asked);
         if !is_asked || !matches!(self.ring_saved(), Some(Ok(()))) {
@@ -230,7 +230,7 @@ impl State {
         self.deferred.changed = true;
     }
 
-    /// Notifies if the node has joined, or come to know its cluster. No event tells of either.
+    /// Wakes waiters if the node has joined or come to know its cluster. Neither has an event.
     pub fn note_progress(&mut self) {
         let progress = (self.engine.is_joined(), self.engine.knows_cluster(self.now()));
         self.deferred.changed |= std::mem::replace(&mut self.progress, progress) != progress;
@@ -247,7 +247,7 @@ impl State {
         self.profile_of(peer).map(|profile| profile.addr.clone())
     }
 
-    /// The roster's record comes first, since it follows changes.
+    /// Prefers the roster to the directory, since only the roster follows changes to a profile.
     fn profile_of(&self, peer: PeerId) -> Option<&Profile> {
         let record = self.engine.members().and_then(|members| members.get(peer));
         record.map(|record| &*record.profile).or_else(|| self.io.profile(peer))
@@ -327,7 +327,7 @@ impl State {
     }
 }
 
-/// Whether a [`PAUSE`] has passed since the `last` such moment, which then becomes this one.
+/// Whether a [`PAUSE`] has passed since `last`. It sets `last` to `now`.
 fn follows_pause(last: &mut Time, now: Time) -> bool {
     now - std::mem::replace(last, now) >= PAUSE
 }

@@ -15,7 +15,7 @@ use crate::Error;
 pub struct ClusterKey([u8; KEY_BYTES]);
 
 impl ClusterKey {
-    /// What nodes without a key use. It is no secret, which is why they keep to loopback.
+    /// The key of nodes that were given none. Anyone knows it, so such nodes bind only to loopback.
     pub(crate) const PUBLIC: Self = Self([0; KEY_BYTES]);
 
     /// A new random key.
@@ -56,7 +56,7 @@ impl ClusterKey {
         Ring { version: 0, author: 0, keys: keys.iter().map(Self::to_bytes).collect() }
     }
 
-    /// Thirty-two bytes for one purpose. They reveal neither the key nor those for other purposes.
+    /// Derives 32 bytes for one purpose. They reveal neither the key nor another purpose's bytes.
     pub(crate) fn derive(&self, purpose: &str) -> Vec<u8> {
         let key = hmac::Key::new(hmac::HMAC_SHA256, &self.0);
         hmac::sign(&key, format!("rumorwire {purpose}").as_bytes()).as_ref().to_vec()

@@ -14,9 +14,9 @@ pub struct Counters {
     pub gaps: u64,
     /// Messages lost in those gaps, where the number is known.
     pub missed: u64,
-    /// Times that it asked a neighbour to push a sender's messages.
+    /// Times that the node asked a neighbour to start pushing a publisher's messages to it.
     pub grafts: u64,
-    /// Times that it asked one to stop.
+    /// Times that it asked a neighbour to stop pushing them.
     pub prunes: u64,
     /// Bytes of frames to peers, before encryption.
     pub bytes_sent: u64,

@@ -29,18 +29,18 @@ pub enum Error {
     #[error("the {what} has {size} bytes, over the limit of {limit}")]
     #[non_exhaustive]
     TooLarge {
-        /// What it is.
+        /// What is too large, such as `topic` or `value`.
         what: &'static str,
-        /// Its bytes.
+        /// Its size in bytes.
         size: usize,
         /// The most allowed.
         limit: usize,
     },
-    /// The call makes no sense for this node or cluster as it is. Nothing was changed.
+    /// The node or the cluster cannot do this in its present state. Nothing was changed.
     #[error("{0}")]
     Refused(String),
-    /// The node stopped, because an older live node has its name. Of two that start within
-    /// moments of each other, either may count as the older.
+    /// The node stopped, because a live node that started earlier has the same name. If two start
+    /// within moments of each other, either may be the one that stops.
     #[error("the name `{name}` is taken by the live node at {addr}")]
     #[non_exhaustive]
     NameTaken {
@@ -49,21 +49,21 @@ pub enum Error {
         /// The older node's address.
         addr: String,
     },
-    /// The node stopped before a peer that stays had all its messages, keys and deletions.
+    /// The node shut down before peers that stay had taken all its messages, keys and deletions.
     #[error("stopped with {messages} messages or writes that the neighbours may not have")]
     #[non_exhaustive]
     Unsent {
-        /// How many, of all kinds. The log says how many of each.
+        /// The total of those messages, keys and deletions. The log gives the number of each.
         messages: u64,
     },
-    /// The node has yet to load the store, so any answer might be false.
+    /// The node has not yet loaded the store, so any answer might be wrong.
     #[error("the store is still loading from the cluster")]
     Loading,
     /// The write would take the store past its limit. Nothing was changed.
     #[error("the store is full: its {what} take {used} bytes, and the limit is {limit}")]
     #[non_exhaustive]
     StoreFull {
-        /// What fills it: keys and values, or the certificates that deleted keys leave for a time.
+        /// What fills the store: keys and values, or tombstones ("certificates of deleted keys").
         what: &'static str,
         /// The bytes that those take.
         used: u64,

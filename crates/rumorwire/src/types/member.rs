@@ -25,9 +25,9 @@ pub struct Member {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum MemberStatus {
-    /// No one has reason to doubt it.
+    /// No member suspects that it has failed.
     Alive,
-    /// It is being checked, and may yet answer.
+    /// It has gone silent and is being probed. It may yet answer.
     Suspect,
     /// It did not answer. If it was only cut off, it comes back by itself.
     Failed,

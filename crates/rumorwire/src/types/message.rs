@@ -22,8 +22,8 @@ pub enum Event {
     Gap(Gap),
 }
 
-/// A published message. It shares memory with the batch that it came in, up to 64 KiB beyond its
-/// own: to keep many for long, copy their payloads.
+/// A published message. It keeps the whole batch that it came in alive, which is up to 64 KiB of
+/// other messages. To keep many messages for long, copy their payloads.
 #[derive(Clone)]
 pub struct Message {
     pub(crate) batch: Arc<Batch>,
@@ -33,8 +33,8 @@ pub struct Message {
     pub(crate) position: Position,
 }
 
-/// A notice that messages were lost to this subscriber. Their topics may be unknown, so every
-/// subscriber of a node that fell behind gets it.
+/// A notice that this subscriber has lost messages. When the node itself lost them, their topics
+/// are unknown, so all its subscribers get the notice.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Gap {
@@ -49,7 +49,7 @@ pub struct Gap {
 pub struct MessageId(pub(crate) rumorwire_core::MessageId);
 
 /// A place in one process's log of deliveries, from which a subscription can
-/// [resume](crate::SubscriptionBuilder::after). Only places of one process are in a useful order.
+/// [resume](crate::SubscriptionBuilder::after). Comparing two makes sense only within one process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Position {
     pub(crate) process: PeerId,

@@ -46,7 +46,7 @@ impl Filter {
     }
 }
 
-/// All readers' patterns, so that a batch concerns only those that want it.
+/// All readers' patterns, to find the readers that want a batch without asking each.
 #[derive(Default)]
 pub(super) struct Index(PatternMap<Audience>);
 

@@ -1,8 +1,8 @@
 //! What a node has delivered, in order, for its subscribers to read.
 //!
 //! A subscriber is a cursor and has no queue, so a slow one costs no memory. The batches are the
-//! same ones that the protocols retain. A cursor always rests on something that its reader wants;
-//! a reader with nothing to read has none, and so never counts as behind.
+//! same ones that the protocols retain. A cursor always points at an entry that its reader wants. A
+//! reader with nothing to read has no cursor, and so never counts as behind.
 
 mod filter;
 mod reader;
@@ -26,7 +26,8 @@ use crate::wire::Batch;
 use crate::wire::batch::OVERHEAD_BYTES;
 use crate::{Channel, Event, Gap, Time};
 
-/// For this much of the log's budget, the readers together may note one stretch of 16 bytes.
+/// A stretch is a range of positions that a reader has yet to look at, and takes 16 bytes. All
+/// readers together may have one stretch for each this many bytes of the log's budget.
 const BYTES_PER_STRETCH: u64 = 128;
 
 /// Names a reader. It is never reused.
@@ -42,7 +43,7 @@ pub struct Inbox {
     entries: VecDeque<Entry>,
     /// Each message and each gap has a position. The first is 1.
     next_position: u64,
-    /// The cost of all entries ever.
+    /// The total size of all entries so far, including those that were evicted.
     total_bytes: u64,
     readers: BTreeMap<ReaderId, Reader>,
     next_reader: ReaderId,
@@ -73,7 +74,8 @@ struct Entry {
 }
 
 impl Inbox {
-    /// An empty log that keeps this many bytes, and what has been read for this long.
+    /// An empty log that holds at most `budget_bytes`. Entries that every reader has read expire
+    /// after `retention_time`.
     pub fn new(budget_bytes: u64, retention_time: Duration) -> Self {
         Self {
             budget_bytes,
@@ -104,8 +106,8 @@ impl Inbox {
         self.woken.drain(..)
     }
 
-    /// Evicts what has expired, and measures the backlog anew. Returns whether that has shrunk by
-    /// enough to let publishers go on, which the engine must then hear by its `on_drained`.
+    /// Evicts what has expired, and measures the backlog anew. Returns true if the backlog has
+    /// shrunk enough for publishers to go on. The driver must then call the engine's `on_drained`.
     #[must_use]
     pub fn review(&mut self, now: Time) -> bool {
         self.expire(now - self.retention_time);
@@ -119,7 +121,8 @@ impl Inbox {
         has_drained
     }
 
-    /// Adds a reader that starts at `position`. One that this log does not hold gets a gap first.
+    /// Adds a reader that starts at `position`. If the log does not hold that, the reader gets a
+    /// gap first. Publishers wait for the reader only if it `holds_back`.
     pub fn open(&mut self, filter: Filter, position: u64, holds_back: bool, now: Time) -> ReaderId {
         let id = self.next_reader;
         self.next_reader += 1;
@@ -167,8 +170,8 @@ impl Inbox {
     /// A reader's next item and its position. A batch comes whole: the reader skips the messages
     /// that it does not want.
     ///
-    /// Gaps for what was evicted before this reader got to it come first. Only the last of them has
-    /// a position, the one before the next item, so resuming there repeats no gap and skips none.
+    /// Gaps come first, for entries that were evicted unread. Only the last gap has a position: the
+    /// one just before the next item. So resuming there repeats no gap and skips none.
     pub fn read(&mut self, id: ReaderId) -> Option<(Item, Option<u64>)> {
         let reader = self.readers.get_mut(&id)?;
         let next = reader.cursor.map(|cursor| cursor.position);
@@ -181,7 +184,7 @@ impl Inbox {
         Some((item, next))
     }
 
-    /// A reader has consumed this many bytes of what it read.
+    /// Notes that a reader has consumed this many more bytes, which decides whether it is stuck.
     pub fn note_progress(&mut self, id: ReaderId, bytes: u64, now: Time) {
         if let Some(reader) = self.readers.get_mut(&id).filter(|it| it.cursor.is_some()) {
             reader.pace.start(now);
@@ -191,8 +194,8 @@ impl Inbox {
         self.excuse_stuck(now);
     }
 
-    /// How far the slowest reader was behind at the last delivery or review, among those that
-    /// publishers wait for. The engine asks for it many times a batch.
+    /// The unread bytes of the slowest reader that publishers wait for, as of the last delivery or
+    /// review. It is cached, as the engine asks for it many times a batch.
     pub fn backlog_bytes(&self) -> u64 {
         self.backlog_bytes
     }
@@ -217,7 +220,7 @@ impl Inbox {
         self.readers.len()
     }
 
-    /// The cost of the entries held.
+    /// The memory that the entries take.
     pub fn retained_bytes(&self) -> u64 {
         self.entries.front().map_or(0, |oldest| self.total_bytes - oldest.bytes_before)
     }
@@ -330,7 +333,7 @@ impl Inbox {
 }
 
 impl Item {
-    /// How many it takes up.
+    /// How many positions the item takes up.
     fn positions(&self) -> u64 {
         match self {
             Self::Batch(batch, _) => batch.count.max(1).into(),

@@ -14,8 +14,8 @@ pub(super) struct Reader {
     pub id: ReaderId,
     pub filter: Filter,
     pub cursor: Option<Cursor>,
-    /// The stretches after the cursor that may hold something for it. With these, a reader of a
-    /// quiet topic need not search the messages of all the others.
+    /// The ranges of positions after the cursor that may hold something for this reader. They spare
+    /// the reader of a quiet topic from searching the messages of all other topics.
     pub ahead: VecDeque<Range<u64>>,
     /// What was evicted before it was read.
     pub lost: VecDeque<Gap>,
@@ -25,16 +25,16 @@ pub(super) struct Reader {
 
 #[derive(Clone, Copy)]
 pub(super) struct Cursor {
-    /// Of the entry to read next.
+    /// The position of the entry to read next.
     pub position: u64,
-    /// Whether its reader is lossy, or was found stuck.
+    /// Whether publishers do not wait for the reader, because it is lossy or was found stuck.
     pub is_excused: bool,
 }
 
 /// The readers that have something to read, oldest cursor first.
 #[derive(Default)]
 pub(super) struct Behind {
-    /// Apart from the others, so that finding the slowest does not mean passing all the stuck.
+    /// The readers that publishers wait for. Kept apart, to find the slowest of them at once.
     pub awaited: BTreeSet<(u64, ReaderId)>,
     excused: BTreeSet<(u64, ReaderId)>,
 }
@@ -47,8 +47,8 @@ impl Reader {
         }
     }
 
-    /// Notes a new entry that it wants, and returns whether that began a stretch. Unless there
-    /// is room for one, the last stretch grows over whatever lies between.
+    /// Notes a new entry that the reader wants, and returns whether that added a stretch. Without
+    /// room for another stretch, the last one is extended over the entries in between.
     pub fn note_ahead(&mut self, entry: Range<u64>, has_room: bool) -> bool {
         match self.ahead.back_mut() {
             Some(last) if last.end >= entry.start || !has_room => {

@@ -17,11 +17,11 @@ use self::write::{LOADING_WAIT, write_all};
 use crate::runtime::{Owner, SLICE, State};
 use crate::{Error, Result};
 
-/// Keys and values of any bytes, of which every node has a copy. See
+/// A key-value store of which every node has a full copy. Keys and values are any bytes. See
 /// [`Node::store`](crate::Node::store).
 ///
-/// Any node writes, every node reads its own copy, and all agree in the end: the last writer wins.
-/// There are no transactions, and nothing on which to build a lock or a counter.
+/// Any node may write, and every node reads its own copy. The copies agree in the end, and the last
+/// writer wins. There are no transactions, and nothing on which to build a lock or a counter.
 ///
 /// Until a joining node has loaded the store, reads wait for up to 2 s and then fail with
 /// [`Error::Loading`].
@@ -43,7 +43,8 @@ pub struct Store {
 /// Writes that are carried out in order, and share one sync of the disk. See
 /// [`Store::batch`].
 ///
-/// It is no transaction: each write succeeds or fails by itself, and readers may see a part.
+/// A batch is not a transaction: each write succeeds or fails by itself, and readers may see only
+/// some of them.
 #[derive(Debug)]
 #[must_use = "nothing is written before `commit`"]
 pub struct WriteBatch {
@@ -57,11 +58,13 @@ pub struct WriteBatch {
 pub struct StoreStats {
     /// Keys with a value.
     pub keys: u64,
-    /// What those count against [`max_store_bytes`](crate::Builder::max_store_bytes).
+    /// The bytes that those keys count against
+    /// [`max_store_bytes`](crate::Builder::max_store_bytes).
     pub bytes: u64,
-    /// Death certificates: what is remembered of deleted and expired keys.
+    /// Tombstones: the records that deleted and expired keys leave behind.
     pub certificates: u64,
-    /// Those of them that only a few nodes still keep.
+    /// Those tombstones that are past [`tombstone_time`](crate::Builder::tombstone_time), which
+    /// only a few nodes still keep.
     pub dormant_certificates: u64,
     /// The keys that will expire.
     pub expiring_keys: u64,
@@ -72,23 +75,24 @@ impl Store {
         Self { node }
     }
 
-    /// The keys that start with `prefix` as they are, then [`Change::Synced`], and then every
-    /// change to them, with no hole between.
+    /// Watches the keys that start with `prefix`. The watch gives a snapshot of them, then
+    /// [`Change::Synced`], and then every later change, with none missed in between.
     pub async fn watch(&self, prefix: impl AsRef<[u8]>) -> Result<Watch> {
         self.ready().await?;
         Watch::open(&self.node, prefix.as_ref(), true)
     }
 
-    /// Every change to those keys from now on, without a snapshot. It does not wait for the store
-    /// to load: keys that are loaded later come as changes.
+    /// Watches the keys that start with `prefix`, from now on and without a snapshot. It does not
+    /// wait for the store to load, so keys that are loaded later come as changes.
     pub async fn watch_changes(&self, prefix: impl AsRef<[u8]>) -> Result<Watch> {
         Watch::open(&self.node, prefix.as_ref(), false)
     }
 
-    /// Gives a key a value, and ends any expiry.
+    /// Sets a key's value, and removes any expiry.
     ///
-    /// Like every write, it returns when this node has it: on disk, if it has a data directory.
-    /// It waits while writers outrun the cluster. If the future is dropped, it may still happen.
+    /// Like every write, it returns once this node has the write, on disk if there is a data
+    /// directory. It waits while writes come faster than the cluster takes them. If the future is
+    /// dropped, the write may still happen.
     pub async fn set(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
         self.write(self.checked_set(key.as_ref(), value.as_ref(), None)).await.map(drop)
     }
@@ -111,8 +115,8 @@ impl Store {
 
     /// Makes a key expire after `ttl`, or never, and says whether this node had it.
     ///
-    /// It changes only the version that this node has. A later write or deletion wins over it, even
-    /// one that has yet to arrive here.
+    /// The change applies only to the version of the key that this node has. A later write or
+    /// deletion wins over it, even one that has not yet arrived here.
     pub async fn expire(&self, key: impl AsRef<[u8]>, ttl: Option<Duration>) -> Result<bool> {
         self.write(checked(key.as_ref(), |key| Write::expire(key, ttl))).await
     }
@@ -166,13 +170,14 @@ impl Store {
         }
     }
 
-    /// Whether reads are answered: the store was loaded from a peer or from disk, or there is no
-    /// one to load it from.
+    /// Whether the store answers reads. It does once it was loaded from a peer or from disk, or the
+    /// node has found no one to load it from.
     pub fn is_ready(&self) -> bool {
         self.node.with(|state| state.store().is_ready())
     }
 
-    /// Waits as a read does, and fails as one.
+    /// Waits up to 2 s for the store to load, as a read does, and otherwise fails with
+    /// [`Error::Loading`].
     pub async fn ready(&self) -> Result<()> {
         self.read(|_, _| ()).await
     }
@@ -254,7 +259,7 @@ impl WriteBatch {
     /// Carries out the writes, and gives the outcome of each in their order: true for a set, and
     /// otherwise whether this node had the key. The batch is then empty, and can be used again.
     ///
-    /// If the future is dropped, any number of the writes from the first on may still happen.
+    /// If the future is dropped, some prefix of the writes still takes effect: none, some or all.
     #[must_use = "each write can fail"]
     pub async fn commit(&mut self) -> Vec<Result<bool>> {
         write_all(&self.store.node, std::mem::take(&mut self.writes)).await

@@ -24,11 +24,11 @@ pub struct Entry {
     pub key: Bytes,
     /// The value.
     pub value: Bytes,
-    /// The time that was left to it when it was read, if it expires.
+    /// If the key expires, the time that it had left when it was read.
     pub expires_in: Option<Duration>,
 }
 
-/// What a [`Watch`] tells.
+/// An item of a [`Watch`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Change {
@@ -40,8 +40,8 @@ pub enum Change {
     Expired(Bytes),
     /// The snapshot is complete, and changes follow.
     Synced,
-    /// Changes were missed, as this watch fell far behind. Forget all that it told: if it began
-    /// with a snapshot, a new one follows.
+    /// The watch fell far behind, and changes were missed. Discard what you have built from it. If
+    /// it began with a snapshot, a new snapshot follows.
     Lagged,
 }
 
@@ -85,7 +85,7 @@ impl Watch {
         self.pop()
     }
 
-    /// Returns whether the node has stopped.
+    /// Fetches the next changes into `page`, and returns whether the node has stopped.
     fn turn_page(&mut self, waker: Option<&Waker>) -> bool {
         let has_ended = self.node.while_intact(|state| {
             let (id, page) = (&self.id, &mut self.page);

@@ -25,7 +25,7 @@ pub(super) async fn write_all(
     let count = writes.len();
     let (mut writes, mut answers) = (writes.into_iter(), Vec::with_capacity(count));
     while writes.len() > 0 {
-        // These count only if the whole call succeeds: after a panic, the writes reach no one.
+        // Used only if the call under the lock returns: after a panic, these writes reach no one.
         let mut done = Vec::new();
         let attempt = |state: &mut State| {
             if !state.life().is_running() || state.disk().is_closed() {
@@ -58,8 +58,9 @@ pub(super) async fn write_all(
     answers
 }
 
-/// While the store loads, a write whose answer depends on it waits as a read does. Any other waits
-/// only in the node's first moments, so that its stamp can follow those that the cluster has used.
+/// Waits for a store that is still loading. A write whose answer depends on the store waits as a
+/// read does. Other writes wait only during the node's first 2 s, so that their timestamps can come
+/// after those that the cluster has already used.
 async fn await_loading(shared: &Arc<Shared>, writes: &mut [Result<Write>]) {
     let (is_ready, now) = shared.with(|it| (it.store().is_ready(), it.now()));
     if is_ready {

@@ -11,14 +11,13 @@ use crate::{Error, Result};
 pub(crate) const SLICE: usize = 256;
 /// Writers wait while this much waits for the disk.
 const QUEUE_BYTES: u64 = 8 << 20;
-/// The most new neighbours that one save remembers.
 const MAX_MET: usize = 8;
 
 type Answers = Vec<Result<bool>>;
 /// One caller's writes, and where their answers go.
 type Job = (Vec<Result<Write>>, oneshot::Sender<Answers>);
 
-/// It is open while the disk writer runs, so on a node with no data directory it never is.
+/// The queue is open while the disk writer runs, and so never without a data directory.
 ///
 /// Invariant: `unanswered` counts every write from when it is queued until its save has ended.
 #[derive(Default)]
@@ -29,7 +28,7 @@ pub(crate) struct DiskQueue {
     bytes: u64,
     unanswered: u64,
     writer: Option<Waker>,
-    /// The addresses of new neighbours, which may be gone again before the disk writer looks.
+    /// The addresses of new neighbours. They are noted at once, as a neighbour may soon be gone.
     met: Vec<String>,
     has_met: bool,
     /// Why the last save failed, if it did.
@@ -43,7 +42,7 @@ impl DiskQueue {
         self.is_open = true;
     }
 
-    /// Closes it for good. Dropping the result fails the writes that were still queued.
+    /// Closes the queue for good, and returns its contents. Dropping those fails the queued writes.
     pub fn close(&mut self) -> Self {
         std::mem::replace(self, Self { is_closed: true, has_met: self.has_met, ..Self::default() })
     }

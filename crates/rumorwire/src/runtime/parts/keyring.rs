@@ -23,7 +23,7 @@ impl TrustedKeys {
         self.trust.clone()
     }
 
-    /// The keyring was replaced. Links that are up stay, and new ones follow it.
+    /// Makes new connections use these keys. Links that are already up stay.
     pub fn follow(&mut self, keys: &[ClusterKey]) {
         match Trust::new(keys) {
             Ok(trust) => {
@@ -34,7 +34,7 @@ impl TrustedKeys {
         }
     }
 
-    /// Whether this keyring is a rotated one that a restart would not find.
+    /// Whether this keyring results from a rotation, and is not yet on disk.
     pub fn is_unsaved(&self, ring: &Ring) -> bool {
         ring.version > 0 && *ring != self.saved
     }

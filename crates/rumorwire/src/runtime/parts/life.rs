@@ -7,9 +7,9 @@ use crate::Error;
 /// Invariant: a node moves only down this list, and nothing follows a panic.
 pub(crate) enum Life {
     Running,
-    /// It takes nothing more from its user, and hands over what it holds.
+    /// The node refuses its user's calls, and hands over what it holds.
     Draining,
-    /// It has said goodbye, and takes nothing more from its peers.
+    /// The node has told its neighbours that it leaves, and ignores what they send.
     Leaving(End),
     Ended(End),
 }
@@ -17,7 +17,7 @@ pub(crate) enum Life {
 /// Why a node stopped.
 #[derive(Clone)]
 pub(crate) enum End {
-    /// It was shut down, and failed to hand over these.
+    /// It was shut down. The leftovers count what it could not hand over.
     Left(Leftovers),
     NameTaken {
         name: String,
@@ -40,7 +40,6 @@ impl Life {
         }
     }
 
-    /// Whether it takes calls from its user.
     pub fn is_running(&self) -> bool {
         matches!(self, Self::Running)
     }

@@ -14,7 +14,7 @@ const MAX_QUEUED_CHANGES: usize = 1024;
 pub(crate) struct MemberWatchers {
     watchers: HashMap<u64, Watcher>,
     next_id: u64,
-    /// What was last said of each name, so that nothing is said twice.
+    /// The last state reported for each name, so that no state is reported twice.
     listed: HashMap<String, Member>,
 }
 
@@ -42,7 +42,7 @@ impl MemberWatchers {
         queue.pop_front().or_else(|| overflow.pop_first().map(|(_, member)| member))
     }
 
-    /// Tells the log and the watchers of a member's state. Returns false if they knew it.
+    /// Reports a member's state to the log and the watchers. Returns false if it has not changed.
     pub fn tell(&mut self, member: Member) -> bool {
         let before = self.listed.insert(member.name.clone(), member.clone());
         if before.as_ref() == Some(&member) {
@@ -61,7 +61,7 @@ impl MemberWatchers {
         true
     }
 
-    /// Forgets the names that the roster has forgotten, or without one, the neighbours that left.
+    /// Forgets members that the roster has dropped, or with no roster, neighbours that have left.
     pub fn prune(&mut self, members: Option<&Members>) {
         let Self { listed, watchers, .. } = self;
         match members {

@@ -6,8 +6,8 @@ use std::time::Duration;
 use rumorwire_core::engine::RollCall;
 use rumorwire_core::{Engine, MessageId, PeerId, Time};
 
-/// A publisher that never has to wait still yields after this much, between two batches. Relays
-/// and subscribers then take each batch while it is in the processor's cache.
+/// After this much, a publisher yields at the end of a batch even if it need not wait. Relays and
+/// subscribers then take each batch while it is still in the processor's cache.
 const BURST_BYTES: usize = 224 << 10;
 
 /// Invariant: a call is counted as waiting, or has a roll call, only until it ends or is dropped.
@@ -25,7 +25,7 @@ pub(crate) struct Publishers {
 impl Publishers {
     /// Whether a publisher must first let the runtime's other tasks run.
     pub fn must_yield(&mut self, engine: &Engine) -> bool {
-        // With several lanes, some batch may always be open.
+        // With several lanes, there may always be an unfinished batch, so the delay is capped.
         let is_between_batches = || !engine.has_draft() || self.burst_bytes >= 16 * BURST_BYTES;
         let must_yield = self.burst_bytes >= BURST_BYTES && is_between_batches();
         if must_yield {
@@ -60,7 +60,7 @@ impl Publishers {
         self.held_by.filter(|&(_, when)| is_current(when)).map(|(peer, _)| peer)
     }
 
-    /// A message's roll call, which is made if need be.
+    /// The record of which members have confirmed a message. It is created on first use.
     pub fn roll_call(&mut self, id: MessageId) -> &mut RollCall {
         self.roll_calls.entry(id).or_default()
     }

@@ -44,8 +44,8 @@ impl Seeds {
         if engine.neighbors().is_empty() {
             return addrs.truncate(SEEDS_WHEN_ALONE);
         }
-        // A seed that the roster lists as alive is on this side of any split. Dialling it anyway
-        // would cost it a handshake from every node.
+        // Skip seeds that the roster lists as alive: no partition separates them from this node,
+        // and every node dialling them would cost them many handshakes.
         let record = |addr| engine.members()?.get(*self.answered.get(&addr)?);
         addrs.retain(|&addr| record(addr).is_none_or(|seed| seed.status() != Status::Alive));
         addrs.truncate(SEEDS_OTHERWISE);

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::task::Waker;
 
-/// What kind of thing waits. Each kind numbers its own.
+/// The kinds of stream that a task can wait on. Each kind has ids of its own.
 #[derive(Clone, Copy)]
 pub(crate) enum Waiter {
     Subscription,
@@ -39,7 +39,7 @@ impl Waiters {
         self.woken.extend(self.asleep[kind as usize].drain().map(|(_, waker)| waker));
     }
 
-    /// Wakes some of the node's own tasks, whose wakers other parts keep.
+    /// Wakes some of the node's own tasks: the clock, a link's writer or the disk writer.
     pub fn wake_tasks(&mut self, wakers: impl IntoIterator<Item = Waker>) {
         self.woken.extend(wakers);
     }

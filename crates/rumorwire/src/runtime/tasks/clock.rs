@@ -1,4 +1,4 @@
-//! The task that rings the engine's alarms, sends open batches, and tidies up.
+//! The task that fires the engine's alarms, sends unfinished batches, and tidies up.
 
 use std::future::poll_fn;
 use std::pin::pin;
@@ -13,7 +13,7 @@ use crate::runtime::shared::Shared;
 use crate::runtime::state::State;
 
 const CHORES_PERIOD: Duration = Duration::from_secs(1);
-/// How often a large backlog is looked at, since a subscriber becomes stuck by doing nothing.
+/// How often a large backlog is checked. No event tells that a subscriber has become stuck.
 const BACKLOG_PERIOD: Duration = Duration::from_millis(100);
 const WAITING_LOG_PAUSE: Duration = Duration::from_secs(10);
 
@@ -74,7 +74,7 @@ impl Clock {
         let (engine, io) = state.engine_io();
         io.tidy(engine);
 
-        // They ask again, and so learn whether it is now another node that they wait for.
+        // Waiting publishers retry, which updates the record of which node they are waiting for.
         state.deferred().all_publishers |= state.publishers().waiting() > 0;
         if let Some(peer) = state.publishers().waiting_for(now)
             && now - self.logged_waiting >= WAITING_LOG_PAUSE

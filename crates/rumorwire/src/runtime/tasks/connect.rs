@@ -1,8 +1,8 @@
 //! The life of links: dialling peers, accepting them, picking one connection each, and running it.
 //!
-//! Two nodes may dial each other at once. The one with the higher id then picks a connection and
-//! sends `Use` on it, and whoever dialled the other closes that. No frame travels before `Use`,
-//! so none is lost with the spare.
+//! Two nodes may dial each other at once. The node with the higher id then *decides*: it picks one
+//! connection and sends `Use` on it. The other connection is the *spare*, and its dialer closes it.
+//! No frame travels before `Use`, so none is lost with the spare.
 
 use std::collections::VecDeque;
 use std::io;
@@ -29,7 +29,7 @@ use crate::runtime::state::State;
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 /// How many of a peer's addresses are tried.
 const MAX_ADDRESSES: usize = 8;
-/// Past this many handshakes at once the oldest is dropped, so idle connections lock no one out.
+/// Past this many handshakes the oldest is dropped, so idle connections cannot lock peers out.
 const MAX_HANDSHAKES: usize = 512;
 /// The pause after a failed accept, which mostly means that no file descriptor is free.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -44,7 +44,7 @@ pub(super) async fn dial(shared: Arc<Shared>, link: LinkId, addr: String) {
     shared.with(|state| state.on_link_lost(link, loss));
 }
 
-/// Looks whether any node of this cluster is at a lost peer's address.
+/// Dials a lost peer's address, and tells the engine if any node of this cluster answers.
 pub(super) async fn redial(shared: Arc<Shared>, lost: PeerId, addr: String) {
     if let Ok(found) = reach(&shared, &addr).await {
         shared.with(|state| {
@@ -99,7 +99,7 @@ async fn admit(shared: Arc<Shared>, stream: TcpStream, from: SocketAddr) {
     let trust = || shared.with(|state| state.keys().trust());
     let attempt =
         async { establish(&shared, connection::accept(stream, trust).await?, false).await };
-    // Port scans and health checks just hang up, and are not worth a line.
+    // Only refusals are logged. Port scans and health checks just hang up.
     if let Ok(Err(error)) = timeout(HANDSHAKE_TIME, attempt).await
         && error.kind() == io::ErrorKind::InvalidData
     {

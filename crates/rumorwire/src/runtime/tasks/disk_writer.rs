@@ -1,8 +1,8 @@
 //! The task that keeps the disk up to date.
 //!
-//! Each turn takes all writes that are queued and all that peers have changed, and saves them
-//! with one sync. Only then do the writes enter the store, so a failed one is never seen.
-//! If that fails, the deletions among them are tried again by themselves.
+//! Each turn takes the queued writes and the changes that came from peers, and saves them with one
+//! sync. Only then do the writes enter the store, so no one sees a write that failed. If the save
+//! fails, the deletions in it are tried again without the rest.
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -32,7 +32,7 @@ pub(crate) struct DiskWriter {
     idle_save: Duration,
     /// Why the last save failed, if it did.
     failure: Option<String>,
-    /// After a failure, and until this time, a turn with only deletions does not try a full save.
+    /// After a failure and until this time, a turn with only deletions skips the full save.
     next_try: Instant,
 }
 
@@ -152,7 +152,7 @@ impl DiskWriter {
         let mut pause = Duration::ZERO;
         if let Some(cause) = &self.failure {
             if tries {
-                // A try after a failure reads the whole database, so those must not follow at once.
+                // A save after a failure reads the whole database, so pause between such saves.
                 pause = began.elapsed();
                 self.next_try = Instant::now() + RETRY + 4 * pause;
                 shared.with(|state| state.io().counters().failed_saves += 1);
@@ -175,7 +175,7 @@ impl DiskWriter {
         Some((self, pause))
     }
 
-    /// Saves deletions by themselves, and gives each that succeeds its place in `answers`.
+    /// Saves only the deletions, and puts each saved one's outcome at its place in `answers`.
     ///
     /// They are staged anew: whether a key existed may have depended on a write that has failed.
     async fn save_deletions(

@@ -12,11 +12,11 @@ use crate::runtime::parts::{End, Life};
 use crate::runtime::shared::Shared;
 use crate::runtime::state::State;
 
-/// How long the neighbours have to read this node's goodbye.
+/// How long a node that has left waits for its links to close.
 const GOODBYE_TIME: Duration = Duration::from_secs(1);
 
-/// When it is dropped, the node stops at once, unless a shutdown is under way. Users' handles
-/// share one. The node's tasks hold none, so that they end with the handles.
+/// Stops the node at once when dropped, unless a shutdown is under way. All of a user's handles
+/// share one owner. Tasks hold a plain [`Shared`], so they do not keep the node running.
 pub(crate) struct Owner(Arc<Shared>);
 
 impl Owner {
@@ -24,7 +24,7 @@ impl Owner {
         Self(shared)
     }
 
-    /// Stops in a task of its own, so that it goes on if the caller's future is dropped.
+    /// Begins a shutdown. It runs in a task, so it goes on if the caller's future is dropped.
     pub fn begin_shutdown(&self) {
         let begin = |state: &mut State| {
             state.flush();
@@ -64,7 +64,7 @@ impl fmt::Debug for Owner {
     }
 }
 
-/// Begins the handover. When the engine reports its end, the node says goodbye and finishes.
+/// Begins the handover. When the engine reports that it is over, the node leaves the cluster.
 async fn drain(shared: Arc<Shared>) {
     let deadline = shared.with(|state| state.now() + HANDOVER_TIME);
     // The writes that wait for the disk belong to what is handed over.
@@ -78,7 +78,7 @@ async fn drain(shared: Arc<Shared>) {
     });
 }
 
-/// After the goodbye: waits for the links to close and for the last save, and ends all tasks.
+/// After the node has left: waits for its links to close, ends its tasks, and awaits the last save.
 pub(super) async fn finish(shared: Arc<Shared>, end: End) {
     let closed = shared.until(|state| (!state.io().links().any_up()).then_some(()));
     _ = timeout(GOODBYE_TIME, closed).await;

@@ -13,14 +13,14 @@ use super::connect::connect;
 use crate::net::address::resolve;
 use crate::runtime::shared::Shared;
 
-/// How many of the seeds that answer are joined. More than one, so that nodes which start together
-/// do not pair off.
+/// How many of the seeds that answer are joined. With only one, nodes that start together could
+/// form separate pairs.
 const SEEDS_JOINED: usize = 3;
 
 /// The addresses of some seeds, each with its place in the settings.
 type Resolved = Vec<(usize, BTreeSet<SocketAddr>)>;
 
-/// At how many addresses a round of dials met another node, met this one, and got no answer at all.
+/// How many dialled addresses answered as another node, answered as this node, or were silent.
 #[derive(Default)]
 struct Answers {
     others: usize,
@@ -55,7 +55,7 @@ pub(super) async fn dial_seeds(shared: Arc<Shared>) {
     });
 }
 
-/// Dials one seed that is missing.
+/// Dials one seed with which the node has lost contact.
 pub(super) async fn redial_seed(shared: Arc<Shared>, seed: usize) {
     let resolved = resolve_seeds(&shared, |place| place == seed).await;
     let mut addrs: Vec<SocketAddr> = resolved.iter().flat_map(|(_, it)| it).copied().collect();
@@ -103,7 +103,7 @@ async fn dial(shared: &Arc<Shared>, addrs: Vec<SocketAddr>, seeds: &Resolved) ->
     answers
 }
 
-/// Leaves out the seeds whose names have no address.
+/// Resolves the seeds whose places `picks` chooses. A seed that does not resolve is left out.
 async fn resolve_seeds(shared: &Arc<Shared>, picks: impl Fn(usize) -> bool) -> Resolved {
     let mut resolved = Vec::new();
     for (place, seed) in shared.config().seeds.iter().enumerate().filter(|it| picks(it.0)) {
@@ -117,8 +117,8 @@ async fn resolve_seeds(shared: &Arc<Shared>, picks: impl Fn(usize) -> bool) -> R
     resolved
 }
 
-/// Whether these addresses, of which so many answered as this node, all mean this node. A name
-/// such as `localhost` also has an address of the family that this node does not listen on.
+/// Whether all these addresses belong to this node, given that `own` of them answered as this node.
+/// A name such as `localhost` also has an address of the IP version that it does not listen on.
 fn is_only_seed(own: usize, addrs: &BTreeSet<SocketAddr>) -> bool {
     let is_twin = |a: &SocketAddr, b: &SocketAddr| {
         a.port() == b.port() && a.is_ipv4() != b.is_ipv4() && a.ip().is_loopback()
