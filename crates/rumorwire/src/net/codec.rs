@@ -94,12 +94,6 @@ impl Decoder {
     }
 }
 
-/// Appends a frame's packet without its batch's block. The caller must write the block next.
-pub(super) fn put_frame_head(out: &mut Vec<u8>, frame: &Frame) -> Bytes {
-    put_header(out, FRAME, frame.encoded_len());
-    frame.encode_split(out)
-}
-
 pub(super) fn put_header(out: &mut Vec<u8>, kind: u8, length: usize) {
     out.put_u32(u32::from(kind) << 24 | length as u32);
 }

@@ -7,10 +7,11 @@ use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use bytes::Bytes;
+use prost::Message as _;
 use rumorwire_core::wire::Frame;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 
-use super::codec::{self, Decoder, LAST_PIECE, PIECE, Packet};
+use super::codec::{self, Decoder, FRAME, LAST_PIECE, PIECE, Packet};
 use super::connection::Connection;
 use super::links::Outgoing;
 
@@ -114,7 +115,8 @@ impl<W: AsyncWrite + Unpin> Writer<W> {
     ) -> Option<Bytes> {
         let frame = bulk.front()?;
         if large.is_none() && frame.wire_bytes() <= 2 * PIECE_BYTES {
-            return Some(codec::put_frame_head(&mut self.gathered, &bulk.pop_front()?));
+            codec::put_header(&mut self.gathered, FRAME, frame.encoded_len());
+            return Some(bulk.pop_front()?.encode_split(&mut self.gathered));
         }
         let [head, block] = large.get_or_insert_with(|| {
             let mut head = Vec::new();

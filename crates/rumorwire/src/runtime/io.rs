@@ -77,10 +77,9 @@ impl Io {
         self.directory.complain(text, self.now);
     }
 
-    /// Wakes the clock task, unless it wakes by itself by this time.
-    pub fn wake_clock_by(&mut self, time: Time) {
-        let asleep = self.clock.take_if(|(_, until)| *until > time);
-        self.waiters.wake_tasks(asleep.map(|(waker, _)| waker));
+    /// Has the clock task run as soon as it can.
+    pub fn wake_clock(&mut self) {
+        self.waiters.wake_tasks(self.clock.take_if(|it| it.1 > self.now).map(|(waker, _)| waker));
     }
 
     pub fn note_clock_awake(&mut self) {
@@ -158,7 +157,7 @@ impl Host for Io {
 
     fn set_alarm(&mut self, at: Time, alarm: Alarm) {
         self.alarms.push(Reverse((at, alarm)));
-        self.wake_clock_by(at);
+        self.waiters.wake_tasks(self.clock.take_if(|it| it.1 > at).map(|(waker, _)| waker));
     }
 
     fn emit(&mut self, channel: Channel, event: Event) {

@@ -21,7 +21,7 @@ use crate::{Error, Result};
 /// A message or write goes out at once if none came within this time before it. Otherwise it waits
 /// until the clock task next runs, which under load lets a batch form.
 const PAUSE: Duration = Duration::from_micros(500);
-/// The most senders' parents in one answer to a survey.
+/// An answer to a survey names this node's parent for at most this many publishers.
 const MAX_PARENTS: usize = 64;
 
 /// What a publisher must wait for.
@@ -37,14 +37,14 @@ pub(crate) enum Wait {
 pub(crate) struct Deferred {
     /// Whether to wake all who wait for the state to change.
     pub changed: bool,
-    /// The lanes on each of which to wake one publisher.
+    /// The lanes that take messages again. One publisher is woken on each.
     pub admitting: Vec<Channel>,
     /// Whether every publisher that waits must look again.
     pub all_publishers: bool,
     pub actions: Vec<Action>,
 }
 
-/// A task to start or to end. Either wakes the task, so it waits until the lock is released.
+/// A task to start or to abort. Both wake the task, so they are done after the lock is released.
 pub(crate) enum Action {
     Dial(LinkId, String),
     Redial(PeerId, String),
@@ -111,7 +111,7 @@ impl State {
         if follows_pause(&mut self.last_published, now) {
             self.flush();
         } else {
-            self.io.wake_clock_by(now);
+            self.io.wake_clock();
         }
         if confirm {
             self.roll_call(id);
@@ -121,13 +121,8 @@ impl State {
 
     /// Broadcasts the writes just made: at once after a [`PAUSE`], and otherwise by the clock task.
     pub fn send_writes(&mut self) {
-        let now = self.now();
-        self.has_unsent_writes = !follows_pause(&mut self.last_written, now);
-        if self.has_unsent_writes {
-            self.io.wake_clock_by(now)
-        } else {
-            self.with_store(Store::flush)
-        }
+        self.has_unsent_writes = !follows_pause(&mut self.last_written, self.io.now());
+        if self.has_unsent_writes { self.io.wake_clock() } else { self.with_store(Store::flush) }
     }
 
     /// Sends and delivers what was published or written so far.
@@ -194,7 +189,7 @@ impl State {
         for kind in [Waiter::Subscription, Waiter::Watch, Waiter::MemberChanges] {
             self.io.waiters().wake_all(kind);
         }
-        self.io.wake_clock_by(self.now());
+        self.io.wake_clock();
     }
 
     /// Whether the present keyring is on disk, if there is a disk. `None` while it is being saved.

@@ -1,4 +1,4 @@
-//! The life of links: dialling peers, accepting them, picking one connection each, and running it.
+//! Dialling peers, accepting them, picking one connection as the link to each, and running it.
 //!
 //! Two nodes may dial each other at once. The node with the higher id then *decides*: it picks one
 //! connection and sends `Use` on it. The other connection is the *spare*, and its dialer closes it.
