@@ -91,9 +91,8 @@ impl Comparison {
         let mut csv = line(self.keys.iter().map(|key| &**key).chain(names).map(cell).collect());
         for (values, reports) in &self.results {
             for report in reports {
-                let measured = MEASURES.iter().map(|(.., read)| read(report));
-                let measured =
-                    measured.map(|value| value.map_or(String::new(), |it| it.to_string()));
+                let text = |value: Option<f64>| value.map_or(String::new(), |it| it.to_string());
+                let measured = MEASURES.iter().map(|(.., read)| text(read(report)));
                 let case = values.iter().map(|value| cell(value));
                 csv += &line(case.chain([report.seed.to_string()]).chain(measured).collect());
             }
@@ -108,9 +107,8 @@ impl Comparison {
         for (values, reports) in &self.results {
             let measures = MEASURES.iter().filter(|measure| IN_SUMMARY.contains(&measure.0));
             let points = measures.map(|(.., read)| Point::of(0.0, reports.iter().filter_map(read)));
-            section
-                .rows
-                .push(values.iter().cloned().chain(points.map(|it| it.text(figure))).collect());
+            let texts = points.map(|point| point.text(figure));
+            section.rows.push(values.iter().cloned().chain(texts).collect());
         }
         section
     }
@@ -129,6 +127,7 @@ impl Comparison {
             (0..values.len()).map(|index| index as f64).collect()
         };
         axis.is_log = is_wide(&places);
+        let look = if axis.names.is_empty() { Look::Joined } else { Look::Marks };
 
         let mut section = Section::new("Plots", &[]);
         section.note(
@@ -142,12 +141,10 @@ impl Comparison {
             let plot = section.plot(name, axis.clone(), y);
             for (case, reports) in &self.results {
                 let series = self.series_name(case, x);
-                let index =
-                    plot.series.iter().position(|it| it.name == series).unwrap_or_else(|| {
-                        let look = if axis.names.is_empty() { Look::Joined } else { Look::Marks };
-                        plot.add(&series, look, plot.series.len(), []);
-                        plot.series.len() - 1
-                    });
+                let index = plot.series.iter().take_while(|it| it.name != series).count();
+                if index == plot.series.len() {
+                    plot.add(&series, look, index, []);
+                }
                 // A case that does not take the setting is the same for all its values.
                 let value = x.map_or("", |x| &case[x]);
                 let places =

@@ -42,16 +42,13 @@ pub struct Degree {
     pub max: u64,
 }
 
-/// Each node's neighbours, in one array.
-struct Graph {
-    starts: Vec<usize>,
-    edges: Vec<u32>,
-}
+/// Each node's neighbours.
+struct Graph(Vec<Vec<u32>>);
 
 impl Overlay {
     /// Measures a cluster's overlay as it is now.
     pub fn of(cluster: &Cluster) -> Self {
-        let mut alive: Vec<NodeId> = cluster.alive().collect();
+        let alive = shuffled(cluster);
         let knows_all =
             |&node: &NodeId| cluster.engine(node).neighbors().len() + 1 >= cluster.len();
         // Small ones are walked like any other, since a full-sized view may hold dead processes.
@@ -82,7 +79,6 @@ impl Overlay {
             mean: ratio(degrees().sum(), alive.len() as u64),
             max: degrees().max().unwrap_or(0),
         };
-        alive.shuffle(&mut Rng::seed_from_u64(cluster.seed()));
         let steps = LEAST_STEPS.max(alive.len() * STEPS_PER_NODE);
         Self {
             connected: alive.iter().all(|&node| components[node] == components[alive[0]]),
@@ -97,16 +93,13 @@ impl Overlay {
 
     /// The clustering and the mean path where an entry of a view leads only one way.
     pub fn directed(cluster: &Cluster) -> (f64, f64) {
-        let mut graph = Graph { starts: vec![0], edges: Vec::new() };
-        for node in 0..cluster.len() {
-            let view = if cluster.is_alive(node) { cluster.engine(node).neighbors() } else { &[] };
-            let live = view.iter().filter(|&&peer| cluster.is_process_alive(peer));
-            graph.edges.extend(live.map(|&peer| node_of(peer) as u32));
-            graph.starts.push(graph.edges.len());
+        let (alive, steps) = (shuffled(cluster), 10 * LEAST_STEPS);
+        let mut graph = Graph::new(cluster.len(), &[]);
+        for &node in &alive {
+            let view = cluster.engine(node).neighbors().iter();
+            let live = view.filter(|&&peer| cluster.is_process_alive(peer));
+            graph.0[node].extend(live.map(|&peer| node_of(peer) as u32));
         }
-        let mut alive: Vec<NodeId> = cluster.alive().collect();
-        alive.shuffle(&mut Rng::seed_from_u64(cluster.seed()));
-        let steps = 10 * LEAST_STEPS;
         (graph.clustering(&alive, steps), graph.mean_path(&alive, steps))
     }
 
@@ -132,25 +125,16 @@ impl Overlay {
 
 impl Graph {
     fn new(nodes: usize, pairs: &[(u32, u32)]) -> Self {
-        let both_ways = || pairs.iter().flat_map(|&(a, b)| [(a as usize, b), (b as usize, a)]);
-        let mut starts = vec![0; nodes + 1];
-        both_ways().for_each(|(from, _)| starts[from] += 1);
-        (0..nodes).for_each(|node| starts[node + 1] += starts[node]);
-        // Each node's part is filled from its end, which leaves its entry at its start.
-        let mut edges = vec![0; 2 * pairs.len()];
-        for (from, to) in both_ways() {
-            starts[from] -= 1;
-            edges[starts[from]] = to;
+        let mut graph = vec![Vec::new(); nodes];
+        for &(a, b) in pairs {
+            graph[a as usize].push(b);
+            graph[b as usize].push(a);
         }
-        Self { starts, edges }
-    }
-
-    fn len(&self) -> usize {
-        self.starts.len() - 1
+        Self(graph)
     }
 
     fn neighbors(&self, node: NodeId) -> impl ExactSizeIterator<Item = NodeId> {
-        self.edges[self.starts[node]..self.starts[node + 1]].iter().map(|&node| node as NodeId)
+        self.0[node].iter().map(|&node| node as NodeId)
     }
 
     /// Fills in the distances of the unseen nodes that `source` reaches, and returns those nodes.
@@ -170,8 +154,8 @@ impl Graph {
     }
 
     fn components(&self) -> Vec<u32> {
-        let mut components = vec![UNSEEN; self.len()];
-        for source in 0..self.len() {
+        let mut components = vec![UNSEEN; self.0.len()];
+        for source in 0..self.0.len() {
             if components[source] == UNSEEN {
                 for node in self.search(source, &mut components) {
                     components[node] = source as u32;
@@ -183,8 +167,9 @@ impl Graph {
 
     fn mean_path(&self, sources: &[NodeId], steps: usize) -> f64 {
         let (mut hops, mut pairs) = (0, 0);
-        let mut distances = vec![UNSEEN; self.len()];
-        for &source in sources.iter().take((steps / (self.edges.len() + 1)).max(8)) {
+        let mut distances = vec![UNSEEN; self.0.len()];
+        let edges: usize = self.0.iter().map(Vec::len).sum();
+        for &source in sources.iter().take((steps / (edges + 1)).max(8)) {
             let reached = self.search(source, &mut distances);
             pairs += reached.len() as u64 - 1;
             for node in reached {
@@ -196,7 +181,7 @@ impl Graph {
 
     fn clustering(&self, sample: &[NodeId], mut steps: usize) -> f64 {
         let (mut sum, mut count) = (0.0, 0u32);
-        let mut next_to = vec![NodeId::MAX; self.len()];
+        let mut next_to = vec![NodeId::MAX; self.0.len()];
         for &node in sample {
             let degree = self.neighbors(node).len() as u64;
             if degree > 1 {
@@ -213,6 +198,13 @@ impl Graph {
         }
         sum / f64::from(count.max(1))
     }
+}
+
+/// The live nodes in a random order, so that the first few are a fair sample.
+fn shuffled(cluster: &Cluster) -> Vec<NodeId> {
+    let mut alive: Vec<NodeId> = cluster.alive().collect();
+    alive.shuffle(&mut Rng::seed_from_u64(cluster.seed()));
+    alive
 }
 
 /// `part` over `whole`, or 0 of nothing.

@@ -207,9 +207,9 @@ impl Scenario {
 
     /// The length of a round of membership upkeep.
     pub(crate) fn membership_period(&self) -> Duration {
-        let config = hyparview::Config::from_params(&mut Params::new(&self.choices.default.set));
-        let config = config.ok().filter(|_| self.choices.membership == "hyparview");
-        config.map_or(self.period(), |config| config.period)
+        let is_set = self.choices.default.set.contains_key("period");
+        let is_hyparview = self.choices.membership == "hyparview";
+        if is_hyparview && !is_set { hyparview::PERIOD } else { self.period() }
     }
 
     /// The zone that a node is dealt, if there are several.

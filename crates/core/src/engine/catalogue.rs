@@ -12,10 +12,8 @@ use crate::protocol::params::{Built, Factory, Params, SettingsError};
 use crate::roster::detector::{Detector, heartbeat, neighbors};
 use crate::{Channel, Settings, hash_bytes};
 
-/// The most topic rules that a node takes.
-pub const MAX_RULES: usize = 64;
-/// The most members of a fixed group.
-pub const MAX_GROUP: usize = 1024;
+const MAX_RULES: usize = 64;
+const MAX_GROUP: usize = 1024;
 /// A description names this many members of a group, and gives a checksum for the rest.
 const DESCRIBED_MEMBERS: usize = 8;
 
@@ -250,21 +248,18 @@ impl Choices {
         }
         let mut lanes: Vec<LanePlan> = Vec::new();
         for (pattern, choice) in &self.rules {
-            let refusal = |reason: &dyn std::fmt::Display| {
-                SettingsError(format!("topic rule `{pattern}`: {reason}"))
-            };
+            let refuse =
+                |reason: String| SettingsError(format!("topic rule `{pattern}`: {reason}"));
             let mut params = Params::new(&choice.set);
-            let lane = self.lane(Some(pattern), choice, &mut params).map_err(|it| refusal(&it))?;
-            params.finish().map_err(|error| refusal(&error))?;
+            let lane = self.lane(Some(pattern), choice, &mut params).map_err(|it| refuse(it.0))?;
+            params.finish().map_err(|it| refuse(it.0))?;
             if pattern.is_empty() {
-                return Err(refusal(&"the pattern is empty"));
+                return Err(refuse("the pattern is empty".into()));
             } else if lanes.iter().any(|earlier| earlier.channel == lane.channel) {
-                return Err(refusal(&"an earlier rule has this pattern"));
+                return Err(refuse("an earlier rule has this pattern".into()));
             } else if !choice.group.is_empty() && !choice.needs_group() {
                 let protocol = &choice.protocol;
-                return Err(refusal(&format!(
-                    "`{protocol}` reaches all nodes, and takes no group"
-                )));
+                return Err(refuse(format!("`{protocol}` reaches all nodes, and takes no group")));
             }
             lanes.push(lane);
         }

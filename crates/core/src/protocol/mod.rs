@@ -27,7 +27,7 @@ pub(crate) use members::has_roster_of;
 pub use members::{MAX_MEMBERS, Members};
 pub use settings::{LEAST_RETENTION_BYTES, LEAST_RETENTION_TIME, MESSAGE_CEILING_BYTES, Settings};
 pub use time::{Time, micros};
-pub(crate) use timer::Wakeup;
+pub use timer::Wakeup;
 pub use view::{View, sample};
 pub(crate) use view::{below, pick};
 

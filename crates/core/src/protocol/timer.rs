@@ -6,7 +6,7 @@ use crate::{Context, Time, Timer};
 
 /// Remembers when a protocol's [`Timer`] is due, so that asking for it again costs no second alarm.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Wakeup {
+pub struct Wakeup {
     due: Time,
 }
 
@@ -30,6 +30,7 @@ impl Wakeup {
         self.due = Time::NEVER;
     }
 
+    /// Whether the timer is yet to fire.
     pub fn is_set(&self) -> bool {
         self.due != Time::NEVER
     }

@@ -1,7 +1,6 @@
 //! What operators do to a healthy cluster. They wait only for readiness and for exits.
 
 use std::fmt;
-use std::ops::Range;
 use std::time::Duration;
 
 use rand::RngExt;
@@ -83,16 +82,13 @@ impl fmt::Display for Plan {
 }
 
 impl<'a, 'b> Operator<'a, 'b> {
-    pub fn run(trial: &'a mut Trial<'b>, plan: Plan) {
+    pub fn new(trial: &'a mut Trial<'b>, plan: Plan) -> Self {
         let nodes = trial.setup.nodes;
         let seeds = (0..if plan.seeding == Seeding::Three { nodes.min(3) } else { 1 }).collect();
-        let mut operator = Self { trial, plan, members: Vec::new(), seeds };
-        if let Err(violation) = operator.deploy() {
-            operator.trial.outcome.violations.push(violation);
-        }
+        Self { trial, plan, members: Vec::new(), seeds }
     }
 
-    fn deploy(&mut self) -> Result<(), String> {
+    pub fn deploy(&mut self) -> Result<(), String> {
         self.add(self.trial.setup.nodes)?;
         self.write(Write::set(ANCHOR, b"", None));
         self.trial.pass(self.plan.age + secs(1));
@@ -139,8 +135,7 @@ impl<'a, 'b> Operator<'a, 'b> {
         for batch in self.batches() {
             self.stop(&batch)?;
             for &node in &batch {
-                let downtime = millis(pick(&mut self.trial.dice, &[0, 0, 30, 400, 5000]));
-                self.watch(downtime, |_| false)?;
+                self.pause(|dice| pick(dice, &[0, 0, 30, 400, 5000]))?;
                 self.trial.tell(format_args!("n{node} starts again"));
                 self.trial.cluster.restart(node);
                 self.trial.tend();
@@ -180,16 +175,11 @@ impl<'a, 'b> Operator<'a, 'b> {
         for job in jobs.clone() {
             self.trial.cluster.add(self.spec(job));
             self.trial.tend();
-            for is_published in [false, true] {
-                let pause = millis(self.trial.dice.random_range(0..longest_ms));
-                self.watch(pause, |_| false)?;
-                if is_published {
-                    self.trial.cluster.leave(job);
-                } else {
-                    let published = self.trial.cluster.publish(job, b"job", b"done");
-                    published.map_err(|_| format!("n{job} could not publish its only message"))?;
-                }
-            }
+            self.pause(|dice| dice.random_range(0..longest_ms))?;
+            let published = self.trial.cluster.publish(job, b"job", b"done");
+            published.map_err(|_| format!("n{job} could not publish its only message"))?;
+            self.pause(|dice| dice.random_range(0..longest_ms))?;
+            self.trial.cluster.leave(job);
         }
         self.await_exits(&Vec::from_iter(jobs))
     }
@@ -204,7 +194,7 @@ impl<'a, 'b> Operator<'a, 'b> {
     }
 
     fn add(&mut self, count: usize) -> Result<(), String> {
-        let nodes: Range<NodeId> = self.trial.cluster.len()..self.trial.cluster.len() + count;
+        let nodes = self.trial.cluster.len()..self.trial.cluster.len() + count;
         self.members.extend(nodes.clone());
         self.trial.tell(format_args!("nodes {nodes:?} start"));
         nodes.clone().for_each(|node| _ = self.trial.cluster.add(self.spec(node)));
@@ -228,8 +218,7 @@ impl<'a, 'b> Operator<'a, 'b> {
         for &node in nodes {
             self.trial.tell(format_args!("n{node} is told to stop"));
             self.trial.cluster.leave(node);
-            let pause = millis(pick(&mut self.trial.dice, &[0, 0, 2, 15]));
-            self.watch(pause, |_| false)?;
+            self.pause(|dice| pick(dice, &[0, 0, 2, 15]))?;
         }
         self.await_exits(nodes)
     }
@@ -252,6 +241,11 @@ impl<'a, 'b> Operator<'a, 'b> {
         }
         self.trial.tell(format_args!("nodes {nodes:?} are ready"));
         Ok(())
+    }
+
+    fn pause(&mut self, draw_ms: impl Fn(&mut Rng) -> u64) -> Result<(), String> {
+        let pause = millis(draw_ms(&mut self.trial.dice));
+        self.watch(pause, |_| false).map(drop)
     }
 
     /// Lets time pass until `is_done`, and says whether it came to that. Meanwhile no node that

@@ -78,7 +78,8 @@ impl<'a> Trial<'a> {
         match self.setup.deploy.clone() {
             Some(plan) => {
                 *self.cluster.network() = self.setup.network.clone();
-                Operator::run(&mut self, plan);
+                let violation = Operator::new(&mut self, plan).deploy().err();
+                self.outcome.violations.extend(violation);
             }
             None => self.suffer_faults(),
         }

@@ -29,7 +29,6 @@ impl Cluster {
     /// frames are lost, but its deliveries count.
     pub fn crash_after_sends(&mut self, node: NodeId, channel: Channel, frames: usize) {
         self.world.sends_left.insert(node, (channel, frames));
-        self.follows_every_call = true;
     }
 
     /// Begins a clean exit, which first hands over what the node holds.

@@ -25,7 +25,7 @@ use self::subscriber::Subscriber;
 use crate::observe::{Histories, Life, Traffic};
 use crate::promises::Audit;
 use crate::world::{Machine, NodeHost, State, World};
-use crate::{MAX_NODES, Network, NodeId, millis, secs};
+use crate::{MAX_NODES, Network, NodeId, millis, node_of, secs};
 
 /// Without keepalives, a view larger than this gets its links only when they are needed.
 const MOST_QUIET_LINKS: usize = 256;
@@ -49,8 +49,6 @@ pub struct Cluster {
     on_boot: Option<Box<BootHook>>,
     /// How many more checks of invariants are made. Each 16 entries of a store count as one more.
     checks_left: u64,
-    /// Set once invariants are checked or a crash is planned, so that no call counts as routine.
-    follows_every_call: bool,
 }
 
 type BootHook = dyn FnMut(NodeId, &mut Engine);
@@ -99,7 +97,7 @@ impl Cluster {
         let mut cluster = Self::unobserved(seed, stack);
         cluster.observe(Histories::default());
         cluster.observe(Audit::default());
-        (cluster.checks_left, cluster.follows_every_call) = (u64::MAX, true);
+        cluster.checks_left = u64::MAX;
         cluster
     }
 
@@ -116,7 +114,6 @@ impl Cluster {
             leaving: BTreeSet::new(),
             on_boot: None,
             checks_left: 0,
-            follows_every_call: false,
         }
     }
 
@@ -273,8 +270,7 @@ impl Cluster {
 
     /// Whether this very process still exists.
     pub fn is_process_alive(&self, process: PeerId) -> bool {
-        let node = crate::node_of(process);
-        self.process(node) == process && self.is_alive(node)
+        self.process(node_of(process)) == process && self.is_alive(node_of(process))
     }
 
     /// Whether its process is frozen.
@@ -310,7 +306,7 @@ impl Cluster {
 
     /// The machines of a node's neighbours.
     pub fn neighbors(&self, node: NodeId) -> Vec<NodeId> {
-        self.engine(node).neighbors().iter().map(|&peer| crate::node_of(peer)).collect()
+        self.engine(node).neighbors().iter().map(|&peer| node_of(peer)).collect()
     }
 
     fn boot(&mut self, node: NodeId, process: PeerId) {

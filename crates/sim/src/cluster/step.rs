@@ -52,7 +52,8 @@ impl Cluster {
     pub(super) fn after_call(&mut self, node: NodeId) {
         let (world, machine) = (&self.world, &self.world.machines[node]);
         let is_routine = machine.has_joined && !machine.needs_sweep();
-        if !is_routine || !world.requests.is_empty() || self.follows_every_call {
+        let is_watched = self.checks_left > 0 || !world.sends_left.is_empty();
+        if !is_routine || is_watched || !world.requests.is_empty() {
             self.follow_up(node);
         }
     }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use rumorwire_core::membership::{Membership, NeighborSet};
+use rumorwire_core::protocol::Wakeup;
 use rumorwire_core::protocol::params::Factory;
 use rumorwire_core::wire::Message;
 use rumorwire_core::{Context, PeerChange, PeerId, Protocol, Timer, View};
@@ -27,7 +28,7 @@ pub fn star(place: usize, _: usize) -> Vec<usize> {
 pub fn factory(all: Arc<ProcessList>, plan: Plan) -> Factory<dyn Membership> {
     Arc::new(move || {
         let neighbors = NeighborSet::default();
-        Box::new(Shape { all: all.clone(), plan, neighbors, is_timer_set: false })
+        Box::new(Shape { all: all.clone(), plan, neighbors, retry: Wakeup::default() })
     })
 }
 
@@ -36,7 +37,7 @@ struct Shape {
     all: Arc<ProcessList>,
     plan: Plan,
     neighbors: NeighborSet,
-    is_timer_set: bool,
+    retry: Wakeup,
 }
 
 impl Shape {
@@ -46,13 +47,7 @@ impl Shape {
         missing.retain(|&mate| !self.neighbors.contains(&line[mate]));
         missing.iter().for_each(|&mate| cx.send(line[mate], Message::Link(false)));
         if !missing.is_empty() {
-            self.retry(cx);
-        }
-    }
-
-    fn retry(&mut self, cx: &mut Context) {
-        if !std::mem::replace(&mut self.is_timer_set, true) {
-            cx.set_timer(Timer::Retry, secs(1));
+            self.retry.set(Timer::Retry, secs(1), cx);
         }
     }
 }
@@ -81,19 +76,21 @@ impl Protocol for Shape {
                 self.neighbors.add(from, cx);
             }
             Message::Linked(()) => self.neighbors.add(from, cx),
-            Message::Unlink(_) if self.neighbors.remove(from, cx) => self.retry(cx),
+            Message::Unlink(_) if self.neighbors.remove(from, cx) => {
+                self.retry.set(Timer::Retry, secs(1), cx)
+            }
             _ => {}
         }
     }
 
     fn on_timer(&mut self, _: Timer, cx: &mut Context) {
-        self.is_timer_set = false;
+        self.retry.clear();
         self.dial(cx);
     }
 
     fn on_peer(&mut self, peer: PeerId, change: PeerChange, cx: &mut Context) {
         if matches!(change, PeerChange::LinkLost(_)) && self.neighbors.remove(peer, cx) {
-            self.retry(cx);
+            self.retry.set(Timer::Retry, secs(1), cx);
         }
     }
 }

@@ -100,7 +100,7 @@ impl Plot {
         let points = || self.series.iter().flat_map(|series| self.shown(series));
         let x = self.x.fit(points().map(|point| point.x));
         let y = self.y.fit(points().flat_map(|point| [point.min, point.y, point.max]));
-        let series = self.series.iter().enumerate().map(|(at, _)| self.draw(at, &x, &y));
+        let series = (0..self.series.len()).map(|index| self.draw(index, &x, &y));
         let named = self.series.iter().filter(|series| !series.name.is_empty());
         format!(
             "<figure>\n<figcaption>{title}</figcaption>\n\

@@ -19,11 +19,8 @@ pub fn laws(lab: Lab) -> Section {
         lab.scenario(nodes, "full", "anti-entropy", &format!("direction={direction}"))
     };
     let times = times(lab, sizes, &DIRECTIONS, scenario, &mut section);
-    let plot = section.plot(
-        "All have it after O(log n) cycles",
-        Axis::log("sites, n"),
-        Axis::linear(CYCLES),
-    );
+    let (x, y) = (Axis::log("sites, n"), Axis::linear(CYCLES));
+    let plot = section.plot("All have it after O(log n) cycles", x, y);
     for (color, (direction, points)) in DIRECTIONS.into_iter().zip(times).enumerate() {
         let law = through_last(&points, f64::ln);
         plot.add(direction, Look::Marks, color, points);

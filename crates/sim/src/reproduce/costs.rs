@@ -50,21 +50,7 @@ pub fn lazy_reliable(lab: Lab) -> Section {
     let mut section = Section::new("Lazy reliable broadcast: payloads for one message", &header);
     let sizes = lab.pick(&[3, 5, 8, 12, 18, 27][..], &[3, 5, 8]);
     let scenario = |&nodes| lab.scenario(nodes, "hyparview", "lazy-reliable", "stability=none");
-    let counts = lab.study(
-        &Vec::from_iter(sizes.iter().map(scenario)),
-        |_| 1,
-        |Run { cluster, .. }| {
-            cluster.reset_traffic();
-            publish_one(cluster);
-            [false, true].map(|crashes| {
-                if crashes {
-                    cluster.kill(0);
-                }
-                cluster.run_for(secs(30));
-                cluster.traffic().on_channel(Channel::DEFAULT).payloads as f64
-            })
-        },
-    );
+    let counts = lab.study(&Vec::from_iter(sizes.iter().map(scenario)), |_| 1, count_payloads);
     let counts = || sizes.iter().map(|&size| size as f64).zip(counts.concat());
     section.rows.extend(counts().map(|(n, [calm, crash])| {
         Vec::from([n, calm, n - 1.0, crash, (n - 1.0).powi(2)].map(figure))
@@ -73,9 +59,8 @@ pub fn lazy_reliable(lab: Lab) -> Section {
     let title = "One best-effort broadcast, and n - 1 of them at worst";
     let plot = section.plot(title, Axis::log("processes, n"), Axis::log("payloads"));
     let most = sizes[sizes.len() - 1] as f64;
-    for (case, (name, law)) in
-        [("no crash", "n - 1"), ("the sender crashes", "(n - 1)²")].into_iter().enumerate()
-    {
+    let cases = [("no crash", "n - 1"), ("the sender crashes", "(n - 1)²")];
+    for (case, (name, law)) in cases.into_iter().enumerate() {
         plot.add(name, Look::Marks, case, counts().map(|(n, count)| Point::new(n, count[case])));
         plot.add(law, Look::Curve, case, curve(3.0, most, |n| (n - 1.0).powi(case as i32 + 1)));
     }
@@ -84,4 +69,15 @@ pub fn lazy_reliable(lab: Lab) -> Section {
          others then relays it.",
     );
     section
+}
+
+/// The payloads sent for one message, before its sender crashes and in all.
+fn count_payloads(Run { cluster, .. }: &mut Run) -> [f64; 2] {
+    cluster.reset_traffic();
+    publish_one(cluster);
+    cluster.run_for(secs(30));
+    let calm = cluster.traffic().on_channel(Channel::DEFAULT).payloads;
+    cluster.kill(0);
+    cluster.run_for(secs(30));
+    [calm as f64, cluster.traffic().on_channel(Channel::DEFAULT).payloads as f64]
 }

@@ -67,11 +67,8 @@ pub fn figures(lab: Lab) -> Section {
         let law = (1..=20).map(|step| Point::new(step as f64 * 10.0, t_fail(step * 10, mistake)));
         by_size.add(&format!("analysis, {mistake:e}"), Look::Curve, color, law);
     }
-    let by_chance = section.plot(
-        "Fewer mistakes take longer; marks are the paper's",
-        Axis::log("P_mistake"),
-        y,
-    );
+    let x = Axis::log("P_mistake");
+    let by_chance = section.plot("Fewer mistakes take longer; marks are the paper's", x, y);
     for (color, members) in [50, 100, 150, 200].into_iter().enumerate() {
         let paper = PUBLISHED.iter().filter(|it| it.0 == members).map(|it| Point::new(it.1, it.2));
         by_chance.add(&format!("{members} members"), Look::Marks, color, paper);
@@ -127,12 +124,11 @@ impl Observer for Stopwatch {
             let known = self.known[to][member];
             self.known[to][member] = known.max(counter);
             for counter in known + 1..=counter {
-                let Some((sent, holders)) = self.spreading.get_mut(&(member, counter)) else {
-                    continue;
-                };
-                *holders += 1;
-                if *holders == self.known.len() {
-                    self.times.push(at - *sent);
+                if let Some((sent, holders)) = self.spreading.get_mut(&(member, counter)) {
+                    *holders += 1;
+                    if *holders == self.known.len() {
+                        self.times.push(at - *sent);
+                    }
                 }
             }
         }

@@ -94,7 +94,7 @@ pub fn mass_failure(lab: Lab) -> Section {
     section.rows = rows;
     section.note(format!(
         "{} Then nodes crash, and {messages} messages follow before the next cycle. The \
-             paper's values are read off its plot.",
+         paper's values are read off its plot.",
         setting(&scenarios[0])
     ));
     section.note("HyParView may lose the first message, which leaves before anyone has noticed the crash. At \

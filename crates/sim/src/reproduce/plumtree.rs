@@ -13,12 +13,10 @@ pub fn figures(lab: Lab) -> Section {
         interval: secs(1),
         ..lab.scenario(nodes, "hyparview", protocol, set)
     };
-    let in_turn = |set| {
-        let senders = lab.pick(25, 10);
-        Scenario {
-            warmup: 4 * senders as u64,
-            ..changing_senders(senders, scenario("plumtree", set))
-        }
+    let senders = lab.pick(25, 10);
+    let in_turn = |set| Scenario {
+        warmup: 4 * senders as u64,
+        ..changing_senders(senders, scenario("plumtree", set))
     };
     let crashes = Event::new(secs(0), Action::Crash, Amount::Count(nodes / 200));
     let scenarios = [
@@ -52,7 +50,7 @@ pub fn figures(lab: Lab) -> Section {
         rows.map(|(name, ours, paper)| vec![name.into(), figure(ours), paper.into()]).into();
     section.note(format!(
         "Leitão, Pereira and Rodrigues, Epidemic Broadcast Trees, had 10000 nodes; here there \
-             are {nodes}. There is one message a cycle."
+         are {nodes}. There is one message a cycle."
     ));
     section.note(
         "Our shared tree is far shallower than the paper's. It stays the tree of shortest paths \

@@ -25,14 +25,13 @@ pub fn tables(lab: Lab) -> Section {
         let t_last = mean(&reports, |report| report.t_last.unwrap_or(0.0));
         let ours = [mean(&reports, residue), mean(&reports, traffic), t_last];
         let pairs = ours.into_iter().zip(published[k as usize - 1]).flat_map(<[f64; 2]>::from);
-        section
-            .rows
-            .push([name.to_string(), k.to_string()].into_iter().chain(pairs.map(figure)).collect());
+        let labels = [name.to_string(), k.to_string()];
+        section.rows.push(labels.into_iter().chain(pairs.map(figure)).collect());
     }
     section.note(format!(
         "Demers and others, Xerox CSL-89-1, tables 1 to 3: {SITES} sites in synchronous cycles. \
-             Each of our values is a mean over {} rumors. The residue is the share of sites that \
-             never hear, and the traffic is payloads per site.",
+         Each of our values is a mean over {} rumors. The residue is the share of sites that \
+         never hear, and the traffic is payloads per site.",
         runs * RUMORS_PER_RUN as u64
     ));
     section
@@ -57,11 +56,10 @@ pub fn laws(lab: Lab) -> Section {
     let plot = section.plot("i(s) = (k + 1)(1 - s)/k + ln(s)/k", x, y);
     let large =
         [0, 1, 3].map(|index| Scenario { nodes: lab.pick(10_000, 2000), ..free[index].clone() });
-    for (color, (k, points)) in
-        [1, 2, 4].into_iter().zip(lab.study(&large, |_| 1, follow)).enumerate()
-    {
+    let courses = lab.study(&large, |_| 1, follow).concat();
+    for (color, (k, points)) in [1, 2, 4].into_iter().zip(courses).enumerate() {
         let law = curve(rumor_residue(k), 1.0, |s| rumor_infective(k, s).max(0.0));
-        plot.add(&format!("k = {k}"), Look::Marks, color, points.concat());
+        plot.add(&format!("k = {k}"), Look::Marks, color, points);
         plot.add("", Look::Curve, color, law);
     }
 

@@ -104,18 +104,20 @@ impl Meter {
     ) -> Report {
         let (audit, overlay) = (cluster.observer::<Audit>(), Overlay::of(cluster));
         let live: Vec<NodeId> = cluster.alive().filter(|&it| self.readers[it].is_witness).collect();
-        let lacking = || live.iter().filter(|&&it| self.readers[it].delivered < scenario.messages);
-        let lacking: Vec<NodeId> = lacking().copied().collect();
+        let mut lacking = live.clone();
+        lacking.retain(|&node| self.readers[node].delivered < scenario.messages);
         let is_complete = |&message: &usize| {
             let (round, turn) = (message / self.senders.len(), message % self.senders.len());
             let origin = cluster.process(self.senders[turn]);
-            lacking
-                .iter()
-                .all(|&node| audit.has(node, origin, self.first_seqs[turn] + round as u64))
+            let seq = self.first_seqs[turn] + round as u64;
+            lacking.iter().all(|&node| audit.has(node, origin, seq))
         };
+        let complete = (0..self.flights.len()).filter(is_complete).count() as u64;
+        let copies = |it: &Flight| (it.receivers > 1).then(|| ratio(it.payloads, it.receivers - 1));
         let shares = || live.iter().map(|&node| self.readers[node].payloads_sent);
         // To a tenth of a millisecond, which is the simulator's resolution.
         let latency_at = |share| (self.latency_us.value_at_quantile(share) / 100) as f64 / 10.0;
+        let [p50, p99, max] = [0.5, 0.99, 1.0].map(latency_at);
         let cycle = |time: Time| micros(time - Time::ZERO) / micros(scenario.period());
         let cycles = |flight: &Flight| {
             Some(cycle(flight.last_delivery).saturating_sub(cycle(flight.published?)).max(1) as f64)
@@ -126,12 +128,8 @@ impl Meter {
             live_nodes: live.len(),
             messages: scenario.messages,
             reliability: self.share_delivered(),
-            complete: ratio(
-                (0..self.flights.len()).filter(is_complete).count() as u64,
-                scenario.messages,
-            ),
-            rmr: self
-                .mean(|it| (it.receivers > 1).then(|| ratio(it.payloads, it.receivers - 1) - 1.0)),
+            complete: ratio(complete, scenario.messages),
+            rmr: self.mean(|flight| Some(copies(flight)? - 1.0)),
             ldh: self.mean(|flight| Some(flight.most_hops.into())),
             payload_messages: sent.payloads,
             control_messages: sent.frames,
@@ -140,11 +138,7 @@ impl Meter {
                 mean: ratio(shares().sum(), live.len() as u64),
                 max: shares().max().unwrap_or(0),
             },
-            latency_ms: Latency {
-                p50: latency_at(0.5),
-                p99: latency_at(0.99),
-                max: latency_at(1.0),
-            },
+            latency_ms: Latency { p50, p99, max },
             t_last: scenario.lockstep.then(|| self.mean(cycles)),
             gaps: self.gaps,
             violations: violations(cluster, &overlay),
@@ -167,14 +161,12 @@ impl Meter {
     }
 
     fn on_delivery(&mut self, at: Time, node: NodeId, message: usize, hops: u32) {
-        let Some(published) = self.flights.get(message).and_then(|flight| flight.published) else {
-            return;
-        };
+        let Some(flight) = self.flights.get_mut(message) else { return };
+        let Some(published) = flight.published else { return };
         let reader = &mut self.readers[node];
         reader.delivered += 1;
         self.witnessed += u64::from(reader.is_witness);
 
-        let flight = &mut self.flights[message];
         (flight.last_delivery, self.last_delivery) = (at, at);
         flight.most_hops = flight.most_hops.max(hops);
         flight.receivers += 1;

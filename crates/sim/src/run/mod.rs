@@ -56,21 +56,24 @@ impl<'a> Run<'a> {
         *cluster.network() = Network { lockstep, ..Network::lockstep(Duration::ZERO) };
         cluster.build_overlay(scenario.membership_period() / GRAINS_PER_CYCLE, |cluster| {
             join_all(cluster, scenario, progress);
-            keep_up(cluster, scenario, progress);
+            let tenths = u64::from(scenario.cycles) * 10;
+            for tenth in 0..tenths {
+                progress("upkeep", tenth as f64 / tenths as f64);
+                cluster.run_for(scenario.membership_period() / 10);
+            }
         });
 
-        let mut run = Self { cluster, scenario, order };
-        let network = run.cluster.network();
+        let network = cluster.network();
         if scenario.lockstep {
             (network.drop, network.loss) = (scenario.network.drop, scenario.network.loss);
             // Messages start just after a cycle, so that the next one counts as their cycle 1.
-            let since_cycle_us = micros(run.cluster.now() - Time::ZERO) % micros(scenario.period());
+            let since_cycle_us = micros(cluster.now() - Time::ZERO) % micros(scenario.period());
             let to_next = scenario.period() - Duration::from_micros(since_cycle_us);
-            run.cluster.run_for(to_next + scenario.period() / 100);
+            cluster.run_for(to_next + scenario.period() / 100);
         } else {
             *network = scenario.network.clone();
         }
-        Ok(run)
+        Ok(Self { cluster, scenario, order })
     }
 
     /// The nodes that send.
@@ -88,12 +91,8 @@ impl<'a> Run<'a> {
         }
         let (sent, has_settled) = self.spread(true, progress);
         progress("measuring the overlay", 1.0);
-        self.cluster.observer::<Meter>().report(
-            &self.cluster,
-            scenario,
-            sent,
-            is_warm && has_settled,
-        )
+        let meter = self.cluster.observer::<Meter>();
+        meter.report(&self.cluster, scenario, sent, is_warm && has_settled)
     }
 
     /// Sends messages, and waits until they have settled. Returns their traffic, which leaves out
@@ -162,12 +161,4 @@ fn join_all(cluster: &mut Cluster, scenario: &Scenario, progress: OnProgress) {
         cluster.run_for(millis(20));
     }
     cluster.run_for(secs(3));
-}
-
-fn keep_up(cluster: &mut Cluster, scenario: &Scenario, progress: OnProgress) {
-    let tenths = u64::from(scenario.cycles) * 10;
-    for tenth in 0..tenths {
-        progress("upkeep", tenth as f64 / tenths as f64);
-        cluster.run_for(scenario.membership_period() / 10);
-    }
 }

@@ -48,9 +48,7 @@ impl World {
         let me = self.machines[node].process;
         match self.attempt(node, node_of(address), is_retry) {
             Outcome::Answered(found, after_us) => {
-                let is_linked =
-                    self.machines[node].socket(found).is_some_and(|socket| socket.is_open);
-                if found != me && !is_linked {
+                if found != me && !self.machines[node].is_linked(found) {
                     self.connect(node, found, after_us);
                 }
                 self.schedule(after_us, me, Due::Answer { address, is_seed, found });

@@ -54,14 +54,13 @@ impl Host for NodeHost<'_> {
     }
 
     fn round_trip(&self, peer: PeerId) -> Duration {
-        let mean_jitter_both_ways = self.world.network.jitter;
-        Duration::from_micros(self.world.round_trip_us(self.node, node_of(peer)))
-            + mean_jitter_both_ways
+        // Jitter adds half of its maximum each way, on average.
+        let round_trip_us = self.world.round_trip_us(self.node, node_of(peer));
+        Duration::from_micros(round_trip_us) + self.world.network.jitter
     }
 
     fn features(&self, peer: PeerId) -> Option<Features> {
-        let is_linked =
-            self.world.machines[self.node].socket(peer).is_some_and(|socket| socket.is_open);
+        let is_linked = self.world.machines[self.node].is_linked(peer);
         is_linked.then(|| self.world.outdated.get(&node_of(peer)).copied().unwrap_or(Features::ALL))
     }
 

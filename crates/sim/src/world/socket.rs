@@ -50,6 +50,10 @@ impl Machine {
         self.find(peer).ok().map(|index| &self.sockets[index])
     }
 
+    pub(super) fn is_linked(&self, peer: PeerId) -> bool {
+        self.socket(peer).is_some_and(|socket| socket.is_open)
+    }
+
     pub fn is_on(&self, peer: PeerId, connection: u32) -> bool {
         self.socket(peer).is_some_and(|socket| socket.connection == connection)
     }

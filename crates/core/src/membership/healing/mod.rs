@@ -9,6 +9,7 @@ use std::time::Duration;
 
 pub use self::seeds::FIRST_NODE_WAIT;
 use self::seeds::SeedWatch;
+use crate::protocol::Wakeup;
 use crate::wire::Message;
 use crate::wire::roster::Status;
 use crate::{Context, Event, Loss, PeerChange, PeerId, Protocol, Time, Timer};
@@ -36,8 +37,7 @@ pub struct Joining {
 
 /// Invariant: a timer is set for the earliest dial that is due.
 pub(crate) struct Healing {
-    has_seeds: bool,
-    remembers_peers: bool,
+    joining: Joining,
     /// Whether no seed is known to be another node.
     alone: bool,
     seeds: Backoff,
@@ -45,8 +45,7 @@ pub(crate) struct Healing {
     /// The seeds that this node has joined. Kept only with no roster, which would otherwise tell.
     greeted: Vec<PeerId>,
     lost: Vec<(PeerId, Backoff)>,
-    /// When the earliest timer is due.
-    wake: Time,
+    wakeup: Wakeup,
 }
 
 #[derive(Clone, Copy)]
@@ -57,22 +56,19 @@ struct Backoff {
 
 impl Healing {
     pub fn new(joining: Joining) -> Self {
-        let Joining { seeds, remembers_peers, .. } = joining;
-        let has_seeds = seeds > 0 || remembers_peers;
         Self {
-            has_seeds,
-            remembers_peers,
-            watch: SeedWatch::new(seeds),
-            alone: !has_seeds,
+            joining,
+            watch: SeedWatch::new(joining.seeds),
+            alone: joining.seeds == 0 && !joining.remembers_peers,
             seeds: Backoff { began: Time::ZERO, next: Time::NEVER },
             greeted: Vec::new(),
             lost: Vec::new(),
-            wake: Time::NEVER,
+            wakeup: Wakeup::default(),
         }
     }
 
     pub fn has_seeds(&self) -> bool {
-        self.has_seeds
+        self.joining.seeds > 0 || self.joining.remembers_peers
     }
 
     pub fn is_alone(&self) -> bool {
@@ -81,7 +77,7 @@ impl Healing {
 
     /// Whether it has a seed other than itself, or remembered peers.
     pub fn expects_peers(&self) -> bool {
-        !self.alone || self.remembers_peers
+        !self.alone || self.joining.remembers_peers
     }
 
     /// Whether some peer was lost without a goodbye, and has not come back.
@@ -133,7 +129,7 @@ impl Healing {
     }
 
     fn dial_seeds_after(&mut self, wait: Duration, cx: &mut Context) {
-        if self.has_seeds {
+        if self.has_seeds() {
             self.seeds = Backoff { began: cx.now, next: self.seeds.next.min(cx.now + wait) };
             self.arm(cx);
         }
@@ -142,10 +138,7 @@ impl Healing {
     fn arm(&mut self, cx: &mut Context) {
         let seeds = self.seeds.next.min(self.watch.next_redial());
         let due = self.lost.iter().map(|(_, backoff)| backoff.next).fold(seeds, Time::min);
-        if due < self.wake {
-            self.wake = due;
-            cx.set_timer(Timer::Retry, due - cx.now);
-        }
+        self.wakeup.set(Timer::Retry, due - cx.now, cx);
     }
 }
 
@@ -169,10 +162,9 @@ impl Protocol for Healing {
     fn on_message(&mut self, _: PeerId, _: Message, _: &mut Context) {}
 
     fn on_timer(&mut self, _: Timer, cx: &mut Context) {
-        if cx.now < self.wake {
+        if self.wakeup.fire(cx.now).is_none() {
             return;
         }
-        self.wake = Time::NEVER;
         let isolated = cx.neighbors().is_empty();
         if self.seeds.is_due(if isolated { EAGER_RETRY / 2 } else { LAZY_RETRY }, cx) {
             cx.emit(Event::DialSeeds);

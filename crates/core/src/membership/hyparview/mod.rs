@@ -11,14 +11,16 @@ use smallvec::SmallVec;
 use self::island::Step;
 use super::interface::{Membership, REPLY_TIMEOUT};
 use super::neighbors::NeighborSet;
-use crate::protocol::params::{Built, Params, SettingsError};
-use crate::protocol::{below, pick, sample};
+use crate::protocol::params::{Built, Params};
+use crate::protocol::{Wakeup, below, pick, sample};
 use crate::wire::Message;
 use crate::wire::membership::{
     Disconnect, ForwardJoin, IslandToken, Neighbor, NeighborReply, Shuffle, ShuffleReply,
 };
 use crate::{Context, PeerChange, PeerId, Protocol, Time, Timer, View};
 
+/// The default time between shuffles. It is long because each shuffle costs a handshake.
+pub const PERIOD: Duration = Duration::from_secs(30);
 /// In a settled overlay nearly every view is full, and most peers refuse. So a refill stops until
 /// the next cycle after this many refusals, times the square of the number of free slots.
 const REFUSALS_PER_REFILL: usize = 3;
@@ -31,22 +33,19 @@ const MAX_REQUESTS: usize = 64;
 const MAX_WALK: u32 = 64;
 
 /// HyParView's parameters. The defaults are the paper's, for 10,000 nodes.
-#[derive(Clone, Debug)]
-pub struct Config {
-    /// The size of the active view.
-    pub active: usize,
-    /// The size of the passive view.
-    pub passive: usize,
+struct Config {
+    /// The sizes of the two views.
+    active: usize,
+    passive: usize,
     /// The length of a join's or a shuffle's walk.
-    pub arwl: u32,
+    arwl: u32,
     /// The steps left at which a join's walk leaves the joiner in a passive view.
-    pub prwl: u32,
-    /// Active peers in a shuffle.
-    pub ka: usize,
-    /// Passive peers in a shuffle.
-    pub kp: usize,
-    /// The time between shuffles. Each costs a handshake, which sets the default.
-    pub period: Duration,
+    prwl: u32,
+    /// How many active peers and how many passive peers a shuffle carries.
+    ka: usize,
+    kp: usize,
+    /// The time between shuffles.
+    period: Duration,
 }
 
 /// One node's views. At their default sizes they lie inline, which saves cache misses.
@@ -61,7 +60,7 @@ pub struct HyParView {
     refused: SmallVec<[PeerId; 4]>,
     /// The passive peers that the last shuffle sent. The peers in its reply replace these first.
     offered: SmallVec<[PeerId; 4]>,
-    settling: bool,
+    settling: Wakeup,
     /// Whether, since the view last settled, a peer accepted a request after the slot was filled.
     has_collided: bool,
     has_shuffled: bool,
@@ -74,23 +73,16 @@ struct Request {
     sent: Time,
 }
 
-impl Config {
-    /// Reads the parameters.
-    pub fn from_params(params: &mut Params) -> Result<Self, SettingsError> {
-        Ok(Self {
-            active: params.number("active", 2..=64)?.unwrap_or(5),
-            passive: params.number("passive", 1..=1024)?.unwrap_or(30),
-            arwl: params.number("arwl", 1..=MAX_WALK)?.unwrap_or(6),
-            prwl: params.number("prwl", 0..=MAX_WALK)?.unwrap_or(3),
-            ka: params.number("ka", 0..=64)?.unwrap_or(3),
-            kp: params.number("kp", 0..=64)?.unwrap_or(4),
-            period: params.duration("period")?.unwrap_or(Duration::from_secs(30)),
-        })
-    }
-}
-
 pub(crate) fn factory(params: &mut Params) -> Built<dyn Membership> {
-    let config = Arc::new(Config::from_params(params)?);
+    let config = Arc::new(Config {
+        active: params.number("active", 2..=64)?.unwrap_or(5),
+        passive: params.number("passive", 1..=1024)?.unwrap_or(30),
+        arwl: params.number("arwl", 1..=MAX_WALK)?.unwrap_or(6),
+        prwl: params.number("prwl", 0..=MAX_WALK)?.unwrap_or(3),
+        ka: params.number("ka", 0..=64)?.unwrap_or(3),
+        kp: params.number("kp", 0..=64)?.unwrap_or(4),
+        period: params.duration("period")?.unwrap_or(PERIOD),
+    });
     Ok(Arc::new(move || {
         Box::new(HyParView {
             active: NeighborSet::default(),
@@ -98,7 +90,7 @@ pub(crate) fn factory(params: &mut Params) -> Built<dyn Membership> {
             requests: SmallVec::new(),
             refused: SmallVec::new(),
             offered: SmallVec::new(),
-            settling: false,
+            settling: Wakeup::default(),
             has_collided: false,
             has_shuffled: false,
             has_left: false,
@@ -232,10 +224,7 @@ impl HyParView {
             if !isolated && self.refused.len() > REFUSALS_PER_REFILL * free * free {
                 return;
             }
-            let untried = self.passive.iter().filter(|&&peer| {
-                !self.has_asked(peer) && (isolated || !self.refused.contains(&peer))
-            });
-            let Some(&candidate) = pick(untried, cx.rng()) else { return };
+            let Some(candidate) = self.candidate(isolated, cx) else { return };
             self.ask(candidate, isolated, cx);
         }
     }
@@ -243,13 +232,14 @@ impl HyParView {
     /// Asks passive peers until so many requests are pending, whether or not a slot is free.
     fn widen_search(&mut self, pending: usize, cx: &mut Context) {
         for _ in self.requests.len()..pending {
-            let is_untried =
-                |&&peer: &&PeerId| !self.has_asked(peer) && !self.refused.contains(&peer);
-            let Some(&peer) = pick(self.passive.iter().filter(is_untried), cx.rng()) else {
-                return;
-            };
-            self.ask(peer, false, cx);
+            let Some(candidate) = self.candidate(false, cx) else { return };
+            self.ask(candidate, false, cx);
         }
+    }
+
+    fn candidate(&self, even_if_refused: bool, cx: &mut Context) -> Option<PeerId> {
+        let unasked = self.passive.iter().copied().filter(|&peer| !self.has_asked(peer));
+        pick(unasked.filter(|peer| even_if_refused || !self.refused.contains(peer)), cx.rng())
     }
 
     fn ask(&mut self, peer: PeerId, high_priority: bool, cx: &mut Context) {
@@ -264,7 +254,7 @@ impl HyParView {
         }
         self.requests.push(Request { peer, high_priority, sent: cx.now });
         cx.send(peer, message);
-        self.settle(cx);
+        self.settling.set(Timer::Retry, SETTLE, cx);
     }
 
     fn add_active(&mut self, peer: PeerId, cx: &mut Context) {
@@ -286,7 +276,7 @@ impl HyParView {
         let was_active = self.active.remove(peer, cx);
         if was_active {
             self.refused.clear();
-            self.settle(cx);
+            self.settling.set(Timer::Retry, SETTLE, cx);
         }
         was_active
     }
@@ -313,18 +303,13 @@ impl HyParView {
         }
     }
 
-    fn settle(&mut self, cx: &mut Context) {
-        if !std::mem::replace(&mut self.settling, true) {
-            cx.set_timer(Timer::Retry, SETTLE);
-        }
-    }
-
     fn on_settled(&mut self, cx: &mut Context) {
-        (self.settling, self.has_collided) = (false, false);
+        self.settling.clear();
+        self.has_collided = false;
         self.requests.retain(|request| cx.now - request.sent < REPLY_TIMEOUT);
         self.refill(cx);
         if !self.requests.is_empty() {
-            self.settle(cx);
+            self.settling.set(Timer::Retry, SETTLE, cx);
         }
         // A joiner should not wait a whole period to fill its passive view.
         if !self.has_shuffled {
@@ -437,13 +422,13 @@ impl Protocol for HyParView {
                 self.refill(cx);
                 if was_asked {
                     self.widen_search(pending + ASKED_PER_DEAD, cx);
-                    self.settle(cx);
+                    self.settling.set(Timer::Retry, SETTLE, cx);
                 }
             }
             PeerChange::Failed => self.passive.retain(|&mut passive| passive != peer),
             PeerChange::Alive if self.passive.len() < self.config.passive => {
                 self.add_passive(peer, cx);
-                self.settle(cx);
+                self.settling.set(Timer::Retry, SETTLE, cx);
             }
             _ => {}
         }
