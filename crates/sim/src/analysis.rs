@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-/// Above this many members, the heartbeat analysis is solved by its limit.
+/// Above this many members, the heartbeat analysis uses its limit for large n, which is faster.
 const LARGEST_CHAIN: u64 = 1000;
 const EULER: f64 = 0.577_215_664_901_532_9;
 
@@ -24,7 +24,7 @@ pub fn rumor_infective(k: u32, susceptible: f64) -> f64 {
     (f64::from(k + 1) * (1.0 - susceptible) + susceptible.ln()) / f64::from(k)
 }
 
-/// The share that such a rumor never reaches: the root of s = exp(-(k + 1)(1 - s)) below 1.
+/// The share of sites that the rumor never reaches: the root of s = exp(-(k + 1)(1 - s)) below 1.
 pub fn rumor_residue(k: u32) -> f64 {
     (0..200).fold(0.0, |residue: f64, _| (-f64::from(k + 1) * (1.0 - residue)).exp())
 }
@@ -40,8 +40,8 @@ pub fn heartbeat_fail_time(members: u64, mistake: f64, period: Duration) -> Dura
     Duration::try_from_secs_f64(periods * period.as_secs_f64()).unwrap_or(Duration::MAX)
 }
 
-/// In each round one member gossips, so a period is n rounds. The chain's state is how many
-/// members have a heartbeat, and a mistake is possible until all the live ones do.
+/// T_fail in periods, by a Markov chain whose state is how many members have a heartbeat. One
+/// member gossips in each of a period's n rounds. Mistakes can occur until all live ones have it.
 fn periods_by_chain(members: u64, mistake: f64) -> f64 {
     let (n, live) = (members as f64, members.saturating_sub(1) as usize);
     let infects: Vec<f64> =
@@ -59,8 +59,8 @@ fn periods_by_chain(members: u64, mistake: f64) -> f64 {
     (rounds / n).max(1.0)
 }
 
-/// The chain takes 2 ln n periods, plus two Gumbel variables: one for the slow start and one for
-/// the slow end. Their sum exceeds a large x with probability (x + 1 - 2γ) exp(-x).
+/// T_fail in periods, for large n. A heartbeat spreads in 2 ln n periods, plus two Gumbel variables
+/// for its slow start and end. Their sum exceeds a large x with probability (x + 1 - 2γ) exp(-x).
 fn periods_by_limit(members: u64, mistake: f64) -> f64 {
     let log_n = (members as f64).ln();
     let rarity = log_n - mistake.ln();

@@ -5,7 +5,7 @@ use std::iter::once;
 use crate::page::{Axis, Look, Point, Section, figure};
 use crate::{Report, Scenario, ScenarioError, Workers, run};
 
-/// A column of the CSV, the axis of its plot if it has one, and how to read it from a report.
+/// A CSV column's name, the label of its plot if it has one, and how to read it from a report.
 type Measure = (&'static str, Option<&'static str>, fn(&Report) -> Option<f64>);
 
 const MEASURES: &[Measure] = &[
@@ -36,9 +36,9 @@ const IN_SUMMARY: [&str; 5] = ["reliability", "rmr", "ldh", "latency_p99_ms", "v
 /// One combination of the settings that are swept.
 #[derive(Clone, Debug)]
 pub struct Case {
-    /// Its value of each. One is empty where the case's protocols do not take that setting.
+    /// Its value of each swept setting, or an empty string where its protocols lack that setting.
     pub values: Vec<String>,
-    /// What to run. Its seed is the first of several.
+    /// What to run. Further runs use the seeds that follow this scenario's own.
     pub scenario: Scenario,
 }
 
@@ -49,7 +49,7 @@ pub struct Comparison {
     results: Vec<(Vec<String>, Vec<Report>)>,
 }
 
-/// Does `work` on each scenario with so many seeds, from its own upwards.
+/// Does `work` on each scenario with `seeds` seeds, counting up from the scenario's own.
 pub(crate) fn for_seeds<T: Send>(
     scenarios: &[Scenario],
     seeds: impl Fn(&Scenario) -> u64,

@@ -51,13 +51,13 @@ pub use promises::{Audit, Property, Violation};
 pub use run::{Latency, OnProgress, Report, Run, Share, run};
 pub use scenario::{Scenario, ScenarioError};
 
-/// A machine, by the order in which it was added. It is also its address, and outlives restarts.
+/// A machine's number, in the order of adding. It is also its address, and outlives restarts.
 pub type NodeId = usize;
 
 /// The most machines that a cluster can have.
 pub const MAX_NODES: usize = 1 << 24;
 
-/// The machine that a process runs or ran on. Process ids end in it, which saves a table.
+/// The machine that a process runs or ran on, whose number is the low bits of the process's id.
 pub fn node_of(process: PeerId) -> NodeId {
     process as usize % MAX_NODES
 }
@@ -72,12 +72,12 @@ pub fn stack(choices: &Choices) -> Stack {
     choices.build(&Driver::PLAIN, |_| Ok(())).unwrap_or_else(|error| panic!("{error}")).0
 }
 
-/// So many milliseconds.
+/// A duration of `count` milliseconds.
 pub const fn millis(count: u64) -> Duration {
     Duration::from_millis(count)
 }
 
-/// So many seconds.
+/// A duration of `count` seconds.
 pub const fn secs(count: u64) -> Duration {
     Duration::from_secs(count)
 }

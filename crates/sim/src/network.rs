@@ -21,7 +21,7 @@ const LOSSES_TO_RESET: u32 = 6;
 pub struct Network {
     /// Each pair of nodes has a fixed one-way delay from this range.
     pub latency: RangeInclusive<Duration>,
-    /// The range for pairs in different zones, if they have their own.
+    /// Replaces `latency` for pairs of nodes in different zones.
     pub zone_latency: Option<RangeInclusive<Duration>>,
     /// Each frame takes up to this much longer. Frames on a link stay in order.
     pub jitter: Duration,
@@ -33,8 +33,8 @@ pub struct Network {
     pub drop: f64,
     /// The round trips that it takes to open a link.
     pub dial_round_trips: u64,
-    /// Moves every periodic round to the nearest multiple of this, so that all nodes run it
-    /// together, and all its messages arrive before the next.
+    /// Moves every cycle's timer to the nearest multiple of this, so that all nodes run a cycle
+    /// together, and its messages all arrive before the next cycle.
     pub lockstep: Option<Duration>,
 }
 
@@ -62,7 +62,7 @@ impl Network {
         Self { latency: TICK..=TICK, dial_round_trips: 0, lockstep: Some(cycle), ..Self::default() }
     }
 
-    /// The one-way delay of the pair that has this hash.
+    /// The one-way delay between two nodes. `pair` is a hash of their numbers.
     pub(crate) fn latency_us(&self, pair: u64, across_zones: bool) -> u64 {
         let range = self.zone_latency.as_ref().filter(|_| across_zones).unwrap_or(&self.latency);
         let (least, most) = (micros(*range.start()), micros(*range.end()));
@@ -80,7 +80,7 @@ impl Network {
             return (jitter_us, true);
         }
         let mut losses = || (0..LOSSES_TO_RESET).take_while(|_| rng.random_bool(self.loss)).count();
-        // Segments travel side by side, so the unluckiest one sets the delay.
+        // A frame's segments are sent together, so the one that is lost most often sets the delay.
         let worst = (0..bytes.div_ceil(SEGMENT_BYTES)).map(|_| losses() as u32).max().unwrap_or(0);
         let backoff_us = (round_trip_us + RETRANSMIT_US) * ((1 << worst) - 1);
         (jitter_us + backoff_us, worst < LOSSES_TO_RESET)

@@ -9,7 +9,7 @@ use crate::{Cluster, NodeId, node_of};
 
 /// Paths and clustering are each sampled until about this many edges per node were walked.
 const STEPS_PER_NODE: usize = 40;
-/// Or this many in all, so that small overlays are measured exactly.
+/// But at least this many edges are walked, so that small overlays are measured exactly.
 const LEAST_STEPS: usize = 1_000_000;
 const UNSEEN: u32 = u32::MAX;
 
@@ -18,7 +18,7 @@ const UNSEEN: u32 = u32::MAX;
 pub struct Overlay {
     /// Whether every live node has a path to every other.
     pub connected: bool,
-    /// Whether each live node is in the views of the live nodes in its own.
+    /// Whether every link between live nodes goes both ways.
     pub symmetric: bool,
     /// The mean share of a node's pairs of neighbours that are neighbours too.
     pub clustering: f64,
@@ -28,7 +28,7 @@ pub struct Overlay {
     pub in_degree: Degree,
     /// The entries of live views that name a dead process.
     pub dead_links: u64,
-    /// For each machine, a number that it shares with those that it has a path to.
+    /// Each machine's connected component. Machines with the same number can reach each other.
     #[serde(skip)]
     pub components: Vec<u32>,
 }
@@ -51,7 +51,7 @@ impl Overlay {
         let alive = shuffled(cluster);
         let knows_all =
             |&node: &NodeId| cluster.engine(node).neighbors().len() + 1 >= cluster.len();
-        // Small ones are walked like any other, since a full-sized view may hold dead processes.
+        // Only large clusters take this shortcut. In a small one, dead processes may fill a view.
         if cluster.len() > 1000 && alive.iter().all(knows_all) {
             return Self::complete(alive.len() as u64, cluster.len());
         }
@@ -91,7 +91,7 @@ impl Overlay {
         }
     }
 
-    /// The clustering and the mean path where an entry of a view leads only one way.
+    /// The clustering and the mean path of the overlay as a directed graph.
     pub fn directed(cluster: &Cluster) -> (f64, f64) {
         let (alive, steps) = (shuffled(cluster), 10 * LEAST_STEPS);
         let mut graph = Graph::new(cluster.len(), &[]);
@@ -108,7 +108,7 @@ impl Overlay {
         self.connected && self.symmetric && self.dead_links == 0
     }
 
-    /// Everyone knows everyone, which is too many edges to walk.
+    /// The figures for an overlay in which every node knows every other: too many edges to walk.
     fn complete(alive: u64, machines: usize) -> Self {
         let others = alive.saturating_sub(1);
         Self {
@@ -207,7 +207,7 @@ fn shuffled(cluster: &Cluster) -> Vec<NodeId> {
     alive
 }
 
-/// `part` over `whole`, or 0 of nothing.
+/// `part` divided by `whole`, where 0 of 0 is 0.
 pub(crate) fn ratio(part: u64, whole: u64) -> f64 {
     part as f64 / whole.max(1) as f64
 }

@@ -10,12 +10,12 @@ use rayon::prelude::*;
 pub struct Workers<'a> {
     /// At least one is used.
     pub threads: usize,
-    /// Is called with the number of jobs that are done, and of all.
+    /// Is called with the number of finished jobs and the total number.
     pub on_progress: &'a (dyn Fn(usize, usize) + Sync),
 }
 
 impl Workers<'_> {
-    /// So many threads that report to no one.
+    /// Workers that report no progress.
     pub fn silent(threads: usize) -> Self {
         Self { threads, on_progress: &|_, _| {} }
     }

@@ -6,13 +6,13 @@ use serde::Serialize;
 
 use crate::analysis;
 
-/// What a payload's frame holds beside it, with a short name and topic.
+/// The bytes that a frame adds to its payload, with a short node name and topic.
 const FRAMING_BYTES: f64 = 50.0;
 /// The frame that announces or acknowledges one message.
 const ANNOUNCEMENT_BYTES: f64 = 30.0;
 /// A member's id and counter in a heartbeat.
 const HEARTBEAT_BYTES: f64 = 10.0;
-/// A recovery broadcast every ten seconds, which each node passes to four neighbours.
+/// Recovery heartbeats that a node sends a second: one every ten seconds, to four neighbours.
 const RECOVERIES: f64 = 0.4;
 const MOST_SCAMP_C: u64 = 32;
 
@@ -64,16 +64,16 @@ pub struct Bandwidth {
 }
 
 impl Wish {
-    /// Does the sums.
+    /// Computes the settings.
     pub fn plan(&self) -> Plan {
         let (n, others) = (self.nodes as f64, self.nodes - 1);
-        // Nodes that are missed or stranded are rare and independent, so the chance of none is
-        // exp(-their expected number).
+        // How many nodes may be missed or isolated on average. Such cases are rare and independent,
+        // so the chance that there is none is exp(-their expected number).
         let allowed = -self.probability.ln();
         let fanout = analysis::fanout(self.nodes, self.probability);
 
-        // HyParView's authors take log n + 1 and six times that. A survivor is stranded if all in
-        // both views crash, so the passive one grows until that is rare enough.
+        // HyParView's authors use views of log n + 1 and six times that. A survivor is isolated if
+        // all peers in both its views crash, so the passive view grows until that is rare.
         let active = (n.log10().ceil() as u64 + 1).max(3);
         let both_views =
             ((allowed / (n * (1.0 - self.crash))).ln() / self.crash.ln()).ceil() as u64;
@@ -112,8 +112,8 @@ impl Wish {
     }
 }
 
-/// Views tend to (c + 1) ln n. In the simulator they only start to grow at that rate once the
-/// cluster has about four nodes for each copy of a subscription.
+/// SCAMP's mean view size. It tends to (c + 1) ln n, but in the simulator it grows at that rate
+/// only once the cluster has about four nodes for each of a subscription's c + 1 copies.
 fn scamp_view(nodes: f64, c: u64) -> f64 {
     let copies = c as f64 + 1.0;
     (copies * (nodes / (4.0 * copies)).ln().max(1.0)).min(nodes - 1.0)

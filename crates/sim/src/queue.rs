@@ -9,7 +9,7 @@ pub const TICK_US: u64 = 100;
 
 const LAP_TICKS: u64 = 4096;
 const PEEK_TICKS: u64 = 4;
-/// A larger buffer is freed, or in time every slot would hold one as large as the busiest tick.
+/// The largest buffer to reuse. Otherwise every buffer would grow to fit the busiest tick.
 const SPARE_ITEMS: usize = 1024;
 
 /// An index into the queue's items.
@@ -18,14 +18,14 @@ type Place = u32;
 /// Invariant: items come out by their time, and those of one tick in the order that they came.
 pub struct Queue<T> {
     tick: u64,
-    /// An item stays put until it is due. A new one takes the place last freed, which is cached.
+    /// Items never move. A new item takes the place freed last, which is still in the CPU's cache.
     items: Vec<Option<T>>,
     free: Vec<Place>,
-    /// The coming lap, tick by tick and wrapping round.
+    /// One slot for each of the next `LAP_TICKS` ticks (a *lap* of the wheel), wrapping round.
     slots: Box<[VecDeque<Place>; LAP_TICKS as usize]>,
     /// One bit for each slot that holds something.
     filled: [u64; LAP_TICKS as usize / 64],
-    /// What was more than a lap away when it came, each item with its slot.
+    /// By lap, the items that were over a lap away when they were pushed, each with its slot.
     laps: BTreeMap<u64, Vec<(u16, Place)>>,
     /// Emptied buffers.
     spare: Vec<VecDeque<Place>>,
@@ -71,7 +71,7 @@ impl<T> Queue<T> {
         }
     }
 
-    /// Moves on to the next item that is due by `until_us`, or else to that time.
+    /// Advances time to the next item and returns it, or to `until_us` if none is due by then.
     #[inline]
     pub fn pop(&mut self, until_us: u64) -> Option<T> {
         let place = self.pop_place(until_us)?;
@@ -98,8 +98,8 @@ impl<T> Queue<T> {
         }
     }
 
-    /// The item that has so many ahead of it, if it is due soon. The inner option is always `Some`,
-    /// but to unwrap it here would wait for the very memory that the caller wants to prefetch.
+    /// The item with `ahead` items before it, if it is due soon. The inner option is always `Some`,
+    /// but unwrapping it here would read the memory that the caller only wants to prefetch.
     #[inline]
     pub fn peek(&self, mut ahead: usize) -> Option<&Option<T>> {
         for tick in self.tick..self.tick + PEEK_TICKS {
@@ -139,7 +139,7 @@ impl<T> Queue<T> {
         let is_new_lap = tick / LAP_TICKS != self.tick / LAP_TICKS;
         self.tick = tick;
         if is_new_lap {
-            // These came before any that went straight to their slots.
+            // These items were pushed before any that are in the slots, so they go in front.
             let early = self.laps.remove(&(tick / LAP_TICKS)).unwrap_or_default();
             for (slot, place) in early.into_iter().rev() {
                 self.open(slot.into()).push_front(place);

@@ -20,9 +20,9 @@ const MAX_OCCURRENCES: u64 = 1_000_000;
 #[allow(missing_docs)]
 pub struct Scenario {
     pub nodes: usize,
-    /// Its `roster` and its group are filled in for the run.
+    /// The protocols. A run ignores the `roster` in here, and makes all nodes the group.
     pub choices: Choices,
-    /// If not given, it is on only for the protocols that need it.
+    /// Whether nodes keep the roster. By default they do only under a group protocol.
     pub roster: Option<bool>,
     /// If not given, neighbours send keepalives only if a fault could otherwise go unnoticed.
     pub keepalive: Option<bool>,
@@ -59,7 +59,7 @@ pub struct Event {
     pub lasts: Option<Duration>,
     /// How many times it happens.
     pub times: u32,
-    /// The time between them.
+    /// The time between repetitions.
     pub every: Duration,
 }
 
@@ -85,9 +85,9 @@ pub enum Action {
 /// How many nodes an [`Event`] happens to.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Amount {
-    /// So many.
+    /// This number of nodes.
     Count(usize),
-    /// This share of the live ones.
+    /// This fraction of the live nodes.
     Fraction(f64),
 }
 
@@ -130,7 +130,7 @@ impl Default for Scenario {
 }
 
 impl Scenario {
-    /// So many nodes that run these protocols, with parameters written as `KEY=VALUE KEY=VALUE`.
+    /// A scenario with these protocols, and parameters written as `KEY=VALUE KEY=VALUE`.
     pub fn of(nodes: usize, membership: &str, protocol: &str, set: &str) -> Self {
         let mut scenario = Self { nodes, ..Self::default() };
         scenario.choices.membership = membership.into();
@@ -140,7 +140,7 @@ impl Scenario {
         scenario
     }
 
-    /// Finds what is wrong with it, without running it.
+    /// Checks that the scenario can run, without running it.
     pub fn validate(&self) -> Result<(), ScenarioError> {
         let nodes = self.nodes;
         let reason = format!("a run has from 1 to {MAX_NODES} nodes, not {nodes}");
@@ -170,8 +170,8 @@ impl Scenario {
         self.stack(&[1]).map(drop)
     }
 
-    /// About the most memory that the run takes. The terms are fitted to runs of each family of
-    /// protocols, and err on the high side.
+    /// An estimate of the run's peak memory. The terms are fitted to measured runs of each family
+    /// of protocols, and err on the high side.
     pub fn memory_bytes(&self) -> f64 {
         let (nodes, choices) = (self.most_nodes(), &self.choices);
         let number = |key: &str| choices.default.set.get(key).and_then(|it| it.parse::<f64>().ok());
@@ -199,20 +199,20 @@ impl Scenario {
         nodes * (fixed + views + history + roster + group) + payloads
     }
 
-    /// The length of a round of the protocols that work in rounds.
+    /// The length of a cycle, for the protocols that work in cycles.
     pub fn period(&self) -> Duration {
         let period = Params::new(&self.choices.default.set).duration("period");
         period.ok().flatten().unwrap_or(secs(1))
     }
 
-    /// The length of a round of membership upkeep.
+    /// The length of a cycle of the membership protocol.
     pub(crate) fn membership_period(&self) -> Duration {
         let is_set = self.choices.default.set.contains_key("period");
         let is_hyparview = self.choices.membership == "hyparview";
         if is_hyparview && !is_set { hyparview::PERIOD } else { self.period() }
     }
 
-    /// The zone that a node is dealt, if there are several.
+    /// A node's zone, if there are several. Nodes are assigned to the zones in turn.
     pub(crate) fn zone_of(&self, node: usize) -> Option<u16> {
         (self.zones > 1).then(|| (node % usize::from(self.zones)) as u16)
     }
@@ -269,7 +269,7 @@ impl Scenario {
 }
 
 impl Event {
-    /// It happens once, anywhere, and lasts.
+    /// An event that happens once, in any zone, and is never undone.
     pub fn new(at: Duration, action: Action, amount: Amount) -> Self {
         Self { at, action, amount, zone: None, lasts: None, times: 1, every: secs(1) }
     }
@@ -287,7 +287,7 @@ impl Event {
 }
 
 impl Amount {
-    /// How many that is, out of so many live nodes.
+    /// The number of nodes that this amount means when `live` nodes are alive.
     pub fn of(self, live: usize) -> usize {
         match self {
             Self::Count(count) => count,

@@ -24,13 +24,13 @@ type DetectorMaker = fn(&mut Params) -> Built<dyn Detector>;
 /// What a membership's view is good for.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Views {
-    /// It is small, symmetric and stable, so its peers can serve as neighbours.
+    /// The view is small, symmetric and stable, so its peers can serve as neighbours.
     Symmetric,
     /// It is good only for picking partners to gossip with.
     Sampled,
 }
 
-/// What a broadcast runs on.
+/// Builds a broadcast. The variant says which peers it needs: neighbours, samples or a group.
 #[derive(Clone, Copy)]
 enum Maker {
     Neighbors(fn(&mut Params) -> Built<dyn Broadcast>),
@@ -69,14 +69,14 @@ pub struct Choices {
     pub detector: String,
     /// Whether to keep a roster, and so run the detector.
     pub roster: bool,
-    /// The broadcast for topics that no rule matches. Its parameters are also the membership's
-    /// and the detector's, and its group is that of every rule without one.
+    /// The broadcast for topics that no rule matches. The membership and the detector read their
+    /// parameters from its `set` too, and rules without a group use its `group`.
     pub default: BroadcastChoice,
     /// Patterns with broadcasts of their own. The first that matches a topic wins.
     pub rules: Vec<(String, BroadcastChoice)>,
 }
 
-/// What a driver brings to the catalogue, and needs of it.
+/// What the program that runs the engine (the library or the simulator) adds and requires.
 pub struct Driver<'a> {
     /// Memberships of its own. Each replaces any that the catalogue has under that name.
     pub memberships: &'a [(&'a str, (MembershipMaker<'a>, Views))],
@@ -106,8 +106,8 @@ pub struct Promises {
     pub uniform_agreement: bool,
     /// Each publisher's messages are delivered in their order.
     pub order: bool,
-    /// A node is owed all that is published after it joined, and nothing from before it started.
-    /// Where it skips any of that, a gap notice stands, with a true count if it has one.
+    /// A node gets every message published after it joined, and none from before it started.
+    /// Wherever it misses some, it gets a gap notice, whose count, if any, is right.
     pub continuity: bool,
 }
 
@@ -168,9 +168,9 @@ impl Promises {
     pub const BEST_EFFORT: Self = Self { validity: true, order: true, ..Self::PROBABLE };
     /// Validity and agreement, in order.
     pub const RELIABLE: Self = Self { agreement: true, ..Self::BEST_EFFORT };
-    /// Those, and uniform agreement.
+    /// Validity, agreement and uniform agreement, in order.
     pub const UNIFORM: Self = Self { uniform_agreement: true, ..Self::RELIABLE };
-    /// Those of the default protocol.
+    /// The promises of the default protocol, `plumtree`.
     pub const DEFAULT: Self = Self { continuity: true, ..Self::RELIABLE };
 }
 
@@ -316,7 +316,7 @@ impl Stack {
         self
     }
 
-    /// Refuses a node that is outside one of its own groups.
+    /// Fails if a node with this name is missing from a group that this stack uses.
     pub fn check_name(&self, name: &str) -> Result<(), SettingsError> {
         let is_outside = |group: &[String]| !group.is_empty() && !group.iter().any(|it| it == name);
         let Some(lane) = self.lanes.iter().find(|lane| is_outside(&lane.choice.group)) else {
@@ -327,13 +327,13 @@ impl Stack {
         Err(SettingsError(format!("{rule}this node, `{name}`, is not in the group of {described}")))
     }
 
-    /// What the default lane promises.
+    /// What the broadcast for topics with no rule promises.
     pub fn promises(&self) -> Promises {
         self.lanes.last().map_or(Promises::PROBABLE, |lane| lane.choice.promises())
     }
 
-    /// Each lane's pattern with its protocol and group. The default's pattern is empty, and it
-    /// names the membership too. Nodes compare these, to find out whether they disagree.
+    /// Each topic pattern, with its protocol and group as text. The default's pattern is empty, and
+    /// its text names the membership too. Nodes compare these to detect mismatched settings.
     pub fn descriptions(&self) -> Vec<(String, String)> {
         let describe = |lane: &LanePlan| match lane.pattern {
             Some(_) => lane.choice.describe(),

@@ -53,7 +53,7 @@ struct Swap {
 }
 
 impl Cyclon {
-    /// The partner stays in the view until it answers, as it may be the only peer.
+    /// Starts a swap with the oldest peer, which stays until it answers, as it may be the only one.
     fn shuffle(&mut self, cx: &mut Context) {
         self.ages.iter_mut().for_each(|age| *age = age.saturating_add(1));
         let idle = (0..self.peers.len()).filter(|&index| !self.is_asked(self.peers[index]));
@@ -77,7 +77,7 @@ impl Cyclon {
         let mut spare = Vec::new();
         if let Some(swap) = self.take_swap(from) {
             spare = swap.sent;
-            // The partner's slot is given away first. If the partner stays, its age starts again.
+            // New entries replace the partner first. If it is not replaced, its age restarts at 0.
             spare.push(from);
             if let Some(index) = self.index_of(from) {
                 self.ages[index] = 0;
@@ -86,8 +86,8 @@ impl Cyclon {
         self.merge(entries, spare, cx);
     }
 
-    /// A known peer keeps the younger age. Any other takes a free slot, else that of one of the
-    /// `spare` peers, else a random one.
+    /// Merges received entries into the view. A known peer keeps the younger age. A new peer takes
+    /// a free slot, or else replaces one of the `spare` peers, or else a random peer.
     fn merge(&mut self, entries: &Entries, mut spare: Vec<PeerId>, cx: &mut Context) {
         let received = entries.peers.iter().zip(&entries.ages).take(self.config.view);
         spare.retain(|peer| !entries.peers.contains(peer));
@@ -124,7 +124,8 @@ impl Cyclon {
         Some(replaced)
     }
 
-    /// The joiner gets the entry that it replaces, so a join changes no one else's in-degree.
+    /// Passes a join's walk on, or ends it by taking the joiner into the view. The joiner is sent
+    /// the entry that it replaces, so a join changes no other node's in-degree.
     fn on_introduce(&mut self, Introduce { joiner, ttl }: Introduce, cx: &mut Context) {
         if ttl > 0
             && let Some(&next) = self.peers.choose(cx.rng()).filter(|&&next| next != joiner)
@@ -136,7 +137,7 @@ impl Cyclon {
         cx.send(joiner, Message::Traded(Box::new(Entries { peers: vec![peer], ages: vec![age] })));
     }
 
-    /// The last peer stays, dead or not: a node with no one to ask would never recover.
+    /// Drops a silent partner, unless it is the last peer: an empty view would never recover.
     fn give_up_on(&mut self, partner: PeerId) {
         if self.take_swap(partner).is_some() && self.peers.len() > 1 {
             self.remove(partner);

@@ -7,7 +7,7 @@ use crate::protocol::params::{Built, SettingsError};
 use crate::wire::Message;
 use crate::{Context, PeerChange, PeerId, Protocol, View};
 
-/// It takes no parameters, but needs the roster.
+/// Builds the `full` membership, which takes no parameters but needs the roster.
 pub fn factory(has_roster: bool) -> Built<dyn Membership> {
     if !has_roster {
         let reason = "membership `full` learns of everyone from the roster, which is off";

@@ -9,7 +9,7 @@ pub(super) const REPLY_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// A protocol that keeps a view.
 pub trait Membership: Protocol + View {
-    /// Enters the overlay through `contact`. If this node is in one already, the two must merge.
+    /// Enters the overlay through `contact`. If this node is in another, the overlays must merge.
     fn join(&mut self, _contact: PeerId, _cx: &mut Context) {}
 
     /// Tells the overlay that this node leaves, before the process ends.

@@ -38,7 +38,7 @@ impl Protocol for Keepalive {
     fn on_message(&mut self, _: PeerId, _: Message, _: &mut Context) {}
 
     fn on_timer(&mut self, _: Timer, cx: &mut Context) {
-        // If this timer is late, the node itself was stalled, and that is not its peers' silence.
+        // If this timer is late, this node was stalled. That time does not count as silence.
         let stall = cx.now - (self.last_beat + BEAT_PERIOD);
         self.last_beat = cx.now;
         for (peer, heard) in &mut self.heard {

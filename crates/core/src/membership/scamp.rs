@@ -1,8 +1,9 @@
 //! SCAMP (Ganesh, Kermarrec and Massoulié, 2003): views that grow to (c + 1) ln n, though no node
 //! knows n.
 //!
-//! A contact sends a subscription to its whole view and to c more, and each copy wanders until
-//! some node keeps it. Leases clear out dead nodes, and heartbeats tell a node that it is still held.
+//! A joiner's *subscription* goes to a *contact*, which copies it to its whole view and to c more
+//! peers. Each copy is forwarded at random until some node *holds* the joiner: takes it into its
+//! view. Leases clear out dead nodes, and heartbeats tell a node that it is still held.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,17 +18,17 @@ use crate::wire::Message;
 use crate::wire::membership::{Forward, Subscribe, Unsubscribe};
 use crate::{Context, PeerChange, PeerId, Protocol, Time, Timer, View};
 
-/// A node drops a subscription that has come by this often: all near it may hold it already.
+/// A node drops a subscription after this many visits, as all nearby nodes may hold it already.
 const MAX_VISITS: u8 = 10;
-/// For how many subscribers a node counts visits in a cycle. The time to live covers the others.
+/// Visits are counted for this many subscribers in a cycle. Only `MAX_TTL` limits the others.
 const MAX_VISITORS: usize = 16;
 const MAX_TTL: u32 = 2000;
 /// Far more than (c + 1) ln n ever is.
 const MAX_VIEW: usize = 1024;
 /// The length of the walk that finds a random contact.
 const INDIRECTION_STEPS: u32 = 12;
-/// A node that hears no heartbeat for this many cycles, and two more for each peer in its view,
-/// takes itself for isolated. Its holders, with views of that size, send one heartbeat a cycle.
+/// A node counts as isolated after this many cycles with no heartbeat, plus two for each peer in
+/// its view. Its holders have views of about that size, and each serves one peer a cycle.
 const QUIET_CYCLES: usize = 10;
 
 /// Reads `c`, `lease`, `indirection` and `period`.
@@ -74,7 +75,7 @@ struct Scamp {
     /// The paper's InView: the nodes that hold this one.
     holders: Vec<PeerId>,
     visits: Vec<(PeerId, u8)>,
-    /// The node that it joins through, until a contact has answered.
+    /// The node that this node joins through, until a contact has answered.
     seed: Option<PeerId>,
     subscribed: Time,
     renewal: Time,
@@ -90,9 +91,9 @@ impl Scamp {
         cx.send(contact, Message::Subscribe(subscribe));
     }
 
-    /// Indirection. The paper weights each link so that the walk favours no node. This gets the
-    /// same by the rule of Metropolis and Hastings, which needs no upkeep: a step to a node with
-    /// more links is sent back in proportion.
+    /// Takes one step of the random walk that picks a contact (*indirection*). The paper weights
+    /// links so that the walk favours no node. The Metropolis-Hastings rule does that with no
+    /// upkeep: accept the step with probability (sender's links / own links), or send it back.
     fn on_subscribe(&mut self, from: PeerId, subscribe: Subscribe, cx: &mut Context) {
         let degree = self.view.len() + self.holders.len();
         if subscribe.degree > 0 && cx.rng().random_range(..degree.max(1)) as u32 >= subscribe.degree
@@ -110,8 +111,8 @@ impl Scamp {
         self.spread(subscribe.subscriber, subscribe.renewal, cx);
     }
 
-    /// A renewal gets no extra copies, or the views would grow with every lease. It gets at least
-    /// c + 1 in all, or those of a small cluster would dwindle.
+    /// As the contact, sends out a subscription's copies. A renewal gets no extra copies, or views
+    /// would grow with every lease, but at least c + 1 in all, or a small cluster's would shrink.
     fn spread(&mut self, subscriber: PeerId, renewal: bool, cx: &mut Context) {
         if !renewal {
             cx.send(subscriber, Message::Welcome(()));
@@ -153,8 +154,8 @@ impl Scamp {
         1
     }
 
-    /// Takes a peer into the view, unless it is there. The entry lasts longer than a lease, so the
-    /// peer renews it first, and it runs out only if the peer is gone.
+    /// Takes a peer into the view, and says whether it is new. The entry lasts longer than a lease,
+    /// so it expires only if the peer is gone and cannot renew it.
     fn hold(&mut self, peer: PeerId, cx: &mut Context) -> bool {
         let is_new = peer != cx.me && !self.view.contains(&peer) && self.view.len() < MAX_VIEW;
         if is_new {
@@ -219,7 +220,7 @@ impl Membership for Scamp {
         }
     }
 
-    /// All but c + 1 of its holders inherit an entry of its view, which undoes what a join adds.
+    /// All but c + 1 holders replace this node with a peer from its view, which undoes its join.
     fn leave(&mut self, cx: &mut Context) {
         self.holders.shuffle(cx.rng());
         let heirs = self.holders.len().saturating_sub(self.config.c + 1);

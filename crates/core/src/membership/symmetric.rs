@@ -19,9 +19,9 @@ use crate::{Context, PeerChange, PeerId, Protocol, Rng, Time, Timer, View};
 
 /// A node with fewer neighbours asks for more. A random graph of this degree hardly ever splits.
 const ENOUGH: usize = 4;
-/// A node with this many refuses more, or makes room for a node that has no other way in.
+/// A node with this many neighbours refuses more, except for an urgent request.
 const FULL: usize = 8;
-/// A node gets past [`FULL`] only by taking in peers that were evicted for it, and never past this.
+/// The limit on neighbours. A node exceeds [`FULL`] only to relink peers after an eviction.
 const MOST: usize = 2 * FULL;
 const MAX_REQUESTS: usize = 64;
 const UPKEEP: Duration = Duration::from_millis(500);
@@ -43,8 +43,8 @@ struct Symmetric {
 }
 
 impl Symmetric {
-    /// An urgent request is never refused: a full node evicts a neighbour, and tells that one to
-    /// link to the newcomer instead.
+    /// Answers a request to be neighbours. An urgent request is never refused: a full node evicts a
+    /// neighbour, and tells the evicted node to link to the newcomer instead.
     fn on_link(&mut self, from: PeerId, urgent: bool, cx: &mut Context) {
         if self.neighbors.len() >= FULL && !self.neighbors.contains(&from) {
             let Some(&evicted) = self.neighbors.choose(cx.rng()).filter(|_| urgent) else {
@@ -126,7 +126,7 @@ impl View for Symmetric {
         &self.neighbors
     }
 
-    /// A node that joins has a neighbour before its sampler knows anyone, and gossips with that one.
+    /// The sampler's view, or the neighbours while that is empty, as it is just after a join.
     fn peers(&self) -> &[PeerId] {
         Some(self.sampler.neighbors()).filter(|it| !it.is_empty()).unwrap_or(&self.neighbors)
     }

@@ -16,7 +16,7 @@ use crate::{Cluster, NodeId, NodeSpec, millis, secs};
 
 /// A key that is written before the deploy, and that no node which answers reads may lack.
 const ANCHOR: &[u8] = b"anchor";
-/// Enough to leave tombstones in every shard.
+/// Enough deletions to leave tombstones in every shard of the store.
 const DELETED_KEYS: usize = 64;
 const READY_TIME: Duration = secs(60);
 
@@ -25,7 +25,7 @@ const READY_TIME: Duration = secs(60);
 pub struct Plan {
     pub has_disks: bool,
     seeding: Seeding,
-    /// Nodes dial their seeds less often as they age.
+    /// How long the cluster runs before the deploy. Older nodes dial their seeds less often.
     age: Duration,
     /// Whether a node with a disk is off throughout, and misses deletions.
     has_absentee: bool,
@@ -55,7 +55,7 @@ pub struct Operator<'a, 'b> {
     plan: Plan,
     /// The machines that are meant to run.
     members: Vec<NodeId>,
-    /// What new machines are given to join, unless one name stands for all.
+    /// The seeds of new machines, except under `OneNameForAll`.
     seeds: Vec<NodeId>,
 }
 
@@ -114,7 +114,7 @@ impl<'a, 'b> Operator<'a, 'b> {
         Ok(())
     }
 
-    /// Stops a node that has keys on its disk, deletes them and lets their tombstones go dormant.
+    /// Stops a node with keys on its disk, deletes the keys, and lets the tombstones go dormant.
     fn delete_behind_a_node(&mut self) -> Result<NodeId, String> {
         let keys = || (0..DELETED_KEYS).map(|number| format!("doomed{number}").into_bytes());
         keys().for_each(|key| self.write(Write::set(&key, b"", None)));
@@ -145,7 +145,7 @@ impl<'a, 'b> Operator<'a, 'b> {
         Ok(())
     }
 
-    /// The seeds of the new machines are the first new one, and the old one that goes last.
+    /// Replaces every member. New machines have two seeds: the first new one, and the last old one.
     fn replace_all(&mut self) -> Result<(), String> {
         let batches = self.batches();
         self.seeds = batches.concat().pop().into_iter().chain([self.trial.cluster.len()]).collect();
@@ -248,8 +248,8 @@ impl<'a, 'b> Operator<'a, 'b> {
         self.watch(pause, |_| false).map(drop)
     }
 
-    /// Lets time pass until `is_done`, and says whether it came to that. Meanwhile no node that
-    /// answers reads may lack the anchor.
+    /// Lets time pass until `is_done`, for at most `longest`, and says whether it is done. Fails if
+    /// meanwhile a node that answers reads lacks the key `ANCHOR`.
     fn watch(
         &mut self,
         longest: Duration,
@@ -283,7 +283,7 @@ impl<'a, 'b> Operator<'a, 'b> {
         NodeSpec { seeds, seeds_share_a_name, ..NodeSpec::default() }
     }
 
-    /// If one name stands for all members, makes it resolve to the present ones.
+    /// Under `OneNameForAll`, makes the DNS name resolve to the present members.
     fn update_name(&mut self) {
         for &node in self.members.iter().filter(|_| self.plan.seeding == Seeding::OneNameForAll) {
             self.trial.cluster.spec(node).seeds.clone_from(&self.members);

@@ -11,7 +11,7 @@ use rumorwire_core::{Channel, Time};
 use super::Trial;
 use crate::{NodeId, secs};
 
-/// Long enough for what is on its way to arrive, and for word to cross the overlay and come back.
+/// Long enough for frames in flight to arrive, and for news to cross the overlay and return.
 const PAUSE: Duration = secs(2);
 
 impl Trial<'_> {
@@ -23,13 +23,13 @@ impl Trial<'_> {
         if self.setup.choices.roster && self.setup.choices.detector == "neighbors" {
             self.slander(node, neighbor);
         }
-        // Skipped if messages expire, since the end that drops them first gets them sent again.
+        // Skipped if messages expire, since the node that drops them first is sent them again.
         if self.setup.stack.settings.retention_time > self.cluster.now() + PAUSE - Time::ZERO {
             self.reconnect(node, neighbor);
         }
     }
 
-    /// A node that is wrongly declared failed refutes that at once.
+    /// Tells `accuser` that `node` has failed, and checks that `node` soon refutes this everywhere.
     fn slander(&mut self, node: NodeId, accuser: NodeId) {
         self.tell(format_args!("n{accuser} hears that n{node} has failed"));
         self.touched.insert(node);
@@ -40,7 +40,7 @@ impl Trial<'_> {
         let frame = Frame { channel: Channel::ROSTER.0, message };
         self.cluster.with(accuser, |engine, host| engine.on_frame(engine.id(), frame, host));
         self.pass(PAUSE);
-        // Suspicions still come and go while TCP backs off on a path that was down.
+        // Being suspected is allowed, as that still happens while TCP backs off on a healed path.
         let believes_it = |&other: &NodeId| {
             let listed = self.cluster.engine(other).members().and_then(|it| it.get(process));
             listed.is_none_or(|record| !record.is_live())
@@ -50,7 +50,7 @@ impl Trial<'_> {
         self.outcome.violations.extend(late);
     }
 
-    /// A new link between nodes that have everything carries no message.
+    /// Resets a link between nodes that have every message, and checks that none is sent again.
     fn reconnect(&mut self, node: NodeId, neighbor: NodeId) {
         self.tell(format_args!("n{node} loses its link to n{neighbor}"));
         let duplicates = |trial: &Self| -> u64 {

@@ -39,7 +39,7 @@ struct Trial<'a> {
     dice: Rng,
     setup: Setup,
     stores: Option<Stores>,
-    /// The machines that a fault has touched, or that have written to the store.
+    /// The machines that a fault has affected.
     touched: BTreeSet<NodeId>,
     writers: BTreeSet<NodeId>,
     outcome: &'a mut Outcome,
@@ -95,7 +95,7 @@ impl<'a> Trial<'a> {
             self.cluster.add(Setup::spec(node));
             self.pass(self.setup.join_pause);
         }
-        // A member that is told of a failure before it has met the others cannot check it.
+        // Let the members meet before any fault: a node cannot verify the failure of a stranger.
         self.pass(secs(2));
         *self.cluster.network() = self.setup.network.clone();
         for _ in 0..self.setup.steps {
@@ -134,8 +134,8 @@ impl<'a> Trial<'a> {
         }
     }
 
-    /// Whether a dead node must restart: the first is everyone's seed, a writer's disk may hold the
-    /// only copy of a write, and any disk may hold a dormant tombstone. A deploy needs none back.
+    /// Whether a dead node must restart: node 0 is everyone's seed, a writer's disk may hold the
+    /// only copy of a write, and any disk may hold a dormant tombstone. After a deploy, none must.
     fn is_needed(&self, node: NodeId) -> bool {
         let can_be_dormant = self.setup.store.is_some_and(|it| it.tombstone_time < RECOVERY);
         self.setup.deploy.is_none() && (node == 0 || self.writers.contains(&node) || can_be_dormant)

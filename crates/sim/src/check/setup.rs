@@ -20,8 +20,8 @@ pub struct Setup {
     pub stack: Stack,
     pub network: Network,
     pub store: Option<store::Config>,
-    /// Only some kinds, since one kind of fault can hide the bugs that another would show (swarm
-    /// testing, after Groce and others).
+    /// The kinds of fault to use. Only some are picked, since one kind can hide the bugs that
+    /// another would show (swarm testing, after Groce and others).
     pub faults: Vec<Fault>,
     pub steps: usize,
     pub has_drills: bool,

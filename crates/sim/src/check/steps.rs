@@ -10,7 +10,7 @@ use super::setup::{Setup, pick};
 use crate::store::random_write;
 use crate::{Load, NodeId, millis};
 
-/// So few that most writes are to a key that was written before.
+/// The number of keys. It is small, so that most writes overwrite an earlier one.
 const KEYS: u32 = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,7 +44,7 @@ impl Trial<'_> {
         match rng.random_range(0..8) {
             0 => {
                 self.tell(format_args!("n{node} publishes, and asks for confirmation"));
-                // A publisher that is told to wait has been promised nothing.
+                // Backpressure may refuse the message, and then there is nothing to check.
                 let _ = self.cluster.with(node, |it, host| it.publish(b"t", b"count", true, host));
             }
             1 => {
@@ -75,7 +75,7 @@ impl Trial<'_> {
         self.pass(pause);
     }
 
-    /// Starts a fault, or ends those that last.
+    /// Starts a random fault, or ends all freezes or all partitions.
     pub(super) fn disturb(&mut self) {
         let machines = self.cluster.len();
         let rng = &mut self.dice;

@@ -39,7 +39,7 @@ impl Trial<'_> {
         found
     }
 
-    /// What is still to be put right.
+    /// What has not recovered yet, of the rosters, the overlay, the deliveries and the store.
     pub(super) fn lacking(&self) -> Vec<String> {
         let cluster = &self.cluster;
         let mut found: Vec<String> =
@@ -61,7 +61,7 @@ impl Trial<'_> {
         found
     }
 
-    /// The last messages of clean exits that some node lacks, though it has run since before them.
+    /// The nodes that lack the last message of a node that left, though they had joined before it.
     fn lost_at_exits(&self) -> Vec<String> {
         let (audit, mut found) = (self.cluster.observer::<Audit>(), Vec::new());
         for leaver in self.cluster.histories().iter().filter(|it| it.leftovers().is_some()) {
@@ -91,7 +91,7 @@ impl Trial<'_> {
                     format!("counted {count} holders and named {named:x?}, of {holders:x?}")
                 })
             }
-            // A node that started late holds no earlier messages, and may be one's only neighbour.
+            // Gaps are allowed if a node started late, as it has no old messages to pass on.
             Event::Gap(_) if channel == Channel::DEFAULT => {
                 let is_all_retained = setup.stack.settings.retention_bytes > 1 << 20
                     && setup.stack.settings.retention_time > self.cluster.now() - history.started

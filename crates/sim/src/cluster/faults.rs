@@ -24,9 +24,9 @@ impl Cluster {
         self.end(node, State::Vanished);
     }
 
-    /// Lets the process send so many more frames on `channel`, which do arrive, and kills it at
-    /// the end of the call that sends the last (with 0, of its next call). That call's later
-    /// frames are lost, but its deliveries count.
+    /// Kills the process at the end of the engine call in which it sends `frames` more frames on
+    /// `channel` (with 0, at the end of its next call). Those frames arrive. Any later frames of
+    /// that call are lost, but its deliveries count.
     pub fn crash_after_sends(&mut self, node: NodeId, channel: Channel, frames: usize) {
         self.world.sends_left.insert(node, (channel, frames));
     }
@@ -38,7 +38,7 @@ impl Cluster {
         self.with(node, |engine, host| engine.hand_over(host.now() + HANDOVER_TIME, host));
     }
 
-    /// Starts a new process with the same name and address. One that is still alive is killed.
+    /// Starts a new process with the same name and address, killing the old one if it is alive.
     pub fn restart(&mut self, node: NodeId) {
         self.kill(node);
         self.boot(node, super::process_id(self.process(node), node));
@@ -62,8 +62,8 @@ impl Cluster {
         }
     }
 
-    /// Drops all packets between these nodes and all others, without a reset. Each call makes one
-    /// more side.
+    /// Drops all packets between these nodes and all others, without a reset. Nodes that are cut
+    /// off by different calls cannot reach each other either.
     pub fn partition(&mut self, nodes: impl IntoIterator<Item = NodeId>) {
         let side = self.world.paths.new_side();
         for node in nodes {
@@ -124,7 +124,7 @@ impl Cluster {
         self.world.machines[node].skew_ms = ahead_ms;
     }
 
-    /// Ends the process. The `state` that it leaves its machine in decides what its peers hear.
+    /// Ends the process, and leaves its machine in `state`, which decides what its peers notice.
     pub(super) fn end(&mut self, node: NodeId, state: State) {
         if self.engines[node].take().is_none() {
             return;

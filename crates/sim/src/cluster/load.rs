@@ -16,7 +16,7 @@ const BURST_BYTES: usize = 64 << 10;
 /// A run of messages from one publisher. Each payload starts with its number, as far as it fits.
 #[derive(Clone, Copy, Debug)]
 pub struct Load {
-    /// How many there are.
+    /// The number of messages.
     pub count: u64,
     /// The size of each.
     pub payload_bytes: usize,
@@ -27,7 +27,7 @@ pub struct Load {
 /// How far a publisher has come with its load.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Progress {
-    /// The messages that its node has taken.
+    /// The number of messages that its node has accepted.
     pub published: u64,
     /// The node that it waits for, if it is held back.
     pub waiting_for: Option<NodeId>,
@@ -127,7 +127,7 @@ impl Cluster {
         });
         let Some(publisher) = self.publishers.get_mut(&node) else { return };
         (publisher.progress, publisher.turn_us) = (progress, u64::MAX);
-        // The flush may have ended the backpressure, so a publisher that got anywhere tries again.
+        // The flush may have ended the backpressure, so a publisher that made progress tries again.
         if progress.published > first && progress.published < load.count {
             self.set_turn(node, micros(load.interval).max(TICK_US));
         }

@@ -1,7 +1,7 @@
 //! Fetches the memory of the nodes whose turn is near.
 //!
-//! Each event is for another node, and thousands of them do not fit in the processor's cache.
-//! Without this a large run spends most of its time waiting. It changes no result.
+//! Successive events are for different nodes, and thousands of nodes do not fit in the CPU's cache.
+//! Without prefetching, a large run mostly waits for memory. It changes no result.
 
 use rumorwire_core::wire::Message;
 use rumorwire_core::{Channel, PeerId};
@@ -10,12 +10,13 @@ use super::Cluster;
 use crate::node_of;
 use crate::world::{Content, Due};
 
-/// How many events before its turn an event is fetched, then its node, and last the node's parts.
+/// Prefetching has three stages, each this many events ahead: the event, its node, and then the
+/// node's protocol and sockets.
 const EVENT_AHEAD: usize = 12;
 const NODE_AHEAD: usize = 6;
 const PARTS_AHEAD: usize = 2;
 const CACHE_LINE_BYTES: usize = 64;
-/// Into the second level of the cache, which measured faster than the first.
+/// Prefetch into the L2 cache, which measured faster than L1.
 const CACHE_LEVEL: i32 = 1;
 /// A cluster of fewer nodes fits in the cache anyway.
 const LEAST_NODES: usize = 500;

@@ -29,7 +29,7 @@ use crate::{MAX_NODES, Network, NodeId, millis, node_of, secs};
 
 /// Without keepalives, a view larger than this gets its links only when they are needed.
 const MOST_QUIET_LINKS: usize = 256;
-/// A check takes time in proportion to all that a node holds, which long tests cannot afford.
+/// A test checks invariants only this often, as each check reads all of a node's state.
 const CHECKS_IN_A_TEST: u64 = 20_000;
 
 /// Nodes on a modelled network. Calls that name a node panic if it does not exist, and those that
@@ -47,7 +47,7 @@ pub struct Cluster {
     subscribers: BTreeMap<NodeId, Subscriber>,
     leaving: BTreeSet<NodeId>,
     on_boot: Option<Box<BootHook>>,
-    /// How many more checks of invariants are made. Each 16 entries of a store count as one more.
+    /// How many more checks of invariants to make. A check counts extra for every 16 store entries.
     checks_left: u64,
 }
 
@@ -60,7 +60,7 @@ pub struct NodeSpec {
     pub name: Option<String>,
     /// The machines that it dials to join.
     pub seeds: Vec<NodeId>,
-    /// Whether they are the addresses of one name, rather than a seed each.
+    /// Whether `seeds` are the addresses behind one DNS name, and so count as a single seed.
     pub seeds_share_a_name: bool,
     /// Its zone, which is named `z` and this number.
     pub zone: Option<u16>,
@@ -122,8 +122,8 @@ impl Cluster {
         &mut self.world.network
     }
 
-    /// Runs `build` on an ideal network, where alarms are rounded up to `grain` and no one may
-    /// fail. Then neighbours get the links that they would have had.
+    /// Runs `build` on an ideal network with no links, where alarms are rounded up to `grain` and
+    /// no node may fail. Afterwards it opens the links between neighbours.
     pub(crate) fn build_overlay(&mut self, grain: Duration, build: impl FnOnce(&mut Self)) {
         self.world.building = Some(grain);
         build(self);
@@ -180,7 +180,7 @@ impl Cluster {
         nodes
     }
 
-    /// Changes how a node starts next. If it started with seeds, it uses the new ones at once.
+    /// The spec for a node's next start. If the node started with seeds, new seeds apply at once.
     pub fn spec(&mut self, node: NodeId) -> &mut NodeSpec {
         self.specs.entry(node).or_default()
     }
@@ -207,8 +207,8 @@ impl Cluster {
         }
     }
 
-    /// Lets time pass until `condition` holds, for at most `within`, and says whether it does.
-    /// It is tried every millisecond, and less often as the wait grows: by a fiftieth of it.
+    /// Lets time pass until `condition` holds, for at most `within`, and says whether it holds. The
+    /// pause between tests is a fiftieth of the time waited so far, and at least a millisecond.
     #[must_use]
     pub fn run_until(
         &mut self,

@@ -52,8 +52,8 @@ impl Cluster {
         self.observe(Traffic::default());
     }
 
-    /// What is broken of these promises. What a live node still lacks counts only if `is_due` says
-    /// so, of that node and of the publisher's.
+    /// The violations of these promises. A message that a live node still lacks counts only if
+    /// `is_due(node, publisher)` is true.
     pub fn violations(
         &self,
         promises: Promises,
@@ -62,7 +62,7 @@ impl Cluster {
         self.observer::<Audit>().violations(promises, self.world.longest_transit(), is_due)
     }
 
-    /// What is broken of the default protocol's promises, counting all that a live node lacks.
+    /// The violations of the default protocol's promises, counting every message that is missing.
     pub fn broken_promises(&self) -> Vec<Violation> {
         self.violations(Promises::DEFAULT, |_, _| true)
     }

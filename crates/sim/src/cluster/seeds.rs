@@ -39,7 +39,7 @@ impl Cluster {
         });
     }
 
-    /// The machines that one seed names, or all seeds. The node itself is left out unless alone.
+    /// The addresses of one seed or of all seeds, without the node's own unless it is the only one.
     fn addresses(&self, node: NodeId, place: Option<usize>) -> Vec<NodeId> {
         let Some(spec) = self.specs.get(&node) else { return Vec::new() };
         let mut addresses = match place.filter(|_| !spec.seeds_share_a_name) {

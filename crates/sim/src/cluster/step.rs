@@ -130,7 +130,7 @@ impl Cluster {
     fn step_locally(&mut self, node: NodeId, due: Due) {
         match due {
             Due::Alarm(alarm) => {
-                // Otherwise the many links of a join would stay until the node had even more.
+                // Close the idle links that a join opens, or they stay until there are even more.
                 if alarm.channel == Channel::MEMBERSHIP && self.world.network.dial_round_trips == 0
                 {
                     self.world.machines[node].sweep_soon();

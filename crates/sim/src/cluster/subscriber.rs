@@ -26,7 +26,7 @@ pub(super) struct Subscriber {
     reader: ReaderId,
     per_second: u64,
     turns: u64,
-    /// The messages left of the batch that it is in, and the size of each.
+    /// How many messages of the present batch are unread, and the size of each.
     batch: (u64, u64),
     reading: Reading,
 }

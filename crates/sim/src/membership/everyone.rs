@@ -11,10 +11,10 @@ use rumorwire_core::{Context, PeerId, Protocol, Rng, View};
 
 use super::processes::ProcessList;
 
-/// With a steep exponent the far peers are hardly ever drawn, so a large sample stops short.
+/// Bounds the draws for a sample. With a steep exponent, far peers are hardly ever drawn.
 const DRAWS_PER_PEER: usize = 64;
 
-/// Reads `spatial`. Without that, nodes that have a roster run the core's `full`.
+/// Reads `spatial`. If it is not set and the roster is on, the core's `full` is used instead.
 pub fn factory(params: &mut Params, all: &Arc<ProcessList>, roster: bool) -> Built<dyn Membership> {
     let reach = params.number("spatial", 0.0..=16.0)?.map(|it| reach(all.line().len(), it));
     if roster && reach.is_none() {
@@ -32,7 +32,7 @@ struct Everyone {
     reach: Option<Arc<[f64]>>,
 }
 
-/// Demers and others weight a partner at distance d by d to the power of -a.
+/// The running sums of the weights of distances. Demers and others give distance d the weight d^-a.
 fn reach(nodes: usize, exponent: f64) -> Arc<[f64]> {
     let sums = (1..nodes).scan(0.0, |sum, distance| {
         *sum += (distance as f64).powf(-exponent);

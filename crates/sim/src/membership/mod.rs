@@ -12,8 +12,8 @@ use rumorwire_core::protocol::params::SettingsError;
 
 use self::processes::ProcessList;
 
-/// The chosen protocols, for nodes that run no services and know the first process of each machine.
-/// So they can also run `ring`, `star`, and `full` with `spatial` or without a roster.
+/// Builds a stack for nodes that run no services and are given `processes`, the first process of
+/// each machine. That list allows `ring`, `star`, and `full` with `spatial` or without a roster.
 pub fn stack_among(processes: &[PeerId], choices: &Choices) -> Result<Stack, SettingsError> {
     let all = Arc::new(ProcessList::new(processes));
     let driver = Driver {

@@ -4,7 +4,7 @@ use rumorwire_core::PeerId;
 
 use crate::node_of;
 
-/// Holds the line twice over, so that "everyone but me" is a slice.
+/// Holds the list twice in a row, so that all processes but one are always a single slice.
 pub struct ProcessList(Vec<PeerId>);
 
 impl ProcessList {

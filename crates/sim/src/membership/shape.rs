@@ -11,7 +11,7 @@ use rumorwire_core::{Context, PeerChange, PeerId, Protocol, Timer, View};
 use super::processes::ProcessList;
 use crate::secs;
 
-/// Which places on the line the node at `place` dials. All are lower, and so have started.
+/// The machines that the node at `place` dials. All have lower numbers, and so have started.
 type Plan = fn(place: usize, nodes: usize) -> Vec<usize>;
 
 /// Each node is linked to the one before it and the one after it.

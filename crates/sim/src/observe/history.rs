@@ -13,7 +13,7 @@ use crate::NodeId;
 #[derive(Default)]
 pub struct Histories {
     all: Vec<History>,
-    /// Each machine's latest, as an index into `all`.
+    /// The index in `all` of each machine's latest process.
     latest: Vec<usize>,
 }
 
@@ -28,9 +28,9 @@ pub struct History {
     pub joined: Option<Time>,
     /// How many messages it delivered to subscribers.
     pub delivered: u64,
-    /// How many batches came that it already had.
+    /// How many batches it received that it already had.
     pub duplicates: u64,
-    /// Its events, except those of its own publishing, of duplicates and of wake-ups.
+    /// Its events, except `Published`, `Duplicate`, `Admitting` and `Changed`.
     pub entries: Vec<Entry>,
 }
 
@@ -55,12 +55,12 @@ pub struct Delivery<'a> {
 }
 
 impl Histories {
-    /// Those of all processes, in the order of their starts.
+    /// The histories of all processes, in the order of their starts.
     pub fn all(&self) -> &[History] {
         &self.all
     }
 
-    /// That of the process that runs on this machine, or ran last.
+    /// The history of the process that runs on this machine, or ran last.
     pub fn latest(&self, node: NodeId) -> &History {
         &self.all[self.latest[node]]
     }
@@ -77,7 +77,7 @@ impl History {
         })
     }
 
-    /// The payloads of those messages.
+    /// The payloads of the messages that it delivered.
     pub fn payloads(&self) -> Vec<&[u8]> {
         self.deliveries().flat_map(|it| it.batch.messages()).map(|(_, payload)| payload).collect()
     }
@@ -92,7 +92,7 @@ impl History {
         gaps.collect()
     }
 
-    /// The peers that this change happened to, each time with when.
+    /// Each time that it saw this change happen to a peer: when, and to which peer.
     pub fn peers(&self, wanted: PeerChange) -> impl Iterator<Item = (Time, PeerId)> {
         self.entries.iter().filter_map(move |entry| match entry.event {
             Event::Peer(peer, change) if change == wanted => Some((entry.at, peer)),
@@ -108,7 +108,7 @@ impl History {
         })
     }
 
-    /// What it had to say to an operator.
+    /// The warnings that it logged.
     pub fn warnings(&self) -> Vec<&str> {
         let warnings = self.entries.iter().filter_map(|entry| match &entry.event {
             Event::Warning(text) => Some(text.as_str()),

@@ -18,8 +18,8 @@ pub trait Observer: Any {
     /// A process started, joined or stopped.
     fn on_life(&mut self, _at: Time, _node: NodeId, _life: Life) {}
 
-    /// A node is offered these messages of its [`Load`](crate::Load). Those that it does not take
-    /// now are offered again.
+    /// A node is about to try to publish these messages of its [`Load`](crate::Load). Any that
+    /// backpressure holds back are reported again at the next try.
     fn on_offer(&mut self, _at: Time, _node: NodeId, _numbers: Range<u64>) {}
 
     /// A protocol emitted an event.
@@ -31,7 +31,7 @@ pub trait Observer: Any {
     /// A frame is about to be handed to the engine of `to`.
     fn on_arrival(&mut self, _at: Time, _from: NodeId, _to: NodeId, _frame: &Frame) {}
 
-    /// Whether a frame may go. One that may not vanishes with no notice to either end.
+    /// Whether a frame may be sent. If not, it vanishes with no notice to either end.
     fn lets_pass(&mut self, _sent: &Sent) -> bool {
         true
     }
@@ -44,7 +44,7 @@ pub enum Life {
     Started(PeerId),
     /// It counts itself as joined, for the first time.
     Joined,
-    /// It was frozen or split off, or that ended.
+    /// It was frozen or cut off (`true`), or that ended (`false`).
     Impaired(bool),
     /// It ended, in whichever way.
     Stopped,

@@ -13,7 +13,7 @@ use crate::NodeId;
 /// Frames and bytes, by channel and kind, by sender, and between zones.
 #[derive(Default)]
 pub struct Traffic {
-    /// Each with its variant's name. They are only summed, so their order does not matter.
+    /// The name and count of each kind of message. They are only summed, so order does not matter.
     kinds: HashMap<(Channel, Discriminant<Message>), (String, Count)>,
     nodes: Vec<Count>,
     across_zones: BTreeMap<Channel, Count>,

@@ -11,7 +11,7 @@ pub struct Axis {
     pub label: String,
     /// Whether equal steps are equal ratios. Values that are not positive are then left out.
     pub is_log: bool,
-    /// If there are any, the value `i` stands for the `i`th.
+    /// For an axis of categories, their names: the value `i` stands for `names[i]`.
     pub names: Vec<String>,
 }
 
@@ -23,7 +23,7 @@ pub(super) struct Scale {
 }
 
 impl Axis {
-    /// An axis of even steps that takes in zero.
+    /// A linear axis, whose range includes zero.
     pub fn linear(label: &str) -> Self {
         Self { label: label.into(), ..Self::default() }
     }

@@ -14,7 +14,7 @@ const RIGHT: f64 = WIDTH - 6.0;
 const INSET: f64 = 14.0;
 const TOP: f64 = 10.0;
 const BOTTOM: f64 = HEIGHT - 48.0;
-/// The style sheet has this many. Further series repeat them, with hollow marks.
+/// The number of colours in the style sheet. Further series reuse them, with hollow marks.
 const COLORS: usize = 8;
 
 /// A labelled plot.
@@ -50,7 +50,7 @@ pub enum Look {
     Curve,
 }
 
-/// A value, with the least and the greatest of the runs that it is the mean of.
+/// A mean over runs, `y`, with the least and the greatest value of those runs.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[allow(missing_docs)]
 pub struct Point {
@@ -153,7 +153,7 @@ impl Plot {
 
     fn draw(&self, index: usize, x: &Scale, y: &Scale) -> String {
         let series = &self.series[index];
-        // Joined series share their x values, and would hide each other where they are equal.
+        // Series are nudged apart, or they would hide each other where their values are equal.
         let offset = index as f64 - (self.series.len() - 1) as f64 / 2.0;
         let is_swept = self.series.iter().all(|series| series.look != Look::Curve);
         let nudge = f64::from(is_swept) * offset * (20.0 / self.series.len() as f64).min(5.0);

@@ -12,18 +12,18 @@ use super::violation::{Property, Violation};
 use crate::observe::{Life, Observer};
 use crate::{NodeId, node_of};
 
-/// What was published and delivered in the default lane. It takes a bit for each batch and process,
-/// and four bytes for each publisher and process. What is missing is judged only on request.
+/// What was published and delivered by the default protocol. For each process it keeps a bit per
+/// batch and four bytes per publisher. Missing messages are looked for only on request.
 ///
 /// Invariant: each delivery is either noted in its publisher's stream, or caught as a violation.
 #[derive(Default)]
 pub struct Audit {
-    /// How many machines were there before the audit, and before any message. Their processes are
-    /// the readers with the machines' own numbers, and need no record.
+    /// How many machines existed before the audit began, and before any message. Their processes
+    /// need no `Lifetime`, and each has its machine's number as its `Reader` number.
     founders: usize,
     /// The processes that started later.
     later: Vec<Lifetime>,
-    /// The newest of those on each machine.
+    /// For each machine, the newest of the `later` processes.
     latest: BTreeMap<NodeId, Reader>,
     streams: BTreeMap<PeerId, Stream>,
     publishers: BTreeMap<PeerId, Reader>,
@@ -31,12 +31,12 @@ pub struct Audit {
     stopped: FixedBitSet,
     /// The readers that had a gap notice with no origin.
     warned: FixedBitSet,
-    /// What was wrong the moment that it happened.
+    /// The violations that were plain as soon as they happened, such as a repeated delivery.
     caught: Vec<Violation>,
 }
 
 impl Audit {
-    /// An audit of a cluster that already has so many machines, none of which has published.
+    /// An audit of a cluster that already has `founders` machines, none of which has published.
     pub fn of(founders: usize) -> Self {
         Self { founders, ..Self::default() }
     }
@@ -52,9 +52,9 @@ impl Audit {
         self.holders(origin, seq).contains(self.reader(node))
     }
 
-    /// What is broken, of these promises and the two that every broadcast makes. A missing message
-    /// is listed under each property that calls for it, if `is_due` says so of the reader's machine
-    /// and the publisher's. No payload may have spent longer than `transit` on one link.
+    /// The violations of these promises, of no creation and of no duplication. A missing message is
+    /// listed under each property that requires it, if `is_due(reader's machine, publisher's)` is
+    /// true. `transit` is the longest that any payload has spent on one link.
     pub(crate) fn violations(
         &self,
         promises: Promises,
@@ -66,13 +66,13 @@ impl Audit {
         let mut found: Vec<Violation> = self.caught.iter().filter(is_promised).copied().collect();
         let readers = 0..self.founders + self.later.len();
         let correct = FixedBitSet::from_iter(readers.clone().filter(|&it| !self.stopped[it]));
-        // Without continuity, a gap notice with no origin ends every promise to and by a process.
+        // Without continuity, a gap notice with no origin exempts its process from all checks.
         let is_shut_out = |reader| !promises.continuity && self.warned.contains(reader);
         for (&origin, stream) in &self.streams {
             let publisher = self.publishers[&origin];
             let is_valid = correct.contains(publisher) && !is_shut_out(publisher);
             let case = Case::new(origin, stream, promises, transit, &correct, is_valid);
-            // Nearly all have everything, and a million of them must not take long.
+            // Skip the readers that have everything, so that a million nodes are checked quickly.
             let flawless = stream.flawless();
             for reader in readers.clone() {
                 if !(reader < self.founders && flawless.contains(reader) || is_shut_out(reader)) {

@@ -1,4 +1,4 @@
-//! Holds what a run delivers against what its broadcast promises.
+//! Checks what a run delivers against what its broadcast protocol promises.
 //!
 //! The properties are those of Cachin, Guerraoui and Rodrigues, *Introduction to Reliable and
 //! Secure Distributed Programming*, and those that the default protocol adds to them.

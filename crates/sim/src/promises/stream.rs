@@ -15,7 +15,7 @@ use super::violation::{Property, Violation};
 use crate::NodeId;
 use crate::queue::TICK;
 
-/// A process, by the order of their starts.
+/// A process's number, counted in the order in which the processes started.
 pub type Reader = usize;
 
 #[derive(Clone, Copy)]
@@ -49,20 +49,20 @@ struct Published {
 #[derive(Clone, Copy, Default)]
 struct Notice {
     missed: u64,
-    /// Whether one of them had no count.
+    /// Whether any of the notices had no count.
     is_vague: bool,
 }
 
 /// Whether a batch with these holders must reach every correct process.
 type Rule<'a> = &'a dyn Fn(&FixedBitSet) -> bool;
 
-/// One stream, as it is judged.
+/// Checks the readers of one stream against a protocol's promises.
 pub struct Case<'a> {
     promises: Promises,
     transit: Duration,
     origin: PeerId,
     stream: &'a Stream,
-    /// Each property that calls for deliveries, and for each batch whether it calls for that one.
+    /// Each promised property that requires deliveries, with whether it requires each batch.
     calls: Vec<(Property, Vec<bool>)>,
 }
 
@@ -76,7 +76,7 @@ impl Stream {
         self.batches.get(self.place_of(seq)).map(|batch| &batch.holders)
     }
 
-    /// The readers that have every batch, in order. After any gap notice, none counts as such.
+    /// The readers that delivered every batch in order. Empty if any reader had a gap notice.
     pub fn flawless(&self) -> FixedBitSet {
         let mut readers = self.batches[0].holders.clone();
         self.batches.iter().for_each(|batch| readers.intersect_with(&batch.holders));
@@ -122,7 +122,7 @@ impl Stream {
 }
 
 impl Published {
-    /// A copy's bytes can be compared only while someone holds the original, as a history does.
+    /// Whether `batch` is this batch. Bytes are compared only if the original is still in memory.
     fn is(&self, batch: &Arc<Batch>) -> bool {
         std::ptr::eq(self.batch.as_ptr(), &**batch)
             || (self.seq, self.count) == (batch.seq, batch.count)
@@ -142,7 +142,7 @@ impl Notice {
 }
 
 impl<'a> Case<'a> {
-    /// The `correct` readers live at the end. Validity holds only for a publisher that `is_valid`.
+    /// The `correct` readers are those alive at the end. Validity is checked only if `is_valid`.
     pub fn new(
         origin: PeerId,
         stream: &'a Stream,
@@ -205,7 +205,7 @@ impl<'a> Case<'a> {
         let first_after = |time: Time| batches.partition_point(|batch| batch.at <= time);
         let first_owed = first_after(life.joined);
         // A message's age leaves out its time on links, so it can seem younger by that much. If no
-        // batch has crossed a link, a notice has, and only the link's timeout bounds its delay.
+        // batch crossed a link, a gap notice's delay is unmeasured, and bounded only by `SILENCE`.
         let on_links = if *most_hops > 0 { self.transit * *most_hops } else { SILENCE };
         let first_allowed = first_after(life.started - on_links - TICK);
         // A notice crosses one more link than the batches that it counts did.

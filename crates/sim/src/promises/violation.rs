@@ -18,9 +18,9 @@ pub enum Property {
     /// Nothing is delivered from before the process started. Nodes share no clock, so this holds
     /// only to within the time that the message spent on links.
     NoReplay,
-    /// Where messages are skipped, a gap notice stands.
+    /// Wherever a process skips messages, it gets a gap notice.
     NoSilentLoss,
-    /// A gap notice stands only for messages that are lost, and counts them right.
+    /// A process gets gap notices only for messages that it lost, and their counts are right.
     TrueGaps,
     /// What a correct process publishes, every correct process delivers.
     Validity,

@@ -88,7 +88,7 @@ pub fn spatial(lab: Lab) -> Section {
     section
 }
 
-/// For each variant, the cycles to the last delivery at each size. They also fill the table.
+/// For each variant, the cycles to the last delivery at each size. Adds them to the table too.
 fn times(
     lab: Lab,
     sizes: &[usize],
@@ -113,7 +113,7 @@ fn through_last(points: &[Point], shape: impl Fn(f64) -> f64) -> Vec<Point> {
     curve(first.x, last.x, |x| shape(x) / shape(last.x) * last.y)
 }
 
-/// The share that lacks one update, before each cycle until all have it.
+/// Publishes one update, and returns the share of nodes that lack it before each cycle.
 fn follow(Run { cluster, .. }: &mut Run) -> Vec<f64> {
     publish_one(cluster);
     let mut shares = vec![lacking(cluster)];

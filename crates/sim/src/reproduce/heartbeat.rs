@@ -12,7 +12,7 @@ use crate::observe::{Observer, Sent};
 use crate::page::{Axis, Look, Point, Section, figure};
 use crate::{Network, NodeId, Run, Scenario, millis, node_of, secs};
 
-/// The detector runs this fast, and its times are then scaled to the paper's bandwidth.
+/// The heartbeat period in the simulation. Times are then scaled to the paper's period.
 const PERIOD: Duration = millis(100);
 /// The chance of a mistake that a run is long enough to measure.
 const MEASURABLE: f64 = 0.1;

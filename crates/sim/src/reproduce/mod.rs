@@ -42,7 +42,7 @@ pub struct Lab<'a> {
 }
 
 impl Lab<'_> {
-    /// The first in a full run, and the second in a quick one.
+    /// Chooses a value by whether the run is full or quick.
     fn pick<T>(self, full: T, quick: T) -> T {
         if self.is_quick { quick } else { full }
     }
@@ -78,7 +78,7 @@ impl Lab<'_> {
     }
 }
 
-/// So many senders, one message each, a second apart.
+/// The scenario with this many senders, which publish one message each, a second apart.
 fn changing_senders(senders: usize, scenario: Scenario) -> Scenario {
     Scenario { senders, messages: senders as u64, interval: secs(senders as u64), ..scenario }
 }
@@ -91,7 +91,7 @@ fn mean(reports: &[Report], read: impl Fn(&Report) -> f64) -> f64 {
     point(0.0, reports, read).y
 }
 
-/// A law from `from` to `to`, at points that suit an axis of either kind.
+/// Points of the function `law` between `from` and `to`, spaced to suit linear and log axes.
 fn curve(from: f64, to: f64, law: impl Fn(f64) -> f64) -> Vec<Point> {
     let at = |step: u8| match f64::from(step) / 60.0 {
         part if from > 0.0 => from * (to / from).powf(part),
@@ -106,7 +106,7 @@ fn publish_one(cluster: &mut Cluster) {
     cluster.publish(0, b"t", b"news").expect("nothing holds back a first message");
 }
 
-/// The share of the nodes that lack that message.
+/// The share of the nodes that lack the message of [`publish_one`].
 fn lacking(cluster: &Cluster) -> f64 {
     let holders = cluster.observer::<Audit>().holders(cluster.process(0), 0).count_ones(..);
     1.0 - holders as f64 / cluster.len() as f64

@@ -14,7 +14,7 @@ const SEEDS: usize = 3;
 
 pub struct Agenda<'a> {
     scenario: &'a Scenario,
-    /// By their time, and the order in which they were added.
+    /// Keyed by when each step is due, and then by the order in which the steps were added.
     steps: BTreeMap<(Time, usize), Step<'a>>,
     added: usize,
     /// The senders, which are never stopped.
@@ -30,7 +30,7 @@ enum Step<'a> {
 }
 
 impl<'a> Agenda<'a> {
-    /// The measured part of a run, or its warm-up. The senders start evenly spaced over an interval.
+    /// Schedules the measured messages or the warm-up. Senders start spread over one interval.
     pub fn new(scenario: &'a Scenario, senders: &[NodeId], is_measured: bool, start: Time) -> Self {
         let spared = senders.iter().copied().collect();
         let mut agenda = Self { scenario, steps: BTreeMap::new(), added: 0, spared };

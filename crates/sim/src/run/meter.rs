@@ -12,21 +12,21 @@ use crate::observe::{Count, Life, Observer, Sent};
 use crate::overlay::ratio;
 use crate::{Audit, Cluster, NodeId, Overlay, Scenario, Violation, node_of};
 
-/// Invariant: `witnessed` is the sum of the deliveries of the nodes that are still witnesses.
+/// Invariant: `witnessed` is the sum of the deliveries of the [witnesses](Reader::is_witness).
 pub struct Meter {
     /// The messages, in the order in which the senders take turns.
     flights: Vec<Flight>,
     senders: Vec<NodeId>,
     readers: Vec<Reader>,
-    /// Its `frames` are only those without a payload.
+    /// All traffic so far, except that `frames` counts only the frames without a payload.
     sent: Count,
     latency_us: Histogram<u64>,
     last_delivery: Time,
     gaps: u64,
     turns: BTreeMap<NodeId, usize>,
-    /// Each sender's first message here. Earlier ones were the warm-up.
+    /// The sequence number of each sender's first message. Lower numbers were the warm-up.
     first_seqs: Vec<u64>,
-    /// How many nodes are [witnesses](Reader::is_witness), and their deliveries.
+    /// How many nodes are witnesses, and how many deliveries they have made.
     witnesses: u64,
     witnessed: u64,
 }
@@ -44,7 +44,7 @@ struct Flight {
 /// What one node has delivered and sent.
 #[derive(Clone, Default)]
 struct Reader {
-    /// Whether it has been alive all along, and so is owed every message.
+    /// Whether the node is a *witness*: alive since the meter started, and so owed every message.
     is_witness: bool,
     delivered: u64,
     payloads_sent: u64,
@@ -94,7 +94,7 @@ impl Meter {
         seqs
     }
 
-    /// The traffic is what was `sent` while the messages were spreading.
+    /// Sums up the run. `sent` is the traffic while the messages were spreading.
     pub fn report(
         &self,
         cluster: &Cluster,
@@ -152,7 +152,7 @@ impl Meter {
         values.iter().fold(0.0, |sum, value| sum + value) / values.len().max(1) as f64
     }
 
-    /// The indices that a batch's messages have, or would have if they were published.
+    /// The indices in `flights` of a batch's messages. They are out of range for unknown messages.
     fn indices_of(&self, batch: &Batch) -> impl Iterator<Item = usize> + use<> {
         let turn = self.turns.get(&node_of(batch.origin)).copied();
         let (first, senders) = (turn.map_or(0, |turn| self.first_seqs[turn]), self.senders.len());
@@ -171,7 +171,7 @@ impl Meter {
         flight.most_hops = flight.most_hops.max(hops);
         flight.receivers += 1;
         if node != self.senders[message % self.senders.len()] {
-            // It grows to fit any value that a run can reach.
+            // This cannot fail, as the histogram grows to fit any latency that a run can reach.
             let _ = self.latency_us.record(micros(at - published));
         }
     }

@@ -18,16 +18,16 @@ use crate::promises::Audit;
 use crate::scenario::{Scenario, ScenarioError};
 use crate::{Cluster, Network, NodeId, NodeSpec, first_processes, millis, secs};
 
-/// While the overlay is built, one node joins at a time for each so many that are in it.
+/// While the overlay is built, nodes join in waves, with one joiner for every this many members.
 const MEMBERS_PER_JOINER: usize = 50;
-/// Meanwhile timers are rounded up to this fraction of a cycle of the membership.
+/// While the overlay is built, timers are rounded up to a membership cycle divided by this.
 const GRAINS_PER_CYCLE: u32 = 300;
 /// How often a run checks whether it is over.
 const SLICE: Duration = millis(50);
-/// A message that has not moved for so many rounds never will.
+/// A run counts as settled once no message has moved for this many cycles.
 const QUIET_ROUNDS: u32 = 35;
 
-/// Is told what a run is doing, and how much of that is done.
+/// A callback that gets the name of a run's present step, and the fraction of it that is done.
 pub type OnProgress<'a> = &'a mut dyn FnMut(&'static str, f64);
 
 /// A scenario whose overlay is built.
@@ -127,7 +127,7 @@ impl<'a> Run<'a> {
                 || meter.last_delivery() >= slice_start
                 || cluster.is_carrying_payloads()
                 || cluster.alive().filter(|&node| !cluster.is_frozen(node)).any(is_spreading);
-            // The meter does not follow those who join meanwhile.
+            // The meter expects nothing of nodes that joined during the run, so the audit is asked.
             let is_none_owed = || {
                 cluster.len() == scenario.nodes
                     || cluster.violations(cluster.stack().promises(), |_, _| true).is_empty()
@@ -145,7 +145,7 @@ impl<'a> Run<'a> {
     }
 }
 
-/// Each joins through a random member, over a network so fast that joins seldom overlap.
+/// Adds the nodes. Each joins through a random member, so quickly that joins seldom overlap.
 fn join_all(cluster: &mut Cluster, scenario: &Scenario, progress: OnProgress) {
     while cluster.len() < scenario.nodes {
         let members = cluster.len();

@@ -23,20 +23,20 @@ pub struct AntiEntropyOnly {
     pub frames: u64,
     /// Their bytes, as encoded.
     pub bytes: u64,
-    /// The largest of them.
+    /// The size of the largest frame.
     pub largest_bytes: u64,
-    /// The bytes between nodes whose numbers differ modulo three.
+    /// The bytes between zones, taking a node's zone to be its number modulo three.
     pub crossing_bytes: u64,
 }
 
 /// The traffic of two replicas, in bytes as encoded.
 #[derive(Clone, Copy, Debug)]
 pub struct Reconciliation {
-    /// While an empty one loads the store.
+    /// The traffic while an empty replica loads the store.
     pub loading: AntiEntropyOnly,
-    /// A round while they are equal.
+    /// One round of anti-entropy between equal replicas.
     pub round_bytes: u64,
-    /// Until they are equal again, after they differed in 100 keys that are not recent updates.
+    /// The repair of a difference in 100 keys that are not among the recent updates.
     pub repair_bytes: u64,
 }
 
@@ -87,7 +87,7 @@ pub fn reconcile(seed: u64, keys: usize) -> Reconciliation {
     }
     let repair = measure(&mut cluster, until_equal);
     assert_eq!(replica(&cluster, 1).stats().keys, keys as u64);
-    // Each of the two opens a round a second.
+    // Each replica starts one round a second, so 100 s are 200 rounds.
     Reconciliation { loading, round_bytes: idle.bytes / 200, repair_bytes: repair.bytes }
 }
 

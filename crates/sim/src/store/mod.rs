@@ -19,7 +19,7 @@ pub struct Stores {
     disks: BTreeMap<NodeId, Disk>,
     all_have_disks: bool,
     oracle: Oracle,
-    /// For each process and key, the latest stamp that it has shown or written, and when.
+    /// For each process and key, the stamp of the latest value read or written there, and when.
     shown: BTreeMap<(PeerId, Vec<u8>), (Stamp, Time)>,
     lost: Vec<String>,
 }
@@ -29,7 +29,7 @@ pub struct Stores {
 pub struct Disk {
     /// The rows, by key.
     pub rows: BTreeMap<Vec<u8>, Vec<u8>>,
-    /// The keys that were set aside.
+    /// The keys that the store set aside, because their node was away for too long.
     pub aside: Vec<Vec<u8>>,
     state: Vec<u8>,
 }
@@ -45,7 +45,7 @@ impl Stores {
         Self { config, ..Self::default() }
     }
 
-    /// Gives one node a disk, before it is first tended.
+    /// Gives one node a disk. Call it before that node's first [`tend`](Self::tend).
     pub fn give_disk(&mut self, node: NodeId) {
         self.disks.entry(node).or_default();
     }
@@ -94,7 +94,7 @@ impl Stores {
                 self.oracle.note(&entry, replaced, cx.now);
                 let shown =
                     self.shown.insert((cx.me, entry.key().to_vec()), (entry.stamp(), cx.now));
-                // A change of expiry need only beat the version that it changes.
+                // A change of expiry (an odd time) need only beat the value that it changes.
                 let rival =
                     if entry.stamp().time % 2 == 1 { replaced } else { shown.map(|it| it.0) };
                 if rival > Some(entry.stamp()) {
@@ -108,8 +108,8 @@ impl Stores {
         })
     }
 
-    /// Where a replica has gone back to an older value, or a write has lost to what its own node
-    /// showed. An old value may return once its tombstone is dormant, so only recent ones count.
+    /// Lists where a replica went back to an older value, or a write lost to a value that its node
+    /// had. Old values may return once a tombstone is dormant, so only recently read keys count.
     pub fn setbacks(&mut self, cluster: &Cluster) -> Vec<String> {
         let (now, mut found) = (cluster.now(), std::mem::take(&mut self.lost));
         for node in cluster.alive() {
@@ -134,8 +134,8 @@ impl Stores {
 
     /// Where live replicas differ from each other, or from the latest acknowledged writes.
     ///
-    /// It comes to be empty once faults end, if every node that wrote is back with its disk and
-    /// no one was away for longer than the dormant time.
+    /// The list becomes empty after faults end, if every node that wrote is back with its disk and
+    /// no node was away for longer than dormant tombstones are kept.
     pub fn disagreements(&self, cluster: &Cluster) -> Vec<String> {
         let mut found = Vec::new();
         for node in cluster.alive() {

@@ -11,9 +11,9 @@ use rumorwire_core::store::{Entry, Stamp, Store};
 pub struct Oracle(BTreeMap<Vec<u8>, Writes>);
 
 struct Writes {
-    /// The one with the latest stamp.
+    /// The write with the latest stamp.
     winner: Arc<Entry>,
-    /// The latest that does not expire: a lasting value or a deletion.
+    /// The stamp of the latest write that never expires: a value with no expiry, or a deletion.
     floor: Option<Stamp>,
     /// The values that a writer had when it wrote over them.
     replaced: Vec<Stamp>,

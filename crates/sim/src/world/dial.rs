@@ -20,7 +20,7 @@ enum Outcome {
 }
 
 impl World {
-    /// Puts a new socket at `index` among the node's own, dials the peer, and returns the index.
+    /// Starts a dial to the peer, with a new socket at `index` in the node's list. Returns `index`.
     pub(super) fn dial(&mut self, node: NodeId, peer: PeerId, index: usize) -> usize {
         let connection = self.new_connection();
         self.machines[node].sockets.insert(index, Socket::new(peer, connection, None));
@@ -43,7 +43,7 @@ impl World {
         self.schedule(after_us, self.machines[node].process, due);
     }
 
-    /// Dials an address, for whichever process is there. The engine is not told if that fails.
+    /// Dials an address, whichever process may be there. The engine is not told of a failure.
     pub fn call(&mut self, node: NodeId, address: PeerId, is_seed: bool, is_retry: bool) {
         let me = self.machines[node].process;
         match self.attempt(node, node_of(address), is_retry) {
@@ -78,7 +78,7 @@ impl World {
         }
         let round_trip_us = self.round_trip_us(node, target);
         match state {
-            // A frozen process's kernel accepts the connection, but nothing shakes hands.
+            // A frozen process's kernel accepts the connection, but TLS gets no answer.
             State::Frozen | State::Vanished => Outcome::Silence,
             State::Stopped | State::Closing => Outcome::Refused(round_trip_us),
             State::Running => {

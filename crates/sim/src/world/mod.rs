@@ -24,27 +24,27 @@ use crate::{Network, NodeId, node_of};
 pub struct World {
     pub rng: Rng,
     pub network: Network,
-    /// Set while an overlay is built. Frames then take a tick and need no link, and alarms ring at
-    /// multiples of this, so that many nodes act at once and their memory can be fetched ahead.
+    /// Set while an overlay is built. Frames then take one tick and need no link. Alarms are
+    /// rounded up to multiples of this, so that many nodes act in one tick and can be prefetched.
     pub building: Option<Duration>,
     pub paths: Paths,
     pub machines: Vec<Machine>,
     pub observers: Vec<Box<dyn Observer>>,
-    /// What the engine that is being called has asked of its driver.
+    /// The events that the engine emitted during the present call, for the cluster to act on.
     pub requests: Vec<(Channel, Event)>,
     /// Whether any node has a subscriber. If not, deliveries are left out of `requests`.
     pub has_subscribers: bool,
     /// For each node that is about to crash, how many more frames it may send on which channel.
     pub sends_left: BTreeMap<NodeId, (Channel, usize)>,
-    /// The features of the nodes that claim fewer than all.
+    /// The features of the nodes that act as an older release, and so lack some.
     pub outdated: BTreeMap<NodeId, Features>,
-    /// When the last bulk frame that was sent arrives.
+    /// When all the bulk frames (those with payloads) that were sent so far will have arrived.
     pub bulk_due_us: u64,
     /// The longest that a bulk frame has been on its way, and that anything has been parked.
     longest_flight_us: u64,
     longest_parked_us: u64,
     queue: Queue<(PeerId, Due)>,
-    /// What cannot reach a node yet, by that node and the one that it comes from.
+    /// What waits for a frozen node or a broken path (is *parked*), by receiver and sender.
     parked: BTreeMap<(NodeId, NodeId), Parked>,
     /// The frames that wait for a dial, by connection.
     dialing: BTreeMap<u32, Vec<Frame>>,
@@ -60,7 +60,7 @@ pub struct Machine {
     pub state: State,
     pub has_joined: bool,
     pub skew_ms: i64,
-    /// Whether it has ever dropped a connection that may have had packets on their way.
+    /// Whether it has ever dropped a connection on which packets may still arrive.
     has_cut: bool,
     /// Sorted by peer.
     pub sockets: Vec<Socket>,
@@ -77,7 +77,7 @@ pub enum State {
     Frozen,
     /// The machine is off, and answers nothing.
     Vanished,
-    /// The process is gone, and the machine says so.
+    /// The process is gone, and the machine answers dials and frames with a reset.
     Stopped,
     /// The process is gone, but its last frames are still on their way.
     Closing,
@@ -113,7 +113,7 @@ pub enum Due {
         is_seed: bool,
         is_retry: bool,
     },
-    /// A process answered there.
+    /// The process `found` answered a `Call` to this address.
     Answer {
         address: PeerId,
         is_seed: bool,
@@ -180,12 +180,12 @@ impl World {
         self.queue.push(self.now_us().saturating_add(after_us), (process, due));
     }
 
-    /// Moves on to the next thing that is due by `until_us`, or else to that time.
+    /// Advances time to the next event and returns it, or to `until_us` if none is due by then.
     pub fn next(&mut self, until_us: u64) -> Option<(PeerId, Due)> {
         self.queue.pop(until_us)
     }
 
-    /// What is due a little later, as far as that is known.
+    /// The event with `ahead` events before it, if it is due soon.
     pub fn peek(&self, ahead: usize) -> Option<&Option<(PeerId, Due)>> {
         self.queue.peek(ahead)
     }

@@ -20,7 +20,7 @@ pub struct Paths {
     /// Each node's side of the partitions. Nodes past the end of the list are on side 0.
     sides: Vec<u32>,
     splits: u32,
-    /// Pairs of sender and receiver.
+    /// The pairs of sender and receiver whose packets do not get through.
     pub blocked: BTreeSet<(NodeId, NodeId)>,
     pub delays_us: BTreeMap<(NodeId, NodeId), u64>,
     pub bandwidths: BTreeMap<NodeId, u64>,
@@ -82,7 +82,7 @@ impl World {
         }
     }
 
-    /// Whether a packet has to wait. It stays behind those of its own connection.
+    /// Whether a packet must wait: for a thaw, for its path, or behind others on connection `on`.
     pub fn must_park(&self, node: NodeId, from: NodeId, on: u32) -> bool {
         let is_ahead = |(_, due): &(PeerId, Due)| matches!(due, Due::Packet { connection, .. } if *connection == on);
         self.machines[node].state == State::Frozen
@@ -108,15 +108,15 @@ impl World {
         let keys = node.map_or((0, 0)..(NodeId::MAX, 0), |node| (node, 0)..(node + 1, 0));
         let waits: Vec<_> = self.parked.range(keys).map(|(key, it)| (*key, it.since_us)).collect();
         for ((to, from), since_us) in waits {
-            // A thawed process turns to its timers and sockets in any order. TCP doubles its
-            // pauses, so its next try is at most as far off as it has waited.
+            // A thawed process handles its timers and sockets in any order. On a broken path, TCP
+            // has been doubling its pauses, so it retries within the time waited so far.
             let waited_us = (self.now_us() - since_us).min(UNACKNOWLEDGED_US);
             let after_us = self.rng.random_range(0..=if node.is_some() { 1000 } else { waited_us });
             self.schedule(after_us, self.machines[to].process, Due::Release { from });
         }
     }
 
-    /// What was parked, if it can pass now.
+    /// Removes and returns what is parked for `node` from `from`, if it can pass now.
     pub fn release(&mut self, node: NodeId, from: NodeId) -> Vec<(PeerId, Due)> {
         if self.machines[node].state == State::Frozen || self.is_down(from, node) {
             return Vec::new();
@@ -127,7 +127,7 @@ impl World {
         parked.items
     }
 
-    /// Breaks the connections whose packets have been parked since then, if their path is down.
+    /// Breaks the connections with packets parked since `since_us`, if their path is still down.
     pub fn give_up(&mut self, node: NodeId, from: NodeId, since_us: u64) {
         if self.parked.get(&(node, from)).is_none_or(|parked| parked.since_us != since_us) {
             return;
@@ -139,7 +139,7 @@ impl World {
         for (peer, due) in self.parked.remove(&(node, from)).into_iter().flat_map(|it| it.items) {
             if let Due::Packet { from, connection, .. } = due {
                 self.schedule(0, from, Due::Down { peer, connection, loss: Loss::Broken });
-                // Later frames of this connection must not arrive after a hole.
+                // Renumber the socket, so that no later frame is accepted after the lost ones.
                 if self.machines[node].is_on(from, connection) {
                     let index = self.machines[node].find(from).unwrap_or_default();
                     self.machines[node].sockets[index].connection = !connection;

@@ -11,9 +11,9 @@ use crate::{NodeId, node_of};
 
 /// A link has no room while this much waits to leave.
 const UNSENT_BYTES: u64 = 128 << 10;
-/// It also has none once this much has left and is not being read.
+/// A link also has no room once this much has been sent and the receiver has not read it.
 const UNREAD_BYTES: usize = 512 << 10;
-/// It also has none while so many frames wait for its dial.
+/// A link also has no room while this many frames wait for its dial.
 const UNDIALED_FRAMES: usize = 16;
 /// The receiver hears of a large frame each time this much of it has come.
 const PIECE_BYTES: usize = 64 << 10;
@@ -28,7 +28,7 @@ pub struct Socket {
     pub is_open: bool,
     /// When its last bulk frame will have left.
     pub free_us: u64,
-    /// When its last control frame arrives. Nothing later arrives sooner.
+    /// When its last control frame arrives. No later frame may arrive before that.
     pub control_due_us: u64,
     /// When its last frame arrives. No later bulk frame arrives sooner.
     pub bulk_due_us: u64,
@@ -36,7 +36,7 @@ pub struct Socket {
 
 impl Machine {
     pub(super) fn find(&self, peer: PeerId) -> Result<usize, usize> {
-        // Each step of a binary search waits for memory, where a scan fetches ahead.
+        // A short list is faster to scan, because each step of a binary search misses the cache.
         if self.sockets.len() > 32 {
             return self.sockets.binary_search_by_key(&peer, |socket| socket.peer);
         }
@@ -58,12 +58,12 @@ impl Machine {
         self.socket(peer).is_some_and(|socket| socket.connection == connection)
     }
 
-    /// Whether a packet of this connection finds it open. That needs no look-up if none was cut.
+    /// Whether a packet's connection is still open. All are, unless the machine has dropped one.
     pub fn accepts(&self, peer: PeerId, connection: u32) -> bool {
         !self.has_cut || self.is_on(peer, connection)
     }
 
-    /// Lowers the number of sockets at which idle links are looked for to its minimum.
+    /// Has idle links looked for after the next call, unless the machine has only a few sockets.
     pub fn sweep_soon(&mut self) {
         self.sweep_at = 0;
     }
@@ -98,7 +98,7 @@ impl World {
             return;
         }
         if self.building.is_some() {
-            // A full view names machines that are yet to be added.
+            // Under `full` membership, views name machines that have not been added yet.
             if node_of(peer) >= self.machines.len() {
                 return;
             }
@@ -161,7 +161,7 @@ impl World {
         Some(socket)
     }
 
-    /// Tells `to` that a connection is no more, no sooner than `after_us`.
+    /// Sends `to` a reset of this connection, which arrives no sooner than `after_us` from now.
     pub fn reset(&mut self, from: PeerId, to: PeerId, connection: u32, after_us: u64) {
         let after_us = after_us.max(self.latency_us(node_of(from), node_of(to)));
         self.schedule(after_us, to, Due::Packet { from, connection, content: Content::Reset });

@@ -1,7 +1,7 @@
-//! Keeps trying the seeds and the peers that were lost.
+//! Keeps dialling the seeds and the peers that were lost.
 //!
-//! After a split both sides refill their views, and no membership protocol would ever merge them
-//! again. So this goes on even with a full view.
+//! After a partition both sides refill their views, and no membership protocol would ever merge
+//! them again. So the dialling goes on even when the view is full.
 
 mod seeds;
 
@@ -17,11 +17,11 @@ use crate::{Context, Event, Loss, PeerChange, PeerId, Protocol, Time, Timer};
 const MAX_LOST: usize = 16;
 const MAX_GREETED: usize = 64;
 const FIRST_RETRY: Duration = Duration::from_millis(100);
-/// The longest wait between tries, while an answer is likely or badly needed.
+/// The longest wait between dials soon after a loss, or while the node has no neighbour.
 const EAGER_RETRY: Duration = Duration::from_secs(4);
 /// The longest wait between tries otherwise.
 const LAZY_RETRY: Duration = Duration::from_secs(60);
-/// How long after a loss an answer counts as likely.
+/// For this long after its loss, a peer is likely to answer and is dialled eagerly.
 const LIKELY: Duration = Duration::from_secs(300);
 
 /// How a node and its cluster can find each other.
@@ -38,11 +38,11 @@ pub struct Joining {
 /// Invariant: a timer is set for the earliest dial that is due.
 pub(crate) struct Healing {
     joining: Joining,
-    /// Whether no seed is known to be another node.
+    /// True if the node has no seeds, or if the last seed to answer was the node itself.
     alone: bool,
     seeds: Backoff,
     watch: SeedWatch,
-    /// The seeds that this node has joined. Kept only with no roster, which would otherwise tell.
+    /// The seeds that this node has joined through. Used only when there is no roster to ask.
     greeted: Vec<PeerId>,
     lost: Vec<(PeerId, Backoff)>,
     wakeup: Wakeup,
@@ -103,7 +103,7 @@ impl Healing {
         is_news || cx.neighbors().is_empty()
     }
 
-    /// A lost peer is back. If this node was alone, the others are probably within reach too.
+    /// Forgets a lost peer that is back. If this node was alone, it redials the others at once.
     pub fn on_return(&mut self, peer: PeerId, cx: &mut Context) {
         if self.knows(peer) && cx.neighbors().iter().all(|&neighbor| neighbor == peer) {
             self.lost.iter_mut().for_each(|(_, backoff)| backoff.next = cx.now);
@@ -120,7 +120,7 @@ impl Healing {
         if self.knows(peer) {
             return;
         }
-        // The oldest half stays, or during a long split newer losses would displace the other side.
+        // The oldest half stays, or in a long partition new losses would displace the far side.
         if self.lost.len() == MAX_LOST {
             self.lost.remove(MAX_LOST / 2);
         }
@@ -194,7 +194,7 @@ impl Protocol for Healing {
             PeerChange::Failed if !is_neighbor => self.remember(peer, cx),
             PeerChange::NeighborUp => self.on_return(peer, cx),
             PeerChange::Left => self.forget(peer),
-            // The roster has heard of it through a neighbour, so the split is over.
+            // The roster has heard of the peer through a neighbour, so the partition is over.
             PeerChange::Alive if !cx.neighbors().is_empty() => self.forget(peer),
             PeerChange::NeighborDown if cx.neighbors().is_empty() => {
                 self.dial_seeds_after(FIRST_RETRY, cx);

@@ -1,7 +1,7 @@
 //! Redials the seeds that are missing.
 //!
-//! A seed that restarts may have no one to dial but itself. It waits only a moment before it takes
-//! itself for the first node of a new cluster, so the others must find it within that moment.
+//! A seed that restarts may have no other node to dial. After `FIRST_NODE_WAIT` it concludes that
+//! it is the first node of a new cluster, so the other nodes must dial it before then.
 
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use crate::{Context, Event, PeerId, Time};
 /// How long a node that may be the first waits to be dialled. It allows for two redials.
 pub const FIRST_NODE_WAIT: Duration = Duration::from_millis(1400);
 const REDIAL_PERIOD: Duration = Duration::from_millis(500);
-/// After this long, a missing seed is only dialled in the ordinary rounds.
+/// After this long, a missing seed is dialled only when all the seeds are.
 const REDIAL_TIME: Duration = Duration::from_secs(600);
 /// In a larger cluster each node redials less often, so that a seed is not swamped.
 const MOST_AT_FULL_RATE: usize = 32;
@@ -45,7 +45,7 @@ impl SeedWatch {
         }
     }
 
-    /// The process has left or failed, or the link to it broke.
+    /// Marks a seed as missing if its process has left or failed, or the link to it broke.
     pub fn on_loss(&mut self, process: PeerId, cx: &mut Context) {
         self.mark_missing(|seed| seed == Seed::Present(process), cx);
     }

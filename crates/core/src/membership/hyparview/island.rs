@@ -12,12 +12,12 @@ const LARGEST_ISLAND: usize = 14;
 
 pub(super) enum Step {
     PassTo(PeerId),
-    /// The origin reaches no one but the nodes seen.
+    /// The node that sent the token can reach only the nodes in `seen`.
     Island,
     Mainland,
 }
 
-/// Notes the token's holder and that one's neighbours in it, and says where it goes next.
+/// Records the holder and its neighbours in the token, and says where the token goes next.
 pub(super) fn step(token: &mut IslandToken, holder: PeerId, neighbors: &[PeerId]) -> Step {
     let IslandToken { path, visited, seen } = token;
     if [&path, &visited, &seen].iter().any(|list| list.len() > LARGEST_ISLAND) {

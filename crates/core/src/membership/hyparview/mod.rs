@@ -24,8 +24,8 @@ pub const PERIOD: Duration = Duration::from_secs(30);
 /// In a settled overlay nearly every view is full, and most peers refuse. So a refill stops until
 /// the next cycle after this many refusals, times the square of the number of free slots.
 const REFUSALS_PER_REFILL: usize = 3;
-/// How many passive peers are asked in place of one that turns out to be dead. When most nodes have
-/// died, this soon covers the whole passive view, and finds survivors that know no live node.
+/// How many passive peers are asked for each one that turns out to be dead. After a mass failure
+/// the whole passive view is soon asked, which also finds survivors that know no live node.
 const ASKED_PER_DEAD: usize = 2;
 /// How long the view is left to settle after a change, before it is checked.
 const SETTLE: Duration = Duration::from_secs(1);
@@ -48,7 +48,7 @@ struct Config {
     period: Duration,
 }
 
-/// One node's views. At their default sizes they lie inline, which saves cache misses.
+/// One node's views. At their default sizes they are stored inline, which saves cache misses.
 ///
 /// Invariant: a peer enters the active view only by a request and its reply, so both ends agree.
 pub struct HyParView {
@@ -61,7 +61,7 @@ pub struct HyParView {
     /// The passive peers that the last shuffle sent. The peers in its reply replace these first.
     offered: SmallVec<[PeerId; 4]>,
     settling: Wakeup,
-    /// Whether, since the view last settled, a peer accepted a request after the slot was filled.
+    /// Whether, since the view last settled, a peer accepted when no slot was left (a *collision*).
     has_collided: bool,
     has_shuffled: bool,
     has_left: bool,
@@ -135,8 +135,8 @@ impl HyParView {
 
     fn on_neighbor(&mut self, from: PeerId, high_priority: bool, cx: &mut Context) {
         let is_wanted = self.requests.iter().any(|it| it.peer == from && it.high_priority);
-        // Nodes that ask each other in a circle would take and drop each other for ever. So after
-        // a collision, a slot that this node is asking for goes only to a higher id.
+        // Nodes that ask each other in a circle would accept and drop each other for ever. So after
+        // a collision, a slot that an open request would fill is given only to a higher id.
         let is_spoken_for = self.active.len() + self.requests.len() >= self.config.active;
         let must_yield =
             self.has_collided && is_spoken_for && from < cx.me && !self.has_asked(from);
@@ -151,7 +151,7 @@ impl HyParView {
     fn on_neighbor_reply(&mut self, from: PeerId, accepted: bool, cx: &mut Context) {
         let request = self.take_request(from);
         if !accepted {
-            // The two may have asked each other at once, and this node accepted. Undo that at both ends.
+            // If both asked at once, this node may have accepted the peer. Undo that at both ends.
             if self.remove_active(from, cx) {
                 self.on_stranger(from, cx);
                 self.add_passive(from, cx);
@@ -173,7 +173,7 @@ impl HyParView {
             self.passive.retain(|&mut peer| peer != from);
         } else if was_active {
             self.add_passive(from, cx);
-            // It has just shown that its view is full.
+            // The peer evicted this node, so its view is full and asking it is useless.
             self.refused.push(from);
         }
         self.refill(cx);
@@ -229,7 +229,7 @@ impl HyParView {
         }
     }
 
-    /// Asks passive peers until so many requests are pending, whether or not a slot is free.
+    /// Asks passive peers until `pending` requests are open, whether or not a slot is free.
     fn widen_search(&mut self, pending: usize, cx: &mut Context) {
         for _ in self.requests.len()..pending {
             let Some(candidate) = self.candidate(false, cx) else { return };
@@ -285,7 +285,7 @@ impl HyParView {
         self.merge(&[peer], &[], cx);
     }
 
-    /// In a full view each peer replaces one of the `spare` ones, or else a random one.
+    /// Adds peers to the passive view. If it is full, each replaces a `spare` peer or a random one.
     fn merge(&mut self, peers: &[PeerId], spare: &[PeerId], cx: &mut Context) {
         let mut spare = spare.iter().rev();
         for &peer in peers.iter().rev().take(self.config.passive) {

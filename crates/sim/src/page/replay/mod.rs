@@ -23,7 +23,7 @@ pub struct Replay {
     links: Vec<(NodeId, NodeId, f64, Option<f64>)>,
     /// Each batch's sender, and when it was first seen.
     messages: Vec<(NodeId, f64)>,
-    /// A batch, its two nodes, when it left and arrived, and whether it was news there.
+    /// A batch, its sender and receiver, when it left and arrived, and whether it was new there.
     payloads: Vec<(usize, NodeId, NodeId, f64, f64, bool)>,
     /// A batch, a node that delivered it, and when.
     deliveries: Vec<(usize, NodeId, f64)>,
