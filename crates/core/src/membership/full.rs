@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use super::interface::Membership;
 use crate::protocol::params::{Built, SettingsError};
-use crate::wire::Message;
 use crate::{Context, PeerChange, PeerId, Protocol, View};
 
 /// Builds the `full` membership, which takes no parameters but needs the roster.
@@ -28,8 +27,6 @@ impl View for Listed {
 impl Membership for Listed {}
 
 impl Protocol for Listed {
-    fn on_message(&mut self, _: PeerId, _: Message, _: &mut Context) {}
-
     fn on_peer(&mut self, peer: PeerId, change: PeerChange, cx: &mut Context) {
         match (change, self.0.binary_search(&peer)) {
             (PeerChange::Alive, Err(index)) if peer != cx.me => self.0.insert(index, peer),

@@ -18,6 +18,7 @@ pub(crate) struct Keepalive {
 }
 
 impl Keepalive {
+    /// Any frame counts as a sign of life, so a beat needs no content.
     pub fn on_heard(&mut self, from: PeerId, now: Time) {
         if let Some((_, heard)) = self.heard.iter_mut().find(|(peer, _)| *peer == from) {
             *heard = now;
@@ -33,9 +34,6 @@ impl Protocol for Keepalive {
             cx.set_timer(Timer::Cycle, phase);
         }
     }
-
-    /// A beat has no content. Like any frame, it is noted by `on_heard`.
-    fn on_message(&mut self, _: PeerId, _: Message, _: &mut Context) {}
 
     fn on_timer(&mut self, _: Timer, cx: &mut Context) {
         // If this timer is late, this node was stalled. That time does not count as silence.

@@ -44,7 +44,7 @@ pub trait Protocol: Any + Send {
     fn start(&mut self, _cx: &mut Context) {}
 
     /// A message came on this protocol's channel. Kinds that it does not know are ignored.
-    fn on_message(&mut self, from: PeerId, message: Message, cx: &mut Context);
+    fn on_message(&mut self, _from: PeerId, _message: Message, _cx: &mut Context) {}
 
     /// A timer that it set is due.
     fn on_timer(&mut self, _timer: Timer, _cx: &mut Context) {}

@@ -113,7 +113,7 @@ impl Trial<'_> {
     }
 
     /// How a node's roster differs from the truth, if it keeps one.
-    pub(super) fn wrong_roster(&self, node: NodeId) -> Option<String> {
+    fn wrong_roster(&self, node: NodeId) -> Option<String> {
         let (cluster, members) = (&self.cluster, self.cluster.engine(node).members()?);
         if let Some(ghost) = members.live().find(|record| !cluster.is_process_alive(record.id)) {
             return Some(format!("n{node} lists a dead process of n{} as live", node_of(ghost.id)));

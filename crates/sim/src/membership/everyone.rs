@@ -6,7 +6,6 @@ use rand::RngExt;
 use rumorwire_core::membership::{Membership, full};
 use rumorwire_core::protocol::params::{Built, Params};
 use rumorwire_core::protocol::sample;
-use rumorwire_core::wire::Message;
 use rumorwire_core::{Context, PeerId, Protocol, Rng, View};
 
 use super::processes::ProcessList;
@@ -85,6 +84,4 @@ impl Protocol for Everyone {
     fn start(&mut self, cx: &mut Context) {
         self.place = self.all.place(cx.me);
     }
-
-    fn on_message(&mut self, _: PeerId, _: Message, _: &mut Context) {}
 }

@@ -10,7 +10,6 @@ use std::time::Duration;
 pub use self::seeds::FIRST_NODE_WAIT;
 use self::seeds::SeedWatch;
 use crate::protocol::Wakeup;
-use crate::wire::Message;
 use crate::wire::roster::Status;
 use crate::{Context, Event, Loss, PeerChange, PeerId, Protocol, Time, Timer};
 
@@ -158,8 +157,6 @@ impl Protocol for Healing {
         self.watch.start(cx);
         self.dial_seeds_after(Duration::ZERO, cx);
     }
-
-    fn on_message(&mut self, _: PeerId, _: Message, _: &mut Context) {}
 
     fn on_timer(&mut self, _: Timer, cx: &mut Context) {
         if self.wakeup.fire(cx.now).is_none() {

@@ -44,7 +44,6 @@ struct Config {
     /// How many active peers and how many passive peers a shuffle carries.
     ka: usize,
     kp: usize,
-    /// The time between shuffles.
     period: Duration,
 }
 
