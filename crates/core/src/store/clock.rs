@@ -6,7 +6,6 @@
 
 use std::time::Duration;
 
-use super::warning::{name_of, rounded};
 use crate::{Context, Event, PeerId, Time, micros};
 
 /// The most that a time may lead the wall clock: some 146,000 years. The limit moves on as time
@@ -68,4 +67,16 @@ impl Clock {
 
 fn wall_us(cx: &Context) -> u64 {
     micros(cx.wall_clock()).min(MAX_WALL_US)
+}
+
+/// What to call a peer in a warning.
+pub(super) fn name_of(peer: PeerId, cx: &Context) -> String {
+    let member = cx.members.and_then(|members| members.get(peer));
+    member.map_or_else(|| "a peer".into(), |member| member.profile.name.clone())
+}
+
+/// A span in whole seconds, unless that would make it zero.
+pub(super) fn rounded(span: Duration) -> humantime::FormattedDuration {
+    let seconds = span.saturating_add(Duration::from_millis(500)).as_secs();
+    humantime::format_duration(if seconds > 0 { Duration::from_secs(seconds) } else { span })
 }

@@ -19,11 +19,14 @@ const OVERHEAD_BYTES: u64 = 200;
 /// A value or a tombstone. It never changes, so indexes, queues and readers share it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
-    content: Content,
-    stamp: Stamp,
-    life: Life,
-    is_fleeting: bool,
-    is_own: bool,
+    pub(super) content: Content,
+    pub(super) stamp: Stamp,
+    pub(super) life: Life,
+    /// Whether it expires, or has, and hides no older value that is known to outlive it. Its
+    /// expiry then needs no tombstone.
+    pub(super) is_fleeting: bool,
+    /// Whether this process made it, so that it may never have spread.
+    pub(super) is_own: bool,
 }
 
 /// A key and its value in one allocation, so that they keep no frame or client's buffer alive.
@@ -48,11 +51,6 @@ pub(super) enum Life {
 }
 
 impl Entry {
-    /// An entry that this process makes.
-    pub(super) fn own(content: Content, stamp: Stamp, life: Life, is_fleeting: bool) -> Self {
-        Self { content, stamp, life, is_fleeting, is_own: true }
-    }
-
     /// The key.
     pub fn key(&self) -> &[u8] {
         self.content.key()
@@ -80,25 +78,6 @@ impl Entry {
             Life::Expiring(end) => Some(end - now),
             _ => None,
         }
-    }
-
-    pub(super) fn content(&self) -> &Content {
-        &self.content
-    }
-
-    pub(super) fn life(&self) -> Life {
-        self.life
-    }
-
-    /// Whether it expires, or has, and hides no older value that is known to outlive it. Its
-    /// expiry then needs no tombstone.
-    pub(super) fn is_fleeting(&self) -> bool {
-        self.is_fleeting
-    }
-
-    /// Whether this process made it, so that it may never have spread.
-    pub(super) fn is_own(&self) -> bool {
-        self.is_own
     }
 
     pub(super) fn is_value(&self) -> bool {
@@ -155,15 +134,6 @@ impl Entry {
     pub(super) fn tombstone(&self, life: Life) -> Self {
         let content = Content { bytes: Bytes::copy_from_slice(self.key()), ..self.content };
         Self { content, life, ..*self }
-    }
-
-    pub(super) fn with_life(self, life: Life) -> Self {
-        Self { life, ..self }
-    }
-
-    /// This entry as a copy whose expiry is [in doubt](Stamp::doubted).
-    pub(super) fn doubted(self, now: Time) -> Self {
-        Self { stamp: self.stamp.doubted(self.time() - now), ..self }
     }
 
     pub(super) fn to_record(&self, now: Time) -> Record {

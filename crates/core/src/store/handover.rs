@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::table::Table;
 use super::table::tree::FANOUT;
-use super::tombstones::Holders;
+use super::tombstones::{Holders, Offers};
 use crate::protocol::handover::Inventory;
 use crate::wire::store::{Exchange, Offer, Step};
 use crate::{Context, Features, PeerId, Time};
@@ -28,7 +28,7 @@ pub(super) struct Handover {
     /// Who has each dormant shard, and last of all the active tree.
     held_by: [Vec<PeerId>; FANOUT + 1],
     /// Neighbours of the first release that serve reads.
-    released: Vec<PeerId>,
+    outdated: Vec<PeerId>,
 }
 
 impl Handover {
@@ -39,29 +39,29 @@ impl Handover {
             began: earlier.map_or(now, |earlier| earlier.began),
             next_offers: now,
             held_by: Default::default(),
-            released: Vec::new(),
+            outdated: Vec::new(),
         }
     }
 
-    pub fn on_held(&mut self, from: PeerId, offer: Offer) {
-        let holders = self.held_by.get_mut(offer.shard as usize);
-        if let Some(holders) =
-            holders.filter(|it| offer.serial == self.serial && !it.contains(&from))
-        {
-            holders.push(from);
-        }
-    }
-
-    /// The first release cannot accept the offer, so an equal checksum counts as its acceptance.
+    /// Notes what a peer has. The first release cannot accept the offer, so an equal checksum counts as its acceptance.
     pub fn on_exchange(&mut self, from: PeerId, exchange: &Exchange, checksum: u64, cx: &Context) {
-        if !cx.link_lacks(from, Features::HANDOVER) {
-            return;
+        let is_outdated = cx.link_lacks(from, Features::HANDOVER);
+        let held_by = match &exchange.step {
+            Some(Step::Held(offer)) if offer.serial == self.serial => {
+                self.held_by.get_mut(offer.shard as usize)
+            }
+            Some(Step::Piece(piece)) if is_outdated && piece.checksum == checksum => {
+                self.held_by.get_mut(ACTIVE)
+            }
+            _ => None,
+        };
+        if let Some(peers) = held_by.filter(|peers| !peers.contains(&from)) {
+            peers.push(from);
         }
-        if matches!(&exchange.step, Some(Step::Piece(piece)) if piece.checksum == checksum) {
-            self.on_held(from, Offer { shard: Offer::ACTIVE, checksum, serial: self.serial });
+        if is_outdated {
+            self.outdated.retain(|peer| *peer != from && cx.neighbors().contains(peer));
+            self.outdated.extend(exchange.ready.then_some(from));
         }
-        self.released.retain(|peer| *peer != from && cx.neighbors().contains(peer));
-        self.released.extend(exchange.ready.then_some(from));
     }
 
     /// Finds an heir for each part of the store, and returns the offers to make of those that have
@@ -73,7 +73,7 @@ impl Handover {
         holders: &mut Holders,
         unsent: u64,
         cx: &Context,
-    ) -> Vec<(PeerId, Offer)> {
+    ) -> Offers {
         let is_due = self.next_offers <= cx.now;
         if is_due {
             self.next_offers = cx.now + OFFER_PERIOD;
@@ -82,7 +82,7 @@ impl Handover {
         let mut offers = Vec::new();
         let parts = table.shards().into_iter().chain([table.active().summary()]);
         for (part, stock) in parts.enumerate() {
-            let trusted = self.released.iter().filter(|_| part == ACTIVE && is_trusting);
+            let trusted = self.outdated.iter().filter(|_| part == ACTIVE && is_trusting);
             let heirs = self.held_by[part].iter().chain(trusted).copied();
             if stock.count == 0 || inventory.choose(heirs) {
                 continue;

@@ -13,72 +13,61 @@ use super::entry::{Entry, Life};
 use super::spread::Spread;
 use super::sync::PIECE_BYTES;
 use super::table::Table;
-use super::tombstones::{Holders, Referrals};
-use crate::wire::store::Record;
+use super::tombstones::Holders;
+use crate::wire::store::{Record, Records};
 use crate::{Context, PeerId, Time, micros};
+
+/// The values to ask each holder about.
+type Referrals = BTreeMap<PeerId, Records>;
 
 /// The parts that a merge can change, borrowed for one call.
 ///
 /// Invariant: an entry is never replaced by one with a lower stamp.
 pub(super) struct Merger<'a> {
-    config: &'a Config,
-    clock: &'a mut Clock,
-    table: &'a mut Table,
-    holders: &'a mut Holders,
-    spread: &'a mut Spread,
+    pub config: &'a Config,
+    pub clock: &'a mut Clock,
+    pub table: &'a mut Table,
+    pub holders: &'a mut Holders,
+    pub spread: &'a mut Spread,
+    /// The node that the records come from.
+    pub from: PeerId,
 }
 
-impl<'a> Merger<'a> {
-    pub fn new(
-        config: &'a Config,
-        clock: &'a mut Clock,
-        table: &'a mut Table,
-        holders: &'a mut Holders,
-        spread: &'a mut Spread,
-    ) -> Self {
-        Self { config, clock, table, holders, spread }
-    }
-
+impl Merger<'_> {
     /// Takes in a peer's record, whose times count from `made`.
-    pub fn take(&mut self, record: &Record, made: Time, from: PeerId, cx: &mut Context) {
-        if let Some(entry) = self.admit(record, made, from, cx) {
+    pub fn take(&mut self, record: &Record, made: Time, cx: &mut Context) {
+        if let Some(entry) = self.admit(record, made, cx) {
             self.merge(entry, cx);
         }
     }
 
     /// Takes in what a pull brought, except the old values that a holder must rule on first. Those
-    /// are returned, by holder. Without `referrals`, all is taken in.
-    pub fn take_repairs(
-        &mut self,
-        from: PeerId,
-        records: &[Record],
-        mut referrals: Option<&mut Referrals>,
-        cx: &mut Context,
-    ) -> BTreeMap<PeerId, Vec<Record>> {
+    /// are returned, by holder.
+    pub fn repair(&mut self, records: &[Record], may_refer: bool, cx: &mut Context) -> Referrals {
         let old_us = micros(self.config.tombstone_time - self.config.slack());
-        let mut referred: BTreeMap<PeerId, Vec<Record>> = BTreeMap::new();
+        let mut referrals = Referrals::new();
         for record in records {
-            let Some(entry) = self.admit(record, cx.now, from, cx) else { continue };
-            if let Some(referrals) = &mut referrals
+            let Some(entry) = self.admit(record, cx.now, cx) else { continue };
+            if may_refer
                 && entry.is_value()
                 && self.clock.read(cx).saturating_sub(record.time) >= old_us
-                && self.table.find(entry.content()).is_none()
-                && let Some(holder) = referrals.choose_holder(&entry, from, self.holders, cx)
+                && self.table.find(&entry.content).is_none()
+                && let Some(holder) = self.holders.refer(&entry, self.from, cx)
             {
-                referred.entry(holder).or_default().push(record.clone());
+                referrals.entry(holder).or_default().records.push(record.clone());
             } else {
                 self.merge(entry, cx);
             }
         }
-        referred
+        referrals
     }
 
     /// Takes in the values that a peer referred to this holder, which wakes any tombstones that
     /// cancel them. Returns the ruling: what the table then has for their keys.
-    pub fn rule_on(&mut self, from: PeerId, referred: &[Record], cx: &mut Context) -> Vec<Record> {
+    pub fn rule_on(&mut self, referred: &[Record], cx: &mut Context) -> Records {
         let (mut ruling, mut bytes) = (Vec::new(), 0);
         for record in referred {
-            let Some(entry) = self.admit(record, cx.now, from, cx) else { continue };
+            let Some(entry) = self.admit(record, cx.now, cx) else { continue };
             let hash = entry.hash();
             self.merge(entry, cx);
             let Some(held) = self.table.active().find(hash, &record.key) else { continue };
@@ -87,14 +76,14 @@ impl<'a> Merger<'a> {
                 ruling.push(held.to_record(cx.now));
             }
         }
-        ruling
+        Records { records: ruling }
     }
 
     /// Takes in dormant tombstones that this node was offered, even if it is not their holder.
-    pub fn take_dormant(&mut self, from: PeerId, records: &[Record], cx: &mut Context) {
+    pub fn take_dormant(&mut self, records: &[Record], cx: &mut Context) {
         for record in records {
-            let Some(entry) = self.admit(record, cx.now, from, cx) else { continue };
-            if !entry.is_dormant() || self.table.find(entry.content()).is_some() {
+            let Some(entry) = self.admit(record, cx.now, cx) else { continue };
+            if !entry.is_dormant() || self.table.find(&entry.content).is_some() {
                 self.merge(entry, cx);
             } else if cx.now - entry.time() < self.config.horizon() - self.config.slack() {
                 self.holders.keep(entry, self.table);
@@ -105,8 +94,8 @@ impl<'a> Merger<'a> {
     /// Stores and spreads a write of this node's that is on disk. A peer's version of its key may
     /// have come since it was staged.
     pub fn commit(&mut self, entry: Arc<Entry>, cx: &mut Context) {
-        let held = self.table.find(entry.content()).cloned();
-        let newer = held.clone().filter(|held| held.stamp() > entry.stamp());
+        let held = self.table.find(&entry.content).cloned();
+        let newer = held.clone().filter(|held| held.stamp > entry.stamp);
         if newer.is_none() {
             self.table.put(entry.clone());
             self.spread.push(entry.clone(), cx);
@@ -122,37 +111,31 @@ impl<'a> Merger<'a> {
     }
 
     /// Reads a peer's record and moves the clock past it, unless it is invalid or of no more use.
-    fn admit(
-        &mut self,
-        record: &Record,
-        made: Time,
-        from: PeerId,
-        cx: &mut Context,
-    ) -> Option<Entry> {
+    fn admit(&mut self, record: &Record, made: Time, cx: &mut Context) -> Option<Entry> {
         let mut entry = Entry::from_record(record, made, cx.now)?;
-        if let Life::Deleted(activated) = entry.life()
+        if let Life::Deleted(activated) = entry.life
             && cx.now - activated >= self.config.tombstone_time - self.config.slack()
         {
-            if entry.is_fleeting() {
+            if entry.is_fleeting {
                 return None;
             }
-            entry = entry.with_life(Life::Dormant(activated));
+            entry.life = Life::Dormant(activated);
         }
-        self.clock.observe(record.time, from, cx).then_some(entry)
+        self.clock.observe(record.time, self.from, cx).then_some(entry)
     }
 
     /// The last writer wins. A dormant tombstone that meets an obsolete copy wakes.
     fn merge(&mut self, entry: Entry, cx: &mut Context) {
-        let Some(held) = self.table.find(entry.content()).cloned() else {
+        let Some(held) = self.table.find(&entry.content).cloned() else {
             if !entry.is_dormant() {
                 self.table.put(Arc::new(entry));
-            } else if self.holders.must_keep(&entry, cx) {
+            } else if self.holders.are_changing(&entry, cx) || self.holders.include_me(&entry, cx) {
                 self.holders.keep(entry, self.table);
             }
             return;
         };
-        let is_woken = entry.time() - held.time() > self.config.slack() && !entry.is_fleeting();
-        match entry.stamp().cmp(&held.stamp()) {
+        let is_woken = entry.time() - held.time() > self.config.slack() && !entry.is_fleeting;
+        match entry.stamp.cmp(&held.stamp) {
             Ordering::Greater if self.make_firm(&entry, &held, cx) => {}
             Ordering::Greater if entry.is_dormant() && held.is_value() => self.wake(&entry, cx),
             Ordering::Greater if entry.is_dormant() => self.holders.keep(entry, self.table),
@@ -172,16 +155,14 @@ impl<'a> Merger<'a> {
     /// If a fleeting version turns out to hide an `older` one that outlives it, it needs a
     /// tombstone after all. It is then stored and spread with that mark, and the answer is true.
     fn make_firm(&mut self, newer: &Entry, older: &Entry, cx: &mut Context) -> bool {
-        let is_mistimed_copy = older.is_fleeting() && older.stamp().is_same_version(newer.stamp());
-        let is_needed = newer.is_fleeting()
+        let is_mistimed_copy = older.is_fleeting && older.stamp.is_same_version(newer.stamp);
+        let is_needed = newer.is_fleeting
             && !is_mistimed_copy
             && older.outlives(newer.time(), self.config.slack());
         if is_needed {
-            let life = if newer.is_value() { newer.life() } else { Life::Deleted(cx.now) };
-            self.announce(
-                Entry::own(newer.content().clone(), newer.stamp().firm(), life, false),
-                cx,
-            );
+            let life = if newer.is_value() { newer.life } else { Life::Deleted(cx.now) };
+            let (content, stamp) = (newer.content.clone(), newer.stamp.firm());
+            self.announce(Entry { content, stamp, life, is_fleeting: false, is_own: true }, cx);
         }
         is_needed
     }
@@ -189,12 +170,12 @@ impl<'a> Merger<'a> {
     /// A peer still has a version of a key that is `spent` here. Spent entries are in no checksum,
     /// so the two would differ in every round unless this node took the key up again.
     fn recall(&mut self, spent: &Entry, theirs: Entry, cx: &mut Context) {
-        match theirs.life() {
+        match theirs.life {
             Life::Dormant(_) => self.holders.keep(theirs, self.table),
-            Life::Deleted(_) if theirs.stamp() == spent.stamp() => self.table.put(Arc::new(theirs)),
+            Life::Deleted(_) if theirs.stamp == spent.stamp => self.table.put(Arc::new(theirs)),
             // The peer's copy is about to expire too. It would ignore a tombstone with its stamp.
-            _ if theirs.stamp() == spent.stamp() => {}
-            _ => self.announce(spent.clone().with_life(Life::Deleted(spent.time())), cx),
+            _ if theirs.stamp == spent.stamp => {}
+            _ => self.announce(Entry { life: Life::Deleted(spent.time()), ..spent.clone() }, cx),
         }
     }
 

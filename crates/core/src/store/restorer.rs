@@ -8,6 +8,7 @@ use prost::Message as _;
 use super::config::Config;
 use super::entry::{Entry, Life};
 use super::router::Store;
+use super::sync::Syncer;
 use super::table::Table;
 use super::timing::Timing;
 use super::unsaved::{Row, State};
@@ -53,19 +54,19 @@ impl Restorer {
         let made = self.saved_at - Duration::from_micros(before_us);
         let entry = Entry::from_record(&record, made, self.now);
         let mut entry = entry.ok_or_else(|| damaged(&"it is too large"))?;
-        self.state.clock = self.state.clock.max(entry.stamp().time);
+        self.state.clock = self.state.clock.max(entry.stamp.time);
         let was_expiring = record.value.is_some() && record.ttl_us.is_some();
         if was_expiring && (self.timing.was_doubted() || !entry.is_value()) {
-            entry = entry.doubted(self.now);
+            entry.stamp = entry.stamp.doubted(entry.time() - self.now);
         }
 
         // The whole cluster may have been off, with some node yet to hear of a deletion. So time
         // spent off can make a tombstone dormant, but cannot end it.
         let mut uncounted = Duration::ZERO;
-        if let Life::Deleted(activated) = entry.life() {
+        if let Life::Deleted(activated) = entry.life {
             let off = self.now - activated.max(self.saved_at);
             uncounted = off.saturating_sub(self.config.tombstone_time);
-            entry = entry.with_life(Life::Deleted(activated + uncounted));
+            entry.life = Life::Deleted(activated + uncounted);
         }
         let entry = Arc::new(entry);
         self.table.index(&entry);
@@ -77,6 +78,7 @@ impl Restorer {
 
     /// The store, which from now on keeps track of what is [unsaved](Store::take_unsaved).
     pub fn finish(self) -> Store {
-        Store::resume(self.config, self.table, &self.state, self.timing, self.now)
+        let sync = Syncer::new(self.config, &self.state, self.now);
+        Store::from_parts(self.config, self.table, sync, self.timing)
     }
 }

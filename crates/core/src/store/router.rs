@@ -8,17 +8,16 @@ use super::entry::{Entry, hash_key};
 use super::handover::Handover;
 use super::merge::Merger;
 use super::spread::{self, Spread};
-use super::staged::Staged;
-use super::sync::Syncer;
+use super::sync::{Scope, Syncer};
 use super::table::{self, Change, Stats, Table, WatchId};
 use super::timing::Timing;
-use super::tombstones::{Holders, Referrals, Sweeper};
-use super::unsaved::{State, Unsaved};
+use super::tombstones::{Holders, Sweeper};
+use super::unsaved::{Staged, State, Unsaved};
 use super::write::{Full, Write};
 use crate::protocol::handover::Inventory;
 use crate::protocol::{Checked, Settings};
 use crate::wire::Message;
-use crate::wire::store::{Exchange, Offer, Piece, Records, Step};
+use crate::wire::store::{Exchange, Offer, Piece, Record, Step};
 use crate::{Channel, Context, Event, Loss, PeerChange, PeerId, Protocol, Service, Time, Timer};
 
 /// One node's copy of the store.
@@ -32,11 +31,10 @@ pub struct Store {
     spread: Spread,
     sync: Syncer,
     holders: Holders,
-    referrals: Referrals,
     sweeper: Sweeper,
     timing: Timing,
     /// `Some` during a clean exit.
-    handover: Option<Box<Handover>>,
+    handover: Option<Handover>,
     /// What those four methods answered when the event was last emitted.
     reported: [bool; 4],
 }
@@ -44,23 +42,17 @@ pub struct Store {
 impl Store {
     /// An empty store with no disk.
     pub fn new(config: Config) -> Self {
-        Self::resume(config, Table::default(), &State::default(), Timing::default(), Time::ZERO)
+        let sync = Syncer::new(config, &State::default(), Time::ZERO);
+        Self::from_parts(config, Table::default(), sync, Timing::default())
     }
 
-    pub(super) fn resume(
-        config: Config,
-        table: Table,
-        saved: &State,
-        timing: Timing,
-        now: Time,
-    ) -> Self {
+    pub(super) fn from_parts(config: Config, table: Table, sync: Syncer, timing: Timing) -> Self {
         Self {
             config,
             table,
             spread: Spread::new(),
-            sync: Syncer::new(config, saved, now),
+            sync,
             holders: Holders::default(),
-            referrals: Referrals::default(),
             sweeper: Sweeper::new(config),
             timing,
             handover: None,
@@ -132,7 +124,7 @@ impl Store {
         let clock = self.sync.clock();
         let (entry, answer) = write.prepare(&self.table, staged, clock, &self.config, cx)?;
         if let Some(entry) = entry {
-            let held = self.table.find(entry.content());
+            let held = self.table.find(&entry.content);
             staged.push(entry, held);
         }
         Ok(answer)
@@ -140,7 +132,7 @@ impl Store {
 
     /// Carries out a staged write, now that it is on disk.
     pub fn commit(&mut self, entry: Arc<Entry>, cx: &mut Context) {
-        self.merger().commit(entry, cx);
+        self.merger(cx.me).commit(entry, cx);
         self.settle(cx);
     }
 
@@ -177,7 +169,8 @@ impl Store {
     /// Moves a watch's next changes to `out`. If there are none and its reader `will_wait`, the
     /// watch is [woken](Self::take_woken) when there are.
     pub fn poll_watch(&mut self, id: &WatchId, out: &mut VecDeque<Change>, will_wait: bool) {
-        self.table.poll_watch(id, out, self.is_ready(), will_wait);
+        let (is_ready, (watches, values)) = (self.is_ready(), self.table.watches_and_values());
+        watches.poll(id, out, is_ready.then_some(values), will_wait);
     }
 
     /// Whether some watch that waited has something new.
@@ -190,9 +183,9 @@ impl Store {
         self.table.watches_mut().take_woken()
     }
 
-    fn merger(&mut self) -> Merger<'_> {
+    fn merger(&mut self, from: PeerId) -> Merger<'_> {
         let Self { config, sync, table, holders, spread, .. } = self;
-        Merger::new(config, sync.clock(), table, holders, spread)
+        Merger { config, clock: sync.clock(), table, holders, spread, from }
     }
 
     fn on_exchange(&mut self, from: PeerId, exchange: Exchange, cx: &mut Context) {
@@ -212,17 +205,14 @@ impl Store {
             Some(Step::Pull(pull)) => self.sync.on_pull(from, pull, &self.table, cx),
             Some(Step::Piece(piece)) => self.on_piece(from, &piece, exchange.ready, cx),
             Some(Step::Offer(offer)) => self.on_offer(from, offer, cx),
-            Some(Step::Held(offer)) => {
-                self.handover.iter_mut().for_each(|handover| handover.on_held(from, offer));
-                self.holders.on_held(from, offer, cx);
-            }
+            Some(Step::Held(offer)) => self.holders.on_held(from, offer, cx),
             Some(Step::Referral(_) | Step::Ruling(_)) if self.sync.may_read_stale(cx.now) => {}
             Some(Step::Referral(referred)) if self.is_ready() && cx.has_room(from) => {
-                let records = self.merger().rule_on(from, &referred.records, cx);
-                self.sync.send(from, Step::Ruling(Records { records }), cx);
+                let ruling = self.merger(from).rule_on(&referred.records, cx);
+                self.sync.send(from, Step::Ruling(ruling), cx);
             }
             Some(Step::Ruling(ruling)) => {
-                ruling.records.iter().for_each(|it| self.merger().take(it, cx.now, from, cx));
+                ruling.records.iter().for_each(|it| self.merger(from).take(it, cx.now, cx));
             }
             Some(Step::Referral(_)) | None => {}
         }
@@ -231,10 +221,10 @@ impl Store {
     fn on_piece(&mut self, from: PeerId, piece: &Piece, peer_ready: bool, cx: &mut Context) {
         let scope = self.sync.scope_of(from, piece);
         let mut is_whole = true;
-        if scope.is_some_and(|scope| scope.is_dormant()) {
-            self.merger().take_dormant(from, &piece.records, cx);
+        if scope.is_some_and(Scope::is_dormant) {
+            self.merger(from).take_dormant(&piece.records, cx);
         } else if scope.is_some() || !self.sync.may_read_stale(cx.now) {
-            is_whole = self.take_repairs(from, piece, cx);
+            is_whole = self.take_repairs(from, &piece.records, cx);
         }
         if scope.is_some() {
             if let Some(offer) = self.sync.on_piece(piece, peer_ready, is_whole, &self.table, cx) {
@@ -245,16 +235,14 @@ impl Store {
     }
 
     /// Takes in a piece's records. False if some of them have to wait for a holder's ruling.
-    fn take_repairs(&mut self, from: PeerId, piece: &Piece, cx: &mut Context) -> bool {
-        let Self { config, sync, table, holders, spread, referrals, .. } = self;
-        let referrals = sync.readiness().has_caught_up().then_some(referrals);
-        let mut merger = Merger::new(config, sync.clock(), table, holders, spread);
-        let referred = merger.take_repairs(from, &piece.records, referrals, cx);
-        let is_whole = referred.is_empty();
+    fn take_repairs(&mut self, from: PeerId, records: &[Record], cx: &mut Context) -> bool {
+        let may_refer = self.sync.readiness().has_caught_up();
+        let referrals = self.merger(from).repair(records, may_refer, cx);
+        let is_whole = referrals.is_empty();
         // A referral that is dropped here is made again, as the key still differs in the next round.
-        for (holder, records) in referred {
+        for (holder, records) in referrals {
             if cx.has_room(holder) {
-                sync.send(holder, Step::Referral(Records { records }), cx);
+                self.sync.send(holder, Step::Referral(records), cx);
             }
         }
         is_whole
@@ -272,7 +260,8 @@ impl Store {
         if checksum == offer.checksum {
             self.confirm_held(from, offer, cx);
         } else {
-            self.sync.pull_offered(from, offer, &self.table, cx);
+            // Without its checksum, an offer that is made again counts as the same.
+            self.sync.pull(from, Scope::Offered(Offer { checksum: 0, ..offer }), &self.table, cx);
         }
     }
 
@@ -298,8 +287,8 @@ impl Store {
             match event {
                 Event::Deliver { batch, .. } if batch.origin == cx.me => {}
                 Event::Deliver { batch, .. } if !is_late && !self.sync.may_read_stale(cx.now) => {
-                    let mut merger = self.merger();
-                    spread::records(&batch).for_each(|it| merger.take(&it, born, batch.origin, cx));
+                    let mut merger = self.merger(batch.origin);
+                    spread::records(&batch).for_each(|it| merger.take(&it, born, cx));
                 }
                 Event::Deliver { .. } | Event::Gap(_) => self.sync.on_gap(&self.table, cx),
                 Event::Duplicate | Event::Admitting | Event::Confirmed { .. } => {}
@@ -364,7 +353,7 @@ impl Protocol for Store {
             Timer::Sweep => {
                 self.sync.continue_purge(&mut self.table, cx);
                 let caught_up = self.sync.readiness().has_caught_up();
-                self.sweeper.sweep(&mut self.table, &mut self.holders, caught_up, cx);
+                self.sweeper.run(&mut self.table, &mut self.holders, caught_up, cx);
                 self.tend_holders(cx);
             }
             _ => {
@@ -380,7 +369,7 @@ impl Protocol for Store {
         self.take_broadcast_events(cx.now, cx);
         self.sync.on_peer(peer, change, &self.table, cx);
         match change {
-            PeerChange::LinkLost(Loss::Unreachable) => self.referrals.on_unreachable(peer, cx.now),
+            PeerChange::LinkLost(Loss::Unreachable) => self.holders.on_unreachable(peer, cx.now),
             PeerChange::LinkLost(_) => {}
             PeerChange::NeighborUp | PeerChange::NeighborDown if cx.members.is_some() => {}
             _ => self.holders.on_candidates_changed(&self.table, cx.now),
@@ -396,7 +385,7 @@ impl Protocol for Store {
     }
 
     fn begin_handover(&mut self, cx: &mut Context) {
-        self.handover = Some(Box::new(Handover::new(self.handover.as_deref(), cx.now)));
+        self.handover = Some(Handover::new(self.handover.as_ref(), cx.now));
         self.sweeper.on_leaving();
         self.flush(cx);
     }

@@ -5,9 +5,8 @@
 
 use std::time::Duration;
 
-use super::clock::TOLERANCE;
+use super::clock::{TOLERANCE, rounded};
 use super::unsaved::State;
-use super::warning::rounded;
 use crate::{Context, Event, Time};
 
 /// Unless the wall clock has moved by more than this, over a restart or in one step, values with

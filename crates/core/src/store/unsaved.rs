@@ -6,7 +6,6 @@ use std::sync::Arc;
 use prost::Message as _;
 
 use super::entry::Entry;
-use super::staged::Staged;
 use crate::Time;
 use crate::wire::store::{History, Record};
 
@@ -24,6 +23,16 @@ pub struct Unsaved {
 struct Pending {
     entry: Option<Arc<Entry>>,
     on_disk: bool,
+}
+
+/// Writes that are stamped, but that no one may see until they are on disk.
+///
+/// Invariant: a write that is being staged sees those before it, as if they were in the table.
+#[derive(Debug, Default)]
+pub struct Staged {
+    entries: Vec<Arc<Entry>>,
+    latest: BTreeMap<Vec<u8>, Arc<Entry>>,
+    added_bytes: i64,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -81,9 +90,9 @@ impl Unsaved {
         // A peer's write that came between staging and taking may be the later one.
         let is_latest = |entry: &&Arc<Entry>| {
             let rival = self.changes.get(entry.key()).and_then(|it| it.entry.as_ref());
-            rival.is_none_or(|rival| rival.stamp() < entry.stamp())
+            rival.is_none_or(|rival| rival.stamp < entry.stamp)
         };
-        let staged = staged.entries().iter().filter(is_latest).map(|it| (it.key(), Some(it)));
+        let staged = staged.entries.iter().filter(is_latest).map(|it| (it.key(), Some(it)));
         changes.chain(staged).map(|(key, entry)| (key, entry.map(|entry| self.row(entry))))
     }
 
@@ -99,14 +108,14 @@ impl Unsaved {
         step: usize,
         mut store: impl FnMut(Vec<(&[u8], Option<Vec<u8>>)>) -> bool,
     ) {
-        let stored = staged.entries().chunks(step).take_while(|entries| {
+        let stored = staged.entries.chunks(step).take_while(|entries| {
             store(entries.iter().map(|it| (it.key(), Some(self.row(it)))).collect())
         });
         let count = stored.map(<[_]>::len).sum();
         let has_failed = count < staged.len();
-        staged.truncate(count);
+        staged.entries.truncate(count);
         // An older value must not be stored over these later. `commit` notes a newer one again.
-        staged.entries().iter().for_each(|entry| drop(self.changes.remove(entry.key())));
+        staged.entries.iter().for_each(|entry| drop(self.changes.remove(entry.key())));
         if has_failed {
             return;
         }
@@ -162,4 +171,46 @@ impl Unsaved {
         let record = Record { key: Default::default(), ..entry.to_record(self.now) };
         Row { record: Some(record), wall_us: self.state.wall_us }.encode_to_vec()
     }
+}
+
+impl Staged {
+    /// How many entries it has.
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// Whether it has none.
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    /// The key that the entry at this index deletes, if it is a deletion.
+    pub fn deleted_key(&self, index: usize) -> Option<&[u8]> {
+        self.entries.get(index).filter(|entry| !entry.is_value()).map(|entry| entry.key())
+    }
+
+    /// What to [commit](super::Store::commit), in this order.
+    pub fn into_entries(self) -> Vec<Arc<Entry>> {
+        self.entries
+    }
+
+    pub(super) fn latest(&self, key: &[u8]) -> Option<&Arc<Entry>> {
+        self.latest.get(key)
+    }
+
+    /// By how much the table's values will grow when all are committed.
+    pub(super) fn added_bytes(&self) -> i64 {
+        self.added_bytes
+    }
+
+    /// Adds an entry. `held` is what the table has for its key.
+    pub(super) fn push(&mut self, entry: Arc<Entry>, held: Option<&Arc<Entry>>) {
+        let earlier = self.latest.insert(entry.key().to_vec(), entry.clone());
+        self.added_bytes += value_bytes(Some(&entry)) - value_bytes(earlier.as_ref().or(held));
+        self.entries.push(entry);
+    }
+}
+
+pub(super) fn value_bytes(entry: Option<&Arc<Entry>>) -> i64 {
+    entry.filter(|entry| entry.is_value()).map_or(0, |entry| entry.cost() as i64)
 }

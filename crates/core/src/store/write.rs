@@ -6,9 +6,9 @@ use std::time::Duration;
 use super::clock::Clock;
 use super::config::Config;
 use super::entry::{Content, Entry, Life};
-use super::staged::{Staged, value_bytes};
 use super::stamp::Stamp;
 use super::table::Table;
+use super::unsaved::{Staged, value_bytes};
 use crate::Context;
 
 /// What a client asks for. The driver checks the sizes of its key and value.
@@ -76,7 +76,7 @@ impl Write {
         let (usage, limit) = (table.usage(), config.max_bytes);
         let tombstones_fit = usage.tombstones <= limit;
         let revised = visible.filter(|_| matches!(self.action, Action::Expire(_)));
-        let revised = revised.map(|held| held.stamp().revised(clock.read(cx), cx.me));
+        let revised = revised.map(|held| held.stamp.revised(clock.read(cx), cx.me));
         let life = |ttl: Option<_>| ttl.map_or(Life::Lasting, |ttl| Life::Expiring(cx.now + ttl));
         let (content, life, answer) = match (self.action, visible) {
             (Action::Set(ttl), _) => {
@@ -89,7 +89,7 @@ impl Write {
                 }
                 (self.content, life(ttl), true)
             }
-            (Action::Expire(ttl), Some(held)) => (held.content().clone(), life(ttl), true),
+            (Action::Expire(ttl), Some(held)) => (held.content.clone(), life(ttl), true),
             (Action::Expire(_), None) => return Ok((None, false)),
             // An absent key gets a tombstone too, room allowing: its value may be on its way.
             (Action::Delete, _) if held.is_none() && !tombstones_fit => return Ok((None, false)),
@@ -98,6 +98,6 @@ impl Write {
         let outlives = |end| held.is_some_and(|held| held.outlives(end, config.slack()));
         let is_fleeting = matches!(life, Life::Expiring(end) if !outlives(end));
         let stamp = revised.unwrap_or_else(|| Stamp::of_write(clock.tick_even(cx), cx.me));
-        Ok((Some(Arc::new(Entry::own(content, stamp, life, is_fleeting))), answer))
+        Ok((Some(Arc::new(Entry { content, stamp, life, is_fleeting, is_own: true })), answer))
     }
 }

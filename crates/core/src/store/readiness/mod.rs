@@ -8,19 +8,18 @@
 mod purge;
 mod uptime;
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 pub use purge::Purge;
-pub use uptime::{Uptime, absence};
+pub use uptime::{STALL, Uptime, absence};
 
 use crate::membership::FIRST_NODE_WAIT;
 use crate::protocol::{Checked, has_roster_of, require};
 use crate::wire::store::Exchange;
-use crate::{Context, PeerId, Time, Timer, micros};
+use crate::{Context, PeerId, Time, micros};
 
 /// How often a node that is not ready asks its neighbours.
-const PROBE_PERIOD: Duration = Duration::from_millis(200);
+pub const PROBE_PERIOD: Duration = Duration::from_millis(200);
 /// Empty nodes do not found a store if one of them has heard from a ready node within this time...
 const READY_MEMORY: Duration = Duration::from_secs(30);
 /// ...or within this time had a neighbour that had yet to say whether it is ready.
@@ -38,13 +37,10 @@ pub struct Readiness {
     hope_until: Time,
     /// While it is not ready: the neighbours that it has heard from.
     heard: Vec<PeerId>,
-    is_probe_set: bool,
     /// When a ready peer was last heard.
     heard_ready: Option<Time>,
     /// Whether one of those had itself found the cluster.
     is_vouched_for: bool,
-    /// The holders whose dormant tombstones were asked for.
-    asked: Vec<PeerId>,
 }
 
 impl Readiness {
@@ -58,9 +54,8 @@ impl Readiness {
 
     /// Goes back to loading, from a peer that is known to exist.
     pub fn start_over(&mut self, now: Time) {
-        let Self { heard, is_probe_set, .. } = std::mem::take(self);
-        let hope_until = now + READY_MEMORY;
-        *self = Self { started: now, hope_until, heard, is_probe_set, ..Self::default() };
+        let heard = std::mem::take(&mut self.heard);
+        *self = Self { started: now, hope_until: now + READY_MEMORY, heard, ..Self::default() };
     }
 
     pub fn is_ready(&self) -> bool {
@@ -120,19 +115,6 @@ impl Readiness {
         !std::mem::replace(&mut self.is_ready, true)
     }
 
-    pub fn arm_probe(&mut self, cx: &mut Context) {
-        if !self.is_in_step && !std::mem::replace(&mut self.is_probe_set, true) {
-            let first_from = cx.first_from.filter(|from| *from > cx.now).unwrap_or(Time::NEVER);
-            cx.set_timer(Timer::Retry, PROBE_PERIOD.min(first_from - cx.now));
-        }
-    }
-
-    /// The timer that [`arm_probe`](Self::arm_probe) set is due. True if the store is still loading.
-    pub fn on_probe(&mut self) -> bool {
-        self.is_probe_set = false;
-        !self.is_ready
-    }
-
     /// Founds the store if no one seems to have it, and says whether it did.
     pub fn try_to_found(&mut self, in_touch_since: Option<Time>, cx: &Context) -> bool {
         self.heard.retain(|peer| cx.neighbors().contains(peer));
@@ -166,14 +148,6 @@ impl Readiness {
         }
         // The holders follow from the roster, so that must have come.
         cx.neighbors().is_empty() || cx.neighbors().iter().any(|&it| has_roster_of(cx.members, it))
-    }
-
-    /// Those of the holders that it has yet to ask for their tombstones. One that is out of reach
-    /// is not asked twice: it offers its tombstones when it is back.
-    pub fn unasked(&mut self, mut holders: BTreeMap<PeerId, u16>) -> BTreeMap<PeerId, u16> {
-        self.asked.retain(|holder| holders.remove(holder).is_some());
-        self.asked.extend(holders.keys());
-        holders
     }
 
     pub fn on_tombstones_fetched(&mut self) {

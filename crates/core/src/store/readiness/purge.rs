@@ -31,7 +31,7 @@ impl Purge {
     pub fn advance(&mut self, table: &mut Table, cx: &mut Context) -> Option<History> {
         let rest = table.active().range(self.next_hash, u64::MAX);
         let slice: Vec<_> = rest.take(SWEEP_ENTRIES).cloned().collect();
-        for entry in slice.iter().filter(|it| it.is_value() && it.stamp().time < self.before) {
+        for entry in slice.iter().filter(|it| it.is_value() && it.stamp.time < self.before) {
             table.remove(entry);
             if let Some(unsaved) = table.unsaved_mut() {
                 unsaved.aside().push(entry.clone());

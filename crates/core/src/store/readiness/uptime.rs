@@ -11,7 +11,7 @@ use crate::{Context, Time, micros};
 
 /// A round that is this late shows that the process stood still. What it reads for as long again
 /// may have waited in its sockets all that time.
-const STALL: Duration = Duration::from_secs(1);
+pub const STALL: Duration = Duration::from_secs(1);
 
 /// Invariant: the history grows only by time for which this process ran, or by what a peer reports.
 #[derive(Default)]
@@ -22,7 +22,6 @@ pub struct Uptime {
     in_touch_since: Option<Time>,
     /// Up to when the history is counted.
     counted_to: Time,
-    stale_until: Time,
 }
 
 impl Uptime {
@@ -46,20 +45,11 @@ impl Uptime {
         self.parted
     }
 
-    /// Whether a frame that is read now may be from before a stall, with ages that are out of date.
-    pub fn may_read_stale(&self, now: Time) -> bool {
-        now < self.stale_until
-    }
-
     /// Adds the time since the last call to the history, less any for which the process stood
     /// still. True if it did stand still. `period` is the time between rounds.
     pub fn count(&mut self, period: Duration, now: Time) -> bool {
         let elapsed = now - std::mem::replace(&mut self.counted_to, now);
         let longest_round = period * 5 / 4;
-        let has_stalled = elapsed > longest_round + STALL;
-        if has_stalled {
-            self.stale_until = now + STALL;
-        }
         let (history, elapsed_us) = (&mut self.history, micros(elapsed.min(longest_round)));
         if history.founded != 0 {
             history.running_us = history.running_us.saturating_add(elapsed_us);
@@ -67,7 +57,7 @@ impl Uptime {
                 history.together_us = history.together_us.saturating_add(elapsed_us);
             }
         }
-        has_stalled
+        elapsed > longest_round + STALL
     }
 
     /// Starts the history, unless the store has one.

@@ -9,26 +9,29 @@ mod pulls;
 mod server;
 mod session;
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use rand::seq::IndexedRandom;
 pub use server::PIECE_BYTES;
+pub use session::Scope;
 
 use self::partners::{Partners, own_zone};
 use self::pulls::Pulls;
-use self::server::Server;
-use self::session::{Progress, Scope, Session};
-use super::clock::Clock;
+use self::session::{Progress, Session};
+use super::clock::{Clock, name_of, rounded};
 use super::config::{Config, Direction};
-use super::readiness::{Purge, Readiness, Uptime, absence};
+use super::readiness::{PROBE_PERIOD, Purge, Readiness, STALL, Uptime, absence};
 use super::table::Table;
 use super::tombstones::Holders;
 use super::unsaved::State;
-use super::warning::{name_of, rounded};
 use crate::protocol::{Checked, require};
 use crate::wire::Message;
 use crate::wire::store::{Digest, Exchange, Offer, Piece, Pull, Step};
-use crate::{Context, Event, Features, PeerChange, PeerId, Time, micros};
+use crate::{Context, Event, Features, PeerChange, PeerId, Time, Timer, micros};
+
+/// The most pulls of peers that wait for room on their links.
+const MAX_PARKED: usize = 64;
 
 /// Invariant: a node that is setting its old values aside is not ready, and answers no peer.
 #[derive(Default)]
@@ -40,7 +43,12 @@ pub struct Syncer {
     purge: Option<Purge>,
     partners: Partners,
     pulls: Pulls,
-    server: Server,
+    /// Each peer's latest pull, if its answer waits for room on the link.
+    parked: BTreeMap<PeerId, Pull>,
+    /// The holders whose dormant tombstones were asked for.
+    asked_holders: Vec<PeerId>,
+    stale_until: Time,
+    is_probe_set: bool,
     has_warned_of_settings: bool,
 }
 
@@ -65,8 +73,9 @@ impl Syncer {
         &self.readiness
     }
 
+    /// Whether a frame that is read now may be from before a stall, with ages that are out of date.
     pub fn may_read_stale(&self, now: Time) -> bool {
-        self.uptime.may_read_stale(now)
+        now < self.stale_until
     }
 
     pub fn is_purging(&self) -> bool {
@@ -88,6 +97,7 @@ impl Syncer {
     /// Brings the history up to date. A stall ends all pulls, as their answers may be stale.
     pub fn count_time(&mut self, now: Time) {
         if self.uptime.count(self.config.period, now) {
+            self.stale_until = now + STALL;
             self.pulls.abandon(|_| true);
         }
     }
@@ -125,7 +135,8 @@ impl Syncer {
                 Some(Purge::new(theirs, self.clock.read(cx), self.uptime.parted(), horizon));
             self.readiness.start_over(cx.now);
             self.pulls.abandon(|_| true);
-            self.server = Server::default();
+            self.parked.clear();
+            self.asked_holders.clear();
             table.watches_mut().lag_all();
             return false;
         }
@@ -148,7 +159,7 @@ impl Syncer {
                 self.uptime.on_isolated(self.clock.read(cx));
             }
             PeerChange::LinkLost(_) => {
-                self.server.unpark(peer);
+                self.parked.remove(&peer);
                 self.pulls.abandon(|pulled| pulled == peer);
                 self.resume_pulls(table, cx);
             }
@@ -216,13 +227,19 @@ impl Syncer {
     }
 
     pub fn on_pull(&mut self, from: PeerId, pull: Pull, table: &Table, cx: &mut Context) {
-        if let Some(piece) = self.server.on_pull(from, pull, table, cx) {
-            self.send(from, Step::Piece(piece), cx);
+        self.parked.remove(&from);
+        if !server::is_within_limits(&pull) {
+            return;
+        }
+        if cx.has_room(from) {
+            self.send(from, Step::Piece(server::answer(&pull, table, cx.now)), cx);
+        } else if self.parked.len() < MAX_PARKED {
+            self.parked.insert(from, pull);
         }
     }
 
     pub fn on_room(&mut self, peer: PeerId, table: &Table, cx: &mut Context) {
-        if let Some(pull) = self.server.unpark(peer) {
+        if let Some(pull) = self.parked.remove(&peer) {
             self.on_pull(peer, pull, table, cx);
         }
     }
@@ -246,13 +263,8 @@ impl Syncer {
         }
     }
 
-    pub fn pull_offered(&mut self, from: PeerId, offer: Offer, table: &Table, cx: &mut Context) {
-        // Without its checksum, an offer that is made again counts as the same.
-        self.pull(from, Scope::Offered(Offer { checksum: 0, ..offer }), table, cx);
-    }
-
     /// Pulls from `peer`, now or when its turn comes.
-    fn pull(&mut self, peer: PeerId, scope: Scope, table: &Table, cx: &mut Context) {
+    pub fn pull(&mut self, peer: PeerId, scope: Scope, table: &Table, cx: &mut Context) {
         self.pulls.add(peer, scope);
         self.resume_pulls(table, cx);
     }
@@ -301,7 +313,8 @@ impl Syncer {
 
     /// While the store loads: founds it if no one seems to have it, and else asks the neighbours.
     pub fn probe(&mut self, table: &Table, cx: &mut Context) {
-        if !self.readiness.on_probe() || self.is_purging() {
+        self.is_probe_set = false;
+        if self.readiness.is_ready() || self.is_purging() {
             return;
         }
         if self.readiness.try_to_found(self.uptime.in_touch_since(), cx) {
@@ -312,7 +325,10 @@ impl Syncer {
     }
 
     pub fn arm_probe(&mut self, cx: &mut Context) {
-        self.readiness.arm_probe(cx);
+        if !self.readiness.is_in_step() && !std::mem::replace(&mut self.is_probe_set, true) {
+            let first_from = cx.first_from.filter(|from| *from > cx.now).unwrap_or(Time::NEVER);
+            cx.set_timer(Timer::Retry, PROBE_PERIOD.min(first_from - cx.now));
+        }
     }
 
     fn on_ready(&mut self, table: &Table, cx: &mut Context) {
@@ -324,7 +340,11 @@ impl Syncer {
     /// Once the node has caught up, pulls the dormant tombstones that are its to hold.
     pub fn get_in_step(&mut self, holders: &mut Holders, table: &Table, cx: &mut Context) {
         if self.readiness.advance(cx) {
-            for (holder, shards) in self.readiness.unasked(holders.fellows(cx)) {
+            // A holder that is out of reach is not asked twice: it makes an offer when it is back.
+            let mut unasked = holders.fellows(cx);
+            self.asked_holders.retain(|holder| unasked.remove(holder).is_some());
+            for (holder, shards) in unasked {
+                self.asked_holders.push(holder);
                 self.pull(holder, Scope::Shards(shards), table, cx);
             }
             if !self.pulls.all().any(|(_, scope)| matches!(scope, Scope::Shards(_))) {

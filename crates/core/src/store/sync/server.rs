@@ -1,13 +1,11 @@
 //! Answering pulls. Each answer is bounded in size and in work, whatever was asked.
 
-use std::collections::BTreeMap;
-
+use crate::Time;
 use crate::store::entry::Entry;
 use crate::store::stamp::Stamp;
 use crate::store::table::Table;
 use crate::store::table::tree::{MAX_DEPTH, Tree};
 use crate::wire::store::{Piece, Pull, Span};
-use crate::{Context, PeerId, Time};
 
 /// The most branches in a pull, spans in a pull, and versions in a span.
 pub const MAX_BRANCHES: usize = 32;
@@ -16,44 +14,8 @@ pub const MAX_HAVE: usize = 64;
 
 /// What the entries in one frame may cost, unless there is only one.
 pub const PIECE_BYTES: u64 = 256 << 10;
-/// The most pulls that wait for room on their links.
-const MAX_PARKED: usize = 64;
 
-/// Invariant: at most [`MAX_PARKED`] pulls wait for room on their links.
-#[derive(Default)]
-pub struct Server {
-    /// Each peer's latest pull.
-    parked: BTreeMap<PeerId, Pull>,
-}
-
-impl Server {
-    /// The answer, unless the pull asks too much or must wait for room on its link.
-    pub fn on_pull(
-        &mut self,
-        from: PeerId,
-        pull: Pull,
-        table: &Table,
-        cx: &mut Context,
-    ) -> Option<Piece> {
-        self.parked.remove(&from);
-        if !is_within_limits(&pull) {
-            return None;
-        }
-        if cx.has_room(from) {
-            return Some(answer(&pull, table, cx.now));
-        }
-        if self.parked.len() < MAX_PARKED {
-            self.parked.insert(from, pull);
-        }
-        None
-    }
-
-    pub fn unpark(&mut self, peer: PeerId) -> Option<Pull> {
-        self.parked.remove(&peer)
-    }
-}
-
-fn answer(pull: &Pull, table: &Table, now: Time) -> Piece {
+pub fn answer(pull: &Pull, table: &Table, now: Time) -> Piece {
     let tree = if pull.dormant { table.dormant() } else { table.active() };
     let children = pull.branches.iter().flat_map(|&branch| tree.children(branch));
     let mut piece = Piece {
@@ -80,7 +42,7 @@ fn answer(pull: &Pull, table: &Table, now: Time) -> Piece {
     piece
 }
 
-fn is_within_limits(pull: &Pull) -> bool {
+pub fn is_within_limits(pull: &Pull) -> bool {
     pull.branches.len() <= MAX_BRANCHES
         && pull.branches.iter().all(|branch| branch.depth <= MAX_DEPTH)
         && pull.spans.len() <= MAX_SPANS
@@ -92,5 +54,5 @@ fn is_lacking(entry: &Entry, span: &Span, tree: &Tree) -> bool {
     // Should two keys ever share a hash, a newer version may well be the other's.
     let is_only_key = || tree.range(hash, hash).count() == 1;
     let mut versions = span.have.iter().filter(|it| it.hash == hash).map(Stamp::of_version);
-    !versions.any(|stamp| stamp == entry.stamp() || (stamp > entry.stamp() && is_only_key()))
+    !versions.any(|stamp| stamp == entry.stamp || (stamp > entry.stamp && is_only_key()))
 }

@@ -143,11 +143,10 @@ impl Session {
         }
         let branches = std::mem::take(&mut self.asked_branches);
         for (branch, sums) in branches.into_iter().zip(piece.sums.chunks(FANOUT)) {
-            for (digit, (mine, &theirs)) in tree.children(branch).into_iter().zip(sums).enumerate()
-            {
-                if theirs != mine.checksum && theirs != 0 && self.scope.covers(child(branch, digit))
-                {
-                    self.explore(child(branch, digit), mine.count);
+            for (digit, mine) in tree.children(branch).into_iter().enumerate() {
+                let (child, theirs) = (child(branch, digit), sums[digit]);
+                if theirs != mine.checksum && theirs != 0 && self.scope.covers(child) {
+                    self.explore(child, mine.count);
                 }
             }
         }
@@ -155,7 +154,7 @@ impl Session {
             self.stage = Stage::FetchRecent;
             let lacking = piece.recent.iter().take(RECENT).filter(|version| {
                 let stamp = Stamp::of_version(version);
-                tree.range(version.hash, version.hash).all(|held| held.stamp() < stamp)
+                tree.range(version.hash, version.hash).all(|held| held.stamp < stamp)
             });
             self.spans.extend(lacking.map(|version| (version.hash, version.hash)));
         }

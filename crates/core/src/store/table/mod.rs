@@ -129,15 +129,9 @@ impl Table {
         &mut self.watches
     }
 
-    /// See [`Watches::poll`].
-    pub fn poll_watch(
-        &mut self,
-        id: &WatchId,
-        out: &mut VecDeque<Change>,
-        is_ready: bool,
-        will_wait: bool,
-    ) {
-        self.watches.poll(id, out, is_ready.then_some(&self.values), will_wait);
+    /// The watches, with the values that their snapshots read.
+    pub fn watches_and_values(&mut self) -> (&mut Watches, &BTreeSet<ByKey>) {
+        (&mut self.watches, &self.values)
     }
 
     pub fn unsaved(&self) -> Option<&Unsaved> {
@@ -150,7 +144,7 @@ impl Table {
 
     /// Stores an entry in the place of any other with its key.
     pub fn put(&mut self, entry: Arc<Entry>) {
-        let old = self.find(entry.content()).cloned();
+        let old = self.find(&entry.content).cloned();
         if let Some(old) = &old {
             self.unindex(old);
         }
@@ -159,12 +153,12 @@ impl Table {
             let had_row = old.as_ref().is_some_and(|old| !old.is_spent());
             unsaved.note(entry.key(), Some(entry.clone()).filter(|it| !it.is_spent()), had_row);
         }
-        if old.as_ref().is_none_or(|old| old.stamp() != entry.stamp()) && !entry.is_dormant() {
+        if old.as_ref().is_none_or(|old| old.stamp != entry.stamp) && !entry.is_dormant() {
             self.recent.truncate(RECENT - 1);
             self.recent.push_front(entry.hash());
         }
         let shown = old.filter(|old| old.is_value());
-        match (shown.map(|old| old.stamp().is_same_version(entry.stamp())), entry.is_value()) {
+        match (shown.map(|old| old.stamp.is_same_version(entry.stamp)), entry.is_value()) {
             (Some(true), true) | (None, false) => {}
             (_, true) => self.watches.tell(Change::Set, &entry),
             (Some(true), false) => self.watches.tell(Change::Expired, &entry),
@@ -215,7 +209,7 @@ impl Table {
             self.queues.each_ref().map(|it| it.iter().fold(0, |sum, it| sum ^ address(&it.0)));
         let mut usage = Usage::default();
         for entry in self.trees.iter().flat_map(|tree| tree.range(0, u64::MAX)) {
-            let is_found = self.find(entry.content()).map(address) == Some(address(entry));
+            let is_found = self.find(&entry.content).map(address) == Some(address(entry));
             require(is_found, "a key of the store has two entries, or one that is out of place")?;
             values ^= if entry.is_value() { address(entry) } else { 0 };
             place_of(entry).1.inspect(|&queue| queues[queue] ^= address(entry));
@@ -229,7 +223,7 @@ impl Table {
 
 impl Usage {
     fn of(&mut self, entry: &Entry) -> &mut u64 {
-        match entry.life() {
+        match entry.life {
             Life::Lasting | Life::Expiring(_) => &mut self.values,
             Life::Deleted(_) | Life::Dormant(_) => &mut self.tombstones,
             Life::Spent(_) => &mut self.spent,
@@ -239,10 +233,10 @@ impl Usage {
 
 /// The tree that holds an entry, and the queue in which it waits for its end.
 fn place_of(entry: &Entry) -> (usize, Option<usize>) {
-    match entry.life() {
+    match entry.life {
         Life::Lasting => (ACTIVE, None),
         Life::Expiring(_) => (ACTIVE, Some(0)),
-        Life::Deleted(_) if entry.is_fleeting() => (ACTIVE, Some(1)),
+        Life::Deleted(_) if entry.is_fleeting => (ACTIVE, Some(1)),
         Life::Deleted(_) => (ACTIVE, Some(2)),
         Life::Dormant(_) => (DORMANT, Some(3)),
         Life::Spent(_) => (SPENT, Some(4)),

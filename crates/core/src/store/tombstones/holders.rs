@@ -9,8 +9,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rand::seq::IndexedRandom;
+
 use crate::protocol::{Checked, require};
-use crate::store::entry::{Entry, Life};
+use crate::store::entry::Entry;
 use crate::store::table::tree::{FANOUT, ROOT, child, digit, last_hash};
 use crate::store::table::{SWEEP_ENTRIES, Table};
 use crate::wire::store::Offer;
@@ -22,6 +24,11 @@ pub const HOLDERS: usize = 3;
 const OFFER_ROUNDS: u32 = 5;
 /// For this long after a change, a shard's holders may still be loading or on their way out.
 const CHANGE_TIME: Duration = Duration::from_secs(30);
+/// After a holder could not be reached, old values are accepted without asking for this long.
+const REFERRAL_PAUSE: Duration = Duration::from_secs(10);
+
+/// Offers to send, each with its receiver.
+pub type Offers = Vec<(PeerId, Offer)>;
 
 /// Invariant: a node lets go of what it has offered only once every holder has confirmed it.
 #[derive(Default)]
@@ -33,6 +40,8 @@ pub struct Holders {
     changed: Time,
     /// Whether a sweep should come at once.
     urgent: bool,
+    last_referred_to: Option<PeerId>,
+    no_referrals_until: Option<Time>,
 }
 
 #[derive(Default)]
@@ -68,9 +77,9 @@ impl Holders {
         fellows
     }
 
-    /// Whether this node must keep a dormant tombstone that it comes across.
-    pub fn must_keep(&mut self, entry: &Entry, cx: &Context) -> bool {
-        self.are_changing(entry, cx) || self.of(shard_of(entry), cx).contains(&cx.me)
+    /// Whether this node is a holder of this entry's shard.
+    pub fn include_me(&mut self, entry: &Entry, cx: &Context) -> bool {
+        self.of(shard_of(entry), cx).contains(&cx.me)
     }
 
     /// Stores a dormant tombstone that the holders may lack.
@@ -80,19 +89,6 @@ impl Holders {
         table.put(Arc::new(entry));
     }
 
-    /// An active tombstone's time is up, so its holders make it dormant and the others drop it.
-    /// But if the holders may lack it, any node keeps it until they have answered an offer.
-    pub fn retire(&mut self, entry: &Arc<Entry>, may_lack: bool, table: &mut Table, cx: &Context) {
-        let dormant = || entry.tombstone(Life::Dormant(entry.time()));
-        if may_lack {
-            self.keep(dormant(), table);
-        } else if self.of(shard_of(entry), cx).contains(&cx.me) {
-            table.put(Arc::new(dormant()));
-        } else {
-            table.remove(entry);
-        }
-    }
-
     /// Whether the holders of this entry's shard have changed lately.
     pub fn are_changing(&mut self, entry: &Entry, cx: &Context) -> bool {
         self.elect(cx);
@@ -100,12 +96,7 @@ impl Holders {
     }
 
     /// Lets go of some of what the holders have taken, and returns the offers that are due.
-    pub fn tend(
-        &mut self,
-        table: &mut Table,
-        period: Duration,
-        cx: &Context,
-    ) -> Vec<(PeerId, Offer)> {
+    pub fn tend(&mut self, table: &mut Table, period: Duration, cx: &Context) -> Offers {
         self.urgent = false;
         let mut offers = Vec::new();
         if table.dormant().summary().count == 0 {
@@ -157,6 +148,28 @@ impl Holders {
         }
     }
 
+    /// Picks the holder to ask whether an old value `from` a peer was deleted. `None` means that
+    /// the value can be accepted without asking.
+    pub fn refer(&mut self, entry: &Entry, from: PeerId, cx: &mut Context) -> Option<PeerId> {
+        if Some(cx.now) < self.no_referrals_until {
+            return None;
+        }
+        let mut holders = self.of(shard_of(entry), cx).to_vec();
+        holders.retain(|&holder| holder != from);
+        if holders.contains(&cx.me) {
+            return None;
+        }
+        self.last_referred_to = holders.choose(cx.rng()).copied();
+        self.last_referred_to
+    }
+
+    /// Pauses referrals if the last one went to this peer, or the stores could never come to agree.
+    pub fn on_unreachable(&mut self, peer: PeerId, now: Time) {
+        if self.last_referred_to.take_if(|holder| *holder == peer).is_some() {
+            self.no_referrals_until = Some(now + REFERRAL_PAUSE);
+        }
+    }
+
     pub fn has_work(&self) -> bool {
         self.urgent || self.shards.iter().any(|shard| shard.releasing)
     }
@@ -166,14 +179,13 @@ impl Holders {
     }
 
     pub fn check(&self, me: PeerId) -> Checked {
-        self.shards.iter().try_for_each(|Shard { holders, owed, releasing, .. }| {
-            require(
-                owed.iter().all(|it| holders.contains(it)),
-                "an offer waits for a former holder",
-            )?;
+        for Shard { holders, owed, releasing, .. } in &self.shards {
+            let are_holders = owed.iter().all(|it| holders.contains(it));
+            require(are_holders, "an offer waits for a former holder")?;
             let may_release = owed.is_empty() && !holders.contains(&me);
-            require(may_release || !releasing, "a shard is let go before its holders have it")
-        })
+            require(may_release || !releasing, "a shard is let go before its holders have it")?;
+        }
+        Ok(())
     }
 
     fn elect(&mut self, cx: &Context) {
@@ -232,6 +244,6 @@ impl Shard {
     }
 }
 
-pub fn shard_of(entry: &Entry) -> usize {
+fn shard_of(entry: &Entry) -> usize {
     digit(entry.hash(), 0)
 }
