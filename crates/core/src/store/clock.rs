@@ -1,15 +1,15 @@
 //! A hybrid logical clock (Kulkarni, Demirbas, Madappa, Avva and Leone, 2014).
 //!
-//! It reads the wall clock, unless it has seen a later time: then it runs on from that one at the
-//! pace of the monotonic clock. So the whole cluster follows its foremost clock, and writes keep
-//! their order in real time even while that clock is wrong.
+//! It reads the wall clock, unless it has seen a later time: then it counts on from that time by
+//! the monotonic clock. So the whole cluster follows the clock that is furthest ahead, and writes
+//! keep their order in real time even while that clock is wrong.
 
 use std::time::Duration;
 
 use crate::{Context, Event, PeerId, Time, micros};
 
-/// The most that a time may lead the wall clock: some 146,000 years. The limit moves on as time
-/// passes and stays far from overflow, so every time that is accepted has a successor.
+/// How far a peer's time may be ahead of the wall clock: some 146,000 years. The limit moves with
+/// the wall clock and is far from overflow, so this clock can always tick past an accepted time.
 const MAX_LEAD_US: u64 = 1 << 62;
 const MAX_WALL_US: u64 = 1 << 61;
 
@@ -34,13 +34,12 @@ impl Clock {
         wall_us(cx).max(self.last.saturating_add(micros(cx.now - self.at)))
     }
 
-    /// A time later than all that were given or seen.
     pub fn tick(&mut self, cx: &Context) -> u64 {
         *self = Self { last: self.read(cx).max(self.last + 1), at: cx.now };
         self.last
     }
 
-    /// The same, but even, as the [stamp](super::Stamp) of a write must be.
+    /// Ticks to an even time, as the [stamp](super::Stamp) of a write needs.
     pub fn tick_even(&mut self, cx: &Context) -> u64 {
         self.last = self.tick(cx).next_multiple_of(2);
         self.last
@@ -75,7 +74,7 @@ pub(super) fn name_of(peer: PeerId, cx: &Context) -> String {
     member.map_or_else(|| "a peer".into(), |member| member.profile.name.clone())
 }
 
-/// A span in whole seconds, unless that would make it zero.
+/// A duration for a warning: in whole seconds, unless that would make it zero.
 pub(super) fn rounded(span: Duration) -> humantime::FormattedDuration {
     let seconds = span.saturating_add(Duration::from_millis(500)).as_secs();
     humantime::format_duration(if seconds > 0 { Duration::from_secs(seconds) } else { span })

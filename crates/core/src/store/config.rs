@@ -9,14 +9,13 @@ use crate::protocol::params::{Params, SettingsError};
 pub struct Config {
     /// The time between two rounds of anti-entropy.
     pub period: Duration,
-    /// Which way the difference travels in a round that this node opens.
+    /// Which way entries travel in a round that this node starts.
     pub direction: Direction,
     /// How long every node keeps a tombstone.
     pub tombstone_time: Duration,
-    /// How long a few keep it after that.
+    /// How long its holders keep the tombstone after that.
     pub dormant_time: Duration,
-    /// The memory that values may take, and also that tombstones may, before this node refuses
-    /// its own clients' writes.
+    /// The memory limit for values, and also that for tombstones. Past it, clients' writes fail.
     pub max_bytes: u64,
 }
 
@@ -44,7 +43,7 @@ impl Default for Config {
 }
 
 impl Config {
-    /// Takes the store's parameters, and checks the whole.
+    /// Applies the store's parameters from `params`, and checks the result.
     pub fn with_params(self, params: &mut Params) -> Result<Self, SettingsError> {
         let directions = [
             ("push-pull", Direction::PushPull),
@@ -61,14 +60,14 @@ impl Config {
         })
     }
 
-    /// How long after its activation a tombstone is gone everywhere.
+    /// The *horizon*: how long a deletion is remembered, by all nodes and then by its holders.
     pub fn horizon(&self) -> Duration {
         self.tombstone_time.saturating_add(self.dormant_time)
     }
 
-    /// How far nodes may differ on an entry's age, which leaves out its time on the wire. A
-    /// tombstone that arrives this close to its end counts as ended, or nodes could pass it
-    /// back and forth for ever.
+    /// How far nodes may disagree on an entry's age, since an age omits time spent on the wire. A
+    /// tombstone that arrives this close to its end counts as ended, or nodes could pass it back
+    /// and forth for ever.
     pub(super) fn slack(&self) -> Duration {
         (self.tombstone_time / 16).min(Duration::from_secs(2))
     }

@@ -1,4 +1,5 @@
-//! One version of one key, as the table holds it.
+//! One version of one key: a value, or a *tombstone*, which records that the key was deleted.
+//! (Demers et al. call a tombstone a death certificate.) [`Life`] lists the stages of both.
 
 use std::time::Duration;
 
@@ -13,7 +14,7 @@ use crate::{Time, micros, mix};
 /// The longest key.
 pub const MAX_KEY_BYTES: usize = 16 << 10;
 
-/// What an entry is taken to cost beside its key and value: its allocations and index slots.
+/// The estimated memory of an entry beyond its key and value: its allocations and index slots.
 const OVERHEAD_BYTES: u64 = 200;
 
 /// A value or a tombstone. It never changes, so indexes, queues and readers share it.
@@ -22,14 +23,14 @@ pub struct Entry {
     pub(super) content: Content,
     pub(super) stamp: Stamp,
     pub(super) life: Life,
-    /// Whether it expires, or has, and hides no older value that is known to outlive it. Its
-    /// expiry then needs no tombstone.
+    /// A *fleeting* entry has a TTL, and replaced no value that is known to live longer. So no
+    /// older value can come back when it expires, and it needs no tombstone.
     pub(super) is_fleeting: bool,
-    /// Whether this process made it, so that it may never have spread.
+    /// Whether this process made the entry, in which case no peer may have it yet.
     pub(super) is_own: bool,
 }
 
-/// A key and its value in one allocation, so that they keep no frame or client's buffer alive.
+/// A key and its value, copied into one allocation so that no frame or client's buffer stays alive.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Content {
     bytes: Bytes,
@@ -40,13 +41,16 @@ pub(super) struct Content {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Life {
     Lasting,
-    /// A value, until this time.
+    /// A value that expires at this time.
     Expiring(Time),
-    /// A tombstone that everyone keeps, activated at this time.
+    /// An *active* tombstone, which every node keeps. The time is its *activation*: when the key
+    /// was deleted or expired, or when an obsolete value last *woke* the tombstone from being
+    /// dormant.
     Deleted(Time),
-    /// A tombstone that a few keep, last activated at this time.
+    /// A *dormant* tombstone, which only its holders keep. The time is its last activation.
     Dormant(Time),
-    /// A fleeting value that expired at this time. No peer is told of it.
+    /// A fleeting value that expired at this time. The node remembers it only to cancel an older
+    /// write that arrives late, and tells neither its peers nor its disk.
     Spent(Time),
 }
 
@@ -72,7 +76,7 @@ impl Entry {
         self.stamp
     }
 
-    /// The time left to it, if it expires.
+    /// The time until the value expires, if it has a TTL.
     pub fn expires_in(&self, now: Time) -> Option<Duration> {
         match self.life {
             Life::Expiring(end) => Some(end - now),
@@ -92,17 +96,18 @@ impl Entry {
         matches!(self.life, Life::Spent(_))
     }
 
-    /// Whether it, or an older value that it hides, could show for over `slack` past `end`.
+    /// Whether this entry may matter for more than `slack` after `end`. One that is not fleeting
+    /// always does, as it lasts or cancels an older value that would.
     pub(super) fn outlives(&self, end: Time, slack: Duration) -> bool {
         !self.is_fleeting || self.time() - end > slack
     }
 
-    /// Whether a reader sees it. A value is gone at its time, even before the sweep comes by.
+    /// Whether readers see it. An expired value is hidden at once, even before it is swept.
     pub fn is_visible(&self, now: Time) -> bool {
         self.is_value() && now < self.time()
     }
 
-    /// A value's end, or a tombstone's activation.
+    /// When a value expires, or when a tombstone was activated.
     pub(super) fn time(&self) -> Time {
         match self.life {
             Life::Lasting => Time::NEVER,
@@ -117,7 +122,7 @@ impl Entry {
         self.content.hash
     }
 
-    /// Expiry and waking keep the stamp, so they leave the checksums alone.
+    /// Covers only the key and stamp, so neither expiring nor waking changes it.
     pub(super) fn checksum(&self) -> u64 {
         mix(mix(self.hash() ^ self.stamp.time) ^ self.stamp.node)
     }
@@ -150,7 +155,7 @@ impl Entry {
         }
     }
 
-    /// Reads a record whose times count from `made`, unless it breaks a limit.
+    /// Reads a record whose TTL and age count from `made`. `None` if its key or value is too large.
     pub(super) fn from_record(record: &Record, made: Time, now: Time) -> Option<Self> {
         let value = record.value.as_deref().unwrap_or_default();
         if record.key.len() > MAX_KEY_BYTES || value.len() > MESSAGE_CEILING_BYTES {
@@ -190,7 +195,7 @@ impl Content {
     }
 }
 
-/// A key's place in the tree. The hash is a strong one, or clients could pick keys that collide.
+/// A key's place in the checksum tree. A weaker hash would let clients pick keys that collide.
 pub(super) fn hash_key(key: &[u8]) -> u64 {
     SipHasher13::new().hash(key)
 }

@@ -1,8 +1,8 @@
 //! The store's part in a clean exit.
 //!
-//! A leaving node offers its values and active tombstones to its neighbours, and each shard of
-//! its dormant tombstones to that shard's other holders. Whoever gets an offer pulls what it
-//! lacks, and then says that it holds it all. Between equal stores that is one round trip.
+//! A leaving node offers its values and active tombstones to its neighbours, and each shard of its
+//! dormant tombstones to that shard's other holders. The receiver pulls what it lacks, and then
+//! confirms the offer. Between equal stores this takes one round trip.
 
 use std::time::Duration;
 
@@ -20,19 +20,19 @@ const OFFER_PERIOD: Duration = Duration::from_millis(200);
 const TRUST_AFTER: Duration = Duration::from_secs(2);
 const ACTIVE: usize = Offer::ACTIVE as usize;
 
-/// Invariant: a peer counts as having a part of the store only by its answer in this attempt.
+/// Invariant: only an answer to the current attempt shows that a peer has a part of the store.
 pub(super) struct Handover {
     serial: u64,
     began: Time,
     next_offers: Time,
-    /// Who has each dormant shard, and last of all the active tree.
+    /// The peers that have each dormant shard. Index [`ACTIVE`] is for the rest of the store.
     held_by: [Vec<PeerId>; FANOUT + 1],
     /// Neighbours of the first release that serve reads.
     outdated: Vec<PeerId>,
 }
 
 impl Handover {
-    /// Begins with no answers. Those to the offers of an `earlier` attempt will not count.
+    /// Starts an attempt. Answers to the offers of an `earlier` attempt will not count.
     pub fn new(earlier: Option<&Self>, now: Time) -> Self {
         Self {
             serial: earlier.map_or(Offer::LEAVING, |earlier| earlier.serial + 1),
@@ -43,7 +43,8 @@ impl Handover {
         }
     }
 
-    /// Notes what a peer has. The first release cannot accept the offer, so an equal checksum counts as its acceptance.
+    /// Notes which part of the store a peer has. The first release cannot confirm an offer of the
+    /// values, so an equal checksum from such a peer counts instead.
     pub fn on_exchange(&mut self, from: PeerId, exchange: &Exchange, checksum: u64, cx: &Context) {
         let is_outdated = cx.link_lacks(from, Features::HANDOVER);
         let held_by = match &exchange.step {
@@ -64,8 +65,8 @@ impl Handover {
         }
     }
 
-    /// Finds an heir for each part of the store, and returns the offers to make of those that have
-    /// none. `unsent` is how many of this node's writes its neighbours have yet to take.
+    /// Picks an heir for each part of the store, and returns offers for the parts that have none.
+    /// `unsent` is how many of this node's writes its neighbours have yet to take.
     pub fn find_heirs(
         &mut self,
         inventory: &mut Inventory,
@@ -81,10 +82,10 @@ impl Handover {
         let is_trusting = cx.now - self.began >= TRUST_AFTER && unsent == 0;
         let mut offers = Vec::new();
         let parts = table.shards().into_iter().chain([table.active().summary()]);
-        for (part, stock) in parts.enumerate() {
+        for (part, summary) in parts.enumerate() {
             let trusted = self.outdated.iter().filter(|_| part == ACTIVE && is_trusting);
             let heirs = self.held_by[part].iter().chain(trusted).copied();
-            if stock.count == 0 || inventory.choose(heirs) {
+            if summary.count == 0 || inventory.choose(heirs) {
                 continue;
             }
             let leftovers = inventory.unclaimed();
@@ -94,11 +95,11 @@ impl Handover {
             } else {
                 let keys = if part == ACTIVE { table.stats().keys } else { 0 };
                 leftovers.keys += keys;
-                leftovers.deletions += stock.count as u64 - keys;
+                leftovers.deletions += summary.count as u64 - keys;
             }
             if is_due {
                 let offer =
-                    Offer { shard: part as u32, checksum: stock.checksum, serial: self.serial };
+                    Offer { shard: part as u32, checksum: summary.checksum, serial: self.serial };
                 let holders = if part == ACTIVE { &[] } else { holders.of(part, cx) };
                 let can_take = |peer: &&PeerId| **peer != cx.me && inventory.may_inherit(**peer);
                 let takers =

@@ -1,7 +1,7 @@
 //! What happens when two versions of a key meet.
 //!
-//! A tombstone has two times. Its stamp cancels older values and never changes, so waking
-//! it cannot cancel a later write. Its activation decides how long it is kept.
+//! A tombstone has two times. Its stamp cancels older values and never changes, so a tombstone that
+//! wakes cannot cancel a later write. Its activation decides how long it is kept.
 
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
@@ -34,15 +34,15 @@ pub(super) struct Merger<'a> {
 }
 
 impl Merger<'_> {
-    /// Takes in a peer's record, whose times count from `made`.
+    /// Merges a peer's record, whose TTL and age count from `made`.
     pub fn take(&mut self, record: &Record, made: Time, cx: &mut Context) {
         if let Some(entry) = self.admit(record, made, cx) {
             self.merge(entry, cx);
         }
     }
 
-    /// Takes in what a pull brought, except the old values that a holder must rule on first. Those
-    /// are returned, by holder.
+    /// Merges the records that a pull brought. But an old value of an unknown key may have been
+    /// deleted, so if `may_refer`, such values are returned for a holder to be asked about them.
     pub fn repair(&mut self, records: &[Record], may_refer: bool, cx: &mut Context) -> Referrals {
         let old_us = micros(self.config.tombstone_time - self.config.slack());
         let mut referrals = Referrals::new();
@@ -62,9 +62,9 @@ impl Merger<'_> {
         referrals
     }
 
-    /// Takes in the values that a peer referred to this holder, which wakes any tombstones that
-    /// cancel them. Returns the ruling: what the table then has for their keys.
-    pub fn rule_on(&mut self, referred: &[Record], cx: &mut Context) -> Records {
+    /// Answers a referral. Merging its values wakes any dormant tombstones that cancel them, and
+    /// the answer is what the table then has for their keys.
+    pub fn answer_referral(&mut self, referred: &[Record], cx: &mut Context) -> Records {
         let (mut ruling, mut bytes) = (Vec::new(), 0);
         for record in referred {
             let Some(entry) = self.admit(record, cx.now, cx) else { continue };
@@ -104,13 +104,14 @@ impl Merger<'_> {
             unsaved.note_overwritten(entry.key(), newer.clone());
         }
         match (newer, held) {
-            (Some(newer), _) => _ = self.make_firm(&newer, &entry, cx),
-            (None, Some(older)) => _ = self.make_firm(&entry, &older, cx),
+            (Some(newer), _) => _ = self.require_tombstone(&newer, &entry, cx),
+            (None, Some(older)) => _ = self.require_tombstone(&entry, &older, cx),
             (None, None) => {}
         }
     }
 
-    /// Reads a peer's record and moves the clock past it, unless it is invalid or of no more use.
+    /// Turns a record into an entry, and moves the clock past its stamp. `None` if the record is
+    /// invalid, or is a fleeting value that expired too long ago to matter.
     fn admit(&mut self, record: &Record, made: Time, cx: &mut Context) -> Option<Entry> {
         let mut entry = Entry::from_record(record, made, cx.now)?;
         if let Life::Deleted(activated) = entry.life
@@ -136,14 +137,14 @@ impl Merger<'_> {
         };
         let is_woken = entry.time() - held.time() > self.config.slack() && !entry.is_fleeting;
         match entry.stamp.cmp(&held.stamp) {
-            Ordering::Greater if self.make_firm(&entry, &held, cx) => {}
+            Ordering::Greater if self.require_tombstone(&entry, &held, cx) => {}
             Ordering::Greater if entry.is_dormant() && held.is_value() => self.wake(&entry, cx),
             Ordering::Greater if entry.is_dormant() => self.holders.keep(entry, self.table),
             Ordering::Greater => self.table.put(Arc::new(entry)),
-            Ordering::Less if self.make_firm(&held, &entry, cx) => {}
-            _ if held.is_spent() => self.recall(&held, entry, cx),
-            // With equal stamps a tombstone is the value's own expiry, which every node times
-            // for itself.
+            Ordering::Less if self.require_tombstone(&held, &entry, cx) => {}
+            _ if held.is_spent() => self.merge_with_spent(&held, entry, cx),
+            // A tombstone with a value's own stamp only says that the value expired on the peer.
+            // Each node times that for itself.
             _ if entry.is_dormant() || held.is_value() => {}
             Ordering::Equal if !entry.is_value() && is_woken => self.table.put(Arc::new(entry)),
             Ordering::Equal if !entry.is_value() => {}
@@ -152,24 +153,24 @@ impl Merger<'_> {
         }
     }
 
-    /// If a fleeting version turns out to hide an `older` one that outlives it, it needs a
-    /// tombstone after all. It is then stored and spread with that mark, and the answer is true.
-    fn make_firm(&mut self, newer: &Entry, older: &Entry, cx: &mut Context) -> bool {
+    /// If `newer` is fleeting but `older` would outlive it, `newer` needs a tombstone after all.
+    /// Stores and broadcasts it with that mark, and returns whether it did.
+    fn require_tombstone(&mut self, newer: &Entry, older: &Entry, cx: &mut Context) -> bool {
         let is_mistimed_copy = older.is_fleeting && older.stamp.is_same_version(newer.stamp);
         let is_needed = newer.is_fleeting
             && !is_mistimed_copy
             && older.outlives(newer.time(), self.config.slack());
         if is_needed {
             let life = if newer.is_value() { newer.life } else { Life::Deleted(cx.now) };
-            let (content, stamp) = (newer.content.clone(), newer.stamp.firm());
+            let (content, stamp) = (newer.content.clone(), newer.stamp.needing_tombstone());
             self.announce(Entry { content, stamp, life, is_fleeting: false, is_own: true }, cx);
         }
         is_needed
     }
 
-    /// A peer still has a version of a key that is `spent` here. Spent entries are in no checksum,
-    /// so the two would differ in every round unless this node took the key up again.
-    fn recall(&mut self, spent: &Entry, theirs: Entry, cx: &mut Context) {
+    /// Merges a peer's entry that is no newer than a `spent` one. The peer's checksum covers the
+    /// key and this node's does not, so the two differ until this node stores a tombstone.
+    fn merge_with_spent(&mut self, spent: &Entry, theirs: Entry, cx: &mut Context) {
         match theirs.life {
             Life::Dormant(_) => self.holders.keep(theirs, self.table),
             Life::Deleted(_) if theirs.stamp == spent.stamp => self.table.put(Arc::new(theirs)),

@@ -3,14 +3,14 @@
 //!
 //! [`Store`], in `router`, passes each call on to these parts:
 //!
-//! - `table`: the entries under their indexes, and the watches on them.
-//! - `write`, `merge`: the ways into the table, for this node's clients and for its peers.
+//! - `table`: the entries, their indexes, and the watches. `entry` defines the kinds of entry.
+//! - `write`, `merge`: how a client's write, and a peer's, get into the table.
 //! - `spread`: broadcasts each write at once.
 //! - `sync`: anti-entropy, which repairs what the broadcast missed.
 //! - `readiness`: when a node may serve reads, and when it has been away too long.
 //! - `tombstones`: how entries age, and which nodes remember an old deletion.
 //! - `handover`: a clean exit.
-//! - `staged`, `unsaved`, `restorer`, `timing`: what the driver needs for its disk.
+//! - `unsaved`, `restorer`, `timing`: what the driver needs for its disk.
 
 mod clock;
 mod config;

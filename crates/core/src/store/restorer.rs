@@ -28,7 +28,7 @@ pub struct Restorer {
     table: Table,
     state: State,
     timing: Timing,
-    /// The moment at which the state was saved, and the present one.
+    /// When the state was saved, by the monotonic clock.
     saved_at: Time,
     now: Time,
 }
@@ -56,12 +56,12 @@ impl Restorer {
         let mut entry = entry.ok_or_else(|| damaged(&"it is too large"))?;
         self.state.clock = self.state.clock.max(entry.stamp.time);
         let was_expiring = record.value.is_some() && record.ttl_us.is_some();
-        if was_expiring && (self.timing.was_doubted() || !entry.is_value()) {
-            entry.stamp = entry.stamp.doubted(entry.time() - self.now);
+        if was_expiring && (self.timing.was_mistimed() || !entry.is_value()) {
+            entry.stamp = entry.stamp.with_unsure_ttl(entry.time() - self.now);
         }
 
-        // The whole cluster may have been off, with some node yet to hear of a deletion. So time
-        // spent off can make a tombstone dormant, but cannot end it.
+        // The whole cluster may have been off before some node heard of a deletion. So count at
+        // most the tombstone time of the time spent off: a tombstone may go dormant, but not end.
         let mut uncounted = Duration::ZERO;
         if let Life::Deleted(activated) = entry.life {
             let off = self.now - activated.max(self.saved_at);

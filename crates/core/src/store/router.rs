@@ -35,7 +35,7 @@ pub struct Store {
     timing: Timing,
     /// `Some` during a clean exit.
     handover: Option<Handover>,
-    /// What those four methods answered when the event was last emitted.
+    /// What the four methods of the invariant returned when the event was last emitted.
     reported: [bool; 4],
 }
 
@@ -60,7 +60,7 @@ impl Store {
         }
     }
 
-    /// Whether its answers mean something: it has synced, was read from disk, or founded the store.
+    /// Whether it may serve reads: it was loaded from a peer or from disk, or is a new cluster's.
     pub fn is_ready(&self) -> bool {
         self.sync.readiness().is_ready()
     }
@@ -95,19 +95,19 @@ impl Store {
         self.table.checksum()
     }
 
-    /// What it holds.
+    /// How many keys and tombstones it holds.
     pub fn stats(&self) -> Stats {
         self.table.stats()
     }
 
-    /// Whether writers may go on.
+    /// Whether the broadcast has room for more writes. If not, writers should wait.
     pub fn has_room(&self) -> bool {
         self.spread.has_room()
     }
 
-    /// Carries out a write. The answer is true for a set, and else says whether the key was there.
+    /// Carries out a write. Returns true for a set, and otherwise whether the key had a value.
     ///
-    /// It spreads once a batch is full, or at the next [`flush`](Self::flush).
+    /// The write is broadcast once a batch is full, or at the next [`flush`](Self::flush).
     pub fn write(&mut self, write: Write, cx: &mut Context) -> Result<bool, Full> {
         let (staged, clock) = (&Staged::default(), self.sync.clock());
         let (entry, answer) = write.prepare(&self.table, staged, clock, &self.config, cx)?;
@@ -119,7 +119,7 @@ impl Store {
         Ok(answer)
     }
 
-    /// Answers as [`write`](Self::write) would after those in `staged`, but only adds to them.
+    /// Like [`write`](Self::write), but only adds the write to `staged`, to be saved and committed.
     pub fn stage(&mut self, write: Write, staged: &mut Staged, cx: &Context) -> Result<bool, Full> {
         let clock = self.sync.clock();
         let (entry, answer) = write.prepare(&self.table, staged, clock, &self.config, cx)?;
@@ -136,7 +136,7 @@ impl Store {
         self.settle(cx);
     }
 
-    /// Broadcasts the writes that wait, as far as flow control allows. The rest follows by itself.
+    /// Broadcasts the waiting writes that flow control allows. The rest go out when there is room.
     pub fn flush(&mut self, cx: &mut Context) {
         self.spread.flush(cx);
         self.settle(cx);
@@ -147,7 +147,7 @@ impl Store {
         self.table.unsaved().is_some_and(|unsaved| !unsaved.is_empty())
     }
 
-    /// Hands over what has changed since the last call.
+    /// Takes the changes since the last call, for the driver to save.
     pub fn take_unsaved(&mut self, cx: &mut Context) -> Unsaved {
         let is_mistimed = self.timing.on_save(self.sync.readiness().has_caught_up(), cx);
         let state = self.sync.state(is_mistimed, cx);
@@ -173,12 +173,12 @@ impl Store {
         watches.poll(id, out, is_ready.then_some(values), will_wait);
     }
 
-    /// Whether some watch that waited has something new.
+    /// Whether any watch whose reader is waiting has something new.
     pub fn has_woken(&self) -> bool {
         self.table.watches().has_woken()
     }
 
-    /// The numbers of those watches. The driver wakes their readers.
+    /// Takes the numbers of the watches whose waiting readers the driver must wake.
     pub fn take_woken(&mut self) -> Vec<u64> {
         self.table.watches_mut().take_woken()
     }
@@ -208,7 +208,7 @@ impl Store {
             Some(Step::Held(offer)) => self.holders.on_held(from, offer, cx),
             Some(Step::Referral(_) | Step::Ruling(_)) if self.sync.may_read_stale(cx.now) => {}
             Some(Step::Referral(referred)) if self.is_ready() && cx.has_room(from) => {
-                let ruling = self.merger(from).rule_on(&referred.records, cx);
+                let ruling = self.merger(from).answer_referral(&referred.records, cx);
                 self.sync.send(from, Step::Ruling(ruling), cx);
             }
             Some(Step::Ruling(ruling)) => {
@@ -234,12 +234,12 @@ impl Store {
         }
     }
 
-    /// Takes in a piece's records. False if some of them have to wait for a holder's ruling.
+    /// Merges a piece's records. Returns false if some had to be referred to a holder instead.
     fn take_repairs(&mut self, from: PeerId, records: &[Record], cx: &mut Context) -> bool {
         let may_refer = self.sync.readiness().has_caught_up();
         let referrals = self.merger(from).repair(records, may_refer, cx);
         let is_whole = referrals.is_empty();
-        // A referral that is dropped here is made again, as the key still differs in the next round.
+        // Without room, drop the referral. The key still differs, so the next round repeats it.
         for (holder, records) in referrals {
             if cx.has_room(holder) {
                 self.sync.send(holder, Step::Referral(records), cx);
@@ -260,13 +260,13 @@ impl Store {
         if checksum == offer.checksum {
             self.confirm_held(from, offer, cx);
         } else {
-            // Without its checksum, an offer that is made again counts as the same.
+            // Clear the checksum, so that a repeated offer does not queue a second pull.
             self.sync.pull(from, Scope::Offered(Offer { checksum: 0, ..offer }), &self.table, cx);
         }
     }
 
-    /// Says that all of an offer is here. A node that is leaving tells only a peer that is leaving
-    /// too: that peer will ask whether it stays, while any other would let go of its own copy.
+    /// Tells a peer that this node has all that it offered. A leaving node tells only leaving
+    /// peers, which go on to ask whether it stays. Any other peer would drop its own copy.
     fn confirm_held(&mut self, to: PeerId, offer: Offer, cx: &mut Context) {
         if self.handover.is_none() || offer.serial >= Offer::LEAVING {
             self.sync.send(to, Step::Held(offer), cx);
@@ -279,10 +279,10 @@ impl Store {
         }
     }
 
-    /// Acts on what Plumtree has emitted. A batch that it delivered was published at `born`.
+    /// Handles Plumtree's events. `born` is when any batch that they deliver was published.
     fn take_broadcast_events(&mut self, born: Time, cx: &mut Context) {
         for event in cx.take_events() {
-            // The tombstones that cancel a very late batch may be gone already.
+            // A very late batch may hold values whose tombstones are gone, so pull instead.
             let is_late = cx.now - born > self.config.tombstone_time / 2;
             match event {
                 Event::Deliver { batch, .. } if batch.origin == cx.me => {}
@@ -297,7 +297,7 @@ impl Store {
         }
     }
 
-    /// Ends every call from outside: sets the timers, and tells the driver if it has cause to look.
+    /// Runs at the end of each call: updates the readiness, sets timers, and reports any change.
     fn settle(&mut self, cx: &mut Context) {
         self.take_broadcast_events(cx.now, cx);
         self.sync.get_in_step(&mut self.holders, &self.table, cx);

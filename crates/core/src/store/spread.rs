@@ -1,4 +1,4 @@
-//! The fast way of a write: a Plumtree of the store's own, so that it never waits behind messages.
+//! Broadcasts writes on a Plumtree of the store's own, so that they never wait behind messages.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -14,11 +14,11 @@ use crate::wire::batch::Draft;
 use crate::wire::store::Record;
 use crate::{Context, PeerId, Settings};
 
-/// The largest entry that is broadcast: a quarter of the log. Anti-entropy carries larger ones.
+/// The largest entry that is broadcast. Anti-entropy carries larger ones.
 const MAX_ENTRY_BYTES: u64 = (4 << 20) + (64 << 10);
 const LOG_BYTES: u64 = 4 * MAX_ENTRY_BYTES;
 const BATCH_BYTES: u64 = 63 << 10;
-/// Writers wait while this much waits for the broadcast.
+/// Writers must wait while the outbox holds this much.
 const OUTBOX_BYTES: u64 = 4 << 20;
 
 /// Invariant: an entry waits in the outbox, and counts against its room, until Plumtree takes it.
@@ -27,7 +27,7 @@ pub(super) struct Spread {
     draft: Draft,
     outbox: VecDeque<Arc<Entry>>,
     outbox_bytes: u64,
-    /// The writes too large to broadcast that were made since a peer last had an equal checksum.
+    /// How many writes were too large to broadcast, since a peer last had the same checksum.
     oversized: u64,
 }
 

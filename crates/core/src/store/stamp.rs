@@ -1,15 +1,15 @@
 //! The order of a key's versions.
 //!
-//! Every release compares stamps as plain numbers. So a change that must win over one version and
-//! lose to any later write takes a stamp just above that version's, and needs nothing new on the
-//! wire or on disk. Writes leave room for that:
+//! Every release compares stamps as plain numbers. A change of TTL must win over the version that
+//! it changes, but lose to any later write. So it takes a stamp just above that version's, which
+//! needs nothing new on the wire or on disk. The stamp of a write leaves room for this:
 //!
 //! | Part | In a write | In a change of expiry |
 //! |---|---|---|
 //! | `time` | Even | That of the write, plus one |
-//! | `node`, bits 8 to 63 | The writer | The milliseconds since the write, then the changer |
-//! | `node`, bits 1 to 7 | All set. Lowered in a copy that was [timed by a wall clock](Stamp::doubted) | The same |
-//! | `node`, bit 0 | Set once the key is [found to need a tombstone](Stamp::firm) | The same |
+//! | `node`, bits 8 to 63 | The writer | The milliseconds since the write, then the node that made the change |
+//! | `node`, bits 1 to 7 | All set, unless the TTL is [in doubt](Stamp::with_unsure_ttl) | The same |
+//! | `node`, bit 0 | Set once the key is [found to need a tombstone](Stamp::needing_tombstone) | The same |
 
 use std::time::Duration;
 
@@ -17,7 +17,7 @@ use crate::wire::store::Version;
 use crate::{PeerId, mix};
 
 const TRUST: u64 = 0xfe;
-const FIRM: u64 = 1;
+const NEEDS_TOMBSTONE: u64 = 1;
 const LOW_BITS: u32 = 8;
 const CHANGER_BITS: u32 = 18;
 const MOST_ELAPSED_MS: u64 = u64::MAX >> (LOW_BITS + CHANGER_BITS);
@@ -36,9 +36,9 @@ impl Stamp {
         Self { time: version.time, node: version.node }
     }
 
-    /// The stamp of a write at this time, which is even.
+    /// The stamp of a write. `time` must be even.
     pub(super) fn of_write(time: u64, writer: PeerId) -> Self {
-        Self { time, node: writer & !FIRM | TRUST }
+        Self { time, node: writer & !NEEDS_TOMBSTONE | TRUST }
     }
 
     /// The stamp for this version with a new expiry. `now` is the hybrid clock's time.
@@ -50,8 +50,8 @@ impl Stamp {
         if by_clock > self && !by_clock.is_same_version(self) {
             return by_clock;
         }
-        // Within one millisecond of the last change, or behind the clock that made it. The step is
-        // random, so that two nodes do not give different expiries the same stamp.
+        // The last change was in this millisecond, or by a clock that is ahead, so step past it.
+        // The step is random, so that two nodes do not give different TTLs the same stamp.
         let step = (1 + mix(changer ^ now) % 0x1_0000) << LOW_BITS;
         match self.node.checked_add(step) {
             Some(node) => Self::of_write(self.time, node),
@@ -59,19 +59,19 @@ impl Stamp {
         }
     }
 
-    /// The stamp for a copy whose time left was worked out from a wall clock, which may be wrong.
-    /// Every copy that a running node has timed wins over it, as does one with much more time left.
-    pub(super) fn doubted(self, left: Duration) -> Self {
+    /// Lowers the stamp of a copy whose TTL, `left`, was worked out from a wall clock that may be
+    /// wrong. It then loses to a running node's copy, and to a lowered one with a much longer TTL.
+    pub(super) fn with_unsure_ttl(self, left: Duration) -> Self {
         let trust = left.as_millis().checked_ilog2().map_or(0, |log| u64::from(log) + 1);
         let lowered = self.node & !TRUST | trust << 1;
-        // An expired copy must lose even if the first release wrote it, with any low bits.
+        // An expired copy must lose even to a stamp of the first release, which has any low bits.
         let ceiling = if trust == 0 { self.node.saturating_sub(2) } else { self.node };
         Self { node: lowered.min(ceiling), ..self }
     }
 
-    /// The stamp for this version once it is known to need a tombstone.
-    pub(super) fn firm(self) -> Self {
-        Self { node: self.node | FIRM, ..self }
+    /// Raises the stamp, so that a copy that needs a tombstone wins over the fleeting copies.
+    pub(super) fn needing_tombstone(self) -> Self {
+        Self { node: self.node | NEEDS_TOMBSTONE, ..self }
     }
 
     /// Whether both come from one write or one change of expiry.
@@ -98,7 +98,7 @@ mod tests {
             let mut stamp = Stamp::of_write(time, u64::MAX);
             for (elapsed, changer) in changes {
                 let revised = stamp.revised(time + elapsed, changer);
-                prop_assert!(stamp.firm() < revised && revised < next_write);
+                prop_assert!(stamp.needing_tombstone() < revised && revised < next_write);
                 stamp = revised;
             }
         }
@@ -106,8 +106,8 @@ mod tests {
         #[test]
         fn an_expired_copy_loses_to_any_with_time_left(node in 2..u64::MAX, ms in 4..u64::MAX) {
             let stamp = Stamp { time: 1, node };
-            let alive = stamp.doubted(Duration::from_millis(ms));
-            prop_assert!(stamp.doubted(Duration::ZERO) < alive && alive <= stamp);
+            let alive = stamp.with_unsure_ttl(Duration::from_millis(ms));
+            prop_assert!(stamp.with_unsure_ttl(Duration::ZERO) < alive && alive <= stamp);
         }
     }
 

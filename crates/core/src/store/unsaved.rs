@@ -45,10 +45,10 @@ pub(super) struct State {
     pub history: History,
     #[prost(bool, tag = "4")]
     pub ready: bool,
-    /// The clock when it was last in touch with another node.
+    /// The hybrid clock when this node was last in touch with another.
     #[prost(uint64, tag = "5")]
     pub parted: u64,
-    /// Whether the rows' wall clocks may disagree with this one.
+    /// Whether the rows' `wall_us` may disagree with the state's, as after a jump of the clock.
     #[prost(bool, tag = "6")]
     pub is_mistimed: bool,
 }
@@ -58,13 +58,13 @@ pub(super) struct Row {
     /// Without its key, under which the row is stored.
     #[prost(message, optional, tag = "1")]
     pub record: Option<Record>,
-    /// The record's times count from this.
+    /// The wall-clock time from which the record's TTL and age count.
     #[prost(uint64, tag = "2")]
     pub wall_us: u64,
 }
 
 impl Unsaved {
-    /// Adds what changed later, for when this could not be stored.
+    /// Adds later changes to these, so that a save that failed can be tried again with both.
     pub fn extend(&mut self, later: Self) {
         if self.is_empty() {
             return *self = later;
@@ -87,7 +87,7 @@ impl Unsaved {
         staged: &'a Staged,
     ) -> impl Iterator<Item = (&'a [u8], Option<Vec<u8>>)> {
         let changes = self.changes.iter().map(|(key, it)| (&key[..], it.entry.as_ref()));
-        // A peer's write that came between staging and taking may be the later one.
+        // Skip a staged write if a peer's later write to its key has arrived since.
         let is_latest = |entry: &&Arc<Entry>| {
             let rival = self.changes.get(entry.key()).and_then(|it| it.entry.as_ref());
             rival.is_none_or(|rival| rival.stamp < entry.stamp)
@@ -96,9 +96,9 @@ impl Unsaved {
         changes.chain(staged).map(|(key, entry)| (key, entry.map(|entry| self.row(entry))))
     }
 
-    /// Stores only what frees space, for when the whole does not fit: first the deletions in
-    /// `staged`, and then the pending deletions of keys that are on disk. `with_removals` adds
-    /// the rows that are to go altogether. The state must not be stored with these.
+    /// On a full disk, stores only what frees space: first the deletions in `staged`, then other
+    /// tombstones that replace rows, and if `with_removals` also the removals of rows. The caller
+    /// must not store the state with these.
     ///
     /// `store` gets `step` rows at a time, until it returns false. `staged` keeps what was stored.
     pub fn store_deletions(
@@ -114,7 +114,7 @@ impl Unsaved {
         let count = stored.map(<[_]>::len).sum();
         let has_failed = count < staged.len();
         staged.entries.truncate(count);
-        // An older value must not be stored over these later. `commit` notes a newer one again.
+        // A later save must not put an older value over these. `commit` notes any newer one again.
         staged.entries.iter().for_each(|entry| drop(self.changes.remove(entry.key())));
         if has_failed {
             return;
@@ -142,11 +142,11 @@ impl Unsaved {
         Self { state, now, ..self }
     }
 
-    /// A key has a new entry, or none. `had_entry` says whether it had one before.
+    /// Notes a key's new entry, or its removal. `had_entry` says whether the key had one before.
     pub(super) fn note(&mut self, key: &[u8], entry: Option<Arc<Entry>>, had_entry: bool) {
         match self.changes.get_mut(key) {
             None if entry.is_none() && !had_entry => {}
-            // So keys that come and go while the disk is full leave nothing behind.
+            // The key never reached the disk. Forget it, or such keys would pile up on a full disk.
             Some(Pending { on_disk: false, .. }) if entry.is_none() => {
                 drop(self.changes.remove(key))
             }
@@ -155,7 +155,8 @@ impl Unsaved {
         }
     }
 
-    /// A staged write of this key is on disk. Only a `newer` entry in the table is still unsaved.
+    /// Drops a key's unsaved change, as a staged write has replaced its row. Only a `newer` entry
+    /// in the table still has to be saved.
     pub(super) fn note_overwritten(&mut self, key: &[u8], newer: Option<Arc<Entry>>) {
         self.changes.remove(key);
         if newer.is_some() {
@@ -184,7 +185,7 @@ impl Staged {
         self.entries.is_empty()
     }
 
-    /// The key that the entry at this index deletes, if it is a deletion.
+    /// If the entry at this index is a deletion, its key.
     pub fn deleted_key(&self, index: usize) -> Option<&[u8]> {
         self.entries.get(index).filter(|entry| !entry.is_value()).map(|entry| entry.key())
     }
@@ -203,7 +204,7 @@ impl Staged {
         self.added_bytes
     }
 
-    /// Adds an entry. `held` is what the table has for its key.
+    /// Adds an entry. `held` is the table's entry for the same key.
     pub(super) fn push(&mut self, entry: Arc<Entry>, held: Option<&Arc<Entry>>) {
         let earlier = self.latest.insert(entry.key().to_vec(), entry.clone());
         self.added_bytes += value_bytes(Some(&entry)) - value_bytes(earlier.as_ref().or(held));

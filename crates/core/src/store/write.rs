@@ -30,7 +30,7 @@ enum Action {
 pub struct Full {
     /// Whether it is the tombstones that are over the limit, and not the values.
     pub of_tombstones: bool,
-    /// What those take.
+    /// The bytes that count against the limit.
     pub used: u64,
     /// The limit.
     pub limit: u64,
@@ -47,7 +47,7 @@ impl Write {
         Self { content: Content::new(key, &[]), action: Action::Delete }
     }
 
-    /// Gives the version of a key that this node has another expiry, or none.
+    /// Sets or removes the TTL of the value that this node has for a key.
     pub fn expire(key: &[u8], ttl: Option<Duration>) -> Self {
         Self { content: Content::new(key, &[]), action: Action::Expire(ttl) }
     }
@@ -62,7 +62,7 @@ impl Write {
         self.content.cost()
     }
 
-    /// The entry to store, if any, and the client's answer. Only the clock is changed.
+    /// Checks and stamps the write. Returns the entry to store, if any, and the client's answer.
     pub(super) fn prepare(
         self,
         table: &Table,
@@ -91,7 +91,7 @@ impl Write {
             }
             (Action::Expire(ttl), Some(held)) => (held.content.clone(), life(ttl), true),
             (Action::Expire(_), None) => return Ok((None, false)),
-            // An absent key gets a tombstone too, room allowing: its value may be on its way.
+            // Even an absent key gets a tombstone if there is room, as a value may be on its way.
             (Action::Delete, _) if held.is_none() && !tombstones_fit => return Ok((None, false)),
             (Action::Delete, _) => (self.content, Life::Deleted(cx.now), visible.is_some()),
         };

@@ -1,4 +1,4 @@
-//! What the nodes' stores say to each other, beside their broadcast.
+//! The store's own messages, for anti-entropy and tombstones. Its broadcast carries [`Record`]s.
 
 use bytes::Bytes;
 
@@ -17,14 +17,14 @@ pub struct Record {
     /// `None` makes it a tombstone.
     #[prost(bytes = "bytes", optional, tag = "4")]
     pub value: Option<Bytes>,
-    /// The time left to a value that expires.
+    /// The time until the value expires, if it has a TTL.
     #[prost(uint64, optional, tag = "5")]
     pub ttl_us: Option<u64>,
-    /// The time since a tombstone was last activated.
+    /// The time since a tombstone was made, or was last woken from being dormant.
     #[prost(uint64, tag = "6")]
     pub age_us: u64,
-    /// Whether its expiry needs no dormant tombstone. The first release drops this field,
-    /// and so keeps a tombstone that it does not need.
+    /// Whether the value can expire without a dormant tombstone. The first release drops this
+    /// field, and so keeps a tombstone that it does not need.
     #[prost(bool, tag = "7")]
     pub fleeting: bool,
 }
@@ -46,7 +46,7 @@ pub struct Version {
 /// How long a store has been live. Nodes keep the highest figures that they hear.
 #[derive(Clone, Copy, PartialEq, prost::Message)]
 pub struct History {
-    /// The clock at the store's founding, which tells it from other stores. 0 before that.
+    /// The hybrid clock when the store was first created, which identifies the store. 0 until then.
     #[prost(fixed64, tag = "1")]
     pub founded: u64,
     /// For how long some node has run it.
@@ -57,7 +57,7 @@ pub struct History {
     pub together_us: u64,
 }
 
-/// One step of anti-entropy, with what the receiver must know of the sender to trust it.
+/// One step of anti-entropy, with the state that tells the receiver whether to trust the sender.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Exchange {
     /// The sender's hybrid clock.
@@ -69,11 +69,11 @@ pub struct Exchange {
     /// Whether the sender serves reads.
     #[prost(bool, tag = "3")]
     pub ready: bool,
-    /// If it does not: for how much longer it expects to hear of a node that does.
-    /// If it does, this is a flag: 1 means that it has just started and may not have met its cluster.
+    /// If the sender is not `ready`: for how much longer it waits for a ready node, before it may
+    /// start an empty store. If it is: 1 if it has just started and may not have met its cluster.
     #[prost(uint64, tag = "4")]
     pub hope_us: u64,
-    /// `None` is a step from a later release.
+    /// The step, or `None` if it is of a kind that only a later release knows.
     #[prost(oneof = "Step", tags = "8, 9, 10, 11, 12, 13, 14")]
     pub step: Option<Step>,
 }
@@ -99,12 +99,12 @@ pub enum Step {
     /// Asks a holder whether these old values were deleted.
     #[prost(message, tag = "13")]
     Referral(Records),
-    /// The holder's own versions of the referred keys.
+    /// Answers a referral with the holder's own entries for those keys.
     #[prost(message, tag = "14")]
     Ruling(Records),
 }
 
-/// The checksum of a whole store. Between equal stores it is the whole round.
+/// The checksum of a whole store. Between equal stores, a round needs no other message.
 #[derive(Clone, Copy, PartialEq, prost::Message)]
 pub struct Digest {
     /// The root of the sender's tree.
@@ -124,7 +124,7 @@ pub struct Digest {
     pub tombstone_us: u64,
 }
 
-/// The questions of a node that is catching up. Its peer keeps no state between them.
+/// A request for checksums and records. The receiver keeps no state from one pull to the next.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Pull {
     /// Comes back in the answer.
@@ -136,10 +136,10 @@ pub struct Pull {
     /// Asks for the versions of the latest updates.
     #[prost(bool, tag = "3")]
     pub recent: bool,
-    /// Asks for the checksums of each one's children.
+    /// Asks for the checksums of these branches' children.
     #[prost(message, repeated, tag = "4")]
     pub branches: Vec<Branch>,
-    /// Asks for the records in each.
+    /// Asks for the records in these spans.
     #[prost(message, repeated, tag = "5")]
     pub spans: Vec<Span>,
 }
@@ -164,7 +164,7 @@ pub struct Span {
     /// The highest hash.
     #[prost(fixed64, tag = "2")]
     pub last: u64,
-    /// Versions that need not be sent, nor any older than them.
+    /// The versions that the asker has. Neither these nor older ones need be sent.
     #[prost(message, repeated, tag = "3")]
     pub have: Vec<Version>,
 }
@@ -220,7 +220,7 @@ pub struct Records {
 impl Offer {
     /// The `shard` that stands for the values and active tombstones. The first release ignores it.
     pub const ACTIVE: u32 = 16;
-    /// The serials from here on are those of a node that is leaving.
+    /// A serial of this or more shows that the sender is leaving.
     pub const LEAVING: u64 = 1 << 63;
 }
 

@@ -1,9 +1,10 @@
-//! Whether this node's copy of the store can be believed.
+//! Whether this node's copy of the store is complete enough to use.
 //!
-//! A node is *ready* to serve reads once it has *caught up* with a ready peer, has read its disk, or
-//! has found no store and so *founded* one. It is *in step* once it has what its peers have, with
-//! the dormant tombstones that are its to hold. A deploy waits for that before it stops the next
-//! node. A node that was away too long, by its `uptime`, must `purge` its old values and start over.
+//! - A node has *caught up* once it has had everything that some ready peer had.
+//! - It is *ready* to serve reads once it has caught up, has read its disk, or has *founded* the
+//!   store, which is to start an empty one because no peer has any.
+//! - It is *in step* once it has caught up and fetched the dormant tombstones that it must hold, or
+//!   has found no peer to catch up with. A deploy waits for this before it stops the next node.
 
 mod purge;
 mod uptime;
@@ -18,12 +19,12 @@ use crate::protocol::{Checked, has_roster_of, require};
 use crate::wire::store::Exchange;
 use crate::{Context, PeerId, Time, micros};
 
-/// How often a node that is not ready asks its neighbours.
+/// How often a node that is not ready asks its neighbours for the store.
 pub const PROBE_PERIOD: Duration = Duration::from_millis(200);
-/// Empty nodes do not found a store if one of them has heard from a ready node within this time...
-const READY_MEMORY: Duration = Duration::from_secs(30);
-/// ...or within this time had a neighbour that had yet to say whether it is ready.
-const DOUBT_MEMORY: Duration = Duration::from_millis(600);
+/// No node founds a store for this long after it, or a peer, has heard from a ready node.
+const READY_PEER_WAIT: Duration = Duration::from_secs(30);
+/// Nor for this long after one had a neighbour that had yet to say whether it is ready.
+const NEW_PEER_WAIT: Duration = Duration::from_millis(600);
 
 /// Invariant: a node that has caught up, has founded the store or is in step is also ready.
 #[derive(Default)]
@@ -34,13 +35,13 @@ pub struct Readiness {
     is_in_step: bool,
     started: Time,
     /// Until then a ready node may exist, so this one must not found the store.
-    hope_until: Time,
+    wait_until: Time,
     /// While it is not ready: the neighbours that it has heard from.
     heard: Vec<PeerId>,
     /// When a ready peer was last heard.
     heard_ready: Option<Time>,
-    /// Whether one of those had itself found the cluster.
-    is_vouched_for: bool,
+    /// Whether some ready peer has said that it has found the cluster.
+    peer_found_cluster: bool,
 }
 
 impl Readiness {
@@ -52,17 +53,16 @@ impl Readiness {
         self.started = now;
     }
 
-    /// Goes back to loading, from a peer that is known to exist.
+    /// Goes back to loading the store. A ready peer exists, so this node must not found one.
     pub fn start_over(&mut self, now: Time) {
         let heard = std::mem::take(&mut self.heard);
-        *self = Self { started: now, hope_until: now + READY_MEMORY, heard, ..Self::default() };
+        *self = Self { started: now, wait_until: now + READY_PEER_WAIT, heard, ..Self::default() };
     }
 
     pub fn is_ready(&self) -> bool {
         self.is_ready
     }
 
-    /// Whether this process has had all that some ready peer had.
     pub fn has_caught_up(&self) -> bool {
         self.has_caught_up
     }
@@ -71,11 +71,11 @@ impl Readiness {
         self.is_in_step
     }
 
-    /// Whether the nodes that it is in touch with can be taken for the whole cluster. Nodes that
-    /// restart together may meet each other before the rest has dialled them.
+    /// Whether this node can assume that it has met the cluster. Nodes that restart together may
+    /// meet only each other at first, until the rest of the cluster dials them.
     pub fn has_found_cluster(&self, now: Time) -> bool {
         self.is_in_step
-            || self.is_vouched_for
+            || self.peer_found_cluster
             || self.is_founder
             || now >= self.started + FIRST_NODE_WAIT
     }
@@ -85,15 +85,15 @@ impl Readiness {
         if self.is_ready {
             return u64::from(!self.has_found_cluster(cx.now));
         }
-        micros(self.hope_until.max(cx.first_from.unwrap_or(Time::LONG_AGO)) - cx.now)
+        micros(self.wait_until.max(cx.first_from.unwrap_or(Time::LONG_AGO)) - cx.now)
     }
 
-    /// Takes in a peer's readiness. True if it is news that a ready node may exist, which the
-    /// neighbours must hear at once, as they may be about to found the store.
+    /// Notes a peer's readiness. Returns true if this node has just learnt that a ready node may
+    /// exist. Its neighbours must hear that at once, as they may be about to found the store.
     pub fn on_exchange(&mut self, peer: PeerId, exchange: &Exchange, cx: &Context) -> bool {
         if exchange.ready {
             self.heard_ready = Some(cx.now);
-            self.is_vouched_for |= exchange.hope_us == 0;
+            self.peer_found_cluster |= exchange.hope_us == 0;
         }
         if self.is_ready {
             return false;
@@ -101,15 +101,15 @@ impl Readiness {
         if cx.neighbors().contains(&peer) && !self.heard.contains(&peer) {
             self.heard.push(peer);
         }
-        // Less its time on the wire, or two nodes would keep each other hoping for ever.
-        let hope = Duration::from_micros(exchange.hope_us).saturating_sub(cx.round_trip(peer));
-        let hope = if exchange.ready { READY_MEMORY } else { hope.min(READY_MEMORY) };
-        let left = self.hope_until - cx.now;
-        self.hope_until = cx.now + hope.max(left);
-        left < PROBE_PERIOD && hope > left + PROBE_PERIOD
+        // Subtract the round trip, or two nodes would extend each other's wait for ever.
+        let wait = Duration::from_micros(exchange.hope_us).saturating_sub(cx.round_trip(peer));
+        let wait = if exchange.ready { READY_PEER_WAIT } else { wait.min(READY_PEER_WAIT) };
+        let left = self.wait_until - cx.now;
+        self.wait_until = cx.now + wait.max(left);
+        left < PROBE_PERIOD && wait > left + PROBE_PERIOD
     }
 
-    /// It has all that a ready peer has. True if that has made it ready.
+    /// Notes that this node has caught up. Returns true if it was not ready before.
     pub fn on_caught_up(&mut self) -> bool {
         self.has_caught_up = true;
         !std::mem::replace(&mut self.is_ready, true)
@@ -119,21 +119,22 @@ impl Readiness {
     pub fn try_to_found(&mut self, in_touch_since: Option<Time>, cx: &Context) -> bool {
         self.heard.retain(|peer| cx.neighbors().contains(peer));
         if self.heard.len() < cx.neighbors().len() {
-            self.hope_until = self.hope_until.max(cx.now + DOUBT_MEMORY);
+            self.wait_until = self.wait_until.max(cx.now + NEW_PEER_WAIT);
         }
-        let hope = self.hope_until - cx.now;
+        let wait = self.wait_until - cx.now;
         self.is_founder = match (cx.first_from, in_touch_since) {
-            // Newcomers may keep coming, so the first node waits only for word of a ready one.
-            (Some(from), _) => from <= cx.now && hope <= DOUBT_MEMORY,
+            // New neighbours may keep arriving, so the first node ignores the short wait for those.
+            (Some(from), _) => from <= cx.now && wait <= NEW_PEER_WAIT,
             // This node or its peer is a seed, so an existing cluster would have dialled it by now.
-            (None, Some(since)) => cx.now - since >= FIRST_NODE_WAIT && hope.is_zero(),
+            (None, Some(since)) => cx.now - since >= FIRST_NODE_WAIT && wait.is_zero(),
             (None, None) => false,
         };
         self.is_ready |= self.is_founder;
         self.is_founder
     }
 
-    /// Moves towards being in step. True if all that it still needs is its dormant tombstones.
+    /// Puts the node in step if it has no one to catch up with. Returns true if it has caught up,
+    /// and needs only its dormant tombstones to be in step.
     pub fn advance(&mut self, cx: &Context) -> bool {
         let has_waited =
             cx.first_from.is_some_and(|from| from <= cx.now) || self.has_found_cluster(cx.now);
@@ -141,12 +142,11 @@ impl Readiness {
             return false;
         }
         if !self.has_caught_up {
-            // No one seems to be there to catch up with.
             let is_quiet = self.heard_ready.is_none_or(|at| cx.now >= at + FIRST_NODE_WAIT);
             self.is_in_step = self.is_founder || is_quiet;
             return false;
         }
-        // The holders follow from the roster, so that must have come.
+        // The holders are chosen from the roster, so wait until a neighbour has sent it.
         cx.neighbors().is_empty() || cx.neighbors().iter().any(|&it| has_roster_of(cx.members, it))
     }
 

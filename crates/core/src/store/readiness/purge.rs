@@ -1,5 +1,5 @@
-//! Setting aside the old values of a node that was away for longer than deletions are remembered.
-//! It cannot know which of them were deleted meanwhile, and must not bring those back.
+//! A *purge* sets aside the old values of a node that was away for longer than deletions are
+//! remembered. The node cannot know which were deleted meanwhile, and must not bring those back.
 
 use std::time::Duration;
 
@@ -20,14 +20,14 @@ pub struct Purge {
 impl Purge {
     /// `clock` is the hybrid clock's time, and `parted` its time when this node lost touch.
     pub fn new(history: History, clock: u64, parted: Option<u64>, horizon: Duration) -> Self {
-        // A value is safe if it is younger than the horizon, as its tombstone would still exist.
-        // So is one that was written out of touch, as no peer can have deleted it.
+        // Keep a value that is younger than the horizon: if it was deleted, the tombstone still
+        // exists. Keep one that was written while cut off, too: no peer can have deleted it.
         let forgotten = clock.saturating_sub(micros(horizon));
         let before = forgotten.min(parted.unwrap_or(u64::MAX).saturating_add(1));
         Self { before, next_hash: 0, count: 0, history }
     }
 
-    /// Sets aside a slice of the old values. After the last one it returns the peer's history.
+    /// Sets aside some more old values. Returns the peer's history once all are done.
     pub fn advance(&mut self, table: &mut Table, cx: &mut Context) -> Option<History> {
         let rest = table.active().range(self.next_hash, u64::MAX);
         let slice: Vec<_> = rest.take(SWEEP_ENTRIES).cloned().collect();

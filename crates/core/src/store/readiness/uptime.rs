@@ -9,18 +9,18 @@ use crate::store::clock::Clock;
 use crate::wire::store::History;
 use crate::{Context, Time, micros};
 
-/// A round that is this late shows that the process stood still. What it reads for as long again
-/// may have waited in its sockets all that time.
+/// A round that is this late shows that the process *stalled*, as when it is suspended. For this
+/// long after a stall, frames may be ones that waited in its sockets all that time.
 pub const STALL: Duration = Duration::from_secs(1);
 
 /// Invariant: the history grows only by time for which this process ran, or by what a peer reports.
 #[derive(Default)]
 pub struct Uptime {
     history: History,
-    /// The hybrid clock when this node lost touch (0 if it never met a peer). `None` while in touch.
+    /// The hybrid clock when this node lost touch (0 if it never met a peer). `None` if in touch.
     parted: Option<u64>,
     in_touch_since: Option<Time>,
-    /// Up to when the history is counted.
+    /// The time up to which the history has been counted.
     counted_to: Time,
 }
 
@@ -45,8 +45,8 @@ impl Uptime {
         self.parted
     }
 
-    /// Adds the time since the last call to the history, less any for which the process stood
-    /// still. True if it did stand still. `period` is the time between rounds.
+    /// Adds the time since the last call to the history, except for any stall. Returns whether
+    /// there was a stall. `period` is the time between rounds.
     pub fn count(&mut self, period: Duration, now: Time) -> bool {
         let elapsed = now - std::mem::replace(&mut self.counted_to, now);
         let longest_round = period * 5 / 4;
@@ -67,7 +67,7 @@ impl Uptime {
         }
     }
 
-    /// Takes in a peer's history. Stores that were founded apart go by that of the older one.
+    /// Merges a peer's history. Two stores that were founded separately take the older one's.
     pub fn merge(&mut self, theirs: History) {
         let mine = &mut self.history;
         if theirs.founded == mine.founded {
@@ -87,8 +87,8 @@ impl Uptime {
     }
 }
 
-/// For how long `one` node was off, or cut off alone, while the `other` went on with the same
-/// store, if that is beyond the horizon. Of two nodes it holds for at most one.
+/// For how long `one` node was off or cut off while the `other` kept running the same store. `None`
+/// unless that is longer than `horizon`. Two nodes are never each absent from the other.
 pub fn absence(one: History, other: History, horizon: Duration) -> Option<Duration> {
     let lag = |mine: u64, theirs: u64| {
         Some(Duration::from_micros(theirs.saturating_sub(mine))).filter(|lag| *lag > horizon)

@@ -1,5 +1,5 @@
-//! Anti-entropy. A round opens with a digest, and whoever lacks something then pulls it: a push is
-//! an invitation to pull.
+//! Anti-entropy. A node opens a *round* by sending a peer its checksum in a [`Digest`]. Whichever
+//! node lacks something then pulls it, so to push is only to invite the peer to pull.
 //!
 //! Each step travels in an [`Exchange`] with the sender's clock, history and readiness. So this is
 //! also where a node learns that it has caught up, or has been away too long.
@@ -94,7 +94,7 @@ impl Syncer {
         State { wall_us, clock, history, ready: self.readiness.is_ready(), parted, is_mistimed }
     }
 
-    /// Brings the history up to date. A stall ends all pulls, as their answers may be stale.
+    /// Brings the history up to date. After a stall it ends all pulls, whose answers may be stale.
     pub fn count_time(&mut self, now: Time) {
         if self.uptime.count(self.config.period, now) {
             self.stale_until = now + STALL;
@@ -110,7 +110,8 @@ impl Syncer {
         cx.send(to, Message::Exchange(Box::new(exchange)));
     }
 
-    /// Takes in a peer's clock, history and readiness. True if the two may exchange entries.
+    /// Notes a peer's clock, history and readiness. Returns false if the two must not exchange
+    /// entries, as one was away too long. If that is this node, it starts a purge.
     pub fn meet(
         &mut self,
         peer: PeerId,
@@ -244,7 +245,7 @@ impl Syncer {
         }
     }
 
-    /// The broadcast has lost something, which a neighbour is likely to have.
+    /// Pulls from a random neighbour, because the broadcast has lost something.
     pub fn on_gap(&mut self, table: &Table, cx: &mut Context) {
         if let Some(&neighbor) = cx.neighbors().choose(cx.rng()) {
             self.pull(neighbor, Scope::Active, table, cx);
@@ -276,19 +277,19 @@ impl Syncer {
     }
 
     fn ask(&mut self, session: Box<Session>, table: &Table, cx: &mut Context) {
-        // First, so that a stall before this question does not end its session.
+        // Count the time before the session runs, or an earlier stall would end it.
         self.count_time(cx.now);
         let (peer, pull) = (session.target().0, self.pulls.run(session, table, cx.now));
         self.send(peer, Step::Pull(pull), cx);
     }
 
-    /// What the pull that this piece answers is for, or `None` if the piece is late or unasked.
+    /// The scope of the pull that this piece answers, or `None` if no running pull asked for it.
     pub fn scope_of(&self, from: PeerId, piece: &Piece) -> Option<Scope> {
         self.pulls.scope_of(from, piece)
     }
 
-    /// Goes on with the running pull, after its piece has been taken in. Returns the offer that the
-    /// pull was for, once all of that is here.
+    /// Continues the running pull, once its piece is merged. If this completes the pull of an
+    /// offer, returns the offer. `is_whole` is false if some of the piece was referred to a holder.
     pub fn on_piece(
         &mut self,
         piece: &Piece,
@@ -311,7 +312,7 @@ impl Syncer {
         None
     }
 
-    /// While the store loads: founds it if no one seems to have it, and else asks the neighbours.
+    /// If the node is not ready, founds the store or else asks the neighbours for it again.
     pub fn probe(&mut self, table: &Table, cx: &mut Context) {
         self.is_probe_set = false;
         if self.readiness.is_ready() || self.is_purging() {
@@ -337,7 +338,7 @@ impl Syncer {
         self.greet_neighbors(table, cx);
     }
 
-    /// Once the node has caught up, pulls the dormant tombstones that are its to hold.
+    /// Once the node has caught up, pulls the dormant tombstones that it must hold.
     pub fn get_in_step(&mut self, holders: &mut Holders, table: &Table, cx: &mut Context) {
         if self.readiness.advance(cx) {
             // A holder that is out of reach is not asked twice: it makes an offer when it is back.
@@ -353,7 +354,6 @@ impl Syncer {
         }
     }
 
-    /// Sets aside some more of the old values, if that has begun.
     pub fn continue_purge(&mut self, table: &mut Table, cx: &mut Context) {
         if let Some(history) = self.purge.as_mut().and_then(|purge| purge.advance(table, cx)) {
             self.uptime.merge(history);

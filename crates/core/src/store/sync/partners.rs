@@ -1,7 +1,8 @@
 //! Whom to open a round with.
 //!
-//! Partners are neighbours, as their links are open anyway. With a zone, most rounds stay in it.
-//! The rest go to neighbours outside it, and since the overlay is connected, so are the zones.
+//! Partners are mostly neighbours, as those links are open anyway. With zones, most rounds stay
+//! within the zone. The rest go to neighbours in other zones, which is enough to reach every zone
+//! because the overlay is connected.
 
 use rand::RngExt;
 use rand::seq::IndexedRandom;
@@ -10,9 +11,9 @@ use crate::{Context, PeerChange, PeerId, hash_bytes};
 
 /// One round in this many leaves the zone.
 const CROSSING_ODDS: u32 = 14;
-/// Few neighbours may share the zone, so this many of its other members are partners too.
+/// Few neighbours may be in the zone, so a node keeps this many more partners from its zone.
 const KEPT: usize = 2;
-/// Each of those costs a dial, so one is replaced only this often.
+/// A new partner costs a dial, so one is replaced only once in this many rounds, on average.
 const KEPT_ROUNDS: u32 = 256;
 
 /// Invariant: besides its neighbours, a node has at most [`KEPT`] partners.

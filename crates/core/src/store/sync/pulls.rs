@@ -1,7 +1,7 @@
 //! The order in which this node pulls from its peers.
 //!
-//! It pulls from one peer at a time, with one question on its way. So a large sync comes in bounded
-//! pieces at the pace of its receiver, and nothing is fetched twice.
+//! A node pulls from one peer at a time, and waits for each answer before it asks again. So a large
+//! store arrives in bounded pieces at the receiver's pace, and nothing is fetched twice.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -23,7 +23,7 @@ pub struct Pulls {
     /// The number of the latest question, and when it was asked.
     serial: u64,
     asked_at: Time,
-    /// The session that gave way to a leaving peer's, and goes on after it.
+    /// A session that is paused while a leaving peer's offer is pulled.
     paused: Option<Box<Session>>,
     waiting: VecDeque<(PeerId, Scope)>,
 }
@@ -36,7 +36,7 @@ impl Pulls {
         }
     }
 
-    /// Gives up on a peer that is silent. If no session is running then, returns the next to run.
+    /// Ends the running session if its peer is silent. If none then runs, returns the next.
     pub fn next(&mut self, table: &Table, now: Time) -> Option<Box<Session>> {
         self.running.take_if(|_| now - self.asked_at > PATIENCE);
         let is_urgent = self.waiting.front().is_some_and(|(_, scope)| scope.is_urgent());
@@ -58,7 +58,6 @@ impl Pulls {
         self.running.insert(session).question(self.serial, table)
     }
 
-    /// The scope of the running session, if this piece answers its question.
     pub fn scope_of(&self, from: PeerId, piece: &Piece) -> Option<Scope> {
         let (peer, scope) = self.running.as_ref()?.target();
         (peer == from && piece.serial == self.serial).then_some(scope)

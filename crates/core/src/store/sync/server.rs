@@ -51,7 +51,7 @@ pub fn is_within_limits(pull: &Pull) -> bool {
 
 fn is_lacking(entry: &Entry, span: &Span, tree: &Tree) -> bool {
     let hash = entry.hash();
-    // Should two keys ever share a hash, a newer version may well be the other's.
+    // If two keys share a hash, the asker's newer version may belong to the other key.
     let is_only_key = || tree.range(hash, hash).count() == 1;
     let mut versions = span.have.iter().filter(|it| it.hash == hash).map(Stamp::of_version);
     !versions.any(|stamp| stamp == entry.stamp || (stamp > entry.stamp && is_only_key()))

@@ -1,4 +1,5 @@
-//! One pull from one peer: its recent updates, then checksums, then the difference.
+//! One pull from one peer. It fetches the peer's recent updates, and if the stores still differ,
+//! descends the checksum tree to fetch the entries that differ.
 
 use std::collections::VecDeque;
 
@@ -17,7 +18,7 @@ const LIST_UP_TO: usize = 32;
 pub enum Scope {
     /// Values and active tombstones.
     Active,
-    /// What the peer offered. It is told when all of that is here.
+    /// What the peer offered. The peer is told once this node has all of it.
     Offered(Offer),
     /// The dormant tombstones in these shards, a bit for each.
     Shards(u16),
@@ -28,7 +29,7 @@ impl Scope {
         !matches!(self, Self::Active | Self::Offered(Offer { shard: Offer::ACTIVE, .. }))
     }
 
-    /// A peer that is leaving cannot wait.
+    /// Whether the pull goes before the others, because its peer is leaving.
     pub fn is_urgent(self) -> bool {
         matches!(self, Self::Offered(offer) if offer.serial >= Offer::LEAVING)
     }
@@ -45,7 +46,7 @@ pub struct Session {
     stage: Stage,
     /// Whether the peer was ready all along.
     was_ready: bool,
-    /// Whether all that came was taken in, and nothing was referred to a holder.
+    /// Whether every record so far was merged, and none was referred to a holder.
     is_whole: bool,
     /// Branches that differ. Deepest last, which keeps the stack short.
     branches: Vec<Branch>,
@@ -61,12 +62,11 @@ enum Stage {
     Difference,
 }
 
-/// Where an answer leaves a session.
 pub enum Progress {
     /// The answer did not fit the question.
     Failed,
     Unfinished,
-    /// This node has `caught_up` with a ready peer, or `holds` all of an offer, or both or neither.
+    /// `caught_up` if this node has all that a ready peer had. `holds` is the offer to confirm.
     Finished {
         caught_up: bool,
         holds: Option<Offer>,
@@ -96,7 +96,6 @@ impl Session {
         session
     }
 
-    /// Whom it pulls from, and what.
     pub fn target(&self) -> (PeerId, Scope) {
         (self.peer, self.scope)
     }
@@ -105,13 +104,13 @@ impl Session {
     pub fn question(&mut self, serial: u64, table: &Table) -> Pull {
         self.branches.append(&mut self.asked_branches);
         let dormant = self.scope.is_dormant();
-        // A tombstone is hardly larger than its version, so listing those would save nothing.
+        // Listing the dormant tombstones that are here would cost as much as getting them again.
         let listed = if dormant { 0 } else { MAX_HAVE };
         let spans = self.spans.iter().take(MAX_SPANS).map(|&(first, last)| {
             let have = table.active().range(first, last).take(listed);
             Span { first, last, have: have.map(|entry| entry.version()).collect() }
         });
-        // Branches turn into spans, so they wait while there are plenty of those.
+        // Exploring branches yields more spans, so stop while plenty of spans are waiting.
         let wanted = if self.spans.len() < 2 * MAX_SPANS { MAX_BRANCHES } else { 0 };
         self.asked_branches = self.branches.split_off(self.branches.len().saturating_sub(wanted));
         let (recent, branches) = (self.stage == Stage::ListRecent, self.asked_branches.clone());
@@ -175,7 +174,8 @@ impl Session {
         Progress::Finished { caught_up: self.was_ready && !self.scope.is_dormant(), holds }
     }
 
-    /// Notes a branch that differs, in which this node has `count` entries.
+    /// Queues a branch that differs, to be fetched whole if this node's `count` of entries in it is
+    /// small, or else to have its children compared.
     fn explore(&mut self, branch: Branch, count: usize) {
         if count <= LIST_UP_TO || branch.depth > MAX_DEPTH {
             self.spans.push_back((branch.first, last_hash(branch)));

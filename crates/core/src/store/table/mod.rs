@@ -1,5 +1,5 @@
-//! This node's entries under all their indexes. Every change passes through here, so this is also
-//! where watches and the disk learn of it.
+//! This node's entries and their indexes. Every change passes through here, so this is also where
+//! the watches and the disk learn of changes.
 
 mod order;
 pub mod tree;
@@ -26,7 +26,6 @@ pub const SWEEP_ENTRIES: usize = 1024;
 /// Values and active tombstones, on which all nodes must agree.
 const ACTIVE: usize = 0;
 const DORMANT: usize = 1;
-/// Spent entries, which no peer and no disk hears of.
 const SPENT: usize = 2;
 
 /// Invariant: a key has at most one entry, and the trees, indexes and byte counts all agree on it.
@@ -34,7 +33,7 @@ const SPENT: usize = 2;
 pub struct Table {
     trees: [Tree; 3],
     values: BTreeSet<ByKey>,
-    /// Each kind of entry that has an end, by its time.
+    /// One queue for each kind of entry that ages, ordered by time. See [`place_of`].
     queues: [BTreeSet<ByTime>; 5],
     usage: Usage,
     /// The hashes of the latest updates.
@@ -44,7 +43,7 @@ pub struct Table {
     unsaved: Option<Unsaved>,
 }
 
-/// The bytes that each kind of entry is taken to cost.
+/// The estimated memory of each kind of entry.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct Usage {
     pub values: u64,
@@ -57,9 +56,9 @@ pub struct Usage {
 pub struct Stats {
     /// Keys with a value.
     pub keys: u64,
-    /// Those of them that will expire.
+    /// Keys whose value has a TTL.
     pub expiring: u64,
-    /// The memory that all keys are taken to cost.
+    /// The estimated memory of the keys and their values.
     pub bytes: u64,
     /// Tombstones, active or dormant, and the expired keys that it still remembers.
     pub tombstones: u64,
@@ -82,7 +81,7 @@ impl Table {
         &self.trees[DORMANT]
     }
 
-    /// What each shard of the dormant tombstones holds.
+    /// The checksum and count of each shard of the dormant tombstones.
     pub fn shards(&self) -> [Summary; FANOUT] {
         self.dormant().children(ROOT)
     }
@@ -101,7 +100,7 @@ impl Table {
         &self.values
     }
 
-    /// The first of each kind of entry to come to its end. A spent one comes last.
+    /// The first entry of each queue. The queue of spent entries comes last.
     pub fn oldest(&self) -> impl Iterator<Item = &Arc<Entry>> {
         self.queues.iter().filter_map(|queue| Some(&queue.first()?.0))
     }
@@ -231,7 +230,7 @@ impl Usage {
     }
 }
 
-/// The tree that holds an entry, and the queue in which it waits for its end.
+/// The indexes in `trees` and `queues` at which an entry belongs.
 fn place_of(entry: &Entry) -> (usize, Option<usize>) {
     match entry.life {
         Life::Lasting => (ACTIVE, None),

@@ -11,7 +11,7 @@ use crate::store::entry::Entry;
 pub type ByKey = Ordered<false>;
 pub type ByTime = Ordered<true>;
 
-/// An entry that compares by its key, and before that by its time if `TIME` is set.
+/// An entry that is ordered by its key, or if `TIME` is set, by its time and then its key.
 pub struct Ordered<const TIME: bool>(pub Arc<Entry>);
 
 /// The entries whose keys start with `prefix` and lie beyond `after`.

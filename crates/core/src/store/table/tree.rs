@@ -9,7 +9,7 @@ use crate::protocol::{Checked, require};
 use crate::store::entry::Entry;
 use crate::wire::store::Branch;
 
-/// The children of a branch.
+/// How many children a branch has.
 pub const FANOUT: usize = 16;
 /// The deepest branch that has children.
 pub const MAX_DEPTH: u32 = 15;
@@ -58,7 +58,7 @@ impl Tree {
             .map(|(_, entry)| entry)
     }
 
-    /// What lies under each child of `branch`, which must be no deeper than [`MAX_DEPTH`].
+    /// The summary of each child of `branch`, which must be no deeper than [`MAX_DEPTH`].
     pub fn children(&self, branch: Branch) -> [Summary; FANOUT] {
         let mut tree = self;
         for depth in 0..=branch.depth {

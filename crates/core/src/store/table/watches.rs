@@ -8,14 +8,14 @@ use super::order::{ByKey, list};
 use crate::protocol::{Checked, require};
 use crate::store::entry::Entry;
 
-/// The entries that one watch's queue may hold before it lags.
+/// The bytes that one watch may have queued. Past this it lags: its queue is dropped.
 const QUEUE_BYTES: u64 = 32 << 20;
-/// When all queues together hold more, each may hold only an equal share of this.
+/// While all queues together hold more than this, each may hold only an equal share of it.
 const ALL_QUEUES_BYTES: u64 = 256 << 20;
-/// The most that one poll hands over, which then no longer counts as queued.
+/// The bytes that one poll returns, after which they no longer count as queued.
 const PAGE_BYTES: u64 = 64 << 10;
 
-/// What a watch hears.
+/// What a watch reports.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Change {
     /// The key has this value.
@@ -44,8 +44,8 @@ impl WatchId {
     }
 }
 
-/// Invariant: a change is queued for each watch whose snapshot has passed its key, and is left for
-/// the other watches' snapshots to find.
+/// Invariant: a change is queued for a watch only if the watch's snapshot has passed its key.
+/// Otherwise the snapshot will find it.
 #[derive(Default)]
 pub struct Watches {
     by_prefix: BTreeMap<Arc<[u8]>, BTreeMap<u64, Watch>>,
@@ -205,7 +205,7 @@ impl Watch {
         }
     }
 
-    /// Returns the bytes that this frees.
+    /// Drops the queue, and returns the bytes that this frees.
     fn lag(&mut self) -> u64 {
         self.phase = Phase::Lagged;
         self.queue = VecDeque::new();

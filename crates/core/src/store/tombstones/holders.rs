@@ -1,8 +1,8 @@
-//! Who keeps the dormant tombstones, and how they change hands.
+//! The *holders*: the few nodes that keep a dormant tombstone.
 //!
 //! Tombstones fall into sixteen shards. The holders of each are chosen by rendezvous hashing
-//! (Thaler and Ravishankar, 1998) over the roster, or without one over the neighbours. Whoever has
-//! tombstones offers them to each new holder, and lets go of them only when all holders have them.
+//! (Thaler and Ravishankar, 1998) over the roster, or over the neighbours if the roster is off. A
+//! node offers its dormant tombstones to each new holder, and drops them only when all have them.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -30,11 +30,11 @@ const REFERRAL_PAUSE: Duration = Duration::from_secs(10);
 /// Offers to send, each with its receiver.
 pub type Offers = Vec<(PeerId, Offer)>;
 
-/// Invariant: a node lets go of what it has offered only once every holder has confirmed it.
+/// Invariant: a node drops the tombstones that it has offered only once every holder has confirmed.
 #[derive(Default)]
 pub struct Holders {
     shards: [Shard; FANOUT],
-    /// Whether the holders were chosen since the members last changed.
+    /// Whether the holders are up to date with the members.
     current: bool,
     /// When the members last changed.
     changed: Time,
@@ -48,14 +48,14 @@ pub struct Holders {
 struct Shard {
     holders: Vec<PeerId>,
     /// The holders that have yet to answer the offer.
-    owed: Vec<PeerId>,
+    awaited: Vec<PeerId>,
     serial: u64,
     next_offer: Time,
-    /// The earliest activation among the tombstones that came after the offer began.
+    /// The earliest activation of any tombstone that is too new for the current offer to cover.
     unoffered: Option<Time>,
-    /// Whether all holders have what was offered, and this node is not one of them.
+    /// Whether this node, not being a holder, is dropping what all the holders have confirmed.
     releasing: bool,
-    /// Until then, the holders are not trusted to have the tombstones that go dormant.
+    /// Until then the holders may lack tombstones, so every node keeps and offers its own copies.
     changing_until: Time,
 }
 
@@ -82,7 +82,7 @@ impl Holders {
         self.of(shard_of(entry), cx).contains(&cx.me)
     }
 
-    /// Stores a dormant tombstone that the holders may lack.
+    /// Stores a dormant tombstone that the holders may lack, to be offered to them later.
     pub fn keep(&mut self, entry: Entry, table: &mut Table) {
         let unoffered = &mut self.shards[shard_of(&entry)].unoffered;
         *unoffered = Some(entry.time().min(unoffered.unwrap_or(Time::NEVER)));
@@ -95,30 +95,30 @@ impl Holders {
         cx.now < self.shards[shard_of(entry)].changing_until
     }
 
-    /// Lets go of some of what the holders have taken, and returns the offers that are due.
+    /// Drops some tombstones that the holders have confirmed, and returns the offers to send.
     pub fn tend(&mut self, table: &mut Table, period: Duration, cx: &Context) -> Offers {
         self.urgent = false;
         let mut offers = Vec::new();
         if table.dormant().summary().count == 0 {
-            self.shards.iter_mut().for_each(Shard::rest);
+            self.shards.iter_mut().for_each(Shard::reset);
             return offers;
         }
         self.elect(cx);
-        for (index, (shard, stock)) in self.shards.iter_mut().zip(table.shards()).enumerate() {
-            if stock.count == 0 {
-                shard.rest();
+        for (index, (shard, summary)) in self.shards.iter_mut().zip(table.shards()).enumerate() {
+            if summary.count == 0 {
+                shard.reset();
             } else if shard.releasing {
                 shard.release(index, table);
             } else if shard.next_offer <= cx.now {
-                if shard.owed.is_empty() && shard.unoffered.is_some() {
+                if shard.awaited.is_empty() && shard.unoffered.is_some() {
                     shard.begin_offer(cx.me);
                 }
-                if !shard.owed.is_empty() {
+                if !shard.awaited.is_empty() {
                     shard.next_offer = cx.now + period * OFFER_ROUNDS;
                 }
                 let offer =
-                    Offer { shard: index as u32, checksum: stock.checksum, serial: shard.serial };
-                offers.extend(shard.owed.iter().map(|&holder| (holder, offer)));
+                    Offer { shard: index as u32, checksum: summary.checksum, serial: shard.serial };
+                offers.extend(shard.awaited.iter().map(|&holder| (holder, offer)));
             }
         }
         offers
@@ -126,9 +126,9 @@ impl Holders {
 
     pub fn on_held(&mut self, from: PeerId, offer: Offer, cx: &Context) {
         let Some(shard) = self.shards.get_mut(offer.shard as usize) else { return };
-        if offer.serial == shard.serial && shard.owed.contains(&from) {
-            shard.owed.retain(|&holder| holder != from);
-            shard.releasing = shard.owed.is_empty() && !shard.holders.contains(&cx.me);
+        if offer.serial == shard.serial && shard.awaited.contains(&from) {
+            shard.awaited.retain(|&holder| holder != from);
+            shard.releasing = shard.awaited.is_empty() && !shard.holders.contains(&cx.me);
         }
     }
 
@@ -138,8 +138,8 @@ impl Holders {
         self.urgent = table.dormant().summary().count > 0;
     }
 
-    /// A peer that is leaving counts on this node for a shard, or for all that is still active.
-    /// Earlier answers may have come from holders that are leaving too, so it is offered again.
+    /// A leaving peer has offered a shard. Holders that confirmed it earlier may be leaving too, so
+    /// offer it again. If the peer offered its active entries, treat all holders as changing.
     pub fn on_leaving(&mut self, shard: usize, cx: &Context) {
         self.elect(cx);
         match self.shards.get_mut(shard) {
@@ -179,10 +179,10 @@ impl Holders {
     }
 
     pub fn check(&self, me: PeerId) -> Checked {
-        for Shard { holders, owed, releasing, .. } in &self.shards {
-            let are_holders = owed.iter().all(|it| holders.contains(it));
+        for Shard { holders, awaited, releasing, .. } in &self.shards {
+            let are_holders = awaited.iter().all(|it| holders.contains(it));
             require(are_holders, "an offer waits for a former holder")?;
-            let may_release = owed.is_empty() && !holders.contains(&me);
+            let may_release = awaited.is_empty() && !holders.contains(&me);
             require(may_release || !releasing, "a shard is let go before its holders have it")?;
         }
         Ok(())
@@ -194,7 +194,7 @@ impl Holders {
         }
         // Names outlast restarts, so a node that comes back holds what it held before.
         let mut candidates: Vec<(PeerId, u64)> = if let Some(members) = cx.members {
-            // A dead predecessor may still be listed as live, and must not take up a place.
+            // An earlier process with this node's name may still be listed as live. Leave it out.
             let others =
                 members.listing().filter(|it| it.is_live() && it.profile.name != cx.profile.name);
             let names =
@@ -222,18 +222,18 @@ impl Holders {
 
 impl Shard {
     fn begin_offer(&mut self, me: PeerId) {
-        self.rest();
-        self.owed.extend(self.holders.iter().filter(|&&holder| holder != me));
+        self.reset();
+        self.awaited.extend(self.holders.iter().filter(|&&holder| holder != me));
         self.serial += 1;
     }
 
-    fn rest(&mut self) {
-        self.owed.clear();
+    fn reset(&mut self) {
+        self.awaited.clear();
         self.unoffered = None;
         self.releasing = false;
     }
 
-    /// Removes a slice of the tombstones that the offer covered.
+    /// Removes some of the tombstones that the offer covered. Later sweeps remove the rest.
     fn release(&mut self, index: usize, table: &mut Table) {
         let (branch, before) = (child(ROOT, index), self.unoffered.unwrap_or(Time::NEVER));
         let held = table.dormant().range(branch.first, last_hash(branch));

@@ -1,9 +1,8 @@
-//! What happens as an entry grows old.
+//! How entries age.
 //!
-//! A value that expires becomes a tombstone, which goes dormant and is then forgotten.
-//! A *fleeting* value hides no older one that would outlive it, so no one else need hear of its
-//! end. It becomes *spent*: each node remembers it for itself, only to cancel an older write that
-//! arrives late. While a member lacks [`Features::QUIET_EXPIRY`], it stays an active tombstone.
+//! An expired value becomes an active tombstone, which goes dormant and is then forgotten. But a
+//! fleeting value becomes [spent](Life::Spent), unless some member lacks
+//! [`Features::QUIET_EXPIRY`]: then it is an active tombstone that never goes dormant.
 
 mod holders;
 
@@ -19,10 +18,10 @@ use crate::{Context, Features, Time, Timer};
 
 /// Entries that end within this time of each other share a sweep.
 const SWEEP_GRAIN: Duration = Duration::from_millis(5);
-/// The most that spent entries take. The oldest make room, so they never refuse a write.
+/// The memory for spent entries. Past it the oldest are dropped, so no write is refused for them.
 const SPENT_BYTES: u64 = 64 << 20;
 
-/// Invariant: if an entry comes to its end before the next round, a timer is set for it.
+/// Invariant: if an entry is due for its next stage before the next round, a timer is set for it.
 pub struct Sweeper {
     config: Config,
     next: Time,
@@ -40,7 +39,7 @@ impl Sweeper {
         self.is_leaving = true;
     }
 
-    /// False for a timer whose place an earlier one has taken.
+    /// Whether a sweep is due. Timers cannot be cancelled, so one that was replaced still fires.
     pub fn is_due(&self, now: Time) -> bool {
         now >= self.next
     }
@@ -49,7 +48,7 @@ impl Sweeper {
     pub fn run(&mut self, table: &mut Table, holders: &mut Holders, caught_up: bool, cx: &Context) {
         self.next = Time::NEVER;
         for _ in 0..SWEEP_ENTRIES {
-            // Spent entries come first, or a stream of expiries would keep them over their bound.
+            // `last` prefers spent entries, or steady expiries would keep them over their limit.
             let due = table.oldest().filter(|it| self.end_of(it, table, cx) <= cx.now).last();
             let Some(entry) = due.cloned() else { break };
             let age = cx.now - entry.time();
@@ -60,7 +59,7 @@ impl Sweeper {
                 }
                 Life::Expiring(end) => table.put(Arc::new(entry.tombstone(Life::Deleted(end)))),
                 Life::Deleted(_) if !entry.is_fleeting => {
-                    // It may never have spread, or its holders may be too new to have it.
+                    // The holders may lack it if it never spread, or if they are new.
                     let may_lack = entry.is_own || !caught_up || holders.are_changing(&entry, cx);
                     let dormant = || entry.tombstone(Life::Dormant(entry.time()));
                     if age >= self.config.horizon() {
@@ -102,6 +101,7 @@ impl Sweeper {
     }
 }
 
+/// Whether the entry can expire without an active tombstone.
 fn is_quiet(entry: &Entry, cx: &Context) -> bool {
     entry.is_fleeting && cx.cluster_has(Features::QUIET_EXPIRY)
 }
