@@ -230,7 +230,8 @@ impl Engine {
 
     /// A service, if it was added.
     pub fn service<S: Service>(&self) -> Option<&S> {
-        self.services.iter().find_map(|(_, service)| (&**service as &dyn Any).downcast_ref())
+        let (_, service) = self.services.iter().find(|(channel, _)| *channel == S::CHANNEL)?;
+        (&**service as &dyn Any).downcast_ref()
     }
 
     /// This process.
