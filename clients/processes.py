@@ -106,7 +106,7 @@ class Lab(ExitStack):
         return again
 
     def redis_server(self) -> int:
-        """Starts the real thing on loopback. It cannot pick a free port itself."""
+        """Starts redis-server on loopback, and picks a free port for it, as it cannot."""
         with socket.create_server(("127.0.0.1", 0)) as probe:
             port: int = probe.getsockname()[1]
         flags = ["--bind", "127.0.0.1", "--port", port, "--save", "", "--databases", 1]

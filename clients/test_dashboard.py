@@ -94,7 +94,7 @@ def test_another_sites_page_can_neither_read_nor_write(lab: Lab, browser: Chrome
     """
     outcomes = browser.execute_async_script(attempts, agent.http, agent.redis_port)
     assert outcomes == ["rejected"] * 3
-    # The browser did get through to the agent: this is not its first connection.
+    # The browser did reach the agent: this request is not the agent's first connection.
     assert "rumorwire_clients_accepted_total 1\n" not in agent.get("/metrics")
     assert agent.status()["counters"]["published"] == 0
 

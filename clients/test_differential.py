@@ -60,7 +60,7 @@ class Connection:
         return mark, rest
 
     def exchange(self, request: bytes, queues: bool) -> list[Reply]:
-        """All that arrives up to the request's last reply, which a PING marks where it can."""
+        """Sends a request and returns its replies. Unless `queues`, a PING marks their end."""
         if queues:
             self.socket.sendall(request)
             return [self.read()]

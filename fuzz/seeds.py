@@ -29,7 +29,7 @@ def scripts() -> list[bytes]:
 
 
 def records() -> list[bytes]:
-    """A state's length, the state, and the row of a value, an expiring one or a certificate."""
+    """A state's length, the state, and the row of a value, an expiring one or a tombstone."""
     wall, one = "8080a2d2d6a29903", "0100000000000000"
     state = bytes.fromhex(f"08{wall}10{wall}1a0d09{one}10021803200128{wall}")
     stamp = f"11{one}19{one}"

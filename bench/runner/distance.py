@@ -21,7 +21,7 @@ FAR = "10.1.0.2"
 
 _TUNSETIFF = 0x400454CA
 _TUN_WITHOUT_HEADER = 0x1001
-# As on loopback. Small packets would measure this script.
+# Loopback's MTU. With small packets, this script would be the bottleneck.
 _MTU = 65535
 
 

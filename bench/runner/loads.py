@@ -24,7 +24,7 @@ from runner.programs import (
 )
 
 OURS = "rumorwire"
-# Until a node's log is full, much of its time goes to the kernel's clearing of new pages.
+# Warm-up bytes that fill a node's log. Until it is full, clearing new pages slows the node.
 FULL_LOGS_BYTES = 2 * messaging.RETENTION_MIB << 20
 
 

@@ -19,7 +19,7 @@ from runner.programs import AGENT, SCRATCH
 
 SETTLING_SECONDS = 2
 PATIENCE_SECONDS = 60
-# Neither is the seed.
+# The indexes of the two agents that fail. Neither is the seed.
 KILLED, VANISHED = 5, 10
 
 # A member's name, and whether it is now held failed.
@@ -35,7 +35,7 @@ class Witness:
         threading.Thread(target=self._follow, args=(changes,), daemon=True).start()
 
     def _follow(self, changes: Changes) -> None:
-        # These end the thread when the agent is killed.
+        # Killing the agent raises one of these errors, which ends the thread.
         with suppress(OSError, ValueError):
             for name, failed in changes:
                 if failed:

@@ -30,7 +30,7 @@ class Built:
         command += [f"--package={package}" for package in self.packages or [self.name]]
         command += ["--target-dir", str(self.workspace / "target"), "--profile", self.profile]
         if self.profile == "product":
-            # The product's own release profile, read from where it stands.
+            # Copies the release profile from the product's Cargo.toml.
             profile = tomllib.loads((ROOT / "Cargo.toml").read_text())["profile"]["release"]
             for key, value in (profile | {"inherits": "release"}).items():
                 command += ["--config", f"profile.product.{key}={json.dumps(value)}"]
@@ -54,7 +54,7 @@ LIBRARY = Built("bench-rumorwire", profile="product")
 FLOOR = Built("bench-floor", profile="product")
 CLIENTS = Built("bench-clients")
 IROH = Built("bench-iroh-gossip")
-# Naming our contender too gives both the same features, so that iroh is compiled once.
+# Built with our iroh contender, so that both get the same features and iroh is compiled once.
 IROH_SIMULATOR = Built("sim", ("iroh-gossip", IROH.name))
 GOSSIPSUB = Built("bench-gossipsub")
 CHITCHAT = Built("bench-chitchat")

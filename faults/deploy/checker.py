@@ -11,10 +11,10 @@ from storm.history import Delivery, History
 
 
 def faults(lives: Sequence[Life]) -> Iterator[str]:
-    """What no amount of waiting can put right."""
+    """The violations that waiting cannot mend, such as client errors and duplicate messages."""
     for life in lives:
         yield from (f"{life.id}: {error}" for error in life.errors)
-    # The load may go on, so what was delivered is fixed before it is held against what was sent.
+    # The load may still run, so copy the deliveries before comparing them with what was sent.
     so_far = [replace(life, events=list(life.events)) for life in lives]
     history = History([*so_far], stores={}, rosters={}, outlasted_retention=False)
     yield from storm.nothing_invented(history)
@@ -26,9 +26,9 @@ def faults(lives: Sequence[Life]) -> Iterator[str]:
 
 
 def missing_messages(lives: Sequence[Life]) -> Iterator[str]:
-    """Once it listens, a process is owed every message but those of one that exited 1.
+    """A process must deliver all that is sent once it listens, unless the publisher exited 1.
 
-    What it is owed ends at its `owed_until`, or at a later message that it did deliver.
+    That holds up to its `owed_until`, or up to any later message that it did deliver.
     """
     publishers = [life for life in lives if not life.exit_status]
     for life in lives:

@@ -20,7 +20,7 @@ from lab.process import wait_until
 
 @dataclass(eq=False)
 class Node:
-    """What outlasts a restart."""
+    """The parts of a node that stay the same when its process restarts."""
 
     name: str
     host: Host
@@ -50,7 +50,7 @@ class Fleet:
 
     @property
     def agents(self) -> list[Agent]:
-        """Those that run."""
+        """The agents that are running."""
         return list(self._agents.values())
 
     @property
@@ -58,13 +58,13 @@ class Fleet:
         return self.nodes[: {"three seeds": 3, "a name for all": 0}.get(self._seeding, 1)]
 
     def new_node(self, durable: bool, binary: Path | None = None) -> Node:
-        """With a name and an address that no node has had."""
+        """Makes a node with a name and an address that no node has had."""
         name, host = f"n{self._named}", self._hosts[self._named]
         self._named += 1
         return Node(name, host, durable, binary or self._cluster.binary)
 
     def form(self, *extras: Node) -> None:
-        """Starts the nodes and these, with no load yet, and gives all of them the old keys."""
+        """Starts the nodes and `extras`, with no load yet, and gives all of them `OLD_KEYS`."""
         self._launch([*self.nodes, *extras])
         agents = self.agents
         wait_until("all meet", PATIENCE_SECONDS, lambda: wrong_members(agents) or not_ready(agents))

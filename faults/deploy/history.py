@@ -11,9 +11,9 @@ OLD_KEYS = {f"old/{number}": f"value {number}" for number in range(200)}
 
 @dataclass
 class Life(history.Life):
-    """Its `listening_at` is when it was first both ready and joined."""
+    """One agent process. Its `listening_at` is when it was first both ready and joined."""
 
     owed_until: float = -math.inf
-    """It was left running until it had what was published before this time."""
+    """The process must have delivered every message that was published before this time."""
     exit_status: int | None = None
     is_job: bool = False

@@ -29,7 +29,7 @@ class Plan:
     age_seconds: int
     """How long the cluster runs before the first step."""
     bystander: bool
-    """Whether one more node runs throughout. It is owed every message, but keeps every key safe."""
+    """Whether an extra node runs throughout. It shows lost messages, but can hide lost keys."""
     deletions: int
     """How many keys are deleted while one more node, a durable one, is off until the end."""
     steps: list[Step]
@@ -43,7 +43,7 @@ class Plan:
 
 
 def plan(seed: int) -> Plan:
-    """Any four seeds in a row have every seeding, and any three have one with deletions."""
+    """Any four random seeds in a row cover every `Seeding`, and one in three has deletions."""
     dice = random.Random(seed)
     seedings: tuple[Seeding, ...] = get_args(Seeding)
     size = dice.randint(FEWEST_NODES, 6)

@@ -52,14 +52,14 @@ def short_jobs(cluster: Cluster, count: int) -> None:
 
 
 def _delete_behind(fleet: Fleet, absentees: list[Node], count: int) -> None:
-    """Leaves these off with keys that only dormant certificates can cancel."""
+    """Stops `absentees`, deletes keys that they hold, and lets the tombstones go dormant."""
     doomed = {f"deleted/{number}": "obsolete" for number in range(count)}
     store.set_all(fleet.agents[0], doomed)
     fleet.await_count(len(OLD_KEYS) + count)
     fleet.stop(absentees)
     store.delete_all(fleet.agents[0], doomed)
     fleet.await_count(len(OLD_KEYS))
-    # No client can see a certificate fall dormant. The extra second is for the sweep.
+    # No client can see a tombstone go dormant. The extra second is for the sweep.
     time.sleep(TOMBSTONE_SECONDS + 1)
 
 

@@ -24,7 +24,7 @@ EXIT_SECONDS = 10
 
 
 class Agent(Process):
-    """Its client ports are on its host's loopback, so no fault comes between it and its clients."""
+    """An agent process. Clients reach it on its host's loopback, which no fault touches."""
 
     def __init__(self, name: str, host: Host, command: Sequence[str | Path], log: Path) -> None:
         super().__init__(host, command, log)
@@ -134,7 +134,7 @@ def not_ready(agents: Iterable[Agent]) -> list[str]:
 
 
 def wrong_members(agents: Sequence[Agent]) -> str | None:
-    """Says which of these does not list exactly these as alive, whatever it says of the rest."""
+    """Names the first agent whose alive members are not exactly `agents`, or returns None."""
     for agent in agents:
         alive = {name for name, status in agent.roster().items() if status == "alive"}
         if wrong := alive ^ {each.name for each in agents}:
@@ -145,7 +145,7 @@ def wrong_members(agents: Sequence[Agent]) -> str | None:
 def wrong_rosters(
     agents: Iterable[Agent], alive: Iterable[Agent], failed: Iterable[Agent] = ()
 ) -> str | None:
-    """Says what the first agent whose roster is not exactly this has instead."""
+    """Describes the first roster that is not exactly `alive` and `failed`, or returns None."""
     truth = {agent.name: "alive" for agent in alive} | {agent.name: "failed" for agent in failed}
     for agent in agents:
         roster = agent.roster()

@@ -51,7 +51,7 @@ class Host:
         self._feed(["nft", "-f", "-"], ["flush ruleset", "add table ip faults", chain, *rules])
 
     def bytes_sent(self) -> int:
-        """By the interface's counter, so with Ethernet, IP and transport headers."""
+        """The interface's count of sent bytes, including Ethernet, IP and transport headers."""
         with self.entered():
             counters = Path("/proc/thread-self/net/dev").read_text()
         return int(counters.split("eth0:")[1].split()[8])
@@ -89,7 +89,7 @@ class Network:
             os.close(host.namespace)
 
     def split(self, side: list[Host]) -> float:
-        """Drops all packets between these hosts and the others. Returns when it began to."""
+        """Drops all packets between `side` and the other hosts. Returns the time of the split."""
         began = time.monotonic()
         others = [host for host in self.hosts if host not in side]
         for host in self.hosts:
@@ -97,7 +97,7 @@ class Network:
         return began
 
     def heal(self) -> float:
-        """Returns when it began to."""
+        """Lets packets flow again. Returns the time at which the healing began."""
         began = time.monotonic()
         for host in self.hosts:
             host.drop()

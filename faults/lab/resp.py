@@ -32,7 +32,7 @@ class Redis:
         return [self.read() for _ in range(self.send(commands))]
 
     def send(self, commands: Iterable[Sequence[str]]) -> int:
-        """Returns how many there were."""
+        """Sends the commands without reading replies, and returns how many it sent."""
         encoded = [encode(words) for words in commands]
         self.connection.sendall(b"".join(encoded))
         return len(encoded)

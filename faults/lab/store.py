@@ -31,7 +31,7 @@ def entries(agent: Agent) -> dict[bytes, Entry]:
 
 
 def wrong_entries(agents: Iterable[Agent], truth: Mapping[bytes, Entry]) -> str | None:
-    """Says where the first agent whose store is not exactly this differs."""
+    """Describes the first agent's store that is not as expected, or returns None."""
     for agent in agents:
         held = entries(agent)
         if wrong := sorted(key for key in {*held, *truth} if held.get(key) != truth.get(key)):
@@ -66,13 +66,13 @@ def set_all(agent: Agent, pairs: Mapping[str, str], *options: str) -> None:
 
 
 def delete_all(agent: Agent, keys: Iterable[str]) -> None:
-    """They must all exist. The keys of one `DEL` share a sync of the disk."""
+    """Deletes keys, which must all exist, in batches: the keys of one `DEL` share a disk sync."""
     for batch in _batches(keys):
         run(agent, [("DEL", *batch)], len(batch))
 
 
 def wrong_counts(agents: Iterable[Agent], keys: int) -> dict[str, int]:
-    """How many keys those agents hold that do not hold so many."""
+    """The key count of each agent, by name, whose count is not `keys`."""
     counts = {agent.name: agent.get("/v1/status")["store"]["keys"] for agent in agents}
     return {name: count for name, count in counts.items() if count != keys}
 

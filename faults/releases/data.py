@@ -26,7 +26,7 @@ DELETED = {f"deleted/{number}": "obsolete" for number in range(100)}
 
 
 def run(cluster: Cluster, released: Path) -> None:
-    """`keeper` has the directory. `stale` holds what it deleted, and `peer` is known only to it."""
+    """Reopens agent `keeper`'s directory. `stale` misses deletions; only `keeper` knows `peer`."""
     with Network(3) as network:
         hosts = dict(zip(("keeper", "stale", "peer"), network.hosts, strict=True))
 
@@ -58,7 +58,7 @@ def run(cluster: Cluster, released: Path) -> None:
         # The brief key runs out while no agent runs.
         time.sleep(BRIEF_SECONDS)
 
-        # Its settings have only the removed key, and no seed. No other agent runs.
+        # `keeper` restarts alone, with no seed and only the removed cluster key in its settings.
         cluster.key_file.write_text(first_key)
         keeper = start("keeper", binary=None)
         _meet([keeper])
@@ -70,7 +70,7 @@ def run(cluster: Cluster, released: Path) -> None:
         certificates = keeper.get("/v1/status")["store"]["certificates"]
         assert certificates >= len(DORMANT) + len(DELETED), f"{certificates} certificates"
 
-        # This one has no disk and no seed, so the keeper must dial it, with the rotated key.
+        # `peer` has no disk and no seed, so `keeper` must dial it, with the rotated key.
         cluster.key_file.write_text(rotated_key)
         peer = start("peer")
         _meet([keeper, peer])
@@ -94,7 +94,7 @@ def _fill(keeper: Agent, stale: Agent) -> dict[bytes, store.Entry]:
     wait_until("the keys spread", PATIENCE_SECONDS, lambda: store.wrong_counts([stale], count))
     stale.stop()
     store.delete_all(keeper, DORMANT)
-    # No client can see a certificate fall dormant. The extra second is for the sweep.
+    # No client can see a tombstone go dormant. The extra second is for the sweep.
     time.sleep(TOMBSTONE_SECONDS + 1)
     store.delete_all(keeper, DELETED)
     left = VALUES | {key.encode(): value.encode() for key, value in PLAIN.items()}

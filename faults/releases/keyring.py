@@ -20,7 +20,7 @@ def rotate(cluster: Cluster, steps_on: Sequence[Agent], members: Sequence[Agent]
 
 
 def key_in_use(agent: Agent, members: Sequence[Agent]) -> str:
-    """The fingerprint of the only key, which exactly these must trust and use."""
+    """Checks that exactly these agents trust and use one key, and returns its fingerprint."""
     report = agent.get("/v1/keys")
     users = [(sorted(key["trusted_by"]), sorted(key["used_by"])) for key in report["keys"]]
     names = sorted(member.name for member in members)

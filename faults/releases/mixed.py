@@ -19,7 +19,7 @@ EACH_KIND = 7
 KEYS = 50
 SETTLE_SECONDS = 30
 QUIET_SECONDS = 5
-# Shuffles of the views come and go. Stores that keep reconciling send many times as much.
+# Allowed multiple of idle traffic: above what shuffles add, below what endless reconciling does.
 QUIET_MARGIN = 2
 
 
@@ -63,7 +63,7 @@ class _Mixed:
         return [*self.old, *self.new]
 
     def add(self, name: str, is_released: bool) -> None:
-        """It joins through the latest agent of the other kind."""
+        """Starts an agent, which joins through the latest agent of the other build."""
         own, other = (self.old, self.new) if is_released else (self.new, self.old)
         flags = [f"--join={seed.addresses['peer']}" for seed in other[-1:]]
         flags += [f"--tag=born={name}"]
@@ -135,7 +135,7 @@ class _Mixed:
         _await("the released members are named as outdated", self._wrong_outdated)
 
     def await_quiet(self, idle: float) -> None:
-        """Stores whose checksums differ go on reconciling, even if clients see them as equal."""
+        """Waits until traffic is near `idle`. Stores whose checksums differ never fall quiet."""
         rates = []
 
         def noise() -> str | None:

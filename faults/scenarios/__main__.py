@@ -62,7 +62,7 @@ def main() -> int:
 
 
 def _releases() -> list[Path]:
-    """Builds them when first called, which is outside the sandbox and so with a network."""
+    """The releases' binaries. The first call builds them, before the sandbox cuts the network."""
     done = subprocess.run([ROOT / ".ci/released"], stdout=subprocess.PIPE, text=True, check=False)
     if done.returncode:
         sys.exit("Nothing was run: the releases could not be built. Name one with --released.")

@@ -45,7 +45,7 @@ def unread_pages(agent: Agent) -> None:
 
 
 def unread_events(agent: Agent) -> None:
-    """In JSON, each byte of this payload takes six."""
+    """Clients leave event streams unread, on a payload that JSON makes six times as large."""
     with ExitStack() as clients, agent.redis() as publisher:
         for _ in range(CROWD):
             clients.enter_context(agent.request("GET", "/v1/topics/t"))

@@ -10,7 +10,7 @@ from lab.resp import Redis, RefusedError
 KIB, MIB = 1 << 10, 1 << 20
 # A process that asks for more address space dies.
 CAP = ["prlimit", f"--as={768 * MIB}"]
-# With the sending of up to 70 MiB, on a busy machine.
+# The time allowed for a refusal, which includes sending up to 70 MiB on a busy machine.
 QUICK_SECONDS = 5
 
 

@@ -117,7 +117,7 @@ def stuck_subscribers_beside_a_busy_topic(trial: Trial, count: int) -> None:
         trial.redis().subscribe(GAP_CHANNEL, "unread")
     trial.client.pipeline([("PUBLISH", "unread", "x" * 100_000)] * 10)
     subscriber = trial.listener("SUBSCRIBE", "busy")
-    # More than they may lag by, so this ends only once they all count as stuck.
+    # Exceeds the allowed lag, so it returns only once the idle subscribers count as stuck.
     trial.client.pipeline([("PUBLISH", "other", "x" * 1_000_000)] * 40)
     with trial.timed():
         for _ in range(3000):

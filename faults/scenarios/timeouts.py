@@ -64,7 +64,7 @@ def _vanished_client(agent: Agent) -> float:
     started = time.monotonic()
     with agent.redis() as subscriber:
         subscriber.subscribe("t")
-        # Or the agent would send its answer again, and so learn the truth at once.
+        # Acknowledges now, or the agent would resend its reply and find the socket closed at once.
         subscriber.connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
         subscriber.connection.setsockopt(socket.IPPROTO_TCP, TCP_REPAIR, 1)
     with agent.redis() as client:

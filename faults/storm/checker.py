@@ -52,7 +52,7 @@ def once_and_in_order(history: History) -> Iterator[str]:
 
 
 def no_silent_loss(history: History) -> Iterator[str]:
-    """Each hole has gap notices at its place, and where they give counts, these cover it.
+    """Missing messages have gap notices in their place, whose counts, if given, cover them.
 
     A life is owed what was published once it listened. If it lasted to the end, that includes all
     that any other such life published or delivered.

@@ -80,7 +80,7 @@ class Storm:
         time.sleep(episode.calm_seconds)
 
     def rotate(self, verb: str, key: str) -> None:
-        """As an operator would: when all are up, and again until all have answered."""
+        """Runs one step of a key rotation once all agents are up, and retries until all answer."""
 
         def refusal() -> str:
             done = self._cluster.command(self._agents()[0], "keys", verb, key)

@@ -38,7 +38,7 @@ impl Publisher for Node {
     }
 }
 
-/// It has no membership of its own, so the nodes are wired as a ring with its diagonals.
+/// Gossipsub has no membership protocol, so the nodes are wired as a ring with its diagonals.
 async fn start(load: &Load, tallies: Vec<Tally>) -> Result<Vec<Node>> {
     ensure!(load.nodes >= 4, "a mesh of three needs four nodes");
     let (mut swarms, mut addresses) = (Vec::new(), Vec::new());

@@ -16,11 +16,11 @@ use crate::{
     tally::{Arrival, Board},
 };
 
-/// After publishing ends, what has not come once nothing moved for this long is lost.
+/// After publishing ends, missing messages count as lost once none has arrived for this long.
 const DRAIN_PATIENCE: Duration = Duration::from_secs(3);
 /// A window that has not moved for this long was lost whole, and the publisher goes on.
 const WINDOW_PATIENCE: Duration = Duration::from_millis(500);
-/// The first and the last such share of a run are compared: 15 s of 120.
+/// The share of a run, at its start and at its end, whose figures are compared: 15 s of 120.
 const END_SHARE: f64 = 1.0 / 8.0;
 
 /// The sending side of a node.

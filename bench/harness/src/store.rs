@@ -71,7 +71,7 @@ pub fn measure<W: Writer>(start: impl AsyncFnOnce(&Load, Vec<Replica>) -> Result
         };
         let mut singles_ms = Vec::new();
         for key in 0..SINGLE_KEYS {
-            // Pauses of 10 to 110 ms meet a periodic gossip at every phase.
+            // Pauses of 10 to 110 ms spread the writes over every phase of a periodic gossip.
             time::sleep(Duration::from_millis(10) * (key as u32 + 1)).await;
             singles_ms.push(spread_ms(key..key + 1).await?);
         }

@@ -30,7 +30,7 @@ impl Tally {
         let Some(header) = header.filter(|header| header.publisher < self.holes.len()) else {
             return increment(&score.faults);
         };
-        // Only some contenders hand a node its own messages, so these count for none.
+        // Only some contenders deliver a node's own messages to it, so those are never counted.
         if header.publisher == self.node {
             return;
         }
@@ -163,7 +163,7 @@ fn increment(counter: &AtomicU64) {
     counter.store(counter.load(Relaxed) + 1, Relaxed);
 }
 
-/// Takes a late arrival out of its hole. False if it is in none, and so came before.
+/// Takes a late arrival out of its hole. False if it is in no hole, and so is a duplicate.
 fn fill(holes: &mut BTreeMap<u64, u64>, sequence: u64) -> bool {
     let hole = holes.range(..=sequence).next_back().filter(|(_, end)| sequence < **end);
     let Some((&start, &end)) = hole else { return false };

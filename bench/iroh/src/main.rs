@@ -20,7 +20,7 @@ use iroh_gossip::{
 const FRAMING_BYTES: usize = 4096;
 /// Far above any window, so that a subscriber never lags.
 const SUBSCRIPTION_CAPACITY: usize = 1 << 16;
-/// Joins go on in the background, and it does not repair what a changing view loses.
+/// Time for the joins to end: iroh-gossip does not repair what is lost while views change.
 const SETTLING_TIME: Duration = Duration::from_secs(1);
 
 fn main() -> Result<()> {

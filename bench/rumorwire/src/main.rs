@@ -39,7 +39,7 @@ async fn start_broadcast(load: &Load, tallies: Vec<Tally>) -> Result<Vec<Sender>
     Ok(nodes.into_iter().map(Sender).collect())
 }
 
-/// What a gap notice stands for shows up as lost.
+/// Ignores gap notices: the tally counts the missing messages as lost.
 async fn receive(mut events: Subscription, mut tally: Tally) {
     while let Some(event) = events.next().await {
         if let Event::Message(message) = event {

@@ -19,7 +19,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         println!("{what:<62} {figure:>10.1}  {target:<14} {}", if is_met { "" } else { "MISSED" });
     };
 
-    // First, and both kept, so that neither reuses memory that was freed.
+    // Memory is measured first, and both clusters are kept, so that neither reuses freed memory.
     let mut kept = Vec::new();
     for (what, ttl) in [("a key", None), ("a key that expires", Some(secs(3600)))] {
         let before = resident_bytes()?;

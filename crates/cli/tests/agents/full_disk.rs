@@ -40,7 +40,7 @@ fn a_full_disk_shows_and_deleting_makes_room() {
     let agent = Agent::start("durable", &flags);
     let (count, full) = (fill(&agent), database_bytes(directory.path()));
 
-    // A failed write neither fails the deletions behind it, nor leaves them a key to delete.
+    // The deletions behind a failed write succeed, and do not find the key that it tried to set.
     let mut redis = agent.redis();
     let large = Redis::encode(&["SET", "large", &"v".repeat(1 << 20)]);
     redis.socket().write_all((large + "DEL large\r\nDEL k0\r\n").as_bytes()).unwrap();

@@ -103,7 +103,7 @@ fn an_event_stream_ends_with_its_client_and_not_at_the_next_keepalive() {
     let [agent] = cluster(&[]);
     let paths = ["/v1/topics/t", "/v1/kv?watch=true", "/v1/members?watch=true"];
     let mut streams = paths.map(|path| agent.events(path, &[]));
-    // With nothing left unread, the close is an end of input and no reset.
+    // Reads what has arrived, as closing a socket with unread bytes would reset the connection.
     streams[0].block();
     streams[1..].iter_mut().for_each(|stream| drop(stream.next()));
     let closed = Instant::now();

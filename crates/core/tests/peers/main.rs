@@ -23,7 +23,7 @@ fn a_recorded_frame_with_bytes_changed_is_refused_or_can_be_relayed() {
     let mut decoded = 0;
     for seed in 0..20_000 {
         let mut rng = Rng::seed_from_u64(seed);
-        // Two frames in a row are one, with their fields merged.
+        // Two concatenated frames decode as one, with their fields merged.
         let mut bytes = Vec::new();
         for _ in 0..rng.random_range(1..3) {
             bytes.extend(&frames[rng.random_range(0..frames.len())]);

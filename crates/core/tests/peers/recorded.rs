@@ -20,7 +20,7 @@ pub fn recorded() -> impl Iterator<Item = (Vec<u8>, &'static str)> {
     })
 }
 
-/// A message's variant, and for the store's, that of its step.
+/// The name of a message's variant. For an `Exchange`, the name of its step follows.
 fn kind(message: &Message) -> String {
     let variant = |text: String| text.split('(').next().unwrap().to_owned();
     match message {

@@ -130,7 +130,7 @@ async fn a_confirmation_counts_every_member_or_as_many_as_it_could() {
     let all = nodes[3].publish_confirmed("t", "x", DEADLINE).await.unwrap();
     assert_eq!((all.confirmed, all.members, all.is_complete()), (9, Some(9), true));
 
-    // The roster cannot know yet.
+    // Drops a node. The roster has no time to notice, so the node still counts as a member.
     nodes.pop();
     let short = std::time::Duration::from_millis(300);
     let some = nodes[3].publish_confirmed("t", "x", short).await.unwrap();

@@ -95,7 +95,7 @@ async fn under_skip_a_slow_subscriber_gets_a_gap() {
     let nodes = cluster(2, small().on_slow_node(OnSlowNode::Skip)).await;
     let mut events = nodes[1].subscribe("t").await.unwrap();
     let publisher = flood(&nodes[0], 5000, 1024);
-    // Reports of progress keep it from counting as stuck.
+    // Reports of progress keep the subscriber from counting as stuck.
     eventually("the publisher's end", || {
         events.note_progress(64 << 10);
         publisher.is_finished()

@@ -54,7 +54,7 @@ async fn a_restart_is_accepted_at_once_although_the_old_connection_was_never_res
 #[tokio::test]
 async fn a_second_live_node_with_a_taken_name_stops_and_names_the_first() {
     let nodes = cluster(3, Node::builder()).await;
-    // Of two that start within a claim's time on the wire, either may stop.
+    // Lets n1 age: if two nodes of one name start at almost the same time, either may stop.
     eventually("a head start", || nodes[1].status().uptime.as_secs() >= 2).await;
     let second = Node::builder().name("n1").join(nodes[2].local_addr()).start().await.unwrap();
     let error = within("its stop", second.stopped()).await.unwrap_err();

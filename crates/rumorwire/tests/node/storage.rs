@@ -176,7 +176,7 @@ async fn a_node_that_was_away_too_long_writes_its_old_keys_to_a_file() {
     let node = joined(brief(on(&directory)).join(seed.local_addr())).await;
     eventually("the key", || node.store().stats().keys == 1).await;
     node.shutdown().await.unwrap();
-    // The second certificate puts the node's absence well beyond the end of the first.
+    // Waiting out a second tombstone keeps the node away until well after the first has ended.
     for key in ["say \"hi\"\n", "another"] {
         seed.store().delete(key).await.unwrap();
         eventually("its end", || seed.store().stats().certificates == 0).await;

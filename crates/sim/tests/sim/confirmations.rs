@@ -15,7 +15,7 @@ fn publish(cluster: &mut Cluster, node: NodeId) -> RollCall {
     roll
 }
 
-/// Does the driver's part for all that the node has heard so far.
+/// Gives `roll` the confirmations that the node has heard so far, as the library would.
 fn update(roll: &mut RollCall, cluster: &Cluster, node: NodeId) {
     for entry in &cluster.history(node).entries {
         if let Event::Confirmed { count, holders, .. } = &entry.event {

@@ -131,7 +131,7 @@ fn two_thousand_short_lived_nodes_leave_nothing_behind() {
         let known = (4..2004).filter(|&gone| cluster.engine(node).knows(cluster.process(gone)));
         assert!(known.count() <= 30 + 16, "n{node} keeps more than a view and its lost peers");
     }
-    // A new link swaps vectors, which name only the last few of them.
+    // A new link's `Open` frames name only the last few of the departed nodes.
     cluster.reset_traffic();
     cluster.grow(1);
     let opens = cluster.traffic().of_kind("Open");
@@ -267,7 +267,7 @@ fn the_heartbeat_detector_reports_a_silent_member_after_t_fail_and_no_other() {
         let first = cluster.wait_for("a verdict", secs(20), |it| !reports(it).is_empty());
         assert!(first > secs(8), "seed {seed}: {first:?}");
         cluster.wait_for("all verdicts", secs(15), all_know_all);
-        // Through T_cleanup and beyond, no old counter brings it back.
+        // No old heartbeat revives node 7, even after the detector's cleanup time (T_cleanup).
         cluster.run_for(secs(90));
         let verdicts: Vec<_> = cluster.alive().map(|node| (node, 7)).collect();
         assert_eq!(reports(&cluster), verdicts, "seed {seed}");

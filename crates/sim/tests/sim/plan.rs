@@ -42,7 +42,7 @@ fn a_rumor_leaves_a_little_less_than_the_planned_residue_at_the_planned_cost() {
     let mut scenario = Scenario::of(200, "full", "rumor", &set);
     scenario.network.latency = millis(1)..=millis(1);
     let report = run(&Scenario { messages: 150, interval: secs(10), ..scenario }).unwrap();
-    // All who tell a site within its first cycle count as useful, so the plan errs on the safe side.
+    // The plan overestimates misses: all who tell a site in its first cycle count as useful.
     let share_of_planned = (1.0 - report.reliability) / plan.rumor_residue;
     assert!((0.65..=1.0).contains(&share_of_planned), "{share_of_planned}");
     assert_near(bytes_each(&report), plan.bytes_per_second.rumor, 0.1);

@@ -15,7 +15,7 @@ fn a_ring_is_measured_exactly() {
     let mut scenario = Scenario { messages: 4, ..Scenario::of(11, "ring", "flood", "") };
     scenario.network.latency = millis(10)..=millis(10);
     let report = run(&scenario).unwrap();
-    // Both ways round, and the last two nodes tell each other.
+    // A message goes both ways round the ring, and the last two nodes send it to each other.
     assert_eq!((report.reliability, report.complete, report.ldh), (1.0, 1.0, 5.0));
     assert_eq!((report.payload_messages, report.sent_per_node.max), (4 * 12, 4 * 2));
     assert!((report.rmr - 0.2).abs() < 1e-9 && report.bytes > 4 * 12 * 256);

@@ -181,7 +181,7 @@ fn the_sides_of_a_split_merge_although_their_views_are_full_and_the_seed_is_gone
     }
 }
 
-/// Publishes a flagged message from n0.
+/// Publishes a message from n0 that asks for confirmation, and returns its sequence number.
 fn publish_flagged(cluster: &mut Cluster) -> u64 {
     cluster.with(0, |engine, host| engine.publish(b"t", b"count", true, host)).unwrap().seq
 }

@@ -5,7 +5,7 @@ use rumorwire_sim::observe::{Histories, Traffic};
 use super::*;
 
 const MESSAGES_PER_BATCH: u64 = 100;
-/// Anything that is kept for each of the last 8,000 batches, on three nodes, is more than this.
+/// The heap's allowed growth. A leak for each of 8,000 batches on three nodes would exceed it.
 const SLACK_BYTES: i64 = 128 << 10;
 
 /// The nodes publish in turn, and wait when they must.

@@ -145,7 +145,7 @@ fn mean_view(cluster: &Cluster) -> f64 {
     entries as f64 / cluster.alive().count() as f64
 }
 
-/// How many live nodes hold this one.
+/// How many live nodes have this one in their views.
 fn in_degree(cluster: &Cluster, node: NodeId) -> usize {
     cluster.alive().filter(|&other| view(cluster, other).contains(&node)).count()
 }

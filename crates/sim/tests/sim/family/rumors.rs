@@ -126,7 +126,7 @@ fn anti_entropy_finds_the_residue_and_the_rumor_turns_hot_again_or_is_mailed() {
         await_all(&mut cluster, 1);
         cluster.run_for(secs(10));
         let sent = |kind| cluster.traffic().of_kind(kind).payloads;
-        // With k = 1 a blind monger sends once, so these count the sites at which it was hot.
+        // With k = 1 and no feedback, each site that spreads the rumor sends one `Data` payload.
         assert!(sent("Repair") > 0);
         assert_eq!((sent("Data") == 100, sent("Mail") > 0), (backup == "on", backup == "mail"));
     }

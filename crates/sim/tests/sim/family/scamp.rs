@@ -8,7 +8,7 @@ use rumorwire_core::wire::membership::{Forward, Subscribe, Unsubscribe};
 use super::script::Script;
 use super::*;
 
-/// A node with c = 2 that holds 1 to 5.
+/// A node with c = 2 and peers 1 to 5 in its view.
 fn node() -> Script {
     let mut node = Script::new("scamp flood c=2");
     for peer in 1..=5 {
@@ -81,7 +81,7 @@ fn a_leaver_hands_its_view_to_all_but_c_plus_one_of_its_holders() {
 
 #[test]
 fn views_grow_with_the_logarithm_also_when_all_join_through_one_seed() {
-    // The first few subscriptions find too few nodes to keep them, which costs a constant.
+    // Two sizes cancel out a constant: early subscriptions find too few nodes to keep them.
     let growth = |params, is_random| {
         let mean =
             |nodes| (0..3).map(move |seed| mean_view(&grown(seed, nodes, params, is_random)));

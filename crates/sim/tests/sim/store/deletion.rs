@@ -39,7 +39,7 @@ fn a_deleted_key_stays_deleted_when_a_node_returns_after_the_tombstone_time() {
             assert!((0..11).all(|node| rig.get(node, "key").is_none()), "the key showed again");
         }
         rig.assert_everywhere("key", None);
-        // Woken, it is everyone's for a new tombstone time.
+        // The stale key woke the tombstone, so every node keeps it for another tombstone time.
         rig.run_for(secs(10));
         assert_eq!(rig.holders().len(), 12);
         rig.run_for(secs(30));
@@ -184,7 +184,7 @@ fn a_tombstone_that_is_delivered_late_dies_out_again() {
 
     let (from, to, mut exchange) = caught.take().expect("a piece with the tombstone");
     let from = rig.cluster.process(from);
-    // Out of date by the store's history, it is refused. As from a peer in step, it is taken.
+    // The late piece is refused as out of date, but taken if it claims to be from a peer in step.
     for (founded, tombstones) in [(exchange.history.founded, 0), (0, 1)] {
         exchange.history.founded = founded;
         let message = Message::Exchange(Box::new(exchange.clone()));

@@ -29,7 +29,7 @@ fn replicas_always_end_equal_with_no_write_lost_and_no_deleted_key_back() {
             }
         }
         rig.agree();
-        // It must also last, while the remaining tombstones go dormant.
+        // The agreement must last while the remaining tombstones go dormant.
         rig.run_for(secs(45));
         assert_eq!(rig.stores.disagreements(&rig.cluster), [""; 0], "seed {seed}");
     }
