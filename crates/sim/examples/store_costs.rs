@@ -6,7 +6,7 @@ use std::error::Error;
 
 use rumorwire_core::store::Config;
 use rumorwire_sim::store::costs::{VALUE_BYTES, fill, key, reconcile, spread};
-use rumorwire_sim::store::{Stores, replica};
+use rumorwire_sim::store::{Stores, store_of};
 use rumorwire_sim::{Cluster, NodeSpec, default_stack, secs};
 
 const KEYS: usize = 1_000_000;
@@ -28,7 +28,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         Stores::in_memory(Config::default()).tend(&mut cluster);
         fill(&mut cluster, 0, 0..KEYS, ttl);
         // A value's first read allocates its reference count.
-        replica(&cluster, 0).list(b"", None, cluster.now()).for_each(|it| drop(it.to_bytes()));
+        store_of(&cluster, 0).list(b"", None, cluster.now()).for_each(|it| drop(it.to_bytes()));
         let bytes =
             (resident_bytes()? - before) / KEYS as f64 - (key(0).len() + VALUE_BYTES) as f64;
         row(

@@ -155,7 +155,7 @@ impl Rig {
             15 | 16 => self.on(node, |engine, host| {
                 let ttl = (b > 200).then_some(Duration::from_secs(1));
                 let write = if b < 50 { Write::delete(&[a]) } else { Write::set(&[a], &[b], ttl) };
-                engine.call(host, |replica: &mut Store, cx| replica.write(write, cx));
+                engine.call(host, |store: &mut Store, cx| store.write(write, cx));
             }),
             17 => self.break_link(node, other, [Loss::Broken, Loss::Refused][usize::from(b % 2)]),
             18 => self.world.cut_off = if b.is_multiple_of(2) { node } else { 0 },

@@ -11,7 +11,7 @@ use rumorwire_core::store::Write;
 
 use super::Trial;
 use super::setup::pick;
-use crate::store::replica;
+use crate::store::store_of;
 use crate::{Cluster, NodeId, NodeSpec, millis, secs};
 
 /// A key that is written before the deploy, and that no node which answers reads may lack.
@@ -235,7 +235,7 @@ impl<'a, 'b> Operator<'a, 'b> {
 
     fn await_readiness(&mut self, nodes: &[NodeId]) -> Result<(), String> {
         self.trial.tend();
-        let are_ready = |it: &Cluster| nodes.iter().all(|&node| replica(it, node).is_in_step());
+        let are_ready = |it: &Cluster| nodes.iter().all(|&node| store_of(it, node).is_in_step());
         if !self.watch(READY_TIME, are_ready)? {
             return Err(format!("nodes {nodes:?} did not all become ready"));
         }
@@ -258,8 +258,8 @@ impl<'a, 'b> Operator<'a, 'b> {
         let is_anchored = self.trial.stores.as_ref().is_some_and(|it| it.has_written(ANCHOR));
         let liar = |cluster: &Cluster| {
             cluster.alive().filter(|_| is_anchored).find(|&node| {
-                let replica = replica(cluster, node);
-                replica.is_ready() && replica.get(ANCHOR, cluster.now()).is_none()
+                let store = store_of(cluster, node);
+                store.is_ready() && store.get(ANCHOR, cluster.now()).is_none()
             })
         };
         let cluster = &mut self.trial.cluster;

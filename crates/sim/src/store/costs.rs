@@ -8,7 +8,7 @@ use rumorwire_core::Channel;
 use rumorwire_core::store::{Config, Write};
 use rumorwire_core::wire::Message;
 
-use super::{Stores, are_equal, call, replica};
+use super::{Stores, are_equal, call, store_of};
 use crate::observe::{Observer, Sent};
 use crate::{Cluster, NodeId, NodeSpec, default_stack, secs};
 
@@ -29,12 +29,12 @@ pub struct AntiEntropyOnly {
     pub crossing_bytes: u64,
 }
 
-/// The traffic of two replicas, in bytes as encoded.
+/// The traffic of two stores, in bytes as encoded.
 #[derive(Clone, Copy, Debug)]
 pub struct Reconciliation {
-    /// The traffic while an empty replica loads the store.
+    /// The traffic while an empty store loads the store.
     pub loading: AntiEntropyOnly,
-    /// One round of anti-entropy between equal replicas.
+    /// One round of anti-entropy between equal stores.
     pub round_bytes: u64,
     /// The repair of a difference in 100 keys that are not among the recent updates.
     pub repair_bytes: u64,
@@ -56,16 +56,16 @@ pub fn key(number: usize) -> Vec<u8> {
 
 /// Writes these keys at one node, without telling any disk or the oracle.
 pub fn fill(cluster: &mut Cluster, node: NodeId, keys: Range<usize>, ttl: Option<Duration>) {
-    call(cluster, node, |replica, cx| {
+    call(cluster, node, |store, cx| {
         for number in keys {
             let write = Write::set(&key(number), &[b'v'; VALUE_BYTES], ttl);
-            replica.write(write, cx).expect("room in the store");
+            store.write(write, cx).expect("room in the store");
         }
-        replica.flush(cx);
+        store.flush(cx);
     });
 }
 
-/// Measures two replicas of so many keys.
+/// Measures two stores of so many keys.
 pub fn reconcile(seed: u64, keys: usize) -> Reconciliation {
     let mut cluster = Cluster::unobserved(seed, default_stack());
     let mut stores = Stores::in_memory(Config::default());
@@ -74,7 +74,7 @@ pub fn reconcile(seed: u64, keys: usize) -> Reconciliation {
     fill(&mut cluster, 0, 0..keys, None);
     cluster.add(NodeSpec::joining(0));
     stores.tend(&mut cluster);
-    let until_equal = |it: &mut Cluster| _ = it.wait_for("equal replicas", secs(600), are_equal);
+    let until_equal = |it: &mut Cluster| _ = it.wait_for("equal stores", secs(600), are_equal);
     let loading = measure(&mut cluster, until_equal);
     cluster.run_for(secs(2));
     let idle = measure(&mut cluster, |cluster| cluster.run_for(secs(100)));
@@ -86,8 +86,8 @@ pub fn reconcile(seed: u64, keys: usize) -> Reconciliation {
         numbers.into_iter().for_each(|number| fill(&mut cluster, node, number..number + 1, None));
     }
     let repair = measure(&mut cluster, until_equal);
-    assert_eq!(replica(&cluster, 1).stats().keys, keys as u64);
-    // Each replica starts one round a second, so 100 s are 200 rounds.
+    assert_eq!(store_of(&cluster, 1).stats().keys, keys as u64);
+    // Each store starts one round a second, so 100 s are 200 rounds.
     Reconciliation { loading, round_bytes: idle.bytes / 200, repair_bytes: repair.bytes }
 }
 
@@ -105,7 +105,7 @@ pub fn spread(seed: u64, nodes: usize, updates: u32, tell_zones: bool) -> Spread
         for update in 0..updates as usize {
             let writer = cluster.rng().random_range(0..nodes);
             fill(cluster, writer, update..update + 1, None);
-            let took = cluster.wait_for("equal replicas", secs(600), are_equal);
+            let took = cluster.wait_for("equal stores", secs(600), are_equal);
             cluster.run_for(secs(30).saturating_sub(took));
             waited += took;
         }

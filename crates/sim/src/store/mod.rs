@@ -12,7 +12,7 @@ use rumorwire_core::{Context, Engine, Host, PeerChange, PeerId, Protocol, Rng, T
 use self::oracle::Oracle;
 use crate::{Cluster, NodeId, millis};
 
-/// Runs a replica on each node of a cluster, and remembers what they should come to hold.
+/// Runs a store on each node of a cluster, and remembers what they should come to hold.
 #[derive(Default)]
 pub struct Stores {
     config: Config,
@@ -55,7 +55,7 @@ impl Stores {
         self.oracle.has_written(key)
     }
 
-    /// Does the driver's work: gives each new process its replica, and brings the disks up to
+    /// Does the driver's work: gives each new process its store, and brings the disks up to
     /// date. Call it after nodes are added or restarted, and before they are stopped.
     pub fn tend(&mut self, cluster: &mut Cluster) {
         let running = cluster.alive().filter(|&node| !cluster.is_frozen(node));
@@ -69,7 +69,7 @@ impl Stores {
                     start(self.config, disk.as_deref(), engine, host);
                 }
                 if let Some(disk) = &mut disk {
-                    engine.call(host, |replica, cx| disk.save(replica, &Staged::default(), cx));
+                    engine.call(host, |store, cx| disk.save(store, &Staged::default(), cx));
                 }
             });
         }
@@ -83,14 +83,14 @@ impl Stores {
         write: Write,
     ) -> Result<bool, Full> {
         let disk = self.disks.get_mut(&node);
-        call(cluster, node, |replica, cx| {
+        call(cluster, node, |store, cx| {
             let mut staged = Staged::default();
-            let answer = replica.stage(write, &mut staged, cx)?;
+            let answer = store.stage(write, &mut staged, cx)?;
             if let Some(disk) = disk {
-                disk.save(replica, &staged, cx);
+                disk.save(store, &staged, cx);
             }
             for entry in staged.into_entries() {
-                let replaced = replica.get(entry.key(), cx.now).map(|held| held.stamp());
+                let replaced = store.get(entry.key(), cx.now).map(|held| held.stamp());
                 self.oracle.note(&entry, replaced, cx.now);
                 let shown =
                     self.shown.insert((cx.me, entry.key().to_vec()), (entry.stamp(), cx.now));
@@ -101,14 +101,14 @@ impl Stores {
                     let key = entry.key().escape_ascii();
                     self.lost.push(format!("n{node}: a write to `{key}` lost to an earlier one"));
                 }
-                replica.commit(entry, cx);
+                store.commit(entry, cx);
             }
-            replica.flush(cx);
+            store.flush(cx);
             Ok(answer)
         })
     }
 
-    /// Lists where a replica went back to an older value, or a write lost to a value that its node
+    /// Lists where a store went back to an older value, or a write lost to a value that its node
     /// had. Old values may return once a tombstone is dormant, so only recently read keys count.
     pub fn setbacks(&mut self, cluster: &Cluster) -> Vec<String> {
         let (now, mut found) = (cluster.now(), std::mem::take(&mut self.lost));
@@ -132,14 +132,14 @@ impl Stores {
         &self.disks[&node]
     }
 
-    /// Where live replicas differ from each other, or from the latest acknowledged writes.
+    /// Where live stores differ from each other, or from the latest acknowledged writes.
     ///
     /// The list becomes empty after faults end, if every node that wrote is back with its disk and
     /// no node was away for longer than dormant tombstones are kept.
     pub fn disagreements(&self, cluster: &Cluster) -> Vec<String> {
         let mut found = Vec::new();
         for node in cluster.alive() {
-            let held = replica(cluster, node);
+            let held = store_of(cluster, node);
             for (key, what) in self.oracle.faults(held, cluster.now()) {
                 found.push(format!("n{node}: `{}` {what}", key.escape_ascii()));
             }
@@ -148,7 +148,7 @@ impl Stores {
             }
         }
         if !are_equal(cluster) {
-            found.push("the replicas' checksums differ".into());
+            found.push("the stores' checksums differ".into());
         }
         found
     }
@@ -167,13 +167,13 @@ pub fn random_write(rng: &mut Rng, keys: u32) -> Write {
     }
 }
 
-/// A node's replica. Panics if it has none.
+/// A node's store. Panics if it has none.
 #[track_caller]
-pub fn replica(cluster: &Cluster, node: NodeId) -> &Store {
+pub fn store_of(cluster: &Cluster, node: NodeId) -> &Store {
     cluster.engine(node).service().expect("a node that was tended")
 }
 
-/// Calls a node's replica. Panics if it has none.
+/// Calls a node's store. Panics if it has none.
 pub fn call<T>(
     cluster: &mut Cluster,
     node: NodeId,
@@ -182,15 +182,15 @@ pub fn call<T>(
     cluster.with(node, |engine, host| engine.call(host, call)).expect("a node that was tended")
 }
 
-/// Whether all live replicas have the same checksum.
+/// Whether all live stores have the same checksum.
 pub fn are_equal(cluster: &Cluster) -> bool {
-    let mut checksums = cluster.alive().map(|node| replica(cluster, node).checksum());
+    let mut checksums = cluster.alive().map(|node| store_of(cluster, node).checksum());
     checksums.next().is_none_or(|first| checksums.all(|other| other == first))
 }
 
 impl Disk {
-    fn save(&mut self, replica: &mut Store, staged: &Staged, cx: &mut Context) {
-        let mut unsaved = replica.take_unsaved(cx);
+    fn save(&mut self, store: &mut Store, staged: &Staged, cx: &mut Context) {
+        let mut unsaved = store.take_unsaved(cx);
         self.aside.extend(unsaved.aside().iter().map(|entry| entry.key().to_vec()));
         self.state = unsaved.state();
         for (key, row) in unsaved.rows(staged) {
@@ -203,9 +203,9 @@ impl Disk {
 
     fn restore(&self, config: Config, host: &dyn Host) -> Store {
         let restorer = Restorer::new(config, &self.state, host.wall_clock(), host.now());
-        let mut restorer = restorer.expect("a state that a replica wrote");
+        let mut restorer = restorer.expect("a state that a store wrote");
         for (key, row) in &self.rows {
-            restorer.load(key, row).expect("a row that a replica wrote");
+            restorer.load(key, row).expect("a row that a store wrote");
         }
         restorer.finish()
     }
@@ -213,10 +213,10 @@ impl Disk {
 
 fn start(config: Config, disk: Option<&Disk>, engine: &mut Engine, host: &mut dyn Host) {
     engine.add(disk.map_or_else(|| Store::new(config), |disk| disk.restore(config, host)));
-    engine.call(host, |replica: &mut Store, cx| {
-        replica.start(cx);
+    engine.call(host, |store: &mut Store, cx| {
+        store.start(cx);
         for &neighbor in cx.neighbors() {
-            replica.on_peer(neighbor, PeerChange::NeighborUp, cx);
+            store.on_peer(neighbor, PeerChange::NeighborUp, cx);
         }
     });
 }

@@ -1,4 +1,4 @@
-//! What the replicas should come to hold, worked out from the acknowledged writes alone.
+//! What the stores should come to hold, worked out from the acknowledged writes alone.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -37,12 +37,12 @@ impl Oracle {
         self.0.contains_key(key)
     }
 
-    /// The keys that this replica has wrong, each with what is wrong.
-    pub fn faults<'a>(&'a self, replica: &'a Store, now: Time) -> Vec<(&'a [u8], &'static str)> {
+    /// The keys that this store has wrong, each with what is wrong.
+    pub fn faults<'a>(&'a self, store: &'a Store, now: Time) -> Vec<(&'a [u8], &'static str)> {
         let written = self.0.iter().filter_map(|(key, writes)| {
-            Some((&key[..], writes.fault(replica.get(key, now).map(|entry| &**entry), now)?))
+            Some((&key[..], writes.fault(store.get(key, now).map(|entry| &**entry), now)?))
         });
-        let unwritten = replica.list(b"", None, now).filter(|it| !self.has_written(it.key()));
+        let unwritten = store.list(b"", None, now).filter(|it| !self.has_written(it.key()));
         written.chain(unwritten.map(|entry| (entry.key(), "was never written"))).collect()
     }
 }

@@ -6,7 +6,7 @@ use rumorwire_core::wire::store::Step;
 use rumorwire_core::{Event, PeerChange};
 use rumorwire_sim::observe::Trace;
 use rumorwire_sim::store::costs::{AntiEntropyOnly, fill, measure, reconcile, spread};
-use rumorwire_sim::store::{Stores, are_equal, replica};
+use rumorwire_sim::store::{Stores, are_equal, store_of};
 use rumorwire_sim::{Cluster, NodeSpec, default_stack, millis, secs};
 
 use super::Rig;
@@ -84,7 +84,7 @@ fn a_large_sync_stalls_neither_messages_nor_the_detector() {
     rig.stores.tend(&mut rig.cluster);
     rig.cluster.wait_for("the join", secs(5), |it| it.engine(1).is_joined());
     let mut published = 0;
-    while !replica(&rig.cluster, 1).is_ready() {
+    while !store_of(&rig.cluster, 1).is_ready() {
         rig.cluster.publish(0, b"topic", b"news").unwrap();
         published += 1;
         rig.cluster.wait_for("a message", secs(2), |it| it.history(1).delivered == published);
@@ -116,6 +116,6 @@ fn zones_stay_connected_whatever_their_sizes() {
             (0..30).for_each(|node| fill(cluster, node, node..node + 1, None));
             cluster.wait_for("equal replicas", secs(120), are_equal);
         });
-        assert_eq!(replica(&cluster, 2).stats().keys, 30);
+        assert_eq!(store_of(&cluster, 2).stats().keys, 30);
     }
 }

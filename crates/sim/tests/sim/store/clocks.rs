@@ -64,13 +64,13 @@ fn no_stamp_from_the_future_can_freeze_a_key() {
     for beyond in [0, 1, u64::MAX] {
         let mut rig = Rig::new(4, 3, Config::default());
         let from = rig.cluster.process(1);
-        call(&mut rig.cluster, 0, |replica, cx| {
+        call(&mut rig.cluster, 0, |store, cx| {
             let time = (cx.wall_clock().as_micros() as u64 + (1 << 62)).saturating_add(beyond);
             let (key, value) = ("key".into(), Some("frozen".into()));
             let records = vec![Record { key, time, node: u64::MAX, value, ..Record::default() }];
             let step = Some(Step::Ruling(Records { records }));
             let exchange = Exchange { clock: time, step, ..Exchange::default() };
-            replica.on_message(from, Message::Exchange(Box::new(exchange)), cx);
+            store.on_message(from, Message::Exchange(Box::new(exchange)), cx);
         });
         assert_eq!(rig.get(0, "key").is_some(), beyond == 0);
         for (node, value) in [(2, "later"), (1, "latest")] {

@@ -9,7 +9,7 @@ use rumorwire_core::wire::store::{Exchange, Step};
 use rumorwire_core::{Channel, Protocol};
 use rumorwire_sim::observe::Filter;
 use rumorwire_sim::store::costs::{AntiEntropyOnly, fill, key, measure};
-use rumorwire_sim::store::{Stores, are_equal, call, replica};
+use rumorwire_sim::store::{Stores, are_equal, call, store_of};
 use rumorwire_sim::{NodeId, NodeSpec, default_stack, millis, secs};
 
 use super::{Rig, short_lived};
@@ -69,7 +69,7 @@ fn a_woken_tombstone_does_not_cancel_a_later_write() {
     rig.set(writer, "key", "new");
     rig.run_for(secs(10));
     rig.restart(7);
-    rig.cluster.wait_for("the waking", secs(60), |it| replica(it, 7).stats().keys == 0);
+    rig.cluster.wait_for("the waking", secs(60), |it| store_of(it, 7).stats().keys == 0);
     rig.cluster.heal();
     rig.agree();
     rig.assert_everywhere("key", Some("new"));
@@ -132,11 +132,11 @@ fn a_sync_that_is_interrupted_while_a_stale_peer_goes_on_brings_nothing_back() {
     rig.cluster.network().bandwidth = Some(500_000);
     let newcomer = rig.cluster.add(NodeSpec { seeds: vec![0, 5], ..NodeSpec::default() });
     rig.stores.tend(&mut rig.cluster);
-    rig.cluster.wait_for("some keys", secs(20), |it| replica(it, newcomer).stats().keys > 0);
+    rig.cluster.wait_for("some keys", secs(20), |it| store_of(it, newcomer).stats().keys > 0);
     rig.cluster.partition([5, newcomer]);
     rig.cluster.spec(5).seeds = vec![newcomer];
     rig.restart(5);
-    rig.cluster.wait_for("stale keys", secs(60), |it| replica(it, newcomer).stats().keys == 8000);
+    rig.cluster.wait_for("stale keys", secs(60), |it| store_of(it, newcomer).stats().keys == 8000);
 
     rig.cluster.heal();
     rig.cluster.wait_for("equal replicas", secs(120), are_equal);

@@ -5,7 +5,7 @@ use std::time::Duration;
 use rumorwire_core::Channel;
 use rumorwire_core::store::{Config, Write};
 use rumorwire_sim::store::costs::{fill, key};
-use rumorwire_sim::store::{Stores, are_equal, replica};
+use rumorwire_sim::store::{Stores, are_equal, store_of};
 use rumorwire_sim::{NodeId, NodeSpec, default_stack, millis, secs};
 
 use super::{Rig, short_lived};
@@ -19,7 +19,7 @@ fn set_for(rig: &mut Rig, node: NodeId, value: &str, ttl: Duration) {
 
 fn time_left(rig: &Rig, node: NodeId) -> Option<Duration> {
     let now = rig.cluster.now();
-    replica(&rig.cluster, node).get(b"key", now).expect("the key").expires_in(now)
+    store_of(&rig.cluster, node).get(b"key", now).expect("the key").expires_in(now)
 }
 
 #[test]
@@ -140,12 +140,12 @@ fn expired_keys_are_in_the_checksums_while_a_released_node_is_live() {
     let old = rig.cluster.add(released(0));
     (0..2).for_each(|_| rig.run_for(secs(1)));
     fill(&mut rig.cluster, 0, 0..100, Some(secs(1)));
-    let checksum = replica(&rig.cluster, 0).checksum();
+    let checksum = store_of(&rig.cluster, 0).checksum();
     rig.run_for(secs(10));
-    assert!(are_equal(&rig.cluster) && replica(&rig.cluster, 0).checksum() == checksum);
+    assert!(are_equal(&rig.cluster) && store_of(&rig.cluster, 0).checksum() == checksum);
     stop_cleanly(&mut rig.cluster, [old]);
     rig.run_for(secs(1));
-    assert!(are_equal(&rig.cluster) && replica(&rig.cluster, 0).checksum() == 0);
+    assert!(are_equal(&rig.cluster) && store_of(&rig.cluster, 0).checksum() == 0);
 }
 
 #[test]
@@ -187,7 +187,7 @@ fn a_key_that_expired_while_a_node_with_a_slow_clock_was_off_ends_there_too() {
     rig.run_for(secs(5));
     rig.assert_everywhere("key", None);
     // No tombstone is left in the checksums, from where it would go dormant.
-    assert!((0..3).all(|node| replica(&rig.cluster, node).checksum() == 0));
+    assert!((0..3).all(|node| store_of(&rig.cluster, node).checksum() == 0));
 }
 
 #[test]
@@ -215,7 +215,7 @@ fn a_node_that_stood_still_brings_no_expired_key_back_and_leaves_no_tombstone() 
         rig.cluster.run_for(pause);
         rig.cluster.thaw(2);
         assert!(
-            !rig.cluster.run_until(|it| replica(it, 0).stats().keys > 0, secs(30)),
+            !rig.cluster.run_until(|it| store_of(it, 0).stats().keys > 0, secs(30)),
             "{pause:?}"
         );
         assert!((0..3).all(|node| rig.stats(node).tombstones == 0), "{pause:?}");

@@ -16,7 +16,7 @@ use std::time::Duration;
 use rumorwire_core::engine::catalogue::Stack;
 use rumorwire_core::store::{Config, Stats, Write};
 use rumorwire_core::{Channel, Event};
-use rumorwire_sim::store::{Stores, replica};
+use rumorwire_sim::store::{Stores, store_of};
 use rumorwire_sim::{Cluster, NodeId, NodeSpec, default_stack, secs};
 
 /// Tombstones that go dormant after 20 s, and for good after 10 minutes more.
@@ -24,7 +24,7 @@ fn short_lived() -> Config {
     Config { tombstone_time: secs(20), dormant_time: secs(600), ..Config::default() }
 }
 
-/// A cluster with a replica on each node.
+/// A cluster with a store on each node.
 struct Rig {
     cluster: Cluster,
     stores: Stores,
@@ -51,7 +51,7 @@ impl Rig {
         let seeds = self.cluster.alive().take(3).collect();
         let node = self.cluster.add(NodeSpec { seeds, ..NodeSpec::default() });
         self.stores.tend(&mut self.cluster);
-        self.cluster.wait_for("the store to load", secs(60), |it| replica(it, node).is_ready());
+        self.cluster.wait_for("the store to load", secs(60), |it| store_of(it, node).is_ready());
         node
     }
 
@@ -84,12 +84,12 @@ impl Rig {
     }
 
     fn get(&self, node: NodeId, key: &str) -> Option<String> {
-        let entry = replica(&self.cluster, node).get(key.as_bytes(), self.cluster.now())?;
+        let entry = store_of(&self.cluster, node).get(key.as_bytes(), self.cluster.now())?;
         Some(String::from_utf8_lossy(entry.value()).into())
     }
 
     fn stats(&self, node: NodeId) -> Stats {
-        replica(&self.cluster, node).stats()
+        store_of(&self.cluster, node).stats()
     }
 
     /// The live nodes that have any tombstone.

@@ -6,7 +6,7 @@ use rumorwire_core::wire::Message;
 use rumorwire_core::wire::store::{Exchange, Offer, Step};
 use rumorwire_sim::observe::Filter;
 use rumorwire_sim::store::costs::{fill, key};
-use rumorwire_sim::store::{Stores, replica};
+use rumorwire_sim::store::{Stores, store_of};
 use rumorwire_sim::{Cluster, NodeId, NodeSpec, default_stack, millis, secs};
 
 use super::{Rig, short_lived};
@@ -37,9 +37,9 @@ fn with_dormant(seed: u64, nodes: usize) -> Rig {
 fn restart_until_ready(rig: &mut Rig, nodes: &[NodeId]) {
     nodes.iter().for_each(|&node| rig.restart(node));
     rig.cluster.wait_for("readiness", secs(30), |it| {
-        let mut readers = it.alive().map(|node| replica(it, node)).filter(|it| it.is_ready());
-        assert!(readers.all(|replica| replica.get(b"key", it.now()).is_some()), "a false nil");
-        nodes.iter().all(|&node| replica(it, node).is_in_step())
+        let mut readers = it.alive().map(|node| store_of(it, node)).filter(|it| it.is_ready());
+        assert!(readers.all(|store| store.get(b"key", it.now()).is_some()), "a false nil");
+        nodes.iter().all(|&node| store_of(it, node).is_in_step())
     });
 }
 
@@ -66,7 +66,7 @@ fn seeds_that_restart_together_do_not_found_a_store_among_themselves() {
         rig.cluster.partition([0, 1]);
         (0..2).for_each(|node| rig.restart(node));
         rig.run_for(millis(1200));
-        assert!((0..2).all(|node| !replica(&rig.cluster, node).is_ready()), "seed {seed}");
+        assert!((0..2).all(|node| !store_of(&rig.cluster, node).is_ready()), "seed {seed}");
     }
 }
 
@@ -82,7 +82,7 @@ fn the_first_node_serves_reads_within_a_second_and_a_half_however_many_join() {
             stores.tend(&mut cluster);
             cluster.run_for(millis(20));
         }
-        assert!(replica(&cluster, 0).is_in_step());
+        assert!(store_of(&cluster, 0).is_in_step());
     }
 }
 
@@ -124,14 +124,14 @@ fn a_node_with_a_disk_is_ready_once_it_has_caught_up_or_has_found_no_one() {
     rig.kill(2);
     rig.set(0, "key", "written meanwhile");
     rig.restart(2);
-    rig.cluster.wait_for("readiness", secs(1), |it| replica(it, 2).is_in_step());
+    rig.cluster.wait_for("readiness", secs(1), |it| store_of(it, 2).is_in_step());
     assert!(rig.get(2, "key").is_some());
 
     rig.cluster.partition([2]);
     rig.run_for(secs(90));
-    assert!(replica(&rig.cluster, 2).is_in_step());
+    assert!(store_of(&rig.cluster, 2).is_in_step());
     rig.restart(2);
-    rig.cluster.wait_for("readiness", millis(1500), |it| replica(it, 2).is_in_step());
+    rig.cluster.wait_for("readiness", millis(1500), |it| store_of(it, 2).is_in_step());
 }
 
 #[test]
@@ -143,7 +143,7 @@ fn nodes_with_disks_that_restart_together_do_not_take_each_other_for_the_cluster
     rig.run_for(secs(1));
     assert_eq!(rig.cluster.neighbors(1), [0]);
     for node in 0..2 {
-        assert!(!replica(&rig.cluster, node).is_in_step());
+        assert!(!store_of(&rig.cluster, node).is_in_step());
         assert!(!rig.cluster.engine(node).knows_cluster(rig.cluster.now()));
     }
 }
@@ -188,8 +188,8 @@ fn an_heir_interrupts_a_long_pull_and_then_goes_on_with_it() {
     rig.stores.tend(&mut rig.cluster);
     rig.set(job, "from the job", "value");
     stop_cleanly(&mut rig.cluster, [job]);
-    assert!(!replica(&rig.cluster, 1).is_ready());
-    rig.cluster.wait_for("the load", secs(60), |it| replica(it, 1).is_ready());
+    assert!(!store_of(&rig.cluster, 1).is_ready());
+    rig.cluster.wait_for("the load", secs(60), |it| store_of(it, 1).is_ready());
     assert_eq!(rig.stats(1).keys, 8002);
 }
 

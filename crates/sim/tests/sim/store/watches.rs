@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use rand::RngExt;
 use rumorwire_core::store::{Change, Config, Stamp, WatchId, Write};
 use rumorwire_sim::store::costs::{fill, key};
-use rumorwire_sim::store::{call, replica};
+use rumorwire_sim::store::{call, store_of};
 use rumorwire_sim::{millis, secs};
 
 use super::Rig;
@@ -20,7 +20,7 @@ struct Mirror {
 
 impl Mirror {
     fn new(rig: &mut Rig, prefix: &[u8]) -> Self {
-        let id = call(&mut rig.cluster, 0, |replica, _| replica.watch(prefix, true));
+        let id = call(&mut rig.cluster, 0, |store, _| store.watch(prefix, true));
         Self { id, copy: BTreeMap::new(), synced: false, lags: 0 }
     }
 
@@ -48,7 +48,7 @@ impl Mirror {
 
     fn assert_true_to_the_store(&mut self, rig: &mut Rig, prefix: &[u8]) {
         while self.read(rig) {}
-        let held = replica(&rig.cluster, 0).list(prefix, None, rig.cluster.now());
+        let held = store_of(&rig.cluster, 0).list(prefix, None, rig.cluster.now());
         let held: BTreeMap<_, _> = held.map(|it| (it.key().to_vec(), it.stamp())).collect();
         assert!(self.synced && !held.is_empty() && self.copy == held);
     }

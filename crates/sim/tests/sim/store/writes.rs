@@ -5,7 +5,7 @@ use rumorwire_core::store::{Config, Full, Write};
 use rumorwire_core::wire::Message;
 use rumorwire_sim::observe::Filter;
 use rumorwire_sim::store::costs::fill;
-use rumorwire_sim::store::{are_equal, replica};
+use rumorwire_sim::store::{are_equal, store_of};
 use rumorwire_sim::{millis, secs};
 
 use super::Rig;
@@ -99,11 +99,11 @@ fn writers_wait_for_a_slow_neighbor_and_go_on_when_it_is_stuck() {
     let mut rig = Rig::new(7, 3, Config::default());
     rig.cluster.freeze(2);
     let mut written = 0;
-    while replica(&rig.cluster, 0).has_room() {
+    while store_of(&rig.cluster, 0).has_room() {
         rig.write(0, Write::set(b"key", &vec![written; 1 << 20], None));
         written = written.checked_add(1).expect("a bound on what waits");
     }
-    rig.cluster.wait_for("room", secs(10), |it| replica(it, 0).has_room());
+    rig.cluster.wait_for("room", secs(10), |it| store_of(it, 0).has_room());
     rig.cluster.thaw(2);
     rig.agree();
 }
