@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use rumorwire_core::Time;
-use rumorwire_core::store::{self, Write};
+// The released line for `MAX_KEY_BYTES` in `api.txt` spells the module this way.
+use rumorwire_core::store::{self as replica, Write};
 use tokio::task::coop::consume_budget;
 use tokio::time::timeout;
 
@@ -130,7 +131,7 @@ impl Store {
 // A second block keeps the constant at the place that `api.txt` records.
 impl Store {
     /// The longest key. The longest value is [`max_message`](crate::Node::max_message).
-    pub const MAX_KEY_BYTES: usize = store::MAX_KEY_BYTES;
+    pub const MAX_KEY_BYTES: usize = replica::MAX_KEY_BYTES;
 
     /// A key's value.
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
@@ -157,7 +158,7 @@ impl Store {
         loop {
             let after = entries.last().map(|entry| &entry.key[..]).or(after);
             let wanted = SLICE.min(limit - entries.len());
-            let slice = |store: &store::Store, now| -> Vec<Entry> {
+            let slice = |store: &replica::Store, now| -> Vec<Entry> {
                 store.list(prefix, after, now).take(wanted).map(|it| Entry::new(it, now)).collect()
             };
             let slice = self.read(slice).await?;
@@ -184,7 +185,7 @@ impl Store {
 
     /// What this node's copy holds at the moment, even while it loads.
     pub fn stats(&self) -> StoreStats {
-        let store::Stats { keys, expiring, bytes, tombstones, dormant } =
+        let replica::Stats { keys, expiring, bytes, tombstones, dormant } =
             self.node.with(|state| state.store().stats());
         StoreStats {
             keys,
@@ -195,7 +196,7 @@ impl Store {
         }
     }
 
-    async fn read<T>(&self, read: impl Fn(&store::Store, Time) -> T) -> Result<T> {
+    async fn read<T>(&self, read: impl Fn(&replica::Store, Time) -> T) -> Result<T> {
         consume_budget().await;
         let attempt = |state: &mut State| {
             let store = state.store();
