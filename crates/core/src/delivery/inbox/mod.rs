@@ -20,7 +20,7 @@ pub use filter::Filter;
 use self::filter::Index;
 use self::reader::{Behind, Cursor, Reader};
 use crate::delivery::Pattern;
-use crate::delivery::log::split_near_end;
+use crate::delivery::log::{shrink, split_near_end};
 use crate::delivery::pace::Pace;
 use crate::wire::Batch;
 use crate::wire::batch::OVERHEAD_BYTES;
@@ -130,7 +130,7 @@ impl Inbox {
         let oldest = self.entries.front().map_or(self.next_position, |entry| entry.position);
         let mut lost = VecDeque::new();
         if !(oldest..=self.next_position).contains(&position) {
-            lost.push_back(Gap { origin: None, missed: None });
+            lost.push_back(Gap::UNKNOWN);
         }
         let ahead = VecDeque::from_iter(
             (position < self.next_position).then_some(position..self.next_position),
@@ -248,9 +248,7 @@ impl Inbox {
         {
             self.evict();
         }
-        if self.entries.capacity() > 4 * self.entries.len() + 64 {
-            self.entries.shrink_to(2 * self.entries.len());
-        }
+        shrink(&mut self.entries, 64);
     }
 
     fn backlog_at(&self, now: Time) -> u64 {
@@ -297,9 +295,7 @@ impl Inbox {
                 _ => self.stretches -= 1,
             }
         }
-        if reader.ahead.capacity() > 4 * reader.ahead.len() + 4 {
-            reader.ahead.shrink_to(2 * reader.ahead.len());
-        }
+        shrink(&mut reader.ahead, 4);
         if next.is_none() {
             reader.pace = Pace::IDLE;
         }
