@@ -8,26 +8,25 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rumorwire_core::Loss;
-use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_rustls::{LazyConfigAcceptor, TlsConnector};
 
 use super::codec::{self, Decoder, Packet, invalid};
 use super::hello::Hello;
+use super::socket::{Socket, socket};
 use super::trust::Trust;
 
 /// Long enough for one lost SYN.
 const CONNECT_TIME: Duration = Duration::from_secs(2);
 const BACKLOG: u32 = 1024;
-/// Left alone, rustls asks the socket for 4 KiB at a time.
-const READ_BYTES: usize = 128 << 10;
 /// If a peer keeps a spare connection open for this long, it must have lost the one in use.
 const SPARE_TIME: Duration = Duration::from_millis(500);
 /// Caps the measured round trip, since a busy peer also delays a handshake.
 const LONGEST_ROUND_TRIP: Duration = Duration::from_millis(400);
 
-pub(crate) type Connection = tokio_rustls::TlsStream<BufReader<TcpStream>>;
+pub(crate) type Connection = tokio_rustls::TlsStream<Socket>;
 
 pub(crate) fn bind(addr: SocketAddr) -> io::Result<TcpListener> {
     let socket = if addr.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
@@ -133,17 +132,4 @@ pub(crate) fn loss(error: io::Error) -> Loss {
         BrokenPipe | ConnectionAborted | ConnectionReset | UnexpectedEof => Loss::Broken,
         _ => Loss::Unreachable,
     }
-}
-
-pub(super) fn socket(stream: TcpStream) -> io::Result<BufReader<TcpStream>> {
-    stream.set_nodelay(true)?;
-    #[cfg(any(target_os = "linux", target_os = "android"))]
-    {
-        let options = socket2::SockRef::from(&stream);
-        // Keep the kernel's queue short, because a control frame cannot overtake what is in it.
-        options.set_tcp_notsent_lowat(256 << 10)?;
-        // Links to non-neighbours have no heartbeats, and would stall for ever after a long outage.
-        options.set_tcp_user_timeout(Some(Duration::from_secs(10)))?;
-    }
-    Ok(BufReader::with_capacity(READ_BYTES, stream))
 }

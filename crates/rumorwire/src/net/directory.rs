@@ -79,23 +79,22 @@ impl Directory {
         self.disagreements.values()
     }
 
-    /// Notes that a peer runs other protocols than this node, and logs it the first time.
-    pub fn disagree(&mut self, peer: PeerId, text: String) {
-        if self.disagreements.len() < MAX_DISAGREEMENTS && !self.disagreements.contains_key(&peer) {
-            tracing::warn!("{text}");
-            self.disagreements.insert(peer, text);
-        }
+    /// Notes that a peer runs other protocols than this node. Returns whether that is news.
+    pub fn disagree(&mut self, peer: PeerId, text: &str) -> bool {
+        self.disagreements.len() < MAX_DISAGREEMENTS
+            && !self.disagreements.contains_key(&peer)
+            && self.disagreements.insert(peer, text.into()).is_none()
     }
 
     pub fn agree(&mut self, peer: PeerId) {
         self.disagreements.remove(&peer);
     }
 
-    /// Logs a warning, unless it was logged lately: whatever causes one is usually retried.
-    pub fn complain(&mut self, text: String, now: Time) {
-        if self.complaints.len() < MAX_COMPLAINTS && !self.complaints.contains_key(&text) {
-            tracing::warn!("{text}");
-            self.complaints.insert(text, now);
-        }
+    /// Notes a warning, and returns whether to log it. One that was logged lately is not, because
+    /// whatever causes one is usually retried.
+    pub fn complain(&mut self, text: &str, now: Time) -> bool {
+        self.complaints.len() < MAX_COMPLAINTS
+            && !self.complaints.contains_key(text)
+            && self.complaints.insert(text.into(), now).is_none()
     }
 }

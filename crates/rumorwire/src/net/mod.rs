@@ -9,6 +9,7 @@ pub(crate) mod directory;
 pub(crate) mod hello;
 pub(crate) mod link;
 pub(crate) mod links;
+mod socket;
 #[cfg(test)]
 mod tests;
 pub(crate) mod trust;

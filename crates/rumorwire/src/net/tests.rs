@@ -14,8 +14,9 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use super::codec::{self, Decoder, Packet};
-use super::connection::{Connection, socket};
+use super::connection::Connection;
 use super::hello::Hello;
+use super::socket::socket;
 use super::trust::Trust;
 use crate::{ClusterKey, Event, Node};
 

@@ -52,7 +52,9 @@ fn on_event(state: &mut State, channel: Channel, event: Event) {
         Event::HandedOver(mut leftovers) => {
             leftovers.writes += state.disk().unanswered();
             if leftovers.total() > 0 {
-                tracing::error!("no peer that stays has taken what this node holds: {leftovers}");
+                let text =
+                    format!("no peer that stays has taken what this node holds: {leftovers}");
+                state.io().log(move || tracing::error!("{text}"));
             }
             leave(state, End::Left(leftovers));
         }
@@ -62,17 +64,22 @@ fn on_event(state: &mut State, channel: Channel, event: Event) {
         }
         Event::Changed if channel == Channel::KEYRING => {
             let keys = ClusterKey::all_in(state.ring());
-            state.keys().follow(&keys);
+            let outcome = state.keys().follow(&keys);
+            state.io().log(move || match outcome {
+                Ok(keys) => tracing::info!(?keys, "the keys changed; the first is in use"),
+                Err(error) => tracing::error!("cannot use the cluster's new keys: {error}"),
+            });
         }
         Event::Changed if channel == Channel::SURVEY => state.answer_surveys(),
-        Event::Warning(text) => tracing::warn!("{text}"),
+        Event::Warning(text) => state.io().warn(text),
         _ => {}
     }
     state.notify();
 }
 
 fn on_peer(state: &mut State, peer: PeerId, change: PeerChange) {
-    tracing::debug!(peer = state.name_of(peer), "{change:?}");
+    let name = state.name_of(peer);
+    state.io().log(move || tracing::debug!(peer = name, "{change:?}"));
     let status = match change {
         PeerChange::NeighborUp => {
             state.addr_of(peer).into_iter().for_each(|addr| state.disk().meet(addr));
@@ -96,7 +103,12 @@ fn on_peer(state: &mut State, peer: PeerId, change: PeerChange) {
 }
 
 fn on_member(state: &mut State, member: Option<Member>) {
-    if member.is_some_and(|member| state.member_watchers().tell(member)) {
+    let Some(member) = member else { return };
+    if state.member_watchers().status_of(&member.name) != Some(member.status) {
+        let (name, addr, status) = (member.name.clone(), member.addr.clone(), member.status);
+        state.io().log(move || tracing::info!(name, addr, "member {status}"));
+    }
+    if state.member_watchers().tell(member) {
         state.io().waiters().wake_all(Waiter::MemberChanges);
     }
 }
@@ -108,7 +120,8 @@ fn on_request(state: &mut State, request: Request) {
             _ => state.on_link_lost(link, Loss::Unreachable),
         },
         Request::Drop(link) => {
-            tracing::warn!(peer = state.name_of(link.peer), "dropping a link that takes nothing");
+            let peer = state.name_of(link.peer);
+            state.io().log(move || tracing::warn!(peer, "dropping a link that takes nothing"));
             state.on_link_lost(link, Loss::Broken);
         }
         Request::Abort(task) => state.deferred().actions.push(Action::Abort(task)),

@@ -16,6 +16,9 @@ use crate::net::directory::Directory;
 use crate::net::links::Links;
 use crate::{Counters, Gap};
 
+/// A call of one of `tracing`'s macros.
+pub(crate) type Line = Box<dyn FnOnce() + Send>;
+
 /// Invariant: it never calls the engine. Events that need the engine wait in `events`.
 pub(crate) struct Io {
     now: Time,
@@ -29,12 +32,14 @@ pub(crate) struct Io {
     waiters: Waiters,
     counters: Counters,
     events: VecDeque<(Channel, Event)>,
+    lines: Vec<Line>,
 }
 
 impl Io {
     pub fn new(rng: Rng, inbox: Inbox) -> Self {
-        let (now, links, directory, alarms, clock, waiters, counters, events) = Default::default();
-        Self { now, rng, links, directory, inbox, alarms, clock, waiters, counters, events }
+        let (now, links, directory, alarms, clock, waiters, counters, events, lines) =
+            Default::default();
+        Self { now, rng, links, directory, inbox, alarms, clock, waiters, counters, events, lines }
     }
 
     pub fn set_now(&mut self, now: Time) {
@@ -73,8 +78,31 @@ impl Io {
         self.directory.meet(peer, profile, self.now);
     }
 
+    /// Has a line logged once the lock is released, so that a log that blocks holds no lock.
+    pub fn log(&mut self, line: impl FnOnce() + Send + 'static) {
+        self.lines.push(Box::new(line));
+    }
+
+    pub fn take_lines(&mut self) -> Vec<Line> {
+        std::mem::take(&mut self.lines)
+    }
+
+    pub fn warn(&mut self, text: String) {
+        self.log(move || tracing::warn!("{text}"));
+    }
+
+    /// Logs a warning, unless the same one was logged lately.
     pub fn complain(&mut self, text: String) {
-        self.directory.complain(text, self.now);
+        if self.directory.complain(&text, self.now) {
+            self.warn(text);
+        }
+    }
+
+    /// Notes that a peer runs other protocols than this node, and logs it the first time.
+    pub fn disagree(&mut self, peer: PeerId, text: String) {
+        if self.directory.disagree(peer, &text) {
+            self.warn(text);
+        }
     }
 
     /// Has the clock task run as soon as it can.
@@ -164,7 +192,7 @@ impl Host for Io {
         match &event {
             Event::Deliver { batch, .. } => self.counters.delivered += u64::from(batch.count),
             Event::Gap(gap) => {
-                tracing::warn!("{}: no neighbour retains them", Gap::new(gap.clone()));
+                self.warn(format!("{}: no neighbour retains them", Gap::new(gap.clone())));
                 self.counters.gaps += 1;
                 self.counters.missed = self.counters.missed.saturating_add(gap.missed.unwrap_or(0));
             }

@@ -207,6 +207,7 @@ impl Shared {
     fn release(self: &Arc<Self>, mut state: MutexGuard<State>) {
         let (wakers, deferred) =
             (state.io().waiters().take_woken(), std::mem::take(state.deferred()));
+        let lines = state.io().take_lines();
         drop(state);
 
         deferred.actions.into_iter().for_each(|action| (self.perform)(self, action));
@@ -219,6 +220,8 @@ impl Shared {
         if deferred.all_publishers {
             self.admitting.values().for_each(Notify::notify_waiters);
         }
+        // Last, so that a log that blocks holds up only this caller.
+        lines.into_iter().for_each(|line| line());
     }
 
     /// Stops the node after a panic. It takes the guard, so no one sees the state in between.

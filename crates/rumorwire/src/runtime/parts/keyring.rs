@@ -23,15 +23,11 @@ impl TrustedKeys {
         self.trust.clone()
     }
 
-    /// Makes new connections use these keys. Links that are already up stay.
-    pub fn follow(&mut self, keys: &[ClusterKey]) {
-        match Trust::new(keys) {
-            Ok(trust) => {
-                tracing::info!(keys = ?trust.fingerprints(), "the keys changed; the first is in use");
-                self.trust = Arc::new(trust);
-            }
-            Err(error) => tracing::error!("cannot use the cluster's new keys: {error}"),
-        }
+    /// Makes new connections use these keys, and returns their fingerprints. Links that are already
+    /// up stay.
+    pub fn follow(&mut self, keys: &[ClusterKey]) -> Result<Vec<String>, String> {
+        self.trust = Arc::new(Trust::new(keys).map_err(|error| error.to_string())?);
+        Ok(self.trust.fingerprints())
     }
 
     /// Whether this keyring results from a rotation, and is not yet on disk.

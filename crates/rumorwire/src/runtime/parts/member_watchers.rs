@@ -42,14 +42,16 @@ impl MemberWatchers {
         queue.pop_front().or_else(|| overflow.pop_first().map(|(_, member)| member))
     }
 
-    /// Reports a member's state to the log and the watchers. Returns false if it has not changed.
+    /// The status that was last reported for a name.
+    pub fn status_of(&self, name: &str) -> Option<MemberStatus> {
+        self.listed.get(name).map(|member| member.status)
+    }
+
+    /// Reports a member's state to the watchers. Returns false if it has not changed.
     pub fn tell(&mut self, member: Member) -> bool {
         let before = self.listed.insert(member.name.clone(), member.clone());
         if before.as_ref() == Some(&member) {
             return false;
-        }
-        if before.is_none_or(|before| before.status != member.status) {
-            tracing::info!(name = member.name, addr = member.addr, "member {}", member.status);
         }
         for watcher in self.watchers.values_mut() {
             if watcher.queue.len() < MAX_QUEUED_CHANGES && watcher.overflow.is_empty() {

@@ -80,7 +80,10 @@ impl Clock {
             && now - self.logged_waiting >= WAITING_LOG_PAUSE
         {
             self.logged_waiting = now;
-            tracing::info!("publishers are waiting for {}", state.name_of(peer).escape_debug());
+            let name = state.name_of(peer);
+            state
+                .io()
+                .log(move || tracing::info!("publishers are waiting for {}", name.escape_debug()));
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Dialling peers, accepting them, picking one connection as the link to each, and running it.
+//! Dialling peers, accepting them, and picking one connection as the link to each.
 //!
 //! Two nodes may dial each other at once. The node with the higher id then *decides*: it picks one
 //! connection and sends `Use` on it. The other connection is the *spare*, and its dialer closes it.
@@ -16,11 +16,11 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::AbortHandle;
 use tokio::time::{sleep, timeout};
 
+use super::link::run_link;
 use crate::net::address::resolve;
 use crate::net::codec::Packet;
 use crate::net::connection::{self, Connection};
 use crate::net::hello::Hello;
-use crate::net::link;
 use crate::net::links::LinkId;
 use crate::runtime::shared::{Config, Shared};
 use crate::runtime::state::State;
@@ -127,7 +127,7 @@ async fn establish(
     shared.with(|state| {
         state.io().meet(peer, theirs.profile.0.clone());
         if let Some(text) = ours.disagreement(&theirs) {
-            state.io().directory().disagree(peer, text);
+            state.io().disagree(peer, text);
         }
     });
 
@@ -179,52 +179,11 @@ fn learn_addr(state: &mut State, config: &Config, local_addr: SocketAddr) {
     let seen = SocketAddr::new(local_addr.ip().to_canonical(), config.local_addr.port());
     let (engine, io) = state.engine_io();
     if config.learns_addr && engine.profile().addr.parse().is_ok_and(|it| rank(seen) > rank(it)) {
-        tracing::info!("advertising {seen}, the local address of a peer connection");
+        io.log(move || {
+            tracing::info!("advertising {seen}, the local address of a peer connection")
+        });
         let profile = Profile { addr: seen.to_string(), ..Profile::clone(engine.profile()) };
         engine.set_profile(profile, io);
         io.meet(engine.id(), engine.profile().clone());
-    }
-}
-
-/// The task of one link. It feeds the link's packets to the engine, and writes the link's queue.
-async fn run_link(shared: Arc<Shared>, id: LinkId, connection: Connection, decides: bool) {
-    let outcome = link::run(
-        connection,
-        decides,
-        |packet, bytes| shared.with(|state| on_packet(state, id, packet, bytes)),
-        |taken, waker| shared.with(|state| state.io().links().poll_outgoing(id, taken, waker)),
-    )
-    .await;
-    shared.with(|state| {
-        let (now, is_neighbor) = (state.now(), state.engine().neighbors().contains(&id.peer));
-        match outcome {
-            // The peer has closed the link because it was idle, so nothing was lost.
-            Ok(()) if !is_neighbor && state.io().links().was_idle(id, now) => {
-                return state.io().links().remove(id.peer);
-            }
-            Err(error) if error.kind() == io::ErrorKind::InvalidData => {
-                let name = state.name_of(id.peer);
-                let text = format!("dropped the link to {}: {error}", name.escape_debug());
-                state.io().complain(text);
-            }
-            _ => {}
-        }
-        state.on_link_lost(id, Loss::Broken);
-    });
-}
-
-/// Passes on what a link has read, unless the link was dropped meanwhile.
-fn on_packet(state: &mut State, id: LinkId, packet: Packet, bytes: usize) {
-    let now = state.now();
-    if !state.life().is_member() || !state.io().links().touch(id, now) {
-        return;
-    }
-    let (engine, io) = state.engine_io();
-    io.counters().bytes_received += bytes as u64;
-    match packet {
-        Packet::Frame(frame) => engine.on_frame(id.peer, frame, io),
-        Packet::Piece => engine.on_piece(id.peer, io),
-        Packet::Contacts(contacts) => io.directory().hear_of(contacts, now),
-        Packet::Hello(_) | Packet::Use | Packet::Unknown => {}
     }
 }

@@ -5,6 +5,7 @@ pub(super) mod connect;
 #[cfg(feature = "storage")]
 pub(super) mod disk_writer;
 pub(super) mod exit;
+mod link;
 mod seeds;
 
 use std::sync::Arc;
