@@ -1,39 +1,58 @@
 //! Makes a lane's publishers wait, and tells them when they can go on.
 
+use crate::protocol::Lagging;
 use crate::{Context, Event, PeerId};
 
 /// Why a publisher waits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Hold {
     /// The node that it waits for, which may be this one.
     pub peer: PeerId,
+    /// The topics that wait. `None` if the whole lane does.
+    pub only: Option<Lagging>,
 }
 
-/// Whether a lane's publishers wait, and for whom.
+/// Which of a lane's publishers wait, and for whom.
 #[derive(Debug, Default)]
 pub(super) struct Backpressure(Option<Hold>);
 
-impl Backpressure {
-    /// Makes publishers wait for this node, or with `None` lets them go on.
-    pub fn set(&mut self, slow: Option<PeerId>, cx: &mut Context) {
-        if self.0.is_some() && slow.is_none() {
-            cx.emit(Event::Admitting);
-        }
-        self.0 = slow.map(|peer| Hold { peer });
+impl Hold {
+    pub(super) fn of_all(peer: PeerId) -> Self {
+        Self { peer, only: None }
     }
 
-    /// As [`set`](Self::set), but publishers also wait for this node's own slow subscribers. It is
-    /// for protocols whose flow control does not count those.
-    pub fn set_or_own(&mut self, slow: Option<PeerId>, cx: &mut Context) {
-        self.set(is_behind(cx).then_some(cx.me).or(slow), cx);
-    }
-
-    pub fn hold(&self) -> Option<Hold> {
-        self.0
+    /// Whether a message on this topic must wait.
+    pub fn covers(&self, topic: &[u8]) -> bool {
+        self.only.as_ref().is_none_or(|lagging| lagging.matches(topic))
     }
 }
 
-/// Whether this node's subscribers lag so far that publishers should wait for them.
+impl Backpressure {
+    /// Makes publishers wait, or with `None` lets them go on.
+    pub fn set(&mut self, hold: Option<Hold>, cx: &mut Context) {
+        let may_free_some =
+            |old: &Hold| hold.as_ref().is_none_or(|new| new.only.is_some() && new.only != old.only);
+        if self.0.as_ref().is_some_and(may_free_some) {
+            cx.emit(Event::Admitting);
+        }
+        self.0 = hold;
+    }
+
+    /// Makes all publishers wait for a slow node, or for this node's own slow subscribers. It is
+    /// for protocols whose flow control does not count those.
+    pub fn set_or_own(&mut self, slow: Option<PeerId>, cx: &mut Context) {
+        self.set(is_behind(cx).then_some(cx.me).or(slow).map(Hold::of_all), cx);
+    }
+
+    pub fn hold(&self) -> Option<&Hold> {
+        self.0.as_ref()
+    }
+}
+
+/// Whether this lane's publishers should wait for this node's subscribers: because those lag on
+/// this lane, or because they lag so far on others that memory runs short.
 pub(super) fn is_behind(cx: &Context) -> bool {
-    !cx.settings.skip_slow && cx.backlog_bytes() > cx.settings.retention_bytes / 4
+    let backlog = cx.backlog();
+    let quarters = if backlog.is_apart_from(cx.channel()) { 3 } else { 1 };
+    !cx.settings.skip_slow && backlog.bytes > cx.settings.retention_bytes / 4 * quarters
 }

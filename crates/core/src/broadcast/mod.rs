@@ -25,7 +25,7 @@ pub trait Broadcast: Protocol {
 
     /// Why this node must not publish now, if it must not. Once that may have changed, the
     /// protocol emits [`Admitting`](crate::Event::Admitting).
-    fn hold(&self) -> Option<Hold> {
+    fn hold(&self) -> Option<&Hold> {
         None
     }
 
@@ -63,6 +63,6 @@ pub trait Broadcast: Protocol {
     /// Part of a large frame from `peer` has arrived.
     fn on_piece(&mut self, _peer: PeerId, _cx: &mut Context) {}
 
-    /// The subscribers' [backlog](Context::backlog_bytes) has shrunk.
+    /// The subscribers' [backlog](Context::backlog) has shrunk, or other topics lag.
     fn on_drained(&mut self, _cx: &mut Context) {}
 }

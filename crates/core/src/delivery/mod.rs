@@ -4,8 +4,8 @@ pub mod inbox;
 
 pub(crate) mod log;
 pub(crate) mod pace;
-mod pattern;
 mod pattern_map;
 
-pub use pattern::Pattern;
 pub use pattern_map::PatternMap;
+
+pub use crate::protocol::Pattern;

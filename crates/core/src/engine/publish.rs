@@ -19,8 +19,8 @@ impl Engine {
     ) -> Result<MessageId, Hold> {
         let index = self.lane_of(topic);
         let lane = &mut self.lanes[index];
-        if let Some(hold) = lane.broadcast.hold() {
-            return Err(hold);
+        if let Some(hold) = lane.broadcast.hold().filter(|hold| hold.covers(topic)) {
+            return Err(hold.clone());
         }
         let seq = lane.draft.get_or_insert_default().push(topic, payload);
         let id = MessageId { origin: self.local.id, channel: lane.channel, seq };
@@ -55,7 +55,12 @@ impl Engine {
         self.lanes[self.lane_of(topic)].channel
     }
 
-    /// The subscribers' backlog has shrunk, which may let publishers go on.
+    /// Whether some publishers on this lane must wait.
+    pub fn is_holding(&self, channel: Channel) -> bool {
+        self.lanes.iter().any(|lane| lane.channel == channel && lane.broadcast.hold().is_some())
+    }
+
+    /// The subscribers' backlog has shrunk or changed, which may let publishers go on.
     pub fn on_drained(&mut self, host: &mut dyn Host) {
         self.each_lane(host, |lane, cx| lane.broadcast.on_drained(cx));
     }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 
+use super::Backlog;
 use crate::wire::roster::Profile;
 use crate::wire::{Frame, Message};
 use crate::{
@@ -112,9 +113,14 @@ impl<'a> Context<'a> {
         self.host.wall_clock()
     }
 
-    /// The subscribers' [backlog](Host::backlog_bytes), if this protocol delivers to them.
-    pub fn backlog_bytes(&self) -> u64 {
-        if self.channel.carries_topics() { self.host.backlog_bytes() } else { 0 }
+    /// The subscribers' backlog, if this protocol delivers to them.
+    pub fn backlog(&self) -> &Backlog {
+        if self.channel.carries_topics() { self.host.backlog() } else { Backlog::NONE }
+    }
+
+    /// The channel that this protocol runs on.
+    pub fn channel(&self) -> Channel {
+        self.channel
     }
 
     /// Turns an age from the wire into a time on this node's clock.

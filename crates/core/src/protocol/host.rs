@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::Backlog;
 use crate::wire::Frame;
 use crate::{Alarm, Channel, Event, Features, PeerId, Time};
 
@@ -33,8 +34,8 @@ pub trait Host {
     /// What a peer said that it can do when their link opened. `None` while there is no link.
     fn features(&self, peer: PeerId) -> Option<Features>;
 
-    /// The bytes of delivered messages that the slowest subscriber has yet to read.
-    fn backlog_bytes(&self) -> u64;
+    /// What this node's subscribers have yet to read.
+    fn backlog(&self) -> &Backlog;
 
     /// Asks for [`Engine::on_alarm`](crate::Engine::on_alarm) at the given time.
     fn set_alarm(&mut self, at: Time, alarm: Alarm);

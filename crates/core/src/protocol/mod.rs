@@ -3,6 +3,7 @@
 pub mod handover;
 pub mod params;
 
+mod backlog;
 mod channel;
 mod context;
 mod cycle;
@@ -10,6 +11,7 @@ mod event;
 mod host;
 mod invariant;
 mod members;
+mod pattern;
 mod settings;
 mod time;
 mod timer;
@@ -17,6 +19,7 @@ mod view;
 
 use std::any::Any;
 
+pub use backlog::{Backlog, Lagging};
 pub use channel::{Alarm, Channel, Timer};
 pub use context::Context;
 pub(crate) use cycle::Cycle;
@@ -25,6 +28,7 @@ pub use host::{Host, Rng};
 pub use invariant::{Checked, require};
 pub(crate) use members::has_roster_of;
 pub use members::{MAX_MEMBERS, Members};
+pub use pattern::Pattern;
 pub use settings::{LEAST_RETENTION_BYTES, LEAST_RETENTION_TIME, MESSAGE_CEILING_BYTES, Settings};
 pub use time::{Time, micros};
 pub use timer::Wakeup;

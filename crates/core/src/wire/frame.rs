@@ -198,7 +198,10 @@ impl Message {
     /// The peers that it names. The driver sends their names and addresses ahead of it.
     pub fn mentions(&self) -> Vec<PeerId> {
         match self {
-            Self::IHave(have) => have.marks.iter().filter_map(|mark| mark.slowest).collect(),
+            Self::IHave(have) => (have.marks.iter())
+                .flat_map(|mark| [mark.slowest, mark.exemption.as_ref().and_then(|it| it.slowest)])
+                .flatten()
+                .collect(),
             Self::ForwardJoin(walk) => vec![walk.joiner],
             Self::Shuffle(shuffle) => [&shuffle.peers[..], &[shuffle.origin]].concat(),
             Self::ShuffleReply(reply) => reply.peers.clone(),

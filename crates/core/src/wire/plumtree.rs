@@ -1,5 +1,7 @@
 //! Plumtree's messages, apart from `Data` and `Prune`. A *stream* is one publisher's batches.
 
+use bytes::Bytes;
+
 use crate::PeerId;
 
 /// Opens a link with the sender's version vector.
@@ -57,6 +59,27 @@ pub struct Watermark {
     /// How many links the newest batch had crossed.
     #[prost(uint32, tag = "5")]
     pub hops: u32,
+    /// A higher limit for most topics, if slow subscribers are what keeps `limit` low. The first
+    /// release ignores it, and so holds the whole lane to `limit`.
+    #[prost(message, optional, boxed, tag = "6")]
+    pub exemption: Option<Box<Exemption>>,
+}
+
+/// Lets the topics that no slow subscriber reads pass a [`Watermark`]'s limit.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Exemption {
+    /// The origin may publish those topics up to here.
+    #[prost(uint64, tag = "1")]
+    pub limit: u64,
+    /// The node that sets this limit, as in [`Watermark`].
+    #[prost(fixed64, optional, tag = "2")]
+    pub slowest: Option<PeerId>,
+    /// The topics that slow subscribers read.
+    #[prost(bytes = "bytes", repeated, tag = "3")]
+    pub topics: Vec<Bytes>,
+    /// The globs that slow subscribers read.
+    #[prost(bytes = "bytes", repeated, tag = "4")]
+    pub globs: Vec<Bytes>,
 }
 
 /// Asks for a stream, from an offset on and until further notice.

@@ -13,6 +13,7 @@ use rumorwire_core::delivery::Pattern;
 use rumorwire_core::delivery::inbox::{Filter, Inbox};
 use rumorwire_core::engine::catalogue::{Choices, Driver};
 use rumorwire_core::membership::Joining;
+use rumorwire_core::protocol::Backlog;
 use rumorwire_core::services::keyring::Keyring;
 use rumorwire_core::services::search::Search;
 use rumorwire_core::services::survey::Survey;
@@ -294,8 +295,8 @@ impl Host for World {
         Some(Features::ALL)
     }
 
-    fn backlog_bytes(&self) -> u64 {
-        self.inbox.backlog_bytes()
+    fn backlog(&self) -> &Backlog {
+        self.inbox.backlog()
     }
 
     fn set_alarm(&mut self, at: Time, alarm: Alarm) {

@@ -57,7 +57,7 @@ impl Confirmation {
     }
 }
 
-/// Publishes a message, and first waits if flow control holds its lane back.
+/// Publishes a message, and first waits if flow control holds its topic back.
 pub(super) async fn publish(
     shared: &Arc<Shared>,
     topic: &[u8],
@@ -71,20 +71,24 @@ pub(super) async fn publish(
         let attempt = |state: &mut State| match state.publish(topic, payload, confirm) {
             Ok(id) => Ok(MessageId(id)),
             Err(Wait::Turn) => Err(None),
-            Err(Wait::Credit(lane)) => Err(shared.admitting(lane).map(|it| (lane, it.notified()))),
+            Err(Wait::Credit(queue)) => {
+                Err(shared.admitting(queue).map(|it| (queue, it.notified())))
+            }
         };
         match shared.while_running(attempt)? {
             Ok(id) => return Ok(id),
             Err(None) => yield_now().await,
-            Err(Some((lane, admitting))) => {
+            Err(Some((queue, admitting))) => {
+                waiting.take_if(|(earlier, _)| *earlier != queue);
                 waiting.get_or_insert_with(|| {
                     shared.with(|state| state.publishers().begin_wait());
-                    // Flow control wakes one publisher, which wakes the next when its call ends.
+                    // Flow control wakes one publisher, which wakes the next when it leaves the queue.
                     // Waking all of them each time would cost the square of their number.
-                    shared.on_drop(move |state| {
+                    let guard = shared.on_drop(move |state| {
                         state.publishers().end_wait();
-                        state.deferred().admitting.push(lane);
-                    })
+                        state.deferred().admitting.push(queue);
+                    });
+                    (queue, guard)
                 });
                 admitting.await;
             }

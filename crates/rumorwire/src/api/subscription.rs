@@ -7,8 +7,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
 use futures_core::Stream;
-use rumorwire_core::Channel;
-use rumorwire_core::delivery::inbox::{Filter, Item, ReaderId};
+use rumorwire_core::delivery::inbox::{Filter, Item, Numbering, ReaderId};
 use rumorwire_core::wire::Batch;
 use rumorwire_core::wire::batch::Record;
 use tokio::task::coop;
@@ -19,9 +18,9 @@ use crate::{Error, Event, Gap, Message, Pattern, Position, Result};
 
 /// The messages on some topics, from all nodes, this one included.
 ///
-/// A subscription has no queue of its own, so publishers wait for one that is read slowly. If it
-/// reads less than 64 KiB in 2 s, it is stuck: publishers go on, and it gets a [`Gap`] for what it
-/// loses. The stream ends once the node has stopped and everything has been read.
+/// If a subscription is read slowly, the publishers of its topics wait for it. If it reads less
+/// than 64 KiB in 2 s, it is stuck: they go on, and it gets a [`Gap`] for what it loses. The stream
+/// ends once the node has stopped and everything has been read.
 pub struct Subscription {
     node: Arc<Owner>,
     reader: ReaderId,
@@ -46,10 +45,10 @@ pub struct SubscriptionBuilder {
 /// The batch being read.
 struct Run {
     batch: Arc<Batch>,
-    channel: Channel,
+    numbering: Numbering,
     first_index: u64,
     /// How many of its messages were returned or skipped. `record` is the last of them.
-    passed: u64,
+    passed: u32,
     record: Record,
     /// Whether the topic of `record` matches the filter, if that is known.
     matches: Option<bool>,
@@ -162,13 +161,13 @@ impl Subscription {
     #[inline]
     fn next_in_run(&mut self) -> Option<Message> {
         let run = self.run.as_mut()?;
-        while run.passed < run.batch.count.into() {
+        while run.passed < run.batch.count {
             let Some(record) = run.batch.record_after(&run.record) else { break };
             if record.topic != run.record.topic {
                 run.matches = None;
             }
-            let (index, seq) =
-                (run.first_index + run.passed, run.batch.seq.wrapping_add(run.passed));
+            let place = run.numbering.place(run.passed);
+            let (index, seq) = (run.first_index + place, run.batch.seq.wrapping_add(place));
             let record_bytes = record.payload.end - run.record.payload.end;
             (run.passed, run.record) = (run.passed + 1, record.clone());
             let topic = || &run.batch.block[record.topic.clone()];
@@ -176,7 +175,7 @@ impl Subscription {
             if matches && index > self.position.index {
                 self.position.index = index;
                 self.consumed_bytes += record_bytes as u64;
-                let (batch, channel) = (run.batch.clone(), run.channel);
+                let (batch, channel) = (run.batch.clone(), run.numbering.channel());
                 return Some(Message { batch, record, channel, seq, position: self.position });
             }
         }
@@ -203,10 +202,16 @@ impl Subscription {
             });
             let Some((item, index)) = ready!(read) else { return Poll::Ready(None) };
             match item {
-                Item::Batch(batch, channel) => {
+                Item::Batch(batch, numbering) => {
                     let (first_index, record) = (index.unwrap_or(0), Record::default());
-                    self.run =
-                        Some(Run { batch, channel, first_index, passed: 0, record, matches: None });
+                    self.run = Some(Run {
+                        batch,
+                        numbering,
+                        first_index,
+                        passed: 0,
+                        record,
+                        matches: None,
+                    });
                 }
                 Item::Gap(gap) => {
                     self.position.index = index.unwrap_or(self.position.index);

@@ -4,7 +4,7 @@ use rumorwire_core::wire::roster::Status;
 use rumorwire_core::{Channel, Event, Loss, MessageId, PeerChange, PeerId};
 
 use super::parts::{End, Life, Waiter};
-use super::state::{Action, State};
+use super::state::{Action, Deferred, Queue, State};
 use crate::net::links::Request;
 use crate::{ClusterKey, Member};
 
@@ -29,7 +29,11 @@ pub(super) fn handle_events(state: &mut State) {
 fn on_event(state: &mut State, channel: Channel, event: Event) {
     match event {
         Event::Admitting if channel.carries_topics() => {
-            return state.deferred().admitting.push(channel);
+            let is_holding = state.engine().is_holding(channel);
+            let Deferred { admitting, admitting_some, .. } = state.deferred();
+            admitting.push(Queue::Lane(channel));
+            return if is_holding { admitting_some } else { admitting }
+                .push(Queue::Lagging(channel));
         }
         Event::Confirmed { seq, count, holders } => {
             let id = MessageId { origin: state.engine().id(), channel, seq };

@@ -7,6 +7,7 @@ use std::task::Waker;
 use std::time::{Duration, SystemTime};
 
 use rumorwire_core::delivery::inbox::Inbox;
+use rumorwire_core::protocol::Backlog;
 use rumorwire_core::wire::roster::Profile;
 use rumorwire_core::wire::{Frame, Message};
 use rumorwire_core::{Alarm, Channel, Engine, Event, Features, Host, PeerId, Rng, Time};
@@ -179,8 +180,8 @@ impl Host for Io {
         self.links.features(peer)
     }
 
-    fn backlog_bytes(&self) -> u64 {
-        self.inbox.backlog_bytes()
+    fn backlog(&self) -> &Backlog {
+        self.inbox.backlog()
     }
 
     fn set_alarm(&mut self, at: Time, alarm: Alarm) {

@@ -12,7 +12,7 @@ use std::pin::pin;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::Waker;
 
-use rumorwire_core::{Channel, Time};
+use rumorwire_core::Time;
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 use tokio::task::{AbortHandle, JoinSet};
@@ -20,7 +20,7 @@ use tokio::time::Instant;
 
 use super::events::handle_events;
 use super::parts::{End, Life};
-use super::state::{Action, State};
+use super::state::{Action, Queue, State};
 use crate::Result;
 
 type Panic = Box<dyn Any + Send>;
@@ -33,8 +33,8 @@ pub(crate) struct Shared {
     config: Config,
     /// Wakes the tasks that wait in [`until`](Self::until), so that they check the state again.
     changed: Notify,
-    /// Wakes the publishers that each lane has held back.
-    admitting: BTreeMap<Channel, Notify>,
+    /// Wakes the publishers that flow control has held back.
+    admitting: BTreeMap<Queue, Notify>,
     state: Mutex<State>,
     tasks: Mutex<Option<JoinSet<()>>>,
     /// Carries out an [`Action`]. It is passed in, because the tasks import this file.
@@ -60,10 +60,12 @@ pub(crate) struct Config {
 
 impl Shared {
     pub fn new(config: Config, state: State, perform: Perform) -> Self {
+        let queues =
+            state.engine().topic_channels().flat_map(|it| [Queue::Lane(it), Queue::Lagging(it)]);
         Self {
             config,
             changed: Notify::new(),
-            admitting: state.engine().topic_channels().map(|lane| (lane, Notify::new())).collect(),
+            admitting: queues.map(|queue| (queue, Notify::new())).collect(),
             state: Mutex::new(state),
             tasks: Mutex::new(Some(JoinSet::new())),
             perform,
@@ -75,8 +77,8 @@ impl Shared {
         &self.config
     }
 
-    pub fn admitting(&self, lane: Channel) -> Option<&Notify> {
-        self.admitting.get(&lane)
+    pub fn admitting(&self, queue: Queue) -> Option<&Notify> {
+        self.admitting.get(&queue)
     }
 
     /// Runs `call` on the state, and then carries out whatever the engine asked for.
@@ -215,8 +217,9 @@ impl Shared {
         if deferred.changed {
             self.changed.notify_waiters();
         }
-        let lanes = deferred.admitting.into_iter();
-        lanes.filter_map(|lane| self.admitting(lane)).for_each(Notify::notify_one);
+        let notifies = |queues: Vec<Queue>| queues.into_iter().filter_map(|it| self.admitting(it));
+        notifies(deferred.admitting).for_each(Notify::notify_one);
+        notifies(deferred.admitting_some).for_each(Notify::notify_waiters);
         if deferred.all_publishers {
             self.admitting.values().for_each(Notify::notify_waiters);
         }

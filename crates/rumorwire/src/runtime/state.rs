@@ -28,8 +28,17 @@ const MAX_PARENTS: usize = 64;
 pub(crate) enum Wait {
     /// It must yield, so that the runtime's other tasks can run.
     Turn,
-    /// Flow control holds this lane back.
-    Credit(Channel),
+    /// Flow control holds it back.
+    Credit(Queue),
+}
+
+/// The publishers that wait for the same thing.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Queue {
+    /// This whole lane is held.
+    Lane(Channel),
+    /// Only the topics that slow subscribers read are held on this lane.
+    Lagging(Channel),
 }
 
 /// What is left to do once the lock is released.
@@ -37,8 +46,10 @@ pub(crate) enum Wait {
 pub(crate) struct Deferred {
     /// Whether to wake all who wait for the state to change.
     pub changed: bool,
-    /// The lanes that take messages again. One publisher is woken on each.
-    pub admitting: Vec<Channel>,
+    /// The queues that may go on. One publisher is woken in each.
+    pub admitting: Vec<Queue>,
+    /// The queues of which only some may go on. All their publishers are woken.
+    pub admitting_some: Vec<Queue>,
     /// Whether every publisher that waits must look again.
     pub all_publishers: bool,
     pub actions: Vec<Action>,
@@ -104,7 +115,8 @@ impl State {
         let now = self.now();
         let id = self.engine.publish(topic, payload, confirm, &mut self.io).map_err(|hold| {
             self.publishers.note_held(hold.peer, now);
-            Wait::Credit(self.engine.channel_of(topic))
+            let queue = if hold.only.is_some() { Queue::Lagging } else { Queue::Lane };
+            Wait::Credit(queue(self.engine.channel_of(topic)))
         })?;
         self.io.counters().published += 1;
         self.publishers.note_published(payload);

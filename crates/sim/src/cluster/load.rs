@@ -13,9 +13,14 @@ use crate::{NodeId, node_of};
 /// A publisher with no interval writes this much in a tick, unless it has to wait.
 const BURST_BYTES: usize = 64 << 10;
 
+/// The topic of a load that names none.
+const TOPIC: &str = "load";
+
 /// A run of messages from one publisher. Each payload starts with its number, as far as it fits.
 #[derive(Clone, Copy, Debug)]
 pub struct Load {
+    /// Their topic.
+    pub topic: &'static str,
     /// The number of messages.
     pub count: u64,
     /// The size of each.
@@ -43,12 +48,17 @@ pub(super) struct Publisher {
 impl Load {
     /// One message every `interval`.
     pub fn paced(count: u64, payload_bytes: usize, interval: Duration) -> Self {
-        Self { count, payload_bytes, interval }
+        Self { topic: TOPIC, count, payload_bytes, interval }
     }
 
     /// As fast as flow control lets them go.
     pub fn flat_out(count: u64, payload_bytes: usize) -> Self {
         Self::paced(count, payload_bytes, Duration::ZERO)
+    }
+
+    /// The same load on another topic.
+    pub fn on(self, topic: &'static str) -> Self {
+        Self { topic, ..self }
     }
 }
 
@@ -67,15 +77,16 @@ impl Cluster {
         })
     }
 
-    /// Has a node publish this load from now on, in place of any other, waiting when it must.
+    /// Has a node publish this load from now on, in place of any other on its topic.
     pub fn start_load(&mut self, node: NodeId, load: Load) {
-        self.publishers.insert(node, Publisher { load, progress: Progress::default(), turn_us: 0 });
-        self.set_turn(node, 0);
+        let publisher = Publisher { load, progress: Progress::default(), turn_us: 0 };
+        self.publishers.entry(node).or_default().insert(load.topic, publisher);
+        self.set_turn(node, load.topic, 0);
     }
 
-    /// Ends a node's load where it is.
+    /// Ends a node's loads where they are.
     pub fn stop_load(&mut self, node: NodeId) {
-        if let Some(publisher) = self.publishers.get_mut(&node) {
+        for publisher in self.publishers.get_mut(&node).into_iter().flat_map(|it| it.values_mut()) {
             publisher.load.count = publisher.progress.published;
             publisher.progress.waiting_for = None;
         }
@@ -83,12 +94,19 @@ impl Cluster {
 
     /// How far a live node has come with its load.
     pub fn progress(&self, node: NodeId) -> Progress {
-        self.publishers.get(&node).map(|publisher| publisher.progress).unwrap_or_default()
+        self.progress_on(node, TOPIC)
+    }
+
+    /// How far a live node has come with its load on this topic.
+    pub fn progress_on(&self, node: NodeId, topic: &str) -> Progress {
+        let publisher = self.publishers.get(&node).and_then(|topics| topics.get(topic));
+        publisher.map(|publisher| publisher.progress).unwrap_or_default()
     }
 
     /// Whether every live node has published all of its load.
     pub fn is_load_done(&self) -> bool {
-        self.publishers.values().all(|it| it.progress.published == it.load.count)
+        let mut all = self.publishers.values().flat_map(|topics| topics.values());
+        all.all(|it| it.progress.published == it.load.count)
     }
 
     /// Whether any payload is on its way over a link.
@@ -96,16 +114,30 @@ impl Cluster {
         self.world.bulk_due_us > self.world.now_us()
     }
 
-    pub(super) fn wake_publisher(&mut self, node: NodeId) {
-        if self.progress(node).waiting_for.is_some() {
-            self.set_turn(node, 0);
+    pub(super) fn wake_publishers(&mut self, node: NodeId) {
+        for topic in self.topics_of(node, |it| it.progress.waiting_for.is_some()) {
+            self.set_turn(node, topic, 0);
         }
     }
 
-    pub(super) fn run_publisher(&mut self, node: NodeId) {
+    pub(super) fn run_publishers(&mut self, node: NodeId) {
         let now_us = self.world.now_us();
-        let publisher = self.publishers.get(&node).filter(|it| it.turn_us <= now_us);
-        let Some(Publisher { load, progress, .. }) = publisher else { return };
+        for topic in self.topics_of(node, |it| it.turn_us <= now_us) {
+            self.run_publisher(node, topic);
+        }
+    }
+
+    fn topics_of(&self, node: NodeId, picks: impl Fn(&Publisher) -> bool) -> Vec<&'static str> {
+        let publishers = self.publishers.get(&node).into_iter().flat_map(|topics| topics.values());
+        publishers.filter(|it| picks(it)).map(|it| it.load.topic).collect()
+    }
+
+    fn publisher(&mut self, node: NodeId, topic: &str) -> Option<&mut Publisher> {
+        self.publishers.get_mut(&node)?.get_mut(topic)
+    }
+
+    fn run_publisher(&mut self, node: NodeId, topic: &'static str) {
+        let Some(Publisher { load, progress, .. }) = self.publisher(node, topic) else { return };
         let (load, first) = (*load, progress.published);
         let burst =
             if load.interval.is_zero() { BURST_BYTES / (load.payload_bytes + 8) } else { 1 };
@@ -116,7 +148,7 @@ impl Cluster {
             let mut progress = Progress { published: first, waiting_for: None };
             for number in numbers {
                 payload.iter_mut().zip(number.to_le_bytes()).for_each(|(to, byte)| *to = byte);
-                if let Err(hold) = engine.publish(b"load", &payload, false, host) {
+                if let Err(hold) = engine.publish(topic.as_bytes(), &payload, false, host) {
                     progress.waiting_for = Some(node_of(hold.peer));
                     break;
                 }
@@ -125,17 +157,18 @@ impl Cluster {
             engine.flush(host);
             progress
         });
-        let Some(publisher) = self.publishers.get_mut(&node) else { return };
+        let Some(publisher) = self.publisher(node, topic) else { return };
         (publisher.progress, publisher.turn_us) = (progress, u64::MAX);
         // The flush may have ended the backpressure, so a publisher that made progress tries again.
         if progress.published > first && progress.published < load.count {
-            self.set_turn(node, micros(load.interval).max(TICK_US));
+            self.set_turn(node, topic, micros(load.interval).max(TICK_US));
         }
     }
 
-    fn set_turn(&mut self, node: NodeId, after_us: u64) {
-        if let Some(publisher) = self.publishers.get_mut(&node) {
-            publisher.turn_us = self.world.now_us().saturating_add(after_us);
+    fn set_turn(&mut self, node: NodeId, topic: &str, after_us: u64) {
+        let turn_us = self.world.now_us().saturating_add(after_us);
+        if let Some(publisher) = self.publisher(node, topic) {
+            publisher.turn_us = turn_us;
             self.world.schedule(after_us, self.world.machines[node].process, Due::Publish);
         }
     }

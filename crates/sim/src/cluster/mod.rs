@@ -15,13 +15,14 @@ use std::time::Duration;
 
 use rumorwire_core::engine::catalogue::Stack;
 use rumorwire_core::membership::Joining;
+use rumorwire_core::protocol::Backlog;
 use rumorwire_core::wire::roster::Profile;
 use rumorwire_core::{Engine, Features, Host, PeerId, Rng, Time, micros, mix};
 
 use self::load::Publisher;
 pub use self::load::{Load, Progress};
 pub use self::subscriber::Reading;
-use self::subscriber::Subscriber;
+use self::subscriber::Subscribers;
 use crate::observe::{Histories, Life, Traffic};
 use crate::promises::Audit;
 use crate::world::{Machine, NodeHost, State, World};
@@ -43,8 +44,8 @@ pub struct Cluster {
     engines: Vec<Option<Engine>>,
     /// The specs that differ from the default.
     specs: BTreeMap<NodeId, NodeSpec>,
-    publishers: BTreeMap<NodeId, Publisher>,
-    subscribers: BTreeMap<NodeId, Subscriber>,
+    publishers: BTreeMap<NodeId, BTreeMap<&'static str, Publisher>>,
+    subscribers: BTreeMap<NodeId, Subscribers>,
     leaving: BTreeSet<NodeId>,
     on_boot: Option<Box<BootHook>>,
     /// How many more checks of invariants to make. A check counts extra for every 16 store entries.
@@ -191,9 +192,9 @@ impl Cluster {
         node: NodeId,
         call: impl FnOnce(&mut Engine, &mut dyn Host) -> T,
     ) -> T {
-        let backlog_bytes = self.backlog_bytes(node);
+        let backlog = self.subscribers.get(&node).map_or(Backlog::NONE, Subscribers::backlog);
         let engine = self.engines[node].as_mut().unwrap_or_else(|| panic!("n{node} is not alive"));
-        let result = call(engine, &mut NodeHost::new(&mut self.world, node, backlog_bytes));
+        let result = call(engine, &mut NodeHost::new(&mut self.world, node, backlog));
         self.after_call(node);
         result
     }

@@ -4,6 +4,7 @@ use rumorwire_core::store::Store;
 use rumorwire_core::{Channel, Engine, Event, Loss, PeerId, Time};
 
 use super::Cluster;
+use super::subscriber::Subscribers;
 use crate::observe::Life;
 use crate::world::{Content, Due, State};
 use crate::{NodeId, node_of};
@@ -63,7 +64,8 @@ impl Cluster {
             let stats = self.engine(node).service().map(Store::stats);
             let entries = stats.map_or(0, |stats| stats.keys + stats.tombstones);
             self.checks_left = self.checks_left.saturating_sub(1 + entries / 16);
-            if let Err(broken) = self.engine(node).check_invariants() {
+            let inbox = self.subscribers.get(&node).map_or(Ok(()), Subscribers::check);
+            if let Err(broken) = self.engine(node).check_invariants().and(inbox) {
                 let seconds = (self.now() - Time::ZERO).as_secs_f64();
                 panic!("n{node} broke an invariant at {seconds:.4} s: {broken}");
             }
@@ -88,7 +90,7 @@ impl Cluster {
                 Event::HandedOver(_) => must_leave = true,
                 Event::Redial(lost) => self.world.call(node, lost, false, false),
                 Event::HangUp(peer) => self.world.close(node, peer, false),
-                Event::Admitting => self.wake_publisher(node),
+                Event::Admitting => self.wake_publishers(node),
                 Event::NameTaken(_) => must_stop = true,
                 other => self.deliver(node, channel, other),
             }
@@ -158,8 +160,8 @@ impl Cluster {
             Due::Answer { address, found, .. } => {
                 self.with(node, |engine, host| engine.on_found(address, found, host));
             }
-            Due::Publish => self.run_publisher(node),
-            Due::Read => self.run_subscriber(node),
+            Due::Publish => self.run_publishers(node),
+            Due::Read => self.run_subscribers(node),
             _ => {}
         }
     }

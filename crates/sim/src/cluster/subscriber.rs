@@ -1,7 +1,10 @@
 //! Subscribers that read at a limited rate, and so can hold publishers back.
 
+use std::collections::{BTreeMap, VecDeque};
+
 use rumorwire_core::delivery::Pattern;
 use rumorwire_core::delivery::inbox::{Filter, Inbox, Item, ReaderId};
+use rumorwire_core::protocol::{Backlog, Checked};
 use rumorwire_core::{Channel, Engine, Event, Time};
 
 use super::Cluster;
@@ -17,84 +20,101 @@ pub struct Reading {
     pub read: u64,
     /// The messages that gap notices have told it of.
     pub missed: u64,
-    /// The memory that its node holds for it.
+    /// The memory that its node holds for all its subscribers.
     pub held_bytes: u64,
 }
 
-pub(super) struct Subscriber {
+/// One node's inbox, and its subscribers by their globs.
+pub(super) struct Subscribers {
     inbox: Inbox,
+    by_glob: BTreeMap<&'static str, Subscriber>,
+}
+
+struct Subscriber {
     reader: ReaderId,
+    pattern: Pattern,
     per_second: u64,
     turns: u64,
-    /// How many messages of the present batch are unread, and the size of each.
-    batch: (u64, u64),
+    /// The sizes of the messages that it has yet to read in the present batch.
+    unread: VecDeque<u64>,
     reading: Reading,
 }
 
 impl Cluster {
-    /// Gives a node's process one subscriber to all topics, which reads so many messages a second.
-    pub fn subscribe(&mut self, node: NodeId, per_second: u64) {
-        let settings = &self.engine(node).stack().settings;
-        let mut inbox = Inbox::new(settings.retention_bytes, settings.retention_time);
-        let mut filter = Filter::default();
-        filter.insert(Pattern::glob("*"));
-        let reader = inbox.open(filter, inbox.next_position(), true, self.now());
-        let reading = Reading::default();
-        let subscriber = Subscriber { inbox, reader, per_second, turns: 0, batch: (0, 0), reading };
-        self.world.has_subscribers = true;
-        if self.subscribers.insert(node, subscriber).is_none() {
+    /// Gives a node's process a subscriber to a glob, which reads so many messages a second. If it
+    /// has one already, only the rate changes.
+    pub fn subscribe(&mut self, node: NodeId, glob: &'static str, per_second: u64) {
+        if !self.subscribers.contains_key(&node) {
+            let settings = &self.engine(node).stack().settings;
+            let inbox = Inbox::new(settings.retention_bytes, settings.retention_time);
+            self.subscribers.insert(node, Subscribers { inbox, by_glob: BTreeMap::new() });
+            self.world.has_subscribers = true;
             self.world.schedule(0, self.process(node), Due::Read);
         }
+        let Some(Subscribers { inbox, by_glob }) = self.subscribers.get_mut(&node) else { return };
+        let subscriber = by_glob.entry(glob).or_insert_with(|| {
+            let (pattern, mut filter) = (Pattern::glob(glob), Filter::default());
+            filter.insert(pattern.clone());
+            let reader = inbox.open(filter, inbox.next_position(), true, self.world.now());
+            let (unread, reading) = Default::default();
+            Subscriber { reader, pattern, per_second, turns: 0, unread, reading }
+        });
+        subscriber.per_second = per_second;
     }
 
-    /// What a live node's subscriber has been given.
-    pub fn reading(&self, node: NodeId) -> Reading {
-        let subscriber = &self.subscribers[&node];
-        Reading { held_bytes: subscriber.inbox.retained_bytes(), ..subscriber.reading }
-    }
-
-    pub(super) fn backlog_bytes(&self, node: NodeId) -> u64 {
-        self.subscribers.get(&node).map_or(0, |it| it.inbox.backlog_bytes())
+    /// What a live node's subscriber to this glob has been given.
+    pub fn reading(&self, node: NodeId, glob: &str) -> Reading {
+        let Subscribers { inbox, by_glob } = &self.subscribers[&node];
+        Reading { held_bytes: inbox.retained_bytes(), ..by_glob[glob].reading }
     }
 
     pub(super) fn deliver(&mut self, node: NodeId, channel: Channel, event: Event) {
-        if let Some(subscriber) = self.subscribers.get_mut(&node) {
-            subscriber.inbox.deliver(channel, event, self.world.now());
+        if let Some(subscribers) = self.subscribers.get_mut(&node) {
+            subscribers.inbox.deliver(channel, event, self.world.now());
         }
     }
 
-    pub(super) fn run_subscriber(&mut self, node: NodeId) {
+    pub(super) fn run_subscribers(&mut self, node: NodeId) {
         self.world.schedule(1_000_000 / TURNS_PER_SECOND, self.process(node), Due::Read);
-        let now = self.now();
-        if self.subscribers.get_mut(&node).is_some_and(|subscriber| subscriber.take_turn(now)) {
+        let Some(Subscribers { inbox, by_glob }) = self.subscribers.get_mut(&node) else { return };
+        let now = self.world.now();
+        by_glob.values_mut().for_each(|subscriber| subscriber.take_turn(inbox, now));
+        if inbox.review(now) {
             self.with(node, Engine::on_drained);
         }
     }
 }
 
+impl Subscribers {
+    pub fn backlog(&self) -> &Backlog {
+        self.inbox.backlog()
+    }
+
+    pub fn check(&self) -> Checked {
+        self.inbox.check()
+    }
+}
+
 impl Subscriber {
-    /// Reads this turn's share, and says whether the engine must hear that the backlog shrank.
-    fn take_turn(&mut self, now: Time) -> bool {
+    /// Reads this turn's share.
+    fn take_turn(&mut self, inbox: &mut Inbox, now: Time) {
         let share = |turns: u64| turns * self.per_second / TURNS_PER_SECOND;
-        let mut wanted = share(self.turns + 1) - share(self.turns);
+        let goal = self.reading.read + share(self.turns + 1) - share(self.turns);
         self.turns += 1;
-        while wanted > 0 {
-            let count = wanted.min(self.batch.0);
-            self.inbox.note_progress(self.reader, count * self.batch.1, now);
-            self.batch.0 -= count;
-            self.reading.read += count;
-            wanted -= count;
-            if self.batch.0 == 0 {
-                match self.inbox.read(self.reader) {
-                    Some((Item::Batch(batch, _), _)) => {
-                        let count = u64::from(batch.count);
-                        self.batch = (count, batch.block.len() as u64 / count.max(1));
-                    }
-                    Some((Item::Gap(gap), _)) => self.reading.missed += gap.missed.unwrap_or(0),
-                    None => break,
+        while self.reading.read < goal {
+            if let Some(bytes) = self.unread.pop_front() {
+                inbox.note_progress(self.reader, bytes, now);
+                self.reading.read += 1;
+                continue;
+            }
+            match inbox.read(self.reader) {
+                Some((Item::Batch(batch, _), _)) => {
+                    let wanted = batch.messages().filter(|(topic, _)| self.pattern.matches(topic));
+                    self.unread.extend(wanted.map(|(_, payload)| payload.len() as u64));
                 }
+                Some((Item::Gap(gap), _)) => self.reading.missed += gap.missed.unwrap_or(0),
+                None => break,
             }
         }
-        self.inbox.review(now)
     }
 }

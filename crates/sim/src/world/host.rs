@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use rumorwire_core::protocol::Backlog;
 use rumorwire_core::wire::Frame;
 use rumorwire_core::{Alarm, Channel, Event, Features, Host, PeerId, Rng, Time, Timer, micros};
 
@@ -15,12 +16,12 @@ pub struct NodeHost<'a> {
     world: &'a mut World,
     node: NodeId,
     now: Time,
-    backlog_bytes: u64,
+    backlog: &'a Backlog,
 }
 
 impl<'a> NodeHost<'a> {
-    pub fn new(world: &'a mut World, node: NodeId, backlog_bytes: u64) -> Self {
-        Self { now: world.now(), world, node, backlog_bytes }
+    pub fn new(world: &'a mut World, node: NodeId, backlog: &'a Backlog) -> Self {
+        Self { now: world.now(), world, node, backlog }
     }
 }
 
@@ -64,8 +65,8 @@ impl Host for NodeHost<'_> {
         is_linked.then(|| self.world.outdated.get(&node_of(peer)).copied().unwrap_or(Features::ALL))
     }
 
-    fn backlog_bytes(&self) -> u64 {
-        self.backlog_bytes
+    fn backlog(&self) -> &Backlog {
+        self.backlog
     }
 
     fn set_alarm(&mut self, at: Time, alarm: Alarm) {

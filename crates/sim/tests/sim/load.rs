@@ -148,7 +148,7 @@ fn a_node_can_join_publish_and_leave_with_no_pause() {
 fn with_slow_readers(skip_slow: bool) -> Cluster {
     let mut cluster = grown(1, retaining(MIB).with(|it| it.skip_slow = skip_slow), 12);
     for (node, per_second) in [(3, 1000), (4, 10), (5, 0)] {
-        cluster.subscribe(node, per_second);
+        cluster.subscribe(node, "*", per_second);
     }
     cluster.start_load(0, Load::flat_out(20_000, 256));
     cluster
@@ -159,9 +159,9 @@ fn a_slow_reader_is_waited_for_and_named_but_a_stuck_one_gets_gaps() {
     let mut cluster = with_slow_readers(false);
     cluster.run_for(secs(8));
     cluster.wait_for("its name", secs(1), |it| it.progress(0).waiting_for == Some(3));
-    cluster.wait_for("the slow reader", secs(15), |it| it.reading(3).read == 20_000);
-    assert_eq!(cluster.reading(3).missed, 0);
-    assert!(cluster.reading(4).missed > 0 && cluster.reading(5).held_bytes <= MIB);
+    cluster.wait_for("the slow reader", secs(15), |it| it.reading(3, "*").read == 20_000);
+    assert_eq!(cluster.reading(3, "*").missed, 0);
+    assert!(cluster.reading(4, "*").missed > 0 && cluster.reading(5, "*").held_bytes <= MIB);
     assert_all_have(&cluster, 0..12, 20_000);
 }
 
@@ -170,6 +170,6 @@ fn under_skip_both_readers_get_gaps_and_the_publisher_runs_free() {
     let mut cluster = with_slow_readers(true);
     cluster.wait_for("the publisher", secs(2), Cluster::is_load_done);
     cluster.run_for(secs(30));
-    let (slow, stuck) = (cluster.reading(3), cluster.reading(4));
+    let (slow, stuck) = (cluster.reading(3, "*"), cluster.reading(4, "*"));
     assert!(slow.missed > 0 && slow.read + slow.missed == 20_000 && stuck.missed > 0);
 }

@@ -212,7 +212,7 @@ impl<E: Epidemic> Broadcast for Runner<E> {
         self.update_backpressure(cx);
     }
 
-    fn hold(&self) -> Option<Hold> {
+    fn hold(&self) -> Option<&Hold> {
         self.publisher.as_ref().and_then(|publisher| publisher.backpressure.hold())
     }
 

@@ -269,7 +269,7 @@ impl<A: Algorithm> Broadcast for Runner<A> {
         self.update_backpressure(cx);
     }
 
-    fn hold(&self) -> Option<Hold> {
+    fn hold(&self) -> Option<&Hold> {
         self.backpressure.hold()
     }
 

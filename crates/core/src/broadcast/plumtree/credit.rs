@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::limit::Limit;
 use super::neighbors::{Neighbor, PerLink, put};
 use crate::delivery::pace::STUCK_AFTER;
 use crate::protocol::{Checked, require};
@@ -14,13 +15,6 @@ const ACTIVE: Duration = Duration::from_secs(5);
 /// How long a node takes to find a new neighbour, once it knows that it has lost one.
 const REATTACH: Duration = Duration::from_millis(250);
 
-/// The offset up to which a stream's origin may publish, and the node that sets it.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Limit {
-    pub offset: u64,
-    pub slowest: PeerId,
-}
-
 /// One stream's limits, in both directions.
 ///
 /// Invariant: this node never offers more than its share of the retention beyond its watermark,
@@ -30,16 +24,15 @@ pub(super) struct Credit {
     /// When the watermark last moved.
     moved: Time,
     /// The lowest limit among the children whose links were lately lost.
-    orphaned: Option<Orphaned>,
+    orphaned: Option<Box<Orphaned>>,
 }
 
 struct Exchanged {
     theirs: Limit,
     /// This node's limit, as the neighbour last heard it.
-    told: u64,
+    told: Limit,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Orphaned {
     limit: Limit,
     child: PeerId,
@@ -53,9 +46,8 @@ impl Credit {
 
     /// Assumes that both ends of a link allow [`FIRST_CREDIT_BYTES`] beyond `offset`.
     pub fn start_link(&mut self, link: usize, peer: PeerId, offset: u64) {
-        let offset = offset.saturating_add(FIRST_CREDIT_BYTES);
-        let theirs = Limit { offset, slowest: peer };
-        put(&mut self.links, link, Exchanged { theirs, told: offset });
+        let first = Limit::at(offset.saturating_add(FIRST_CREDIT_BYTES), peer);
+        put(&mut self.links, link, Exchanged { theirs: first.clone(), told: first });
     }
 
     pub fn remove_link(&mut self, link: usize) {
@@ -63,20 +55,20 @@ impl Credit {
     }
 
     /// The limit that a neighbour has set.
-    pub fn of(&self, link: usize) -> Limit {
-        self.links[link].theirs
+    pub fn of(&self, link: usize) -> &Limit {
+        &self.links[link].theirs
     }
 
     pub fn set(&mut self, link: usize, limit: Limit) {
         self.links[link].theirs = limit;
     }
 
-    pub fn told(&self, link: usize) -> u64 {
-        self.links[link].told
+    pub fn told(&self, link: usize) -> &Limit {
+        &self.links[link].told
     }
 
-    pub fn on_told(&mut self, link: usize, offset: u64) {
-        self.links[link].told = offset;
+    pub fn on_told(&mut self, link: usize, limit: Limit) {
+        self.links[link].told = limit;
     }
 
     pub fn moved(&self) -> Time {
@@ -96,27 +88,30 @@ impl Credit {
         if was_idle {
             let first = offset.saturating_add(FIRST_CREDIT_BYTES);
             for Exchanged { theirs, told } in &mut self.links {
-                (theirs.offset, *told) = (theirs.offset.min(first), first.min(*told));
+                (*theirs, *told) =
+                    (theirs.moved(|it| it.min(first)), told.moved(|it| it.min(first)));
             }
         }
         was_idle
     }
 
     /// The limit that is kept for the nodes below lost children.
-    pub fn orphaned(&self) -> Option<Limit> {
-        self.orphaned.map(|orphaned| orphaned.limit)
+    pub fn orphaned(&self) -> Option<&Limit> {
+        self.orphaned.as_ref().map(|orphaned| &orphaned.limit)
     }
 
     /// Keeps a lost child's limit while the nodes below it find another parent. Until then the
     /// origin may pass that limit by only `share_bytes`, so that the logs can still serve them.
     pub fn keep_limit_of(&mut self, link: usize, child: &Neighbor, share_bytes: u64, now: Time) {
-        let theirs = self.of(link);
         let lost = Orphaned {
-            limit: Limit { offset: theirs.offset.saturating_add(share_bytes), ..theirs },
+            limit: self.of(link).moved(|offset| offset.saturating_add(share_bytes)),
             child: child.peer(),
             until: now + if child.is_lost() { STUCK_AFTER } else { REATTACH },
         };
-        self.orphaned = Some(self.orphaned.map_or(lost, |earlier| earlier.min(lost)));
+        let order = |it: &Orphaned| (it.limit.low(), it.child, it.until);
+        if self.orphaned.as_ref().is_none_or(|earlier| order(&lost) < order(earlier)) {
+            self.orphaned = Some(Box::new(lost));
+        }
     }
 
     /// A lost child is back or known to be gone, so only its own children are left to wait for.
@@ -134,13 +129,13 @@ impl Credit {
 
     pub fn check(&self, offset: u64, retention_bytes: u64) -> Checked {
         let most = offset.saturating_add(share_bytes(retention_bytes, 1).max(FIRST_CREDIT_BYTES));
-        require(self.links.iter().all(|it| it.told <= most), "more credit was offered than fits")
+        let fits = self.links.iter().all(|it| it.told.high().offset <= most);
+        require(fits, "more credit was offered than fits")
     }
 }
 
 /// How much of one stream may be in flight. All streams together get three eighths of the
-/// retention. Subscribers' backlog may take half, which leaves an eighth for batches that
-/// overshoot their limit.
+/// retention, which leaves half for slow subscribers and an eighth for batches that overshoot.
 pub(super) fn share_bytes(retention_bytes: u64, senders: u64) -> u64 {
     (retention_bytes / 8 * 3 / senders.max(1)).max(1)
 }

@@ -4,18 +4,22 @@
 //! between the two are the stream's *credit*. To its parent a node passes the lowest limit among
 //! itself and all its other neighbours, so the origin learns of the slowest node from its own
 //! neighbours alone. Lazy neighbours count too, so nodes behind a frozen relay are waited for.
+//!
+//! Slow subscribers lower the limit only for the topics that they read. The other topics get a
+//! higher one, and that alone keeps every node within its memory.
 
 use std::time::Duration;
 
 use smallvec::smallvec;
 
-use super::credit::{FIRST_CREDIT_BYTES, Limit, share_bytes};
+use super::credit::{FIRST_CREDIT_BYTES, share_bytes};
+use super::limit::{Bound, Limit, fit_in_frame};
 use super::neighbors::{Neighbor, PerLink};
 use super::streams::{Stream, Streams};
 use super::timers::{TICK, TRICKLE, Timers};
 use crate::broadcast::Hold;
 use crate::broadcast::backpressure::Backpressure;
-use crate::protocol::{Checked, require};
+use crate::protocol::{Backlog, Checked, require};
 use crate::wire::Message;
 use crate::wire::plumtree::{IHave, Watermark};
 use crate::{Context, PeerId, Settings, Time};
@@ -56,7 +60,7 @@ impl Flow {
         self.retention_bytes.unwrap_or(settings.retention_bytes)
     }
 
-    pub fn hold(&self) -> Option<Hold> {
+    pub fn hold(&self) -> Option<&Hold> {
         self.backpressure.hold()
     }
 
@@ -82,7 +86,7 @@ impl Flow {
         for (link, neighbor) in neighbors.iter().enumerate() {
             if !offer.is_pressing(&stream, link) {
                 continue;
-            } else if offer.on(link).offset.saturating_sub(stream.credit.told(link)) >= offer.step {
+            } else if offer.is_urgent(&stream, link) {
                 let marks = vec![offer.tell(&mut stream, link, cx.me)];
                 cx.send(neighbor.peer(), Message::IHave(IHave { marks, ..IHave::default() }));
             } else {
@@ -119,7 +123,7 @@ impl Flow {
         let is_overdue = |stream: &Stream, link: usize, _: &Offer| {
             let (offset, still_for) = (stream.log.offset(), now - stream.credit.moved());
             (stream.watermarks.of(link) < offset && still_for > 2 * TRICKLE)
-                || (stream.credit.of(link).offset <= offset && still_for > 5 * TICK)
+                || (stream.credit.of(link).low().offset <= offset && still_for > 5 * TICK)
         };
         self.tell_all(IHave { ask: true, ..IHave::default() }, is_overdue, streams, neighbors, cx);
     }
@@ -133,13 +137,13 @@ impl Flow {
         neighbors: &mut [Neighbor],
         cx: &Context,
     ) -> bool {
-        let mut is_unsettled = cx.backlog_bytes() > self.retention_bytes(cx.settings) / 8;
+        let mut is_unsettled = cx.backlog().bytes > self.retention_bytes(cx.settings) / 8;
         for (link, neighbor) in neighbors.iter_mut().enumerate() {
             let (mut lag_bytes, mut is_in_the_way) = (0u64, false);
             for stream in streams.each() {
                 let (theirs, offset) = (stream.watermarks.of(link), stream.log.offset());
                 lag_bytes = lag_bytes.saturating_add(offset.saturating_sub(theirs));
-                is_in_the_way |= theirs < offset && stream.credit.of(link).offset <= offset;
+                is_in_the_way |= theirs < offset && stream.credit.of(link).high().offset <= offset;
             }
             let is_behind = is_in_the_way || lag_bytes >= FIRST_CREDIT_BYTES;
             is_unsettled |= neighbor.review(is_behind, late, cx.now);
@@ -171,7 +175,8 @@ impl Flow {
                 }
             }
         }
-        for (neighbor, have) in neighbors.iter().zip(frames) {
+        for (neighbor, mut have) in neighbors.iter().zip(frames) {
+            fit_in_frame(&mut have.marks);
             if have.busy || !have.marks.is_empty() {
                 cx.send(neighbor.peer(), Message::IHave(have));
             }
@@ -184,11 +189,11 @@ impl Flow {
         let limit = if cx.settings.skip_slow {
             // The fastest neighbour is still waited for, or no one would get anything.
             let limits = awaited().map(|link| servable(own, link, neighbors[link].peer(), share));
-            limits.max().unwrap_or_else(|| self.own_limit(own, share, cx))
+            limits.max_by_key(Limit::low).unwrap_or_else(|| self.own_limit(own, share, cx))
         } else {
             self.offer(own, neighbors, cx).subtree
         };
-        self.backpressure.set((own.log.offset() >= limit.offset).then_some(limit.slowest), cx);
+        self.backpressure.set(limit.hold_at(own.log.offset()), cx);
 
         let slowest = awaited().map(|link| own.watermarks.of(link)).min();
         if let Some(offset) = slowest.or(own.watermarks.highest()) {
@@ -201,58 +206,90 @@ impl Flow {
     pub fn offer(&self, stream: &Stream, neighbors: &[Neighbor], cx: &Context) -> Offer {
         let share = self.share_bytes(cx);
         let own = self.own_limit(stream, share, cx);
-        let mut subtree = stream.credit.orphaned().map_or(own, |orphaned| own.min(orphaned));
+        let mut subtree = own.clone();
+        stream.credit.orphaned().inspect(|orphaned| subtree.narrow(orphaned));
         let mut parent = None;
         for (link, neighbor) in neighbors.iter().enumerate() {
             if stream.tree.parent() == Some(neighbor.peer()) {
                 parent = Some(link);
             } else if neighbor.is_awaited(cx.now) {
-                let servable = servable(stream, link, neighbor.peer(), share);
-                subtree = subtree.min(stream.credit.of(link)).min(servable);
+                subtree.narrow(stream.credit.of(link));
+                subtree.narrow(&servable(stream, link, neighbor.peer(), share));
             }
         }
         Offer { own, subtree, parent, step: share.div_ceil(4) }
     }
 
-    /// This node's own limit. It shrinks only as the subscribers' backlog nears half the retention.
+    /// This node's own limit. For lagging topics, the credit ends when the subscribers' backlog is
+    /// half the retention. The others get a third of what is left of seven eighths, so that a topic
+    /// which begins to lag cannot use it all up.
+    #[inline]
     fn own_limit(&self, stream: &Stream, share_bytes: u64, cx: &Context) -> Limit {
-        let backlog = if cx.settings.skip_slow { 0 } else { cx.backlog_bytes() };
-        let free = (self.retention_bytes(cx.settings) / 2).saturating_sub(backlog);
-        let credit = share_bytes.min(free.div_ceil(self.senders.max(1)));
-        Limit { offset: stream.log.offset().saturating_add(credit), slowest: cx.me }
+        let backlog = if cx.settings.skip_slow { Backlog::NONE } else { cx.backlog() };
+        let retention = self.retention_bytes(cx.settings);
+        let bound = |free: u64| {
+            let credit = share_bytes.min(free.div_ceil(self.senders.max(1)));
+            Bound { offset: stream.log.offset().saturating_add(credit), slowest: cx.me }
+        };
+        let low = bound((retention / 2).saturating_sub(backlog.bytes));
+        if backlog.lanes.is_empty() {
+            return Limit::at(low.offset, cx.me);
+        }
+        let high = bound((retention / 8 * 7).saturating_sub(backlog.bytes) / 3);
+        Limit::new(low, high, backlog.lagging_on(cx.channel()))
     }
 
     pub fn share_bytes(&self, cx: &Context) -> u64 {
-        share_bytes(self.retention_bytes(cx.settings), self.senders)
+        let retention = self.retention_bytes(cx.settings);
+        let unkept = retention.saturating_sub(cx.backlog().kept_bytes).max(retention / 8);
+        share_bytes(retention, self.senders).min(unkept.div_ceil(self.senders.max(1)))
     }
 }
 
 impl Offer {
-    fn on(&self, link: usize) -> Limit {
-        if self.parent == Some(link) { self.subtree } else { self.own }
+    fn on(&self, link: usize) -> &Limit {
+        if self.parent == Some(link) { &self.subtree } else { &self.own }
     }
 
     /// Whether a neighbour should hear of the stream by the next tick. A small change to a limit
     /// that is far ahead can wait, so not every acknowledgement travels the whole way up the tree.
+    #[inline]
     fn is_pressing(&self, stream: &Stream, link: usize) -> bool {
-        let (offset, told) = (stream.log.offset(), stream.credit.told(link));
-        let is_close = told < offset.saturating_add(self.step);
+        let (offset, limit, told) = (stream.log.offset(), self.on(link), stream.credit.told(link));
+        let has_moved = |bound: Bound, told: Bound| {
+            let is_close = told.offset < offset.saturating_add(self.step);
+            bound.offset.abs_diff(told.offset) >= if is_close { 1 } else { self.step }
+        };
         stream.watermarks.is_untold(link, FIRST_CREDIT_BYTES, offset)
-            || self.on(link).offset.abs_diff(told) >= if is_close { 1 } else { self.step }
+            || has_moved(limit.low(), told.low())
+            || has_moved(limit.high(), told.high())
+            || limit.lagging() != told.lagging()
+    }
+
+    /// Whether publishers may be waiting for what a neighbour has yet to hear.
+    fn is_urgent(&self, stream: &Stream, link: usize) -> bool {
+        let (limit, told) = (self.on(link), stream.credit.told(link));
+        let rise = |bound: Bound, told: Bound| bound.offset.saturating_sub(told.offset);
+        let high_step = (limit.high().offset.saturating_sub(stream.log.offset()) / 4).max(1);
+        rise(limit.low(), told.low()) >= self.step
+            || limit.lagging() != told.lagging()
+            || (limit.lagging().is_some() && rise(limit.high(), told.high()) >= high_step)
     }
 
     /// Makes the announcement for a link, and records that the neighbour has been told.
     pub fn tell(&self, stream: &mut Stream, link: usize, me: PeerId) -> Watermark {
         let (limit, log, offset) = (self.on(link), stream.log, stream.log.offset());
         stream.watermarks.on_told(link, offset);
-        stream.credit.on_told(link, limit.offset);
-        let is_close = limit.offset < offset.saturating_add(3 * self.step);
-        let slowest = (is_close && limit.slowest != me).then_some(limit.slowest);
-        Watermark { origin: log.origin(), offset, limit: limit.offset, slowest, hops: log.hops() }
+        stream.credit.on_told(link, limit.clone());
+        let mut mark =
+            Watermark { origin: log.origin(), offset, hops: log.hops(), ..Default::default() };
+        let close = offset.saturating_add(3 * self.step);
+        limit.announce(&mut mark, |bound| bound.offset < close && bound.slowest != me);
+        mark
     }
 }
 
 /// How far the origin may publish before this node's log could no longer serve a neighbour.
 fn servable(stream: &Stream, link: usize, peer: PeerId, share_bytes: u64) -> Limit {
-    Limit { offset: stream.watermarks.of(link).saturating_add(share_bytes), slowest: peer }
+    Limit::at(stream.watermarks.of(link).saturating_add(share_bytes), peer)
 }

@@ -7,9 +7,9 @@ use std::cmp::Ordering;
 use std::sync::Arc;
 
 use super::confirm::Tallies;
-use super::credit::Limit;
 use super::flow::Flow;
 use super::handover::Holdings;
+use super::limit::{Limit, fit_in_frame};
 use super::log::Past;
 use super::neighbors::{Neighbor, Opened, PerLink, link_to};
 use super::repair::{Remedy, Repair};
@@ -149,7 +149,7 @@ impl Plumtree {
             cx.emit(Event::Deliver { batch, hops });
         }
         self.forward(index, cx);
-        self.streams.make_room(self.flow.retention_bytes(cx.settings), &self.neighbors, cx.now);
+        self.streams.make_room(self.flow.retention_bytes(cx.settings), &self.neighbors, cx);
         self.timers.tick_eventually(cx);
     }
 
@@ -217,8 +217,7 @@ impl Plumtree {
             stream.watermarks.set(link, mark.offset);
             stream.tree.rewind(link, mark.offset);
         }
-        let slowest = mark.slowest.unwrap_or(neighbor.peer());
-        stream.credit.set(link, Limit { offset: mark.limit, slowest });
+        stream.credit.set(link, Limit::announced(mark, neighbor.peer()));
         if answer || was_retired {
             stream.watermarks.tell_again(link);
         }
@@ -354,6 +353,7 @@ impl Plumtree {
             let offer = |stream: &Stream| self.flow.offer(stream, &self.neighbors, cx);
             let tell = |mut stream| offer(&stream).tell(&mut stream, link, cx.me);
             open.marks = self.streams.each().map(tell).collect();
+            fit_in_frame(&mut open.marks);
         }
         cx.send(self.neighbors[link].peer(), Message::Open(Box::new(open)));
     }
@@ -466,7 +466,7 @@ impl Broadcast for Plumtree {
         self.accept(index, Held::own(batch, cx), cx.me, cx);
     }
 
-    fn hold(&self) -> Option<Hold> {
+    fn hold(&self) -> Option<&Hold> {
         self.flow.hold()
     }
 

@@ -182,23 +182,25 @@ impl Streams {
         cx.flood(from, &Message::Forgotten(Box::new(last.clone())));
     }
 
-    /// Evicts the oldest batches once the logs are over the retention. What a neighbour is waiting
-    /// for goes last, or a fast sender would push out a slow one's only message.
-    pub fn make_room(&mut self, retention_bytes: u64, neighbors: &[Neighbor], now: Time) {
-        if self.retained_bytes <= retention_bytes {
+    /// Evicts the oldest batches once the logs are over what slow subscribers leave of the
+    /// retention. What a neighbour is waiting for goes last, or a fast sender would push out a slow
+    /// one's only message.
+    pub fn make_room(&mut self, retention_bytes: u64, neighbors: &[Neighbor], cx: &Context) {
+        let room = retention_bytes.saturating_sub(cx.backlog().kept_bytes);
+        if self.retained_bytes <= room {
             return;
         }
         let candidate = |index: usize, row: &Row| {
             let oldest = row.log.batches().front()?;
             let is_needed = neighbors.iter().enumerate().any(|(link, neighbor)| {
-                neighbor.is_awaited(now) && row.watermarks.of(link) < oldest.batch.end().offset
+                neighbor.is_awaited(cx.now) && row.watermarks.of(link) < oldest.batch.end().offset
             });
             Some(Reverse((is_needed, oldest.born, index)))
         };
         let rows = self.rows.iter().enumerate();
         let mut queue: BinaryHeap<_> = rows.filter_map(|(i, row)| candidate(i, row)).collect();
         // A little extra goes, so that the queue is not built again for every batch.
-        while self.retained_bytes > retention_bytes - retention_bytes / 256
+        while self.retained_bytes > room - room / 256
             && let Some(Reverse((is_needed, _, index))) = queue.pop()
         {
             let row = &mut self.rows[index];

@@ -1,9 +1,10 @@
 //! Which topics a reader wants, and which readers want a batch.
 
 use std::cell::Cell;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::ReaderId;
+use super::item::Item;
 use crate::delivery::{Pattern, PatternMap};
 use crate::wire::Batch;
 use crate::wire::batch::Record;
@@ -26,6 +27,13 @@ impl Filter {
     /// Whether any pattern matches.
     pub fn matches(&self, topic: &[u8]) -> bool {
         self.0.matching(topic).any(|()| true)
+    }
+
+    pub(super) fn wants(&self, item: &Item) -> bool {
+        match item {
+            Item::Batch(batch, _) => self.sift(batch).any(|matches| matches),
+            Item::Gap(_) => true,
+        }
     }
 
     /// For each message of a batch, whether it matches.
@@ -90,6 +98,33 @@ impl Index {
                     }
                 }
             }
+        }
+    }
+
+    /// Visits each run of messages on one topic. `visit` gets the lowest `rank` among the topic's
+    /// readers, the number of messages, and the bytes that they take.
+    pub fn visit_runs<R: Ord + Copy>(
+        &self,
+        batch: &Batch,
+        rank: impl Fn(ReaderId) -> Option<R>,
+        mut visit: impl FnMut(Option<R>, usize, u64),
+    ) {
+        // Topics may alternate, so each pattern's readers are ranked only once.
+        let mut ranked = BTreeMap::new();
+        let (mut next, mut start) = (batch.record_after(&Record::default()), 0);
+        while let Some(mut last) = next {
+            let mut count = 1;
+            loop {
+                next = batch.record_after(&last);
+                let Some(record) = next.take_if(|next| next.topic == last.topic) else { break };
+                (last, count) = (record, count + 1);
+            }
+            let lowest = self.0.matching(&batch.block[last.topic]).filter_map(|audience| {
+                let lowest = || audience.readers.iter().filter_map(|&id| rank(id)).min();
+                *ranked.entry(std::ptr::from_ref(audience)).or_insert_with(lowest)
+            });
+            visit(lowest.min(), count, (last.payload.end - start) as u64);
+            start = last.payload.end;
         }
     }
 }

@@ -1,34 +1,43 @@
 //! What a node has delivered, in order, for its subscribers to read.
 //!
-//! A subscriber is a cursor and has no queue, so a slow one costs no memory. The batches are the
-//! same ones that the protocols retain. A cursor always points at an entry that its reader wants. A
-//! reader with nothing to read has no cursor, and so never counts as behind.
+//! A subscriber is a cursor and has no queue. The batches are the same ones that the protocols
+//! retain. A cursor always points at an item that its reader wants. A reader with nothing to read
+//! has no cursor, and so never counts as behind.
+//!
+//! A slow reader is charged only for the messages that it wants. When other traffic pushes those
+//! out of the log, they are copied out of their batches and kept.
 
+mod claims;
+mod entries;
 mod filter;
+mod item;
 mod reader;
+mod readers;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, VecDeque};
-use std::ops::Range;
-use std::sync::Arc;
+use std::collections::BTreeSet;
 use std::time::Duration;
 use std::vec::Drain;
 
 pub use filter::Filter;
+pub use item::{Item, Numbering};
 
-use self::filter::Index;
-use self::reader::{Behind, Cursor, Reader};
+use self::claims::Claims;
+use self::entries::Entries;
+use self::reader::Reader;
+use self::readers::Readers;
 use crate::delivery::Pattern;
-use crate::delivery::log::{shrink, split_near_end};
-use crate::delivery::pace::Pace;
-use crate::wire::Batch;
-use crate::wire::batch::OVERHEAD_BYTES;
+use crate::protocol::{Backlog, Checked, Lagging, require};
 use crate::{Channel, Event, Gap, Time};
 
 /// A stretch is a range of positions that a reader has yet to look at, and takes 16 bytes. All
-/// readers together may have one stretch for each this many bytes of the log's budget.
+/// readers together may have one stretch for each this many bytes of the budget.
 const BYTES_PER_STRETCH: u64 = 128;
+/// Readers' charges are brought up to date at most this often, so that one pass serves many reads.
+const SETTLE_PERIOD: Duration = Duration::from_millis(10);
+/// How often all charges may be worked out again because readers have dropped patterns.
+const RECOUNT_PERIOD: Duration = Duration::from_millis(250);
 
 /// Names a reader. It is never reused.
 pub type ReaderId = u64;
@@ -40,57 +49,40 @@ pub type ReaderId = u64;
 pub struct Inbox {
     budget_bytes: u64,
     retention_time: Duration,
-    entries: VecDeque<Entry>,
-    /// Each message and each gap has a position. The first is 1.
-    next_position: u64,
-    /// The total size of all entries so far, including those that were evicted.
-    total_bytes: u64,
-    readers: BTreeMap<ReaderId, Reader>,
-    next_reader: ReaderId,
-    index: Index,
-    behind: Behind,
-    /// How many stretches all readers together have noted ahead of their cursors.
-    stretches: u64,
-    woken: Vec<ReaderId>,
-    backlog_bytes: u64,
-    /// The highest backlog since it was last reported to have drained.
+    entries: Entries,
+    readers: Readers,
+    claims: Claims,
+    /// No one is charged for the items from here on, which take at most 1/64 of the budget. So
+    /// readers that keep up cost no bookkeeping.
+    uncharged_from: u64,
+    next_settling: Time,
+    /// The oldest cursor of the readers that have dropped a pattern since the last recount.
+    recount_from: Option<u64>,
+    next_recount: Time,
+    backlog: Backlog,
+    /// The highest backlog since the engine was last told to look at it.
     peak_bytes: u64,
-}
-
-/// What is delivered.
-#[derive(Clone, Debug)]
-pub enum Item {
-    /// Messages, and the lane that they came by.
-    Batch(Arc<Batch>, Channel),
-    /// A notice, which every reader gets.
-    Gap(Gap),
-}
-
-struct Entry {
-    item: Item,
-    position: u64,
-    bytes_before: u64,
-    arrived: Time,
+    /// Whether other subscribers lag than when the engine was last told.
+    has_news: bool,
 }
 
 impl Inbox {
-    /// An empty log that holds at most `budget_bytes`. Entries that every reader has read expire
+    /// An empty inbox that holds at most `budget_bytes`. Items that every reader has read expire
     /// after `retention_time`.
     pub fn new(budget_bytes: u64, retention_time: Duration) -> Self {
         Self {
             budget_bytes,
             retention_time,
-            entries: VecDeque::new(),
-            next_position: 1,
-            total_bytes: 0,
-            readers: BTreeMap::new(),
-            next_reader: 0,
-            index: Index::default(),
-            behind: Behind::default(),
-            stretches: 0,
-            woken: Vec::new(),
-            backlog_bytes: 0,
+            entries: Entries::default(),
+            readers: Readers::new(budget_bytes / BYTES_PER_STRETCH),
+            claims: Claims::default(),
+            uncharged_from: 1,
+            next_settling: Time::LONG_AGO,
+            recount_from: None,
+            next_recount: Time::LONG_AGO,
+            backlog: Backlog::default(),
             peak_bytes: 0,
+            has_news: false,
         }
     }
 
@@ -99,105 +91,87 @@ impl Inbox {
     pub fn deliver(&mut self, channel: Channel, event: Event, now: Time) -> Drain<'_, ReaderId> {
         match event {
             _ if !channel.carries_topics() => {}
-            Event::Deliver { batch, .. } => self.push(Item::Batch(batch, channel), now),
+            Event::Deliver { batch, .. } => self.push(Item::published(batch, channel), now),
             Event::Gap(gap) => self.push(Item::Gap(gap), now),
             _ => {}
         }
-        self.woken.drain(..)
+        self.readers.take_woken()
     }
 
-    /// Evicts what has expired, and measures the backlog anew. Returns true if the backlog has
-    /// shrunk enough for publishers to go on. The driver must then call the engine's `on_drained`.
+    /// Drops what has expired, and measures the backlog anew. Returns true if it has changed so that
+    /// some publishers may go on. The driver must then call the engine's `on_drained`.
     #[must_use]
     pub fn review(&mut self, now: Time) -> bool {
-        self.expire(now - self.retention_time);
-        self.backlog_bytes = self.backlog_at(now);
-        self.peak_bytes = self.peak_bytes.max(self.backlog_bytes);
-        let has_drained =
-            self.is_pressed() && self.backlog_bytes + self.budget_bytes / 64 < self.peak_bytes;
-        if has_drained {
-            self.peak_bytes = self.backlog_bytes;
+        while self.entries.starts_before(now - self.retention_time) {
+            self.shorten_log();
         }
-        has_drained
+        self.measure(now);
+        let has_drained = self.backlog.bytes + self.budget_bytes / 64 < self.peak_bytes;
+        let must_tell = std::mem::take(&mut self.has_news) || (has_drained && self.is_pressed());
+        if must_tell {
+            self.peak_bytes = self.backlog.bytes;
+        }
+        must_tell
     }
 
     /// Adds a reader that starts at `position`. If the log does not hold that, the reader gets a
     /// gap first. Publishers wait for the reader only if it `holds_back`.
     pub fn open(&mut self, filter: Filter, position: u64, holds_back: bool, now: Time) -> ReaderId {
-        let id = self.next_reader;
-        self.next_reader += 1;
-        filter.patterns().for_each(|pattern| self.index.insert(id, pattern));
-        let oldest = self.entries.front().map_or(self.next_position, |entry| entry.position);
-        let mut lost = VecDeque::new();
-        if !(oldest..=self.next_position).contains(&position) {
-            lost.push_back(Gap::UNKNOWN);
-        }
-        let ahead = VecDeque::from_iter(
-            (position < self.next_position).then_some(position..self.next_position),
-        );
-        self.stretches += ahead.len() as u64;
-        let (pace, is_lossy) = (Pace::IDLE, !holds_back);
-        self.readers.insert(id, Reader { id, filter, cursor: None, ahead, lost, pace, is_lossy });
-        self.advance(id);
+        let (oldest, next) = (self.entries.log_start(), self.next_position());
+        let lost = (!(oldest..=next).contains(&position)).then_some(Gap::UNKNOWN);
+        let reader = Reader::new(filter, !holds_back, lost);
+        let id = self.readers.open(reader, position.max(oldest)..next, &self.entries);
         self.note_progress(id, 0, now);
+        self.recount(self.readers.cursor(id).map(|cursor| cursor.position));
         id
     }
 
     /// Removes a reader.
     pub fn close(&mut self, id: ReaderId) {
-        let Some(mut reader) = self.readers.remove(&id) else { return };
-        reader.filter.patterns().for_each(|pattern| self.index.remove(id, pattern));
-        self.behind.place(&mut reader, None);
-        self.stretches -= reader.ahead.len() as u64;
+        self.readers.close(id);
     }
 
     /// Adds a pattern to a reader's.
     pub fn add_pattern(&mut self, id: ReaderId, pattern: Pattern) {
-        if let Some(reader) = self.readers.get_mut(&id) {
-            self.index.insert(id, &pattern);
-            reader.filter.insert(pattern);
-        }
+        self.readers.add_pattern(id, pattern);
     }
 
     /// Removes a pattern from a reader's.
     pub fn remove_pattern(&mut self, id: ReaderId, pattern: &Pattern) {
-        if let Some(reader) = self.readers.get_mut(&id) {
-            self.index.remove(id, pattern);
-            reader.filter.remove(pattern);
+        self.readers.remove_pattern(id, pattern);
+        let cursor = self.readers.cursor(id).map(|cursor| cursor.position);
+        self.recount_from = self.recount_from.into_iter().chain(cursor).min();
+        // The item at its cursor may be one that it no longer wants, and so may be dropped.
+        let item = cursor.and_then(|position| self.entries.get(position));
+        if item.zip(self.readers.filter(id)).is_some_and(|(item, filter)| !filter.wants(item)) {
+            self.readers.advance(id, &self.entries);
         }
     }
 
-    /// A reader's next item and its position. A batch comes whole: the reader skips the messages
-    /// that it does not want.
+    /// A reader's next item and its position. The reader skips the messages that it does not want.
     ///
-    /// Gaps come first, for entries that were evicted unread. Only the last gap has a position: the
+    /// Gaps come first, for items that were dropped unread. Only the last gap has a position: the
     /// one just before the next item. So resuming there repeats no gap and skips none.
     pub fn read(&mut self, id: ReaderId) -> Option<(Item, Option<u64>)> {
-        let reader = self.readers.get_mut(&id)?;
-        let next = reader.cursor.map(|cursor| cursor.position);
-        if let Some(gap) = reader.lost.pop_front() {
-            let position = reader.lost.is_empty().then(|| next.unwrap_or(self.next_position) - 1);
+        let next = self.readers.cursor(id).map(|cursor| cursor.position);
+        if let Some((gap, is_last)) = self.readers.take_lost(id) {
+            let position = is_last.then(|| next.unwrap_or(self.next_position()) - 1);
             return Some((Item::Gap(gap), position));
         }
-        let item = self.entries.get(index_of(&self.entries, next?))?.item.clone();
-        self.advance(id);
+        let item = self.entries.get(next?)?.clone();
+        self.readers.advance(id, &self.entries);
         Some((item, next))
     }
 
     /// Notes that a reader has consumed this many more bytes, which decides whether it is stuck.
     pub fn note_progress(&mut self, id: ReaderId, bytes: u64, now: Time) {
-        if let Some(reader) = self.readers.get_mut(&id).filter(|it| it.cursor.is_some()) {
-            reader.pace.start(now);
-            reader.pace.took(bytes, now);
-            self.behind.set_excused(reader, reader.is_lossy || reader.pace.is_stuck(now));
-        }
-        self.excuse_stuck(now);
+        self.readers.note_progress(id, bytes, now);
+        self.readers.excuse_slowest(now);
     }
 
-    /// The unread bytes of the slowest reader that publishers wait for, as of the last delivery or
-    /// review. It is cached, as the engine asks for it many times a batch.
-    pub fn backlog_bytes(&self) -> u64 {
-        self.backlog_bytes
+    /// The backlog as of the last delivery or review. The engine asks for it many times a batch.
+    pub fn backlog(&self) -> &Backlog {
+        &self.backlog
     }
 
     /// Whether the backlog has been large enough to hold publishers back, and not yet drained.
@@ -205,14 +179,24 @@ impl Inbox {
         self.peak_bytes > self.budget_bytes / 8
     }
 
-    /// How far the slowest reader of all is behind.
+    /// About how much the reader that is furthest behind has yet to read.
     pub fn lag_bytes(&self) -> u64 {
-        self.behind.oldest().map_or(0, |(cursor, _)| self.bytes_from(cursor))
+        let heaviest = self.claims.accounts().max_by_key(|&(_, bytes)| bytes);
+        let lag_of = |(id, charged): (ReaderId, u64)| {
+            let (cursor, filter) = (self.readers.cursor(id)?.position, self.readers.filter(id)?);
+            let latest = self.entries.within(cursor.max(self.uncharged_from)..u64::MAX);
+            let latest =
+                latest.filter(|(at, item)| *at >= self.uncharged_from && filter.wants(item));
+            let bytes = charged + latest.map(|(_, item)| item.cost()).sum::<u64>();
+            Some(bytes.min(self.entries.bytes_from(cursor)))
+        };
+        let oldest = self.readers.oldest().map(|(_, id)| (id, 0));
+        heaviest.into_iter().chain(oldest).filter_map(lag_of).max().unwrap_or(0)
     }
 
     /// The position that the next delivery will have.
     pub fn next_position(&self) -> u64 {
-        self.next_position
+        self.entries.next_position()
     }
 
     /// How many readers there are.
@@ -220,125 +204,159 @@ impl Inbox {
         self.readers.len()
     }
 
-    /// The memory that the entries take.
+    /// The memory that the items take.
     pub fn retained_bytes(&self) -> u64 {
-        self.entries.front().map_or(0, |oldest| self.total_bytes - oldest.bytes_before)
+        self.entries.bytes()
+    }
+
+    /// Checks that the inbox is within its budget, and still holds what the slowest reader needs.
+    pub fn check(&self) -> Checked {
+        let Self { entries, budget_bytes, .. } = self;
+        let bytes = if entries.can_shorten_log() { entries.bytes() } else { entries.kept_bytes() };
+        require(bytes <= *budget_bytes, "the inbox is past its budget")?;
+        let is_held = |(cursor, _)| self.entries.get(cursor).is_some();
+        require(self.readers.oldest().is_none_or(is_held), "a cursor points at a dropped item")
     }
 
     fn push(&mut self, item: Item, now: Time) {
-        let (position, bytes_before) = (self.next_position, self.total_bytes);
-        self.next_position += item.positions();
-        self.total_bytes += match &item {
-            Item::Batch(batch, _) => batch.cost(),
-            Item::Gap(_) => OVERHEAD_BYTES,
+        self.readers.offer(&item, self.next_position(), now);
+        self.entries.push(item, now);
+        self.readers.excuse_slowest(now);
+        while self.entries.bytes_from(self.uncharged_from) > self.budget_bytes / 64 {
+            self.charge_next();
+        }
+        self.make_room(now);
+        self.measure(now);
+    }
+
+    /// Gets back within the budget, apart from the newest item. An awaited reader loses something
+    /// only as a last resort.
+    fn make_room(&mut self, now: Time) {
+        while self.retained_bytes() > self.budget_bytes {
+            if self.readers.oldest().is_some_and(|(oldest, _)| oldest <= self.entries.log_start()) {
+                // A reader may just have become stuck, which changes who is charged.
+                self.recount_changed();
+            }
+            let can_shorten = self.entries.can_shorten_log();
+            let end = self.entries.log_start() + u64::from(can_shorten);
+            // No one slows publishers down for excused readers, so they may keep only a quarter.
+            let is_overdrawn = self.claims.excused_bytes() > self.budget_bytes / 4;
+            match self.readers.oldest_excused().filter(|&cursor| cursor < end) {
+                Some(cursor) if is_overdrawn => self.lose(cursor, false),
+                _ if can_shorten => self.shorten_log(),
+                _ => return self.drop_kept(now),
+            }
+        }
+    }
+
+    /// Drops kept items until they alone fit in the budget, those of excused readers first.
+    fn drop_kept(&mut self, now: Time) {
+        self.settle(now);
+        let is_kept = |cursor: &u64, entries: &Entries| *cursor < entries.log_start();
+        while self.entries.kept_bytes() > self.budget_bytes {
+            let excused = self.readers.oldest_excused().filter(|it| is_kept(it, &self.entries));
+            let oldest = self.readers.oldest().map(|(cursor, _)| cursor);
+            let Some(cursor) = excused.or(oldest).filter(|it| is_kept(it, &self.entries)) else {
+                return;
+            };
+            self.lose(cursor, excused.is_none());
+        }
+    }
+
+    fn lose(&mut self, position: u64, awaited_too: bool) {
+        self.readers.lose(position, awaited_too, &self.entries);
+        self.charge(position);
+    }
+
+    /// Takes the oldest item out of the log, and keeps whatever of it is unread.
+    fn shorten_log(&mut self) {
+        let position = self.entries.log_start();
+        if position >= self.uncharged_from {
+            self.charge_next();
+        }
+        let may_be_unread = self.readers.oldest().is_some_and(|(cursor, _)| cursor <= position);
+        self.entries.shorten_log(may_be_unread);
+        if may_be_unread { self.charge(position) } else { self.claims.clear(position) }
+    }
+
+    /// Charges for the first uncharged item.
+    fn charge_next(&mut self) {
+        let position = self.uncharged_from;
+        self.uncharged_from += self.entries.get(position).map_or(1, Item::positions);
+        if self.readers.oldest().is_some_and(|(cursor, _)| cursor <= position) {
+            self.charge(position);
+        }
+    }
+
+    /// Works out who is charged for an item. If it is a kept one, frees what no one wants of it.
+    fn charge(&mut self, position: u64) {
+        let Some(item) = self.entries.get(position) else { return };
+        let lane = if let Item::Batch(_, numbering) = item {
+            numbering.channel()
+        } else {
+            Channel::DEFAULT
         };
-        self.offer(&item, position..self.next_position, now);
-        self.entries.push_back(Entry { item, position, bytes_before, arrived: now });
-        self.excuse_stuck(now);
-        while self.entries.len() > 1 && self.retained_bytes() > self.budget_bytes {
-            self.evict();
+        let (wanted, claims) = self.readers.claim(position, item);
+        self.claims.set(position, lane, claims);
+        self.entries.cut_down(position, &wanted);
+    }
+
+    /// Works out all charges again, from a position on.
+    fn recount(&mut self, from: Option<u64>) {
+        let Some(from) = from.filter(|&from| from < self.uncharged_from) else { return };
+        let items = self.entries.within(from..self.uncharged_from);
+        Vec::from_iter(items.map(|(at, _)| at)).into_iter().for_each(|at| self.charge(at));
+    }
+
+    fn recount_changed(&mut self) {
+        let from = self.readers.take_changed();
+        self.recount(from);
+    }
+
+    /// Passes on or ends the charges for what readers have read, and notes who lags.
+    fn settle(&mut self, now: Time) {
+        self.next_settling = now + SETTLE_PERIOD;
+        let mut read = BTreeSet::new();
+        for (id, _) in self.claims.accounts() {
+            self.readers.excuse_if_stuck(id, now);
+            let cursor = self.readers.cursor(id).map_or(u64::MAX, |cursor| cursor.position);
+            read.extend(self.claims.before(id, cursor));
         }
-        self.backlog_bytes = self.backlog_at(now);
-    }
-
-    /// Evicts what arrived before `cutoff` and has been read.
-    fn expire(&mut self, cutoff: Time) {
-        while let Some(entry) = self.entries.front().filter(|entry| entry.arrived < cutoff)
-            && self.behind.oldest().is_none_or(|(unread, _)| entry.position < unread)
-        {
-            self.evict();
+        read.into_iter().for_each(|position| self.charge(position));
+        self.recount_changed();
+        if let Some(from) = self.recount_from.take_if(|_| now >= self.next_recount) {
+            self.next_recount = now + RECOUNT_PERIOD;
+            self.recount(Some(from));
         }
-        shrink(&mut self.entries, 64);
+
+        let (lanes, lagging) = self.find_lagging();
+        self.has_news |= (&lanes, &lagging) != (&self.backlog.lanes, &self.backlog.lagging);
+        (self.backlog.lanes, self.backlog.lagging) = (lanes, lagging);
     }
 
-    fn backlog_at(&self, now: Time) -> u64 {
-        let is_moving = |id| self.readers.get(id).is_some_and(|it| !it.pace.is_stuck(now));
-        let slowest = self.behind.awaited.iter().find(|(_, id)| is_moving(id));
-        slowest.map_or(0, |&(cursor, _)| self.bytes_from(cursor))
-    }
-
-    /// Tells the readers that want a new entry where it is.
-    fn offer(&mut self, item: &Item, entry: Range<u64>, now: Time) {
-        let mut tell = |reader: &mut Reader| match reader.cursor {
-            None => {
-                let cursor = Cursor { position: entry.start, is_excused: reader.is_lossy };
-                self.behind.place(reader, Some(cursor));
-                reader.pace.start(now);
-                self.woken.push(reader.id);
-            }
-            Some(cursor) if cursor.position == entry.start => {}
-            Some(_) => {
-                let has_room = self.stretches < self.budget_bytes / BYTES_PER_STRETCH;
-                self.stretches += u64::from(reader.note_ahead(entry.clone(), has_room));
-            }
-        };
-        match item {
-            Item::Gap(_) => self.readers.values_mut().for_each(tell),
-            Item::Batch(batch, _) => self.index.visit_readers(batch, entry.start, |id| {
-                self.readers.get_mut(&id).into_iter().for_each(&mut tell);
-            }),
+    /// The lanes and the awaited readers' patterns that are charged 1/256 of the budget or more.
+    /// Until the backlog is large enough to slow anyone down, there are none.
+    fn find_lagging(&self) -> (Vec<Channel>, Option<Lagging>) {
+        if self.claims.awaited_bytes() < self.budget_bytes / 16 {
+            return (Vec::new(), None);
         }
+        let is_large = |bytes: u64| bytes >= self.budget_bytes / 256;
+        let is_awaited = |id| self.readers.cursor(id).is_some_and(|cursor| !cursor.is_excused);
+        let slow = self.claims.accounts().filter(|&(id, bytes)| is_large(bytes) && is_awaited(id));
+        let mut filters = slow.filter_map(|(id, _)| self.readers.filter(id)).peekable();
+        let lagging = filters.peek().is_some().then(|| filters.flat_map(Filter::patterns).cloned());
+        let lanes = self.claims.lanes().filter(|&(_, bytes)| is_large(bytes)).map(|(lane, _)| lane);
+        (lanes.collect(), lagging.and_then(Lagging::of))
     }
 
-    /// Moves a reader's cursor to the next entry that it wants.
-    fn advance(&mut self, id: ReaderId) {
-        let Some(reader) = self.readers.get_mut(&id) else { return };
-        let mut next = None;
-        while next.is_none()
-            && let Some(stretch) = reader.ahead.pop_front()
-        {
-            let entries = self.entries.range(index_of(&self.entries, stretch.start)..);
-            let mut within = entries.take_while(|entry| entry.position < stretch.end);
-            next = within.find(|entry| reader.wants(&entry.item));
-            match next.map(|entry| entry.position + entry.item.positions()) {
-                Some(rest) if rest < stretch.end => reader.ahead.push_front(rest..stretch.end),
-                _ => self.stretches -= 1,
-            }
+    fn measure(&mut self, now: Time) {
+        let is_anyone_slow = !self.claims.is_empty() || !self.backlog.lanes.is_empty();
+        if is_anyone_slow && now >= self.next_settling {
+            self.settle(now);
         }
-        shrink(&mut reader.ahead, 4);
-        if next.is_none() {
-            reader.pace = Pace::IDLE;
-        }
-        let is_excused = reader.cursor.map_or(reader.is_lossy, |cursor| cursor.is_excused);
-        self.behind
-            .place(reader, next.map(|entry| Cursor { position: entry.position, is_excused }));
+        let slowest = self.readers.oldest_awaited(now).map_or(0, |it| self.entries.bytes_from(it));
+        self.backlog.bytes = slowest.min(self.claims.awaited_bytes() + self.budget_bytes / 64);
+        self.backlog.kept_bytes = self.entries.kept_bytes();
+        self.peak_bytes = self.peak_bytes.max(self.backlog.bytes);
     }
-
-    fn excuse_stuck(&mut self, now: Time) {
-        while let Some((_, id)) = self.behind.awaited.first()
-            && let Some(reader) = self.readers.get_mut(id).filter(|it| it.pace.is_stuck(now))
-        {
-            self.behind.set_excused(reader, true);
-        }
-    }
-
-    fn evict(&mut self) {
-        let Some(Entry { item, position, .. }) = self.entries.pop_front() else { return };
-        while let Some((_, id)) = self.behind.oldest().filter(|(cursor, _)| *cursor <= position) {
-            if let Some(reader) = self.readers.get_mut(&id) {
-                reader.lose(&item);
-            }
-            self.advance(id);
-        }
-    }
-
-    fn bytes_from(&self, position: u64) -> u64 {
-        let entry = self.entries.get(index_of(&self.entries, position));
-        entry.map_or(0, |entry| self.total_bytes - entry.bytes_before)
-    }
-}
-
-impl Item {
-    /// How many positions the item takes up.
-    fn positions(&self) -> u64 {
-        match self {
-            Self::Batch(batch, _) => batch.count.max(1).into(),
-            Self::Gap(_) => 1,
-        }
-    }
-}
-
-/// The index of the entry that holds a position, or of the oldest.
-fn index_of(entries: &VecDeque<Entry>, position: u64) -> usize {
-    split_near_end(entries, |entry| entry.position <= position).saturating_sub(1)
 }

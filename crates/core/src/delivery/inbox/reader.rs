@@ -1,10 +1,14 @@
-//! One subscriber's place in the log, and all their places in order.
+//! One subscriber's place in the log.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 use std::ops::Range;
 
-use super::{Filter, Item, ReaderId};
+use super::ReaderId;
+use super::entries::Entries;
+use super::filter::Filter;
+use super::item::Item;
 use crate::Gap;
+use crate::delivery::log::shrink;
 use crate::delivery::pace::Pace;
 
 /// A reader's losses from more origins than this are reported together.
@@ -31,20 +35,28 @@ pub(super) struct Cursor {
     pub is_excused: bool,
 }
 
-/// The readers that have something to read, oldest cursor first.
-#[derive(Default)]
-pub(super) struct Behind {
-    /// The readers that publishers wait for. Kept apart, to find the slowest of them at once.
-    pub awaited: BTreeSet<(u64, ReaderId)>,
-    excused: BTreeSet<(u64, ReaderId)>,
-}
-
 impl Reader {
-    pub fn wants(&self, item: &Item) -> bool {
-        match item {
-            Item::Batch(batch, _) => self.filter.sift(batch).any(|matches| matches),
-            Item::Gap(_) => true,
+    /// A reader with nothing to read, except for a gap if it has `lost` something.
+    pub fn new(filter: Filter, is_lossy: bool, lost: Option<Gap>) -> Self {
+        let (ahead, lost) = (VecDeque::new(), VecDeque::from_iter(lost));
+        Self { id: 0, filter, cursor: None, ahead, lost, pace: Pace::IDLE, is_lossy }
+    }
+
+    /// Searches the stretches ahead, and returns the position of the first item that it wants.
+    pub fn find_next(&mut self, entries: &Entries) -> Option<u64> {
+        let mut next = None;
+        while next.is_none()
+            && let Some(stretch) = self.ahead.pop_front()
+        {
+            next = entries.within(stretch.clone()).find(|(_, item)| self.filter.wants(item));
+            if let Some(rest) = next.map(|(position, item)| position + item.positions())
+                && rest < stretch.end
+            {
+                self.ahead.push_front(rest..stretch.end);
+            }
         }
+        shrink(&mut self.ahead, 4);
+        next.map(|(position, _)| position)
     }
 
     /// Notes a new entry that the reader wants, and returns whether that added a stretch. Without
@@ -80,31 +92,5 @@ impl Reader {
             None if gap.missed == Some(0) => {}
             None => self.lost.push_back(gap),
         }
-    }
-}
-
-impl Behind {
-    /// Moves a reader's cursor, or takes it away.
-    pub fn place(&mut self, reader: &mut Reader, cursor: Option<Cursor>) {
-        if let Some(old) = std::mem::replace(&mut reader.cursor, cursor) {
-            self.set_of(old).remove(&(old.position, reader.id));
-        }
-        if let Some(new) = cursor {
-            self.set_of(new).insert((new.position, reader.id));
-        }
-    }
-
-    pub fn set_excused(&mut self, reader: &mut Reader, is_excused: bool) {
-        if let Some(cursor) = reader.cursor.filter(|cursor| cursor.is_excused != is_excused) {
-            self.place(reader, Some(Cursor { is_excused, ..cursor }));
-        }
-    }
-
-    pub fn oldest(&self) -> Option<(u64, ReaderId)> {
-        self.awaited.first().into_iter().chain(self.excused.first()).min().copied()
-    }
-
-    fn set_of(&mut self, cursor: Cursor) -> &mut BTreeSet<(u64, ReaderId)> {
-        if cursor.is_excused { &mut self.excused } else { &mut self.awaited }
     }
 }

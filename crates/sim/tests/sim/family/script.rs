@@ -6,6 +6,7 @@ use std::time::Duration;
 use rand::SeedableRng;
 use rumorwire_core::engine::catalogue::Choices;
 use rumorwire_core::membership::Joining;
+use rumorwire_core::protocol::Backlog;
 use rumorwire_core::wire::roster::Profile;
 use rumorwire_core::wire::{Batch, Data, Frame, Message, Shared};
 use rumorwire_core::{
@@ -133,8 +134,8 @@ impl Host for Stage {
         Some(Features::ALL)
     }
 
-    fn backlog_bytes(&self) -> u64 {
-        0
+    fn backlog(&self) -> &Backlog {
+        Backlog::NONE
     }
 
     fn set_alarm(&mut self, _: Time, _: Alarm) {}

@@ -28,6 +28,11 @@ impl Pattern {
         &self.text
     }
 
+    /// Whether its text is a glob, rather than one topic.
+    pub fn is_glob(&self) -> bool {
+        self.is_glob
+    }
+
     /// The lengths of the literal text at its start and end. `None` if it is all literal.
     pub fn literal_ends(&self) -> Option<(usize, usize)> {
         let is_special = |byte| self.is_glob && b"*?[\\".contains(byte);

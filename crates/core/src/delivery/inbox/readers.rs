@@ -1,0 +1,250 @@
+//! All readers: where each stands, and which of them want an item.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::vec::Drain;
+
+use super::ReaderId;
+use super::claims::Claim;
+use super::entries::Entries;
+use super::filter::{Filter, Index};
+use super::item::{Item, PLACE_BYTES};
+use super::reader::{Cursor, Reader};
+use crate::delivery::Pattern;
+use crate::delivery::pace::Pace;
+use crate::wire::batch::OVERHEAD_BYTES;
+use crate::{Gap, Time};
+
+/// Publishers wait for an *awaited* reader. One that is lossy or was found stuck is *excused*.
+///
+/// Invariant: a reader is in `awaited` or `excused` exactly while it has a cursor.
+#[derive(Default)]
+pub(super) struct Readers {
+    readers: BTreeMap<ReaderId, Reader>,
+    next_id: ReaderId,
+    index: Index,
+    behind: Behind,
+    /// How many more stretches the readers may note ahead of their cursors. It may be overdrawn.
+    spare_stretches: i64,
+    woken: Vec<ReaderId>,
+}
+
+/// The readers that have something to read, oldest cursor first.
+#[derive(Default)]
+struct Behind {
+    awaited: BTreeSet<(u64, ReaderId)>,
+    excused: BTreeSet<(u64, ReaderId)>,
+    /// The oldest cursor of the readers that have lately been excused, or ceased to be.
+    changed_from: Option<u64>,
+}
+
+impl Readers {
+    pub fn new(most_stretches: u64) -> Self {
+        Self { spare_stretches: most_stretches as i64, ..Self::default() }
+    }
+
+    /// Adds a reader that has yet to look at the positions `ahead`.
+    pub fn open(&mut self, mut reader: Reader, ahead: Range<u64>, entries: &Entries) -> ReaderId {
+        let id = self.next_id;
+        self.next_id += 1;
+        reader.id = id;
+        reader.filter.patterns().for_each(|pattern| self.index.insert(id, pattern));
+        self.spare_stretches -= i64::from(!ahead.is_empty() && reader.note_ahead(ahead, true));
+        self.readers.insert(id, reader);
+        self.advance(id, entries);
+        id
+    }
+
+    pub fn close(&mut self, id: ReaderId) {
+        let Some(mut reader) = self.readers.remove(&id) else { return };
+        reader.filter.patterns().for_each(|pattern| self.index.remove(id, pattern));
+        self.behind.place(&mut reader, None);
+        self.spare_stretches += reader.ahead.len() as i64;
+    }
+
+    pub fn add_pattern(&mut self, id: ReaderId, pattern: Pattern) {
+        if let Some(reader) = self.readers.get_mut(&id) {
+            self.index.insert(id, &pattern);
+            reader.filter.insert(pattern);
+        }
+    }
+
+    pub fn remove_pattern(&mut self, id: ReaderId, pattern: &Pattern) {
+        if let Some(reader) = self.readers.get_mut(&id) {
+            self.index.remove(id, pattern);
+            reader.filter.remove(pattern);
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.readers.len()
+    }
+
+    pub fn filter(&self, id: ReaderId) -> Option<&Filter> {
+        self.readers.get(&id).map(|reader| &reader.filter)
+    }
+
+    pub fn cursor(&self, id: ReaderId) -> Option<Cursor> {
+        self.readers.get(&id)?.cursor
+    }
+
+    /// The oldest cursor of all, and whose it is.
+    pub fn oldest(&self) -> Option<(u64, ReaderId)> {
+        self.behind.awaited.first().into_iter().chain(self.behind.excused.first()).min().copied()
+    }
+
+    pub fn oldest_excused(&self) -> Option<u64> {
+        self.behind.excused.first().map(|&(cursor, _)| cursor)
+    }
+
+    /// The oldest cursor among the awaited readers that are not stuck by now.
+    pub fn oldest_awaited(&self, now: Time) -> Option<u64> {
+        let is_moving = |id| self.readers.get(id).is_some_and(|it| !it.pace.is_stuck(now));
+        self.behind.awaited.iter().find(|(_, id)| is_moving(id)).map(|&(cursor, _)| cursor)
+    }
+
+    /// The oldest cursor of the readers that were excused, or ceased to be, since the last call.
+    pub fn take_changed(&mut self) -> Option<u64> {
+        self.behind.changed_from.take()
+    }
+
+    /// The readers that had nothing to read, and have been offered something since the last call.
+    pub fn take_woken(&mut self) -> Drain<'_, ReaderId> {
+        self.woken.drain(..)
+    }
+
+    /// Tells the readers that want a new item where it is.
+    pub fn offer(&mut self, item: &Item, position: u64, now: Time) {
+        let mut tell = |reader: &mut Reader| match reader.cursor {
+            None => {
+                self.behind.place(reader, Some(Cursor { position, is_excused: reader.is_lossy }));
+                reader.pace.start(now);
+                self.woken.push(reader.id);
+            }
+            Some(cursor) if cursor.position == position => {}
+            Some(_) => {
+                let positions = position..position + item.positions();
+                let is_new = reader.note_ahead(positions, self.spare_stretches > 0);
+                self.spare_stretches -= i64::from(is_new);
+            }
+        };
+        match item {
+            Item::Gap(_) => self.readers.values_mut().for_each(tell),
+            Item::Batch(batch, _) => self.index.visit_readers(batch, position, |id| {
+                self.readers.get_mut(&id).into_iter().for_each(&mut tell);
+            }),
+        }
+    }
+
+    /// Takes a reader's next gap, and says whether it is the last.
+    pub fn take_lost(&mut self, id: ReaderId) -> Option<(Gap, bool)> {
+        let lost = &mut self.readers.get_mut(&id)?.lost;
+        lost.pop_front().map(|gap| (gap, lost.is_empty()))
+    }
+
+    /// Moves a reader's cursor to the next item that it wants.
+    pub fn advance(&mut self, id: ReaderId, entries: &Entries) {
+        let Some(reader) = self.readers.get_mut(&id) else { return };
+        let stretches = reader.ahead.len();
+        let next = reader.find_next(entries);
+        self.spare_stretches += (stretches - reader.ahead.len()) as i64;
+        if next.is_none() {
+            reader.pace = Pace::IDLE;
+        }
+        let is_excused = reader.cursor.map_or(reader.is_lossy, |cursor| cursor.is_excused);
+        self.behind.place(reader, next.map(|position| Cursor { position, is_excused }));
+    }
+
+    /// Makes the readers whose cursor is at `position` lose that item: all, or only the excused.
+    pub fn lose(&mut self, position: u64, awaited_too: bool, entries: &Entries) {
+        let here = (position, ReaderId::MIN)..=(position, ReaderId::MAX);
+        let awaited = self.behind.awaited.range(here.clone()).filter(|_| awaited_too);
+        for (_, id) in Vec::from_iter(self.behind.excused.range(here).chain(awaited).copied()) {
+            if let Some((reader, item)) = self.readers.get_mut(&id).zip(entries.get(position)) {
+                reader.lose(item);
+            }
+            self.advance(id, entries);
+        }
+    }
+
+    /// Notes that a reader has consumed this many more bytes, and excuses it if it is stuck.
+    pub fn note_progress(&mut self, id: ReaderId, bytes: u64, now: Time) {
+        if let Some(reader) = self.readers.get_mut(&id).filter(|it| it.cursor.is_some()) {
+            reader.pace.start(now);
+            reader.pace.took(bytes, now);
+            self.behind.set_excused(reader, reader.is_lossy || reader.pace.is_stuck(now));
+        }
+    }
+
+    /// Excuses a reader if it is stuck, and returns whether it is.
+    pub fn excuse_if_stuck(&mut self, id: ReaderId, now: Time) -> bool {
+        let stuck = self.readers.get_mut(&id).filter(|it| it.pace.is_stuck(now));
+        stuck.map(|reader| self.behind.set_excused(reader, true)).is_some()
+    }
+
+    /// Excuses the slowest awaited readers, for as long as they are stuck.
+    pub fn excuse_slowest(&mut self, now: Time) {
+        while let Some(&(_, id)) = self.behind.awaited.first()
+            && self.excuse_if_stuck(id, now)
+        {}
+    }
+
+    /// Finds out who has yet to read the item at `position`. Returns, for each of its messages,
+    /// whether anyone has, and what each reader is charged. Awaited readers are charged first.
+    pub fn claim(&self, position: u64, item: &Item) -> (Vec<bool>, Vec<Claim>) {
+        let rank = |id: ReaderId| {
+            let cursor = self.cursor(id).filter(|cursor| cursor.position <= position)?;
+            Some((cursor.is_excused, cursor.position, id))
+        };
+        let (mut wanted, mut charges) = (Vec::new(), BTreeMap::<_, u64>::new());
+        match item {
+            _ if self.oldest().is_none_or(|(oldest, _)| oldest > position) => {}
+            Item::Gap(_) => {
+                let oldest = [self.behind.awaited.first(), self.behind.excused.first()];
+                charges.extend(oldest.iter().find_map(|it| Some((rank((*it)?.1)?, 0))));
+                wanted.push(!charges.is_empty());
+            }
+            Item::Batch(batch, _) => self.index.visit_runs(batch, rank, |slowest, count, bytes| {
+                wanted.resize(wanted.len() + count, slowest.is_some());
+                if let Some(slowest) = slowest {
+                    *charges.entry(slowest).or_default() += bytes + count as u64 * PLACE_BYTES;
+                }
+            }),
+        }
+        charges.values_mut().take(1).for_each(|bytes| *bytes += OVERHEAD_BYTES);
+        let claim = |((is_excused, _, reader), bytes): ((bool, _, _), _)| Claim {
+            reader,
+            bytes,
+            is_awaited: !is_excused,
+        };
+        (wanted, charges.into_iter().map(claim).collect())
+    }
+
+    #[cfg(test)]
+    pub fn spare_stretches(&self) -> i64 {
+        self.spare_stretches
+    }
+}
+
+impl Behind {
+    /// Moves a reader's cursor, or takes it away.
+    fn place(&mut self, reader: &mut Reader, cursor: Option<Cursor>) {
+        if let Some(old) = std::mem::replace(&mut reader.cursor, cursor) {
+            self.set_of(old).remove(&(old.position, reader.id));
+        }
+        if let Some(new) = cursor {
+            self.set_of(new).insert((new.position, reader.id));
+        }
+    }
+
+    fn set_excused(&mut self, reader: &mut Reader, is_excused: bool) {
+        if let Some(cursor) = reader.cursor.filter(|cursor| cursor.is_excused != is_excused) {
+            self.place(reader, Some(Cursor { is_excused, ..cursor }));
+            self.changed_from = Some(cursor.position.min(self.changed_from.unwrap_or(u64::MAX)));
+        }
+    }
+
+    fn set_of(&mut self, cursor: Cursor) -> &mut BTreeSet<(u64, ReaderId)> {
+        if cursor.is_excused { &mut self.excused } else { &mut self.awaited }
+    }
+}
