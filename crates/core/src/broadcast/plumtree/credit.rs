@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::limit::Limit;
 use super::neighbors::{Neighbor, PerLink, put};
+use super::watermarks::Watermarks;
 use crate::delivery::pace::STUCK_AFTER;
 use crate::protocol::{Checked, require};
 use crate::{PeerId, Time};
@@ -81,15 +82,18 @@ impl Credit {
     }
 
     /// The watermark is about to move on from `offset`. Returns whether the stream was idle. If so,
-    /// others may have been given its share, so it starts again from the first credit.
-    pub fn on_move(&mut self, offset: u64, now: Time) -> bool {
+    /// others may have been given its share, so it starts again from the first credit. A neighbour
+    /// that is ahead has already done the same, so its limit stands.
+    pub fn on_move(&mut self, offset: u64, watermarks: &Watermarks, now: Time) -> bool {
         let was_idle = !self.is_active(now);
         self.moved = now;
         if was_idle {
             let first = offset.saturating_add(FIRST_CREDIT_BYTES);
-            for Exchanged { theirs, told } in &mut self.links {
-                (*theirs, *told) =
-                    (theirs.moved(|it| it.min(first)), told.moved(|it| it.min(first)));
+            for (link, Exchanged { theirs, told }) in self.links.iter_mut().enumerate() {
+                *told = told.moved(|it| it.min(first));
+                if watermarks.of(link) <= offset {
+                    *theirs = theirs.moved(|it| it.min(first));
+                }
             }
         }
         was_idle

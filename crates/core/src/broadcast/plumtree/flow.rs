@@ -71,7 +71,8 @@ impl Flow {
 
     /// A stream is about to get a batch.
     pub fn on_move(&mut self, stream: Stream, now: Time) {
-        self.senders += u64::from(stream.credit.on_move(stream.log.offset(), now));
+        self.senders +=
+            u64::from(stream.credit.on_move(stream.log.offset(), stream.watermarks, now));
     }
 
     /// Sends a stream's acknowledgements that cannot wait, and asks for a tick for those that can.
