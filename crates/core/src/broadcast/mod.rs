@@ -60,9 +60,6 @@ pub trait Broadcast: Protocol {
         0
     }
 
-    /// Part of a large frame from `peer` has arrived.
-    fn on_piece(&mut self, _peer: PeerId, _cx: &mut Context) {}
-
     /// The subscribers' [backlog](Context::backlog) has shrunk, or other topics lag.
     fn on_drained(&mut self, _cx: &mut Context) {}
 }

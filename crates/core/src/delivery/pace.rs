@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use crate::Time;
+use crate::wire::Partial;
 
 /// A reader is stuck if it takes less than 64 KiB in this time, while more is waiting for it.
 pub(crate) const STUCK_AFTER: Duration = Duration::from_secs(2);
-const LEAST_BYTES: u64 = 64 << 10;
+pub(crate) const LEAST_BYTES: u64 = 64 << 10;
 /// How far a deadline may lie in the past. TCP hands a very slow reader its bytes in rare bursts,
 /// and a stuck reader must first make up this time, so that one burst does not pass for recovery.
 const MAX_OVERDUE: Duration = Duration::from_secs(10);
@@ -15,6 +16,27 @@ const MAX_OVERDUE: Duration = Duration::from_secs(10);
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Pace {
     deadline: Time,
+}
+
+/// Counts what a node receives in pieces of frames. No acknowledgement shows those bytes, so the
+/// node reports them, or on a thin link it would count as stuck.
+#[derive(Default)]
+pub(crate) struct Intake {
+    unreported_bytes: u64,
+}
+
+impl Intake {
+    pub fn add(&mut self, piece: &Partial) {
+        // A node whose sender pauses is not at fault.
+        self.unreported_bytes += if piece.is_paused { LEAST_BYTES } else { piece.bytes };
+    }
+
+    /// Whether [`LEAST_BYTES`] more have come since this last returned true.
+    pub fn take_report(&mut self) -> bool {
+        let is_due = self.unreported_bytes >= LEAST_BYTES;
+        self.unreported_bytes %= LEAST_BYTES;
+        is_due
+    }
 }
 
 impl Pace {

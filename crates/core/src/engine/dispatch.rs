@@ -32,7 +32,7 @@ impl Engine {
         self.pass_on(channel, cx.events, host);
     }
 
-    /// Calls every protocol. Services come before lanes, so that they get a link's room first.
+    /// Calls every protocol.
     pub(super) fn each(
         &mut self,
         host: &mut dyn Host,

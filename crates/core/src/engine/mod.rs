@@ -27,7 +27,7 @@ use crate::protocol::{Checked, has_roster_of};
 use crate::roster::Roster;
 use crate::store::Store;
 use crate::wire::roster::Profile;
-use crate::wire::{Frame, Message};
+use crate::wire::{Frame, Message, Partial};
 use crate::{
     Alarm, Channel, Context, Host, Loss, Members, PeerChange, PeerId, Protocol, Service, Time, View,
 };
@@ -147,10 +147,10 @@ impl Engine {
         self.note_if_joined(now);
     }
 
-    /// Part of a large frame has arrived.
-    pub fn on_piece(&mut self, from: PeerId, host: &mut dyn Host) {
+    /// Part of a frame has arrived.
+    pub fn on_piece(&mut self, from: PeerId, piece: &Partial, host: &mut dyn Host) {
         self.keepalive.on_heard(from, host.now());
-        self.each_lane(host, |lane, cx| lane.broadcast.on_piece(from, cx));
+        self.each(host, |protocol, cx| protocol.on_piece(from, piece, cx));
     }
 
     /// An alarm is due.
@@ -161,12 +161,8 @@ impl Engine {
         self.on(alarm.channel, host, |protocol, cx| protocol.on_timer(alarm.timer, cx));
     }
 
-    /// A link that had no room has some again.
+    /// A link that had no room for some channel has some again.
     pub fn on_room(&mut self, peer: PeerId, host: &mut dyn Host) {
-        // Whoever is asked first may take all the room, so lanes and services must take turns.
-        if !self.services.is_empty() && rand::RngExt::random(host.rng()) {
-            self.each_lane(host, |lane, cx| lane.broadcast.on_room(peer, cx));
-        }
         self.each(host, |protocol, cx| protocol.on_room(peer, cx));
     }
 

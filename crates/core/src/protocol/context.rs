@@ -50,7 +50,12 @@ impl<'a> Context<'a> {
 
     /// Whether the link has room for bulk messages. If not, `on_room` is called when it has.
     pub fn has_room(&mut self, peer: PeerId) -> bool {
-        self.host.has_room(peer)
+        self.host.has_room(peer, self.channel)
+    }
+
+    /// See [`Host::withdraw`].
+    pub fn withdraw(&mut self, to: PeerId, origin: PeerId) {
+        self.host.withdraw(to, self.channel, origin);
     }
 
     /// Asks for `on_timer` after the given time.

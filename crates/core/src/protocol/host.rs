@@ -24,9 +24,13 @@ pub trait Host {
     /// later calls [`Engine::on_link_lost`](crate::Engine::on_link_lost).
     fn send(&mut self, to: PeerId, frame: Frame);
 
-    /// Whether the link has room for bulk frames. If not, the driver calls
+    /// Says that `to` has no more use for the batches of this origin that wait on the channel. The
+    /// driver may drop them, even one that is half sent.
+    fn withdraw(&mut self, _to: PeerId, _channel: Channel, _origin: PeerId) {}
+
+    /// Whether the link has room for a channel's bulk frames. If not, the driver calls
     /// [`Engine::on_room`](crate::Engine::on_room) when it has, unless the link is lost.
-    fn has_room(&mut self, peer: PeerId) -> bool;
+    fn has_room(&mut self, peer: PeerId, channel: Channel) -> bool;
 
     /// The measured round trip to a peer.
     fn round_trip(&self, peer: PeerId) -> Duration;

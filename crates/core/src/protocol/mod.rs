@@ -37,11 +37,11 @@ pub(crate) use view::{below, pick};
 
 use self::handover::Inventory;
 use crate::PeerId;
-use crate::wire::Message;
+use crate::wire::{Message, Partial};
 
 /// A state machine. Inputs are calls, and outputs go to the [`Context`].
 ///
-/// Frames between two peers arrive in order, except that control frames overtake
+/// A protocol's frames between two peers arrive in order, except that control frames overtake
 /// [bulk](Message::is_bulk) ones. Any may be lost, and then [`PeerChange::LinkLost`] follows.
 pub trait Protocol: Any + Send {
     /// Called once, before anything else.
@@ -50,13 +50,16 @@ pub trait Protocol: Any + Send {
     /// A message came on this protocol's channel. Kinds that it does not know are ignored.
     fn on_message(&mut self, _from: PeerId, _message: Message, _cx: &mut Context) {}
 
+    /// Part of a frame has come, which may be for another protocol.
+    fn on_piece(&mut self, _from: PeerId, _piece: &Partial, _cx: &mut Context) {}
+
     /// A timer that it set is due.
     fn on_timer(&mut self, _timer: Timer, _cx: &mut Context) {}
 
     /// Something happened to a peer.
     fn on_peer(&mut self, _peer: PeerId, _change: PeerChange, _cx: &mut Context) {}
 
-    /// The link to `peer` had no [room](Context::has_room), and has some again.
+    /// The link to `peer` may have [room](Context::has_room) again.
     fn on_room(&mut self, _peer: PeerId, _cx: &mut Context) {}
 
     /// A clean exit begins, or begins again. The protocol notes what it must hand over.

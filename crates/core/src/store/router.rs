@@ -16,8 +16,8 @@ use super::unsaved::{Staged, State, Unsaved};
 use super::write::{Full, Write};
 use crate::protocol::handover::Inventory;
 use crate::protocol::{Checked, Settings};
-use crate::wire::Message;
 use crate::wire::store::{Exchange, Offer, Piece, Record, Step};
+use crate::wire::{Message, Partial};
 use crate::{Channel, Context, Event, Loss, PeerChange, PeerId, Protocol, Service, Time, Timer};
 
 /// One node's copy of the store.
@@ -196,14 +196,16 @@ impl Store {
             handover.on_exchange(from, &exchange, self.table.checksum(), cx);
         }
         match exchange.step {
-            Some(Step::Digest(digest)) => {
+            Some(Step::Digest(mut digest)) => {
                 if digest.checksum == self.table.checksum() {
                     self.spread.on_equal_peer();
+                } else if digest.push && self.sync.readiness().has_caught_up() {
+                    digest.push = !self.spread.puts_off_pull(cx.now);
                 }
                 self.sync.on_digest(from, digest, exchange.ready, &self.table, cx);
             }
             Some(Step::Pull(pull)) => self.sync.on_pull(from, pull, &self.table, cx),
-            Some(Step::Piece(piece)) => self.on_piece(from, &piece, exchange.ready, cx),
+            Some(Step::Piece(piece)) => self.on_answer(from, &piece, exchange.ready, cx),
             Some(Step::Offer(offer)) => self.on_offer(from, offer, cx),
             Some(Step::Held(offer)) => self.holders.on_held(from, offer, cx),
             Some(Step::Referral(_) | Step::Ruling(_)) if self.sync.may_read_stale(cx.now) => {}
@@ -218,7 +220,7 @@ impl Store {
         }
     }
 
-    fn on_piece(&mut self, from: PeerId, piece: &Piece, peer_ready: bool, cx: &mut Context) {
+    fn on_answer(&mut self, from: PeerId, piece: &Piece, peer_ready: bool, cx: &mut Context) {
         let scope = self.sync.scope_of(from, piece);
         let mut is_whole = true;
         if scope.is_some_and(Scope::is_dormant) {
@@ -338,6 +340,14 @@ impl Protocol for Store {
             self.take_broadcast_events(born, cx);
         }
         self.flush(cx);
+    }
+
+    fn on_piece(&mut self, from: PeerId, piece: &Partial, cx: &mut Context) {
+        // An answer may be this frame, or wait behind it.
+        if piece.head.is_some_and(|head| head.channel == Self::CHANNEL.0) {
+            self.sync.on_progress(from, cx.now);
+        }
+        self.spread.plumtree().on_piece(from, piece, cx);
     }
 
     fn on_timer(&mut self, timer: Timer, cx: &mut Context) {

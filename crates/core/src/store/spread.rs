@@ -12,7 +12,7 @@ use crate::protocol::{Checked, Protocol, require};
 use crate::wire::Batch;
 use crate::wire::batch::Draft;
 use crate::wire::store::Record;
-use crate::{Context, PeerId, Settings};
+use crate::{Context, PeerId, Settings, Time};
 
 /// The largest entry that is broadcast. Anti-entropy carries larger ones.
 const MAX_ENTRY_BYTES: u64 = (4 << 20) + (64 << 10);
@@ -20,6 +20,8 @@ const LOG_BYTES: u64 = 4 * MAX_ENTRY_BYTES;
 const BATCH_BYTES: u64 = 63 << 10;
 /// Writers must wait while the outbox holds this much.
 const OUTBOX_BYTES: u64 = 4 << 20;
+/// How many pulls in a row may be put off for a batch in transit. A few come each second.
+const MAX_PUT_OFF: u32 = 600;
 
 /// Invariant: an entry waits in the outbox, and counts against its room, until Plumtree takes it.
 pub(super) struct Spread {
@@ -29,13 +31,21 @@ pub(super) struct Spread {
     outbox_bytes: u64,
     /// How many writes were too large to broadcast, since a peer last had the same checksum.
     oversized: u64,
+    pulls_put_off: u32,
 }
 
 impl Spread {
     pub fn new() -> Self {
         let config = plumtree::Config { budget_bytes: Some(LOG_BYTES), ..Default::default() };
         let (plumtree, draft) = (Plumtree::new(config), Draft::default());
-        Self { plumtree, draft, outbox: VecDeque::new(), outbox_bytes: 0, oversized: 0 }
+        Self {
+            plumtree,
+            draft,
+            outbox: VecDeque::new(),
+            outbox_bytes: 0,
+            oversized: 0,
+            pulls_put_off: 0,
+        }
     }
 
     pub fn plumtree(&mut self) -> &mut Plumtree {
@@ -49,6 +59,14 @@ impl Spread {
     /// How many of this node's writes its neighbours have yet to take.
     pub fn unsent(&self) -> u64 {
         self.outbox.len() as u64 + self.plumtree.untaken() + self.oversized
+    }
+
+    /// Whether to put off a pull because a batch is in transit. On a thin link, the pull would
+    /// bring that batch's values a second time.
+    pub fn puts_off_pull(&mut self, now: Time) -> bool {
+        let puts_off = self.pulls_put_off < MAX_PUT_OFF && self.plumtree.is_receiving(now);
+        self.pulls_put_off = if puts_off { self.pulls_put_off + 1 } else { 0 };
+        puts_off
     }
 
     pub fn on_equal_peer(&mut self) {

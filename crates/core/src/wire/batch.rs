@@ -16,6 +16,9 @@ use crate::PeerId;
 /// Offsets count it, so it is part of the protocol.
 pub const OVERHEAD_BYTES: u64 = 384;
 
+/// A batch with a longer block is *large*.
+const LARGE_BYTES: usize = 128 << 10;
+
 /// Consecutive messages of one publisher.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Batch {
@@ -107,6 +110,11 @@ impl Batch {
     /// The memory that it takes, which is also its length in its stream.
     pub fn cost(&self) -> u64 {
         (self.block.len() + self.name.len()) as u64 + OVERHEAD_BYTES
+    }
+
+    /// Whether a needless copy would take a thin link more than a second.
+    pub fn is_large(&self) -> bool {
+        self.block.len() > LARGE_BYTES
     }
 
     /// The place before it.

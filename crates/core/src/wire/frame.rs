@@ -20,7 +20,7 @@ pub struct Frame {
     /// `None` is a kind from a later release. Every tag of [`Message`] must be listed here.
     #[prost(
         oneof = "Message",
-        tags = "2, 3, 4, 16, 17, 18, 19, 20, 21, 24, 25, 26, 27, 28, 29, 30, 31, \
+        tags = "2, 3, 4, 16, 17, 18, 19, 20, 21, 22, 24, 25, 26, 27, 28, 29, 30, 31, \
                 32, 33, 34, 35, 36, 37, 38, 39, 40, 41, 42, 43, 44, 48, \
                 64, 65, 66, 67, 68, 69, 70, 71, 72, 73, 76, 77, 78, 79, 80, 81, 82, 83, 84, 85, \
                 86, 87, 88, 89, 96, 97, 98, 99, 100, 104, 105"
@@ -53,6 +53,9 @@ pub enum Message {
     /// Says that the sender leaves some old streams unlisted, and where the latest of them ended.
     #[prost(message, tag = "21")]
     Forgotten(Box<plumtree::Floor>),
+    /// Says that this stream's next batch is large, and that the sender waits for a graft.
+    #[prost(fixed64, tag = "22")]
+    Withheld(PeerId),
 
     #[prost(message, tag = "24")]
     Join(()),
@@ -187,11 +190,11 @@ impl Message {
         }
     }
 
-    /// Whether it goes in a link's queue of batches, which all other messages overtake.
+    /// Whether it goes in its channel's queue of batches, which all other messages overtake.
     pub fn is_bulk(&self) -> bool {
-        // A floor marks a place among the batches, so it must stay behind them.
+        // A floor and a `Withheld` mark a place among the batches, so they must stay behind them.
         self.batch().is_some()
-            || matches!(self, Self::Floor(_) | Self::Packet(_))
+            || matches!(self, Self::Floor(_) | Self::Withheld(_) | Self::Packet(_))
             || matches!(self, Self::Exchange(exchange) if exchange.is_bulk())
     }
 

@@ -16,10 +16,12 @@ pub mod store;
 mod features;
 mod frame;
 mod hash;
+mod partial;
 mod shared;
 
 pub use batch::{Batch, Data};
 pub use features::Features;
 pub use frame::{Frame, HEADER_BYTES, Message};
 pub use hash::{hash_bytes, mix};
+pub use partial::{Head, Partial};
 pub use shared::Shared;

@@ -36,7 +36,7 @@ pub struct IHave {
     /// Whether the sender wants the receiver's marks for these streams.
     #[prost(bool, tag = "2")]
     pub ask: bool,
-    /// Whether the sender is taking in a large frame, which no watermark shows yet.
+    /// Whether the sender has taken in 64 KiB more of frames that no watermark shows yet.
     #[prost(bool, tag = "3")]
     pub busy: bool,
 }

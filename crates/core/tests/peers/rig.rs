@@ -283,7 +283,7 @@ impl Host for World {
         self.in_flight.push_back((self.me, to, frame));
     }
 
-    fn has_room(&mut self, _: PeerId) -> bool {
+    fn has_room(&mut self, _: PeerId, _: Channel) -> bool {
         true
     }
 

@@ -1,14 +1,15 @@
 //! Packets on a connection: a byte for the kind, three for the length (big-endian), and the body.
 //!
 //! A kind that a node does not know is skipped. A large frame travels in pieces, between which
-//! other packets may pass.
+//! other packets may pass, and the pieces of other channels' frames.
 
+use std::collections::BTreeMap;
 use std::io;
 
 use bytes::{BufMut, Bytes};
 use prost::Message;
 use rumorwire_core::protocol::MESSAGE_CEILING_BYTES;
-use rumorwire_core::wire::{Frame, HEADER_BYTES};
+use rumorwire_core::wire::{Frame, HEADER_BYTES, Head, Partial};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use super::directory::Contact;
@@ -20,16 +21,23 @@ pub(super) const LAST_PIECE: u8 = 2;
 pub(super) const CONTACTS: u8 = 3;
 pub(super) const HELLO: u8 = 4;
 pub(super) const USE: u8 = 5;
+/// Names the channel whose frame the following pieces belong to.
+pub(super) const SWITCH: u8 = 6;
+/// Drops the pieces of that channel's frame.
+pub(super) const CANCEL: u8 = 7;
 
 /// The largest length that fits in a header.
 const MAX_PACKET_BYTES: usize = (1 << 24) - 1;
 /// The largest message, with a full batch before it and room for the fields around them.
 const MAX_FRAME_BYTES: usize = MESSAGE_CEILING_BYTES + (1 << 20);
+/// How many frames a link may have in pieces at once, and their total size.
+pub(super) const MAX_OPEN_FRAMES: usize = 32;
+pub(super) const MAX_OPEN_BYTES: usize = 2 * MAX_FRAME_BYTES;
 
 pub(crate) enum Packet {
     Frame(Frame),
     /// A part of a frame that is not yet whole.
-    Piece,
+    Piece(Partial),
     /// The peers that the next frame mentions.
     Contacts(Vec<Contact>),
     Hello(Box<Hello>),
@@ -45,9 +53,14 @@ pub(super) struct Contacts {
 }
 
 /// Reads packets, and puts pieces together.
+///
+/// Invariant: there are at most [`MAX_OPEN_FRAMES`] open frames, of [`MAX_OPEN_BYTES`] in all.
 #[derive(Default)]
 pub(super) struct Decoder {
-    pieces: Vec<u8>,
+    /// The channel that the last `SWITCH` named. The first release sends none.
+    switched_to: u32,
+    /// The frames of which only some pieces have come, by channel.
+    open: BTreeMap<u32, Vec<u8>>,
 }
 
 impl Decoder {
@@ -65,14 +78,10 @@ impl Decoder {
         let (kind, length) = (header[0], u32::from_be_bytes(header) as usize & MAX_PACKET_BYTES);
         // Each frame gets an allocation of its own, so retaining it keeps no larger buffer alive.
         let mut body = match kind {
-            PIECE | LAST_PIECE => std::mem::take(&mut self.pieces),
+            PIECE | LAST_PIECE => self.take_open(length)?,
             _ => Vec::with_capacity(length),
         };
         let end = body.len() + length;
-        if end > MAX_FRAME_BYTES {
-            return Err(invalid("a frame is larger than the protocol allows"));
-        }
-        body.reserve(length);
         while body.len() < end {
             let missing = end - body.len();
             if reader.read_buf(&mut (&mut body).limit(missing)).await? == 0 {
@@ -81,8 +90,18 @@ impl Decoder {
         }
         let packet = match kind {
             PIECE => {
-                self.pieces = body;
-                Packet::Piece
+                let head = Some(Head::read(&body));
+                self.open.insert(self.switched_to, body);
+                Packet::Piece(Partial { bytes: length as u64, head, is_paused: length == 0 })
+            }
+            SWITCH => {
+                let channel = body.try_into().map_err(|_| invalid("a switch names no channel"))?;
+                self.switched_to = u32::from_be_bytes(channel);
+                Packet::Piece(Partial::default())
+            }
+            CANCEL => {
+                self.open.remove(&self.switched_to);
+                Packet::Piece(Partial::default())
             }
             FRAME | LAST_PIECE => Packet::Frame(decode(body)?),
             CONTACTS => Packet::Contacts(decode::<Contacts>(body)?.contacts),
@@ -92,20 +111,34 @@ impl Decoder {
         };
         Ok(Some((packet, HEADER_BYTES + length)))
     }
+
+    /// Takes out what has come of the present channel's frame, with room for a piece this long.
+    fn take_open(&mut self, length: usize) -> io::Result<Vec<u8>> {
+        let mut body = self.open.remove(&self.switched_to).unwrap_or_default();
+        let (end, others) = (body.len() + length, self.open.values().map(Vec::len).sum::<usize>());
+        if end > MAX_FRAME_BYTES {
+            return Err(invalid("a frame is larger than the protocol allows"));
+        }
+        if self.open.len() >= MAX_OPEN_FRAMES || end + others > MAX_OPEN_BYTES {
+            return Err(invalid("more frames are unfinished than the protocol allows"));
+        }
+        body.reserve(length);
+        Ok(body)
+    }
 }
 
 pub(super) fn put_header(out: &mut Vec<u8>, kind: u8, length: usize) {
     out.put_u32(u32::from(kind) << 24 | length as u32);
 }
 
-pub(super) fn put(out: &mut Vec<u8>, kind: u8, body: &impl Message) {
-    match body.encoded_len() {
-        length @ ..=MAX_PACKET_BYTES => {
-            put_header(out, kind, length);
-            body.encode_raw(out);
-        }
-        length => tracing::error!("dropped a control packet of {length} bytes, which is too large"),
+/// Appends a packet. Returns false, and appends nothing, if it is too large.
+pub(super) fn put(out: &mut Vec<u8>, kind: u8, body: &impl Message) -> bool {
+    let length = body.encoded_len();
+    if length <= MAX_PACKET_BYTES {
+        put_header(out, kind, length);
+        body.encode_raw(out);
     }
+    length <= MAX_PACKET_BYTES
 }
 
 fn decode<T: Message + Default>(body: Vec<u8>) -> io::Result<T> {

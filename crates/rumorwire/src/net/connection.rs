@@ -44,7 +44,7 @@ pub(crate) async fn dial(addr: SocketAddr, trust: &Trust) -> io::Result<(Connect
     for credentials in trust.credentials() {
         let stream = timeout(CONNECT_TIME, TcpStream::connect(addr)).await??;
         let (connector, began) = (TlsConnector::from(credentials.client.clone()), Instant::now());
-        match connector.connect(credentials.name.clone(), socket(stream)?).await {
+        match connector.connect(credentials.name.clone(), socket(stream)).await {
             Ok(stream) => return Ok((stream.into(), began.elapsed())),
             Err(error) => match error.get_ref().and_then(|cause| cause.downcast_ref()) {
                 Some(rustls::Error::InvalidCertificate(_)) => {}
@@ -63,7 +63,7 @@ pub(crate) async fn accept(
     stream: TcpStream,
     trust: impl FnOnce() -> Arc<Trust>,
 ) -> io::Result<(Connection, Duration)> {
-    let opening = LazyConfigAcceptor::new(Default::default(), socket(stream)?).await;
+    let opening = LazyConfigAcceptor::new(Default::default(), socket(stream)).await;
     let opening = opening.map_err(|error| match error.kind() {
         io::ErrorKind::InvalidData | io::ErrorKind::InvalidInput => {
             invalid("it does not speak TLS, so it is no Rumorwire node")

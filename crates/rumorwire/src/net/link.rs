@@ -1,24 +1,25 @@
 //! One link at work: it reads packets from its connection, and writes those that were queued.
 
-use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::io::{self, IoSlice};
+use std::pin::pin;
 use std::task::{Poll, Waker};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use prost::Message as _;
-use rumorwire_core::wire::Frame;
+use rumorwire_core::wire::{Head, Partial};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 
-use super::codec::{self, Decoder, FRAME, LAST_PIECE, PIECE, Packet};
+use super::codec::{self, Decoder, FRAME, Packet};
 use super::connection::Connection;
-use super::links::Outgoing;
+use super::outgoing::{Part, Write};
+use super::socket::Tap;
 
-/// A frame of more than two of these goes in pieces, so that control frames can pass it.
-const PIECE_BYTES: usize = 64 << 10;
-/// Frames are gathered into one write until it has this much. Each write wakes the peer.
-const WRITE_BYTES: usize = 224 << 10;
+/// What TLS may buffer. It holds a whole write, so that one system call can send it.
+const BUFFER_BYTES: usize = 288 << 10;
+/// How often the engine hears of bytes that complete no packet.
+const PROGRESS_PERIOD: Duration = Duration::from_millis(50);
 /// A payload block up to this size is copied into the write buffer, to share a TLS record.
 const COPIED_BYTES: usize = 8 << 10;
 /// How long the peer has to answer a close with its own.
@@ -30,9 +31,9 @@ pub(crate) async fn run(
     mut connection: Connection,
     decides: bool,
     on_packet: impl FnMut(Packet, usize),
-    poll_outgoing: impl FnMut(&mut Outgoing, &Waker) -> Poll<bool>,
+    poll_outgoing: impl FnMut(&mut Write, &Waker) -> Poll<bool>,
 ) -> io::Result<()> {
-    let limit = Some(WRITE_BYTES + PIECE_BYTES);
+    let (limit, tap) = (Some(BUFFER_BYTES), connection.get_ref().0.get_ref().tap());
     match &mut connection {
         Connection::Client(stream) => stream.get_mut().1.set_buffer_limit(limit),
         Connection::Server(stream) => stream.get_mut().1.set_buffer_limit(limit),
@@ -43,8 +44,8 @@ pub(crate) async fn run(
         codec::put(&mut writer.gathered, codec::USE, &());
     }
     let outcome = tokio::select! {
-        outcome = read(&mut reader, on_packet) => outcome,
-        Err(error) = writer.run(poll_outgoing) => Err(error),
+        outcome = read(&mut reader, &tap, on_packet) => outcome,
+        Err(error) = writer.run(&tap, poll_outgoing) => Err(error),
     };
     if outcome.is_ok() {
         _ = tokio::time::timeout(CLOSE_TIME / 10, writer.stream.shutdown()).await;
@@ -56,15 +57,35 @@ pub(crate) async fn run(
 /// is full must still receive acknowledgements.
 async fn read(
     reader: &mut (impl AsyncRead + Unpin),
+    tap: &Tap,
     mut on_packet: impl FnMut(Packet, usize),
 ) -> io::Result<()> {
-    let mut decoder = Decoder::default();
-    while let Some((packet, bytes)) = decoder.read(reader).await? {
+    let (mut decoder, mut head, mut reported) = (Decoder::default(), None, Instant::now());
+    loop {
+        let next = {
+            let mut next = pin!(decoder.read(reader));
+            // On a thin link one packet may take seconds, and any of its bytes shows that the peer lives.
+            poll_fn(|cx| {
+                let next = next.as_mut().poll(cx);
+                if tap.take_received() && next.is_pending() && reported.elapsed() >= PROGRESS_PERIOD
+                {
+                    reported = Instant::now();
+                    on_packet(Packet::Piece(Partial { head, ..Partial::default() }), 0);
+                }
+                next
+            })
+            .await?
+        };
+        let Some((packet, bytes)) = next else { return Ok(()) };
+        match &packet {
+            Packet::Piece(piece) => head = piece.head.filter(|_| !piece.is_paused),
+            Packet::Frame(frame) => _ = head.take_if(|head| *head == Head::of(frame)),
+            _ => {}
+        }
         on_packet(packet, bytes);
         // Buffered packets never wait for the socket, so yield now and then.
         tokio::task::coop::consume_budget().await;
     }
-    Ok(())
 }
 
 struct Writer<W> {
@@ -80,26 +101,16 @@ impl<W: AsyncWrite + Unpin> Writer<W> {
     /// should close too, which ends the reader before this times out.
     async fn run(
         &mut self,
-        mut poll: impl FnMut(&mut Outgoing, &Waker) -> Poll<bool>,
+        tap: &Tap,
+        mut poll: impl FnMut(&mut Write, &Waker) -> Poll<bool>,
     ) -> io::Result<()> {
-        let mut taken = Outgoing::default();
-        // The rest of the large frame at the front of `taken.bulk`.
-        let mut large = None;
+        let mut next = Write::default();
         self.write().await?;
-        while poll_fn(|cx| poll(&mut taken, cx.waker())).await {
-            self.gathered.append(&mut taken.control);
-            taken.control.shrink_to(COPIED_BYTES);
-            let mut block_bytes = 0;
-            while self.gathered.len() + block_bytes < WRITE_BYTES
-                && let Some(block) = self.gather_next(&mut taken.bulk, &mut large)
-            {
-                if block.len() > COPIED_BYTES {
-                    block_bytes += block.len();
-                    self.blocks.push((self.gathered.len(), block));
-                } else {
-                    self.gathered.extend_from_slice(&block);
-                }
-            }
+        while poll_fn(|cx| poll(&mut next, cx.waker())).await {
+            self.gathered.append(&mut next.control);
+            next.control.shrink_to(COPIED_BYTES);
+            next.bulk.drain(..).for_each(|part| self.gather(part));
+            tap.limit_unsent(next.unsent_bytes);
             self.write().await?;
         }
         self.stream.shutdown().await?;
@@ -107,32 +118,22 @@ impl<W: AsyncWrite + Unpin> Writer<W> {
         Err(io::ErrorKind::TimedOut.into())
     }
 
-    /// Gathers the head of the next frame or piece, and returns the block that follows it.
-    fn gather_next(
-        &mut self,
-        bulk: &mut VecDeque<Frame>,
-        large: &mut Option<[Bytes; 2]>,
-    ) -> Option<Bytes> {
-        let frame = bulk.front()?;
-        if large.is_none() && frame.wire_bytes() <= 2 * PIECE_BYTES {
-            codec::put_header(&mut self.gathered, FRAME, frame.encoded_len());
-            return Some(bulk.pop_front()?.encode_split(&mut self.gathered));
+    fn gather(&mut self, part: Part) {
+        let block = match part {
+            Part::Whole(frame) => {
+                codec::put_header(&mut self.gathered, FRAME, frame.encoded_len());
+                frame.encode_split(&mut self.gathered)
+            }
+            Part::Packet(kind, body) => {
+                codec::put_header(&mut self.gathered, kind, body.len());
+                body
+            }
+        };
+        if block.len() > COPIED_BYTES {
+            self.blocks.push((self.gathered.len(), block));
+        } else {
+            self.gathered.extend_from_slice(&block);
         }
-        let [head, block] = large.get_or_insert_with(|| {
-            let mut head = Vec::new();
-            let block = frame.encode_split(&mut head);
-            [head.into(), block]
-        });
-        let part = if head.is_empty() { &mut *block } else { &mut *head };
-        let piece = part.split_to(part.len().min(PIECE_BYTES));
-        let is_last = head.is_empty() && block.is_empty();
-        let kind = if is_last { LAST_PIECE } else { PIECE };
-        codec::put_header(&mut self.gathered, kind, piece.len());
-        if is_last {
-            *large = None;
-            bulk.pop_front();
-        }
-        Some(piece)
     }
 
     async fn write(&mut self) -> io::Result<()> {
@@ -151,7 +152,7 @@ impl<W: AsyncWrite + Unpin> Writer<W> {
         }
         self.blocks.clear();
         self.gathered.clear();
-        self.gathered.shrink_to(2 * PIECE_BYTES);
+        self.gathered.shrink_to(BUFFER_BYTES / 2);
         self.stream.flush().await
     }
 }

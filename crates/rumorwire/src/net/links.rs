@@ -1,25 +1,21 @@
-//! The table of links, and what waits to be written to each.
+//! The table of links.
 //!
 //! The engine sends to any peer, linked or not. The first frame for a peer without a link starts
 //! a dial, and waits here with those that follow.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
-use rumorwire_core::wire::{Frame, Message};
-use rumorwire_core::{Features, PeerId, Time};
+use rumorwire_core::wire::{Frame, Head, Message};
+use rumorwire_core::{Channel, Features, PeerId, Time};
 use tokio::task::AbortHandle;
 
-use super::codec::{self, Contacts};
+use super::codec::{CONTACTS, Contacts, FRAME};
 use super::directory::Contact;
+use super::outgoing::{Outgoing, Write};
+use super::uplink::{Copies, Uplink};
 
-/// A link has room while less than this is queued. It is enough to keep the writer busy, and little
-/// enough that streams share the link fairly.
-const ROOM_BYTES: usize = 256 << 10;
-/// Past these the link is dropped, since its peer evidently takes nothing.
-const MAX_CONTROL_BYTES: usize = 16 << 20;
-const MAX_BULK_BYTES: usize = 128 << 20;
 /// A link to a peer that is no neighbour is closed after this long without a frame.
 const IDLE: Duration = Duration::from_secs(60);
 const UNKNOWN_ROUND_TRIP: Duration = Duration::from_millis(100);
@@ -31,26 +27,21 @@ pub(crate) struct LinkId {
     serial: u64,
 }
 
-/// What a writer takes from its link in one go.
-#[derive(Default)]
-pub(crate) struct Outgoing {
-    /// Encoded packets.
-    pub control: Vec<u8>,
-    pub bulk: VecDeque<Frame>,
-}
-
-/// Invariant: a link's writer sleeps only while nothing is queued for it.
+/// Invariant: a link's writer sleeps only while it has nothing to write, but for a paused frame.
 #[derive(Default)]
 pub(crate) struct Links {
     links: HashMap<PeerId, Link>,
     serial: u64,
     requests: Vec<Request>,
+    uplink: Uplink,
 }
 
 /// What the table needs done, once the engine's call has returned.
 pub(crate) enum Request {
     Dial(LinkId),
     Drop(LinkId),
+    /// Log that a control packet for this peer was dropped, because it was too large.
+    TooLarge(PeerId),
     /// Tell the engine that the link to this peer, which had no room, has some again.
     Room(PeerId),
     /// End the task of a link that was dropped.
@@ -64,8 +55,6 @@ struct Link {
     connection: Option<(Duration, Features)>,
     task: Option<AbortHandle>,
     outgoing: Outgoing,
-    bulk_bytes: usize,
-    wants_room: bool,
     writer: Option<Waker>,
     last_used: Time,
     is_closing: bool,
@@ -87,43 +76,76 @@ impl Links {
             Link { id, ..Link::default() }
         });
         link.last_used = now;
-        if link.is_overrun() {
+        if link.outgoing.is_overrun() {
             return None;
         }
-        if !contacts.is_empty() {
-            codec::put(&mut link.outgoing.control, codec::CONTACTS, &Contacts { contacts });
-        }
+        let mut fits =
+            contacts.is_empty() || link.outgoing.push_control(CONTACTS, &Contacts { contacts });
         if frame.message.as_ref().is_some_and(Message::is_bulk) {
-            link.bulk_bytes += frame.wire_bytes() + size_of::<Frame>();
-            link.outgoing.bulk.push_back(frame);
+            link.outgoing.push_bulk(frame);
         } else {
-            codec::put(&mut link.outgoing.control, codec::FRAME, &frame);
+            fits &= link.outgoing.push_control(FRAME, &frame);
         }
-        if link.is_overrun() {
+        self.requests.extend((!fits).then_some(Request::TooLarge(peer)));
+        if link.outgoing.is_overrun() {
             self.requests.push(Request::Drop(link.id));
         }
         link.writer.take()
     }
 
-    /// Moves a link's queued control packets to `taken`, and its bulk frames too if `taken` has
-    /// none left. `Ready(false)` tells the writer to close the link.
-    pub fn poll_outgoing(&mut self, id: LinkId, taken: &mut Outgoing, waker: &Waker) -> Poll<bool> {
-        let is_empty = |it: &Outgoing| it.control.is_empty() && it.bulk.is_empty();
+    /// Fills `write` with what a link is to write next. `Ready(false)` tells the writer to close it.
+    pub fn poll_outgoing(
+        &mut self,
+        id: LinkId,
+        write: &mut Write,
+        waker: &Waker,
+        now: Time,
+    ) -> Poll<bool> {
         let Some(link) = self.get(id) else { return Poll::Ready(false) };
-        debug_assert!(link.writer.is_none() || is_empty(&link.outgoing));
-        std::mem::swap(&mut link.outgoing.control, &mut taken.control);
-        if taken.bulk.is_empty() {
-            std::mem::swap(&mut link.outgoing.bulk, &mut taken.bulk);
-            link.bulk_bytes = 0;
-        }
-        if is_empty(taken) {
+        link.outgoing.take(write, now);
+        if write.control.is_empty() && write.bulk.is_empty() {
             link.writer = Some(waker.clone());
-            return if link.is_closing { Poll::Ready(false) } else { Poll::Pending };
+            return if link.is_closing && link.outgoing.is_empty() {
+                Poll::Ready(false)
+            } else {
+                Poll::Pending
+            };
         }
-        if link.bulk_bytes == 0 && std::mem::take(&mut link.wants_room) {
+        // A long frame keeps a link in use, although nothing new is queued.
+        link.last_used = now;
+        if link.outgoing.take_room() {
             self.requests.push(Request::Room(id.peer));
         }
         Poll::Ready(true)
+    }
+
+    /// Drops the batches of an origin that wait for a peer. Returns the writer to wake.
+    pub fn withdraw(&mut self, peer: PeerId, channel: Channel, origin: PeerId) -> Option<Waker> {
+        let link = self.links.get_mut(&peer)?;
+        link.outgoing.withdraw(channel, origin);
+        self.requests.extend(link.outgoing.take_room().then_some(Request::Room(peer)));
+        link.writer.take_if(|_| !link.outgoing.is_empty())
+    }
+
+    /// Pauses and resumes the copies of a large batch, as [`Uplink`] decides. It is to be called
+    /// once a second. Returns the writers to wake.
+    pub fn share_uplink(&mut self) -> Vec<Waker> {
+        let mut open: Vec<(Head, Copies)> = Vec::new();
+        for (&peer, link) in &self.links {
+            for (head, rest_bytes) in link.outgoing.open_batches() {
+                match open.iter_mut().find(|(other, _)| *other == head) {
+                    Some((_, copies)) => _ = copies.insert(peer, rest_bytes),
+                    None => open.push((head, [(peer, rest_bytes)].into())),
+                }
+            }
+        }
+        let paused = self.uplink.review(open);
+        let mut writers = Vec::new();
+        for (&peer, link) in self.links.iter_mut().filter(|(_, it)| !it.outgoing.is_empty()) {
+            link.outgoing.pause(paused.filter(|it| it.1 != Some(peer)).map(|(head, _)| head));
+            writers.extend(link.writer.take());
+        }
+        writers
     }
 
     /// Records a new connection as the link to `peer`. The caller then starts the link's task.
@@ -133,6 +155,7 @@ impl Links {
         let link = self.links.entry(peer).or_default();
         (link.id, link.last_used) = (LinkId { peer, serial: self.serial }, now);
         link.connection = Some(connection);
+        link.outgoing.set_interleaves(connection.1.has(Features::INTERLEAVING));
         self.requests.retain(|request| !matches!(request, Request::Dial(it) if it.peer == peer));
         link.id
     }
@@ -168,11 +191,8 @@ impl Links {
         writers
     }
 
-    pub fn has_room(&mut self, peer: PeerId) -> bool {
-        self.links.get_mut(&peer).is_none_or(|link| {
-            link.wants_room |= link.bulk_bytes >= ROOM_BYTES;
-            link.bulk_bytes < ROOM_BYTES
-        })
+    pub fn has_room(&mut self, peer: PeerId, channel: Channel) -> bool {
+        self.links.get_mut(&peer).is_none_or(|link| link.outgoing.has_room(channel))
     }
 
     pub fn round_trip(&self, peer: PeerId) -> Duration {
@@ -210,11 +230,5 @@ impl Links {
 
     fn get(&mut self, id: LinkId) -> Option<&mut Link> {
         self.links.get_mut(&id.peer).filter(|link| link.id == id)
-    }
-}
-
-impl Link {
-    fn is_overrun(&self) -> bool {
-        self.outgoing.control.len() > MAX_CONTROL_BYTES || self.bulk_bytes > MAX_BULK_BYTES
     }
 }

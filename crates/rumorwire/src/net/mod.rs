@@ -9,7 +9,11 @@ pub(crate) mod directory;
 pub(crate) mod hello;
 pub(crate) mod link;
 pub(crate) mod links;
+pub(crate) mod outgoing;
+#[cfg(test)]
+mod outgoing_tests;
 mod socket;
 #[cfg(test)]
 mod tests;
 pub(crate) mod trust;
+mod uplink;

@@ -31,7 +31,7 @@ fn later_hello(oldest_version: u32) -> Hello {
 async fn greet(node: &Node, hello: &Hello) -> Connection {
     let trust = Trust::new(&[ClusterKey::PUBLIC]).unwrap();
     let credentials = &trust.credentials()[0];
-    let stream = socket(TcpStream::connect(node.local_addr()).await.unwrap()).unwrap();
+    let stream = socket(TcpStream::connect(node.local_addr()).await.unwrap());
     let connector = TlsConnector::from(credentials.client.clone());
     let mut connection = connector.connect(credentials.name.clone(), stream).await.unwrap();
     let mut packets = Vec::new();
@@ -121,6 +121,24 @@ async fn the_packets_kinds_and_fields_of_a_later_release_are_skipped() {
 }
 
 #[tokio::test]
+async fn a_neighbour_whose_one_packet_takes_longer_than_the_silence_limit_stays_linked() {
+    let node = Node::builder().roster(false).start().await.unwrap();
+    let mut connection = greet(&node, &later_hello(1)).await;
+    let join = Frame { channel: Channel::MEMBERSHIP.0, message: Some(Message::Join(())) };
+    let mut packets = Vec::new();
+    codec::put(&mut packets, codec::FRAME, &join);
+    codec::put_header(&mut packets, 200, 1000);
+    connection.write_all(&packets).await.unwrap();
+    until(0, || node.status().neighbors == ["later"]).await;
+    // A slow network: a byte now and then, for five seconds.
+    for _ in 0..25 {
+        connection.write_all(&[0]).await.unwrap();
+        tokio::time::sleep(Duration::from_millis(200)).await;
+    }
+    assert_eq!(node.status().neighbors, ["later"]);
+}
+
+#[tokio::test]
 async fn a_spare_connection_is_not_taken_over_in_the_middle_of_a_packet() {
     let node = Node::builder().start().await.unwrap();
     let hello = Hello { id: 0, ..later_hello(1) };
@@ -188,7 +206,7 @@ async fn pieces_cannot_add_up_to_more_than_the_ceiling() {
     piece.resize(piece.len() + (15 << 20), 0);
     let mut decoder = Decoder::default();
     for _ in 0..4 {
-        assert!(matches!(decoder.read(&mut &piece[..]).await, Ok(Some((Packet::Piece, _)))));
+        assert!(matches!(decoder.read(&mut &piece[..]).await, Ok(Some((Packet::Piece(_), _)))));
     }
     assert!(decoder.read(&mut &piece[..]).await.is_err());
 }

@@ -128,6 +128,12 @@ fn on_request(state: &mut State, request: Request) {
             state.io().log(move || tracing::warn!(peer, "dropping a link that takes nothing"));
             state.on_link_lost(link, Loss::Broken);
         }
+        Request::TooLarge(peer) => {
+            let peer = state.name_of(peer);
+            state
+                .io()
+                .log(move || tracing::error!(peer, "dropped a control packet that is too large"));
+        }
         Request::Abort(task) => state.deferred().actions.push(Action::Abort(task)),
         Request::Room(peer) => {
             let (engine, io) = state.engine_io();

@@ -127,6 +127,11 @@ impl Io {
         self.alarms.pop().map(|Reverse((_, alarm))| alarm)
     }
 
+    /// See [`Links::share_uplink`].
+    pub fn share_uplink(&mut self) {
+        self.waiters.wake_tasks(self.links.share_uplink());
+    }
+
     /// Closes each link once its queue is written.
     pub fn close_links(&mut self) {
         self.waiters.wake_tasks(self.links.close(self.now, |_, _| true));
@@ -168,8 +173,12 @@ impl Host for Io {
         self.waiters.wake_tasks(self.links.queue(to, contacts, frame, self.now));
     }
 
-    fn has_room(&mut self, peer: PeerId) -> bool {
-        self.links.has_room(peer)
+    fn withdraw(&mut self, to: PeerId, channel: Channel, origin: PeerId) {
+        self.waiters.wake_tasks(self.links.withdraw(to, channel, origin));
+    }
+
+    fn has_room(&mut self, peer: PeerId, channel: Channel) -> bool {
+        self.links.has_room(peer, channel)
     }
 
     fn round_trip(&self, peer: PeerId) -> Duration {

@@ -79,6 +79,40 @@ async fn publishers_wait_for_a_slow_subscriber_and_name_its_node() {
 }
 
 #[tokio::test]
+async fn other_topics_pass_a_slow_subscriber_which_keeps_its_messages_and_their_ids() {
+    let nodes = cluster(3, small()).await;
+    let mut slow = nodes[2].subscribe("jobs").await.unwrap();
+    let mut healthy = nodes[2].subscribe("t").await.unwrap();
+    let publisher = nodes[0].clone();
+    let jobs = tokio::spawn(async move {
+        let mut ids = Vec::new();
+        for number in 0..1000 {
+            ids.push(publisher.publish("jobs", numbered(number, 1024)).await.unwrap());
+            publisher.publish("in the same batch", "x".repeat(100)).await.unwrap();
+        }
+        ids
+    });
+    let _publisher = flood(&nodes[0], 5000, 1024);
+    let feed = tokio::spawn(async move { missed_of(&mut healthy, 5000).await });
+    // Reports of progress keep the subscriber from counting as stuck.
+    eventually("the feed's end", || {
+        slow.note_progress(64 << 10);
+        feed.is_finished()
+    })
+    .await;
+    assert_eq!(feed.await.unwrap(), 0);
+    assert!(!jobs.is_finished() && nodes[2].status().retained_bytes <= RETENTION_BYTES);
+
+    let mut read = Vec::new();
+    for number in 0..1000 {
+        let message = message(&mut slow).await;
+        assert_eq!(number_of(&message), number);
+        read.push(message.id());
+    }
+    assert_eq!(read, jobs.await.unwrap());
+}
+
+#[tokio::test]
 async fn a_subscriber_that_never_reads_holds_no_one_back_and_is_told_what_it_missed() {
     let nodes = cluster(3, small()).await;
     let mut stuck = nodes[2].subscribe("t").await.unwrap();

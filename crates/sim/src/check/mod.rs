@@ -5,7 +5,9 @@
 mod deploy;
 mod drills;
 mod setup;
+mod slow_readers;
 mod steps;
+mod thin_links;
 mod verdict;
 
 use std::collections::BTreeSet;
@@ -53,6 +55,12 @@ pub fn check(seed: u64) -> Outcome {
         if seed % 2 == 1 && outcome.violations.is_empty() {
             Trial::new(mix(seed), Setup::draw_deploy, &mut outcome).run();
         }
+        match seed % 16 {
+            _ if !outcome.violations.is_empty() => {}
+            4 => Trial::new(mix(seed), Setup::draw_slow_readers, &mut outcome).run_slow_readers(),
+            0 | 8 => Trial::new(mix(seed), Setup::draw_thin_link, &mut outcome).run_thin_link(),
+            _ => {}
+        }
     };
     if let Err(panic) = catch_unwind(AssertUnwindSafe(trials)) {
         let text = panic.downcast_ref::<String>().map(String::as_str);
@@ -90,7 +98,8 @@ impl<'a> Trial<'a> {
         self.outcome.violations.extend(self.unsafe_history());
     }
 
-    fn suffer_faults(&mut self) {
+    /// Starts the nodes, and then gives them the seed's network.
+    fn assemble(&mut self) {
         for node in 0..self.setup.nodes {
             self.cluster.add(Setup::spec(node));
             self.pass(self.setup.join_pause);
@@ -98,6 +107,10 @@ impl<'a> Trial<'a> {
         // Let the members meet before any fault: a node cannot verify the failure of a stranger.
         self.pass(secs(2));
         *self.cluster.network() = self.setup.network.clone();
+    }
+
+    fn suffer_faults(&mut self) {
+        self.assemble();
         for _ in 0..self.setup.steps {
             self.work();
             self.disturb();
@@ -154,6 +167,10 @@ impl<'a> Trial<'a> {
 
     fn tend(&mut self) {
         self.stores.iter_mut().for_each(|stores| stores.tend(&mut self.cluster));
+    }
+
+    fn require(&mut self, holds: bool, otherwise: impl Display) {
+        self.outcome.violations.extend((!holds).then(|| otherwise.to_string()));
     }
 
     fn tell(&mut self, what: impl Display) {

@@ -94,6 +94,15 @@ impl Setup {
         }
     }
 
+    /// A cluster with the default settings and no store, on a fast network without faults.
+    pub fn draw_sound(rng: &mut Rng) -> Self {
+        let drawn = Self::draw(rng);
+        let network =
+            Network { latency: millis(1)..=millis(pick(rng, &[1, 5])), ..Network::default() };
+        let (nodes, stack) = (drawn.nodes.min(8), stack(&drawn.choices));
+        Self { nodes, stack, network, store: None, faults: Vec::new(), has_drills: false, ..drawn }
+    }
+
     pub fn spec(node: NodeId) -> NodeSpec {
         NodeSpec { seeds: vec![0, node / 2], ..NodeSpec::default() }
     }

@@ -322,8 +322,9 @@ impl Cluster {
             addr: format!("10.{b}.{c}.{d}:7460"),
             zone: self.world.paths.zone(node).map_or(String::new(), |zone| format!("z{zone}")),
             tags: spec.tags.clone(),
-            started_unix_ms: NodeHost::new(&mut self.world, node, 0).wall_clock().as_millis()
-                as u64,
+            started_unix_ms: NodeHost::new(&mut self.world, node, Backlog::NONE)
+                .wall_clock()
+                .as_millis() as u64,
         };
         let stack = spec.stack.as_ref().unwrap_or(&self.stack).clone();
         match stack.settings.features {

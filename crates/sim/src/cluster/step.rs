@@ -121,7 +121,9 @@ impl Cluster {
                 }
                 self.with(node, |engine, host| engine.on_frame(from, frame, host));
             }
-            Content::Piece => self.with(node, |engine, host| engine.on_piece(from, host)),
+            Content::Piece(piece) => {
+                self.with(node, |engine, host| engine.on_piece(from, &piece, host))
+            }
             Content::Reset if machine.is_on(from, connection) => {
                 self.lose(node, from, Loss::Broken)
             }

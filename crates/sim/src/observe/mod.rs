@@ -1,6 +1,7 @@
 //! Ways to watch a run. Each costs time and memory, so a cluster has only those that it is given.
 
 mod history;
+mod suspicions;
 mod traffic;
 
 use std::any::Any;
@@ -10,6 +11,7 @@ use rumorwire_core::wire::Frame;
 use rumorwire_core::{Channel, Event, PeerId, Time};
 
 pub use self::history::{Delivery, Entry, Histories, History};
+pub use self::suspicions::Suspicions;
 pub use self::traffic::{Count, Traffic};
 use crate::NodeId;
 

@@ -122,7 +122,7 @@ impl World {
     }
 
     pub(super) fn offer_room(&mut self, node: NodeId, peer: PeerId) {
-        if self.cramped.contains(&(node, peer)) {
+        if self.cramped.contains_key(&(node, peer)) {
             self.schedule(0, self.machines[node].process, Due::Room(peer));
         }
     }
@@ -137,6 +137,6 @@ impl Socket {
     /// Without a time at which its first frame can arrive, the socket is still dialling.
     fn new(peer: PeerId, connection: u32, first_due_us: Option<u64>) -> Self {
         let (is_open, due_us) = (first_due_us.is_some(), first_due_us.unwrap_or(0));
-        Self { peer, connection, is_open, free_us: 0, control_due_us: due_us, bulk_due_us: due_us }
+        Self { peer, connection, is_open, control_due_us: due_us, bulk_due_us: due_us }
     }
 }

@@ -50,8 +50,8 @@ impl Host for NodeHost<'_> {
         self.world.send(self.node, to, frame);
     }
 
-    fn has_room(&mut self, peer: PeerId) -> bool {
-        self.world.has_room(self.node, peer)
+    fn has_room(&mut self, peer: PeerId, channel: Channel) -> bool {
+        self.world.has_room(self.node, peer, channel)
     }
 
     fn round_trip(&self, peer: PeerId) -> Duration {

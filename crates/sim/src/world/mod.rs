@@ -1,7 +1,9 @@
 //! Everything outside the engines: machines, the links between them, and what is due when.
 
+mod bandwidth;
 mod dial;
 mod host;
+mod line;
 mod paths;
 mod socket;
 
@@ -9,9 +11,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use rand::SeedableRng;
-use rumorwire_core::wire::Frame;
+use rumorwire_core::wire::{Frame, Partial};
 use rumorwire_core::{Alarm, Channel, Event, Features, Loss, PeerId, Rng, Time};
 
+use self::bandwidth::Lines;
 pub use self::host::NodeHost;
 use self::paths::Parked;
 pub use self::paths::Paths;
@@ -48,8 +51,9 @@ pub struct World {
     parked: BTreeMap<(NodeId, NodeId), Parked>,
     /// The frames that wait for a dial, by connection.
     dialing: BTreeMap<u32, Vec<Frame>>,
-    /// Each node that was told that its link to a peer has no room, with that peer.
-    cramped: BTreeSet<(NodeId, PeerId)>,
+    /// Each node that was told that its link to a peer has no room, with that peer and the channels.
+    cramped: BTreeMap<(NodeId, PeerId), BTreeSet<Channel>>,
+    lines: Lines,
     connections: u32,
 }
 
@@ -66,8 +70,6 @@ pub struct Machine {
     pub sockets: Vec<Socket>,
     /// Idle links are looked for once it has more sockets than this.
     sweep_at: u32,
-    /// When everything that it was given to send will have left.
-    uplink_free_us: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -139,7 +141,7 @@ pub enum Due {
 pub enum Content {
     Frame(Frame),
     /// Part of a large frame.
-    Piece,
+    Piece(Box<Partial>),
     Reset,
 }
 
@@ -162,7 +164,8 @@ impl World {
             queue: Queue::new(),
             parked: BTreeMap::new(),
             dialing: BTreeMap::new(),
-            cramped: BTreeSet::new(),
+            cramped: BTreeMap::new(),
+            lines: Lines::default(),
             connections: 0,
         }
     }

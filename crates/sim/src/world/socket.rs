@@ -1,22 +1,23 @@
 //! Links that behave as TCP connections do. Each of the two machines holds a socket: its own end.
 
 use rand::RngExt;
-use rumorwire_core::wire::{Frame, Message};
-use rumorwire_core::{Loss, PeerId};
+use rumorwire_core::wire::{Frame, Head, Message, Partial};
+use rumorwire_core::{Channel, Loss, PeerId};
 
+use super::bandwidth::{Passage, lasts_us};
 use super::{Content, Due, Machine, World};
 use crate::observe::Sent;
 use crate::queue::TICK_US;
 use crate::{NodeId, node_of};
 
-/// A link has no room while this much waits to leave.
+/// A link has no room for a channel while this much of it waits to leave.
 const UNSENT_BYTES: u64 = 128 << 10;
 /// A link also has no room once this much has been sent and the receiver has not read it.
 const UNREAD_BYTES: usize = 512 << 10;
 /// A link also has no room while this many frames wait for its dial.
 const UNDIALED_FRAMES: usize = 16;
 /// The receiver hears of a large frame each time this much of it has come.
-const PIECE_BYTES: usize = 64 << 10;
+const PIECE_BYTES: usize = 32 << 10;
 /// A link between nodes that are not neighbours may be closed once it has been idle this long.
 const IDLE_US: u64 = 2_000_000;
 
@@ -26,11 +27,9 @@ pub struct Socket {
     pub peer: PeerId,
     pub connection: u32,
     pub is_open: bool,
-    /// When its last bulk frame will have left.
-    pub free_us: u64,
     /// When its last control frame arrives. No later frame may arrive before that.
     pub control_due_us: u64,
-    /// When its last frame arrives. No later bulk frame arrives sooner.
+    /// When its last frame arrives.
     pub bulk_due_us: u64,
 }
 
@@ -114,20 +113,21 @@ impl World {
         }
     }
 
-    pub fn has_room(&mut self, node: NodeId, peer: PeerId) -> bool {
+    pub fn has_room(&mut self, node: NodeId, peer: PeerId, channel: Channel) -> bool {
         let rate = self.rate(node, node_of(peer));
         if rate.is_none() && self.parked.is_empty() && self.dialing.is_empty() {
             return true;
         }
         let Some(&socket) = self.machines[node].socket(peer) else { return true };
-        let unsent_us = socket.free_us.saturating_sub(self.now_us());
+        let unsent_us =
+            self.lines.free_us(node, node_of(peer), channel.0).saturating_sub(self.now_us());
         let wait_us = rate.map_or(0, |rate| unsent_us.saturating_sub(lasts_us(UNSENT_BYTES, rate)));
         let unread = self.parked.get(&(node_of(peer), node)).map_or(0, |parked| parked.bytes);
         let undialed = self.dialing.get(&socket.connection).map_or(0, Vec::len);
         if wait_us == 0 && unread < UNREAD_BYTES && undialed < UNDIALED_FRAMES {
             return true;
         }
-        if self.cramped.insert((node, peer)) && wait_us > 0 {
+        if self.cramped.entry((node, peer)).or_default().insert(channel) && wait_us > 0 {
             self.schedule(wait_us, self.machines[node].process, Due::Room(peer));
         }
         false
@@ -135,7 +135,9 @@ impl World {
 
     /// Whether `node` waits for room on this link, and has it now.
     pub fn has_room_again(&mut self, node: NodeId, peer: PeerId) -> bool {
-        self.cramped.remove(&(node, peer)) && self.has_room(node, peer)
+        let channels = self.cramped.remove(&(node, peer)).unwrap_or_default();
+        // Each channel is asked, so that those without room are woken later.
+        channels.into_iter().filter(|&channel| self.has_room(node, peer, channel)).count() > 0
     }
 
     /// Closes this end of a link. If `is_orderly`, the other end learns of it after the last frame.
@@ -158,6 +160,7 @@ impl World {
         let socket = machine.sockets.remove(machine.find(peer).ok()?);
         self.dialing.remove(&socket.connection);
         self.cramped.remove(&(node, peer));
+        self.lines.forget(node, node_of(peer));
         Some(socket)
     }
 
@@ -201,18 +204,31 @@ impl World {
         let bytes = if rate.is_some() || self.network.loss > 0.0 { frame.wire_bytes() } else { 0 };
 
         let latency_us = self.latency_us(node, node_of(to));
-        let (mut first_us, mut last_us) = (self.now_us(), self.now_us());
-        if let Some(rate) = rate {
-            let uplink_free_us = self.use_uplink(node, bytes);
-            if is_bulk {
-                first_us = first_us.max(socket.free_us);
-                last_us = uplink_free_us.max(first_us + lasts_us(bytes as u64, rate));
-                socket.free_us = last_us;
+        let (now_us, head) = (self.now_us(), Head::of(&frame));
+        let passage = rate.map(|link| Passage {
+            from: node,
+            to: node_of(to),
+            channel: frame.channel,
+            bytes: bytes as u64,
+            uplink: self.bandwidth(node),
+            downlink: self.paths.bandwidths.get(&node_of(to)).copied(),
+            link,
+        });
+        let (mut first_us, mut last_us) = (now_us, now_us);
+        match &passage {
+            Some(it) if is_bulk => {
+                (first_us, last_us) = self.lines.queue(it, now_us, socket.bulk_due_us)
             }
+            Some(it) => _ = self.lines.use_uplink(it, now_us),
+            None => self.lines.forget(node, node_of(to)),
         }
         let (delay_us, survives) = self.network.hazards(bytes, 2 * latency_us, &mut self.rng);
-        let behind_us = if is_bulk { socket.bulk_due_us } else { socket.control_due_us };
-        let due_us = (last_us + latency_us + delay_us).max(behind_us);
+        let due_us = (last_us + latency_us + delay_us).max(socket.control_due_us);
+        let due_us = match &passage {
+            _ if !is_bulk => due_us,
+            Some(passage) => self.lines.keep_order(passage, due_us),
+            None => due_us.max(socket.bulk_due_us),
+        };
         socket.bulk_due_us = socket.bulk_due_us.max(due_us);
         if is_bulk {
             self.bulk_due_us = self.bulk_due_us.max(due_us);
@@ -224,10 +240,11 @@ impl World {
         self.machines[node].sockets[index] = socket;
 
         let packet = |content| (to, Due::Packet { from, connection, content });
-        let pieces = bytes.div_ceil(PIECE_BYTES) as u64;
+        let pieces = if rate.is_some() { bytes.div_ceil(PIECE_BYTES) as u64 } else { 0 };
+        let partial = Partial { bytes: PIECE_BYTES as u64, head: Some(head), is_paused: false };
         for piece in 1..pieces {
             let left_us = first_us + (last_us - first_us) * piece / pieces;
-            self.queue.push(left_us + latency_us, packet(Content::Piece));
+            self.queue.push(left_us + latency_us, packet(Content::Piece(partial.into())));
         }
         if survives {
             self.queue.push(due_us, packet(Content::Frame(frame)));
@@ -237,15 +254,6 @@ impl World {
         }
     }
 
-    /// Queues bytes on a node's uplink, and says when they will have left.
-    fn use_uplink(&mut self, node: NodeId, bytes: usize) -> u64 {
-        let takes_us = self.bandwidth(node).map_or(0, |rate| lasts_us(bytes as u64, rate));
-        let now_us = self.now_us();
-        let free_us = &mut self.machines[node].uplink_free_us;
-        *free_us = now_us.max(*free_us) + takes_us;
-        *free_us
-    }
-
     fn bandwidth(&self, node: NodeId) -> Option<u64> {
         self.paths.bandwidths.get(&node).copied().or(self.network.bandwidth)
     }
@@ -253,8 +261,4 @@ impl World {
     fn rate(&self, from: NodeId, to: NodeId) -> Option<u64> {
         self.bandwidth(from).into_iter().chain(self.bandwidth(to)).min()
     }
-}
-
-fn lasts_us(bytes: u64, bytes_per_second: u64) -> u64 {
-    bytes * 1_000_000 / bytes_per_second.max(1)
 }

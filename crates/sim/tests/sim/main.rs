@@ -14,6 +14,7 @@ mod plumtree;
 mod releases;
 mod scenarios;
 mod seeds;
+mod sharing;
 mod store;
 mod support;
 mod traps;

@@ -23,7 +23,7 @@ use crate::broadcast::backpressure::{Backpressure, is_behind};
 use crate::broadcast::held::{Dropped, Held};
 use crate::protocol::params::Factory;
 use crate::wire::group::{Holding, Holdings, Packet};
-use crate::wire::{Batch, Message};
+use crate::wire::{Batch, Message, Partial};
 use crate::{Context, Event, PeerChange, PeerId, Protocol, Time, Timer};
 
 const TICK: Duration = Duration::from_millis(100);
@@ -219,6 +219,14 @@ impl<A: Algorithm> Protocol for Runner<A> {
             _ => {}
         }
         self.update_backpressure(cx);
+    }
+
+    fn on_piece(&mut self, from: PeerId, piece: &Partial, cx: &mut Context) {
+        if piece.head.is_some_and(|head| head.channel == cx.channel().0)
+            && let Some(index) = self.group.index_of(from)
+        {
+            self.group.link(index).on_piece(from, piece, cx);
+        }
     }
 
     fn on_timer(&mut self, _: Timer, cx: &mut Context) {

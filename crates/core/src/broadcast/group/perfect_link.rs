@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use crate::broadcast::backpressure::is_behind;
 use crate::broadcast::held::{Dropped, Held};
-use crate::delivery::pace::STUCK_AFTER;
-use crate::wire::Message;
+use crate::delivery::pace::{Intake, STUCK_AFTER};
 use crate::wire::batch::OVERHEAD_BYTES;
 use crate::wire::group::{Holding, Packet, Receipt};
+use crate::wire::{Message, Partial};
 use crate::{Context, PeerId, Time};
 
 /// How long a link waits for a receipt, beyond two round trips, before it probes.
@@ -45,6 +45,7 @@ pub struct PerfectLink {
     is_busy: bool,
     /// The number of the next item from the peer.
     expected: u64,
+    intake: Intake,
 }
 
 impl PerfectLink {
@@ -106,6 +107,14 @@ impl PerfectLink {
         self.expected = self.expected.saturating_add(is_next.into());
         self.acknowledge(from, (packet.seq > self.expected).then_some(packet.epoch), cx);
         is_next
+    }
+
+    /// Answers the pieces of a large packet now and then, so as not to count as unresponsive.
+    pub fn on_piece(&mut self, from: PeerId, piece: &Partial, cx: &mut Context) {
+        self.intake.add(piece);
+        if self.intake.take_report() {
+            self.acknowledge(from, None, cx);
+        }
     }
 
     pub fn acknowledge(&self, to: PeerId, missed_in: Option<u32>, cx: &mut Context) {

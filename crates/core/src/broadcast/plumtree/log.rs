@@ -113,6 +113,11 @@ impl Log {
         self.batches.get(self.position(offset, Time::LONG_AGO)).map(|held| held.batch.seq)
     }
 
+    /// Whether [`send_next`](Self::send_next) would send a large batch.
+    pub fn is_large_at(&self, offset: u64, since: Time) -> bool {
+        self.batches.get(self.position(offset, since)).is_some_and(|held| held.batch.is_large())
+    }
+
     /// Sends a peer the batch at `offset`. If that is evicted or older than `since`, the peer gets
     /// a floor and then the first batch after it. Returns the offset after what was sent.
     pub fn send_next(&self, to: PeerId, offset: u64, since: Time, cx: &mut Context) -> u64 {

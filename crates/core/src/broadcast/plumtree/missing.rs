@@ -15,6 +15,16 @@ pub(super) struct Missing {
     since: Option<Time>,
     /// The neighbours that have sent a floor, each with the part that it cannot supply.
     floors: Vec<(PeerId, Past)>,
+    transit: Option<Box<Transit>>,
+}
+
+/// The latest sign that the next batch is on its way.
+#[derive(Clone, Copy)]
+pub(super) struct Transit {
+    pub from: PeerId,
+    pub at: Time,
+    /// Whether the sender has paused it, so that another neighbour may well be quicker.
+    pub is_paused: bool,
 }
 
 impl Missing {
@@ -25,6 +35,19 @@ impl Missing {
 
     pub fn stop_waiting(&mut self) {
         self.since = None;
+    }
+
+    /// The watermark has moved, so what was awaited has come or is skipped.
+    pub fn on_moved(&mut self) {
+        (self.since, self.transit) = (None, None);
+    }
+
+    pub fn transit(&self) -> Option<Transit> {
+        self.transit.as_deref().copied()
+    }
+
+    pub fn set_transit(&mut self, transit: Transit) {
+        **self.transit.get_or_insert_with(|| Box::new(transit)) = transit;
     }
 
     pub fn wait_anew(&mut self, now: Time) {
@@ -43,8 +66,14 @@ impl Missing {
         self.floors.push((peer, floor));
     }
 
-    pub fn forget_floor(&mut self, peer: PeerId) {
+    fn forget_floor(&mut self, peer: PeerId) {
         self.floors.retain(|(other, _)| *other != peer);
+    }
+
+    /// Forgets all that came from a neighbour, whose link is gone or has started again.
+    pub fn forget(&mut self, peer: PeerId) {
+        self.forget_floor(peer);
+        self.transit.take_if(|transit| transit.from == peer);
     }
 
     pub fn check(&self, neighbors: &[Neighbor]) -> Checked {

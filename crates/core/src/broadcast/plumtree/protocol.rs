@@ -11,6 +11,7 @@ use super::flow::Flow;
 use super::handover::Holdings;
 use super::limit::{Limit, fit_in_frame};
 use super::log::Past;
+use super::missing::Transit;
 use super::neighbors::{Neighbor, Opened, PerLink, link_to};
 use super::repair::{Remedy, Repair};
 use super::retired::AGE_MARGIN;
@@ -18,16 +19,15 @@ use super::streams::{Stream, Streams};
 use super::timers::Timers;
 use crate::broadcast::held::Held;
 use crate::broadcast::{Broadcast, Hold};
+use crate::delivery::pace::{Intake, LEAST_BYTES};
+use crate::membership::SILENCE;
 use crate::protocol::handover::Inventory;
 use crate::protocol::params::{Built, Params};
 use crate::protocol::{Checked, require};
 use crate::wire::plumtree::{Floor, Graft, IHave, Open, Watermark};
 use crate::wire::roster::MAX_NAME_BYTES;
-use crate::wire::{Batch, Message};
+use crate::wire::{Batch, Message, Partial};
 use crate::{Context, Event, Loss, PeerChange, PeerId, Protocol, Settings, Time, Timer};
-
-/// A neighbour that says that it is receiving a large frame has received at least this much more.
-const PIECE_BYTES: u64 = 64 << 10;
 
 /// Plumtree's parameters.
 #[derive(Clone, Copy, Debug)]
@@ -57,8 +57,7 @@ pub struct Plumtree {
     holdings: Holdings,
     /// The stream that was last offered room on a link. Streams take turns.
     turn: usize,
-    /// Whether part of a large frame has come since the last tick.
-    is_receiving: bool,
+    intake: Intake,
 }
 
 impl Default for Config {
@@ -169,6 +168,12 @@ impl Plumtree {
         let Some(cursor) = cursor.filter(|&it| it < stream.log.offset()) else { return false };
         let (peer, opened) = (self.neighbors[link].peer(), self.neighbors[link].opened());
         let Some(opened) = opened.filter(|_| cx.has_room(peer)) else { return false };
+        // Until the tree has formed, a large batch would flood every link. So it is only offered.
+        if !stream.tree.is_asked(link) && stream.log.is_large_at(cursor, opened.wants_since) {
+            cx.send(peer, Message::Withheld(stream.log.origin()));
+            stream.tree.stop_pushing(link);
+            return false;
+        }
         let sent = stream.log.send_next(peer, cursor, opened.wants_since, cx);
         stream.tree.push_from(link, sent);
         true
@@ -182,7 +187,8 @@ impl Plumtree {
     }
 
     /// `Receive(PRUNE)`.
-    fn on_prune(&mut self, link: usize, origin: PeerId) {
+    fn on_prune(&mut self, link: usize, origin: PeerId, cx: &mut Context) {
+        cx.withdraw(self.neighbors[link].peer(), origin);
         if self.config.shared_tree {
             self.set_shared(link, false);
         } else if let Some(index) = self.streams.find(origin) {
@@ -190,10 +196,22 @@ impl Plumtree {
         }
     }
 
+    /// A neighbour has a large batch, and pushes no more unless asked. The first to say so is.
+    fn on_withheld(&mut self, link: usize, origin: PeerId, cx: &mut Context) {
+        let (index, peer) = (self.stream_of(origin, cx), self.neighbors[link].peer());
+        let Stream { tree, missing, .. } = self.streams.get(index);
+        if origin != cx.me && tree.parent().is_none_or(|parent| parent == peer) {
+            missing.set_transit(Transit { from: peer, at: cx.now, is_paused: false });
+            self.graft(index, link, cx);
+        } else {
+            tree.prune(link);
+        }
+    }
+
     /// `Receive(IHAVE)`.
     fn on_ihave(&mut self, link: usize, have: &IHave, cx: &mut Context) {
         if have.busy {
-            self.neighbors[link].on_progress(PIECE_BYTES, cx.now);
+            self.neighbors[link].on_progress(LEAST_BYTES, cx.now);
         }
         for mark in &have.marks {
             // Ignore a retired stream's final watermark. If that made the stream active again,
@@ -229,7 +247,7 @@ impl Plumtree {
     /// `Timer`: grafts for what is overdue. Returns whether anything is missing.
     fn repair(&mut self, index: usize, new_floor: Option<usize>, cx: &mut Context) -> bool {
         let (mut stream, neighbors) = (self.streams.get(index), &self.neighbors);
-        let remedy = self.repair.remedy(&mut stream, neighbors, new_floor, self.is_receiving, cx);
+        let remedy = self.repair.remedy(&mut stream, neighbors, new_floor, cx);
         let Some(remedy) = remedy else { return false };
         self.timers.tick_soon(cx);
         match remedy {
@@ -271,6 +289,15 @@ impl Plumtree {
         let index = self.stream_of(graft.origin, cx);
         self.set_shared(link, true);
         let stream = self.streams.get(index);
+        // If the large batch that it asks for again is still being sent, a second copy is no help.
+        if stream.tree.is_asked(link)
+            && stream.tree.cursor(link) > Some(graft.offset)
+            && stream.log.is_large_at(graft.offset, Time::LONG_AGO)
+            && !cx.has_room(self.neighbors[link].peer())
+        {
+            return;
+        }
+        stream.tree.on_asked(link);
         stream.tree.push_from(link, graft.offset);
         let known = stream.watermarks.of(link);
         if self.config.repair || known <= graft.offset {
@@ -342,6 +369,11 @@ impl Plumtree {
     /// How many of this node's own messages its neighbours have yet to take.
     pub fn untaken(&self) -> u64 {
         self.flow.untaken()
+    }
+
+    /// Whether a batch is on its way here in pieces.
+    pub fn is_receiving(&self, now: Time) -> bool {
+        self.streams.has_transit_since(now - SILENCE)
     }
 
     /// Sends this node's version vector, in a message with the flags of `open`.
@@ -422,8 +454,7 @@ impl Plumtree {
         for index in 0..self.streams.len() {
             is_unsettled |= self.repair(index, None, cx);
         }
-        let is_busy = std::mem::take(&mut self.is_receiving);
-        self.flow.announce(is_busy, &mut self.streams, &self.neighbors, cx);
+        self.flow.announce(self.intake.take_report(), &mut self.streams, &self.neighbors, cx);
         if is_unsettled {
             self.timers.tick_soon(cx);
         }
@@ -486,14 +517,6 @@ impl Broadcast for Plumtree {
         self.streams.retained_bytes()
     }
 
-    fn on_piece(&mut self, peer: PeerId, cx: &mut Context) {
-        if let Some(link) = link_to(&self.neighbors, peer) {
-            self.neighbors[link].on_payload(cx.now);
-            self.is_receiving = true;
-            self.timers.tick_soon(cx);
-        }
-    }
-
     fn on_drained(&mut self, cx: &mut Context) {
         for index in 0..self.streams.len() {
             self.acknowledge(index, cx);
@@ -515,12 +538,28 @@ impl Protocol for Plumtree {
             Message::Floor(it) | Message::Forgotten(it) if it.name.len() > MAX_NAME_BYTES => {}
             Message::Data(data) => self.on_batch(link, Held::received(data, cx), cx),
             Message::IHave(have) => self.on_ihave(link, &have, cx),
-            Message::Prune(origin) => self.on_prune(link, origin),
+            Message::Prune(origin) => self.on_prune(link, origin, cx),
+            Message::Withheld(origin) => self.on_withheld(link, origin, cx),
             Message::Graft(graft) => self.on_graft(link, &graft, cx),
             Message::Open(open) => self.on_open(link, &open, cx),
             Message::Floor(floor) => self.on_floor(link, &floor, cx),
             Message::Forgotten(last) => self.streams.on_forgotten(from, &last, cx),
             _ => {}
+        }
+    }
+
+    fn on_piece(&mut self, from: PeerId, piece: &Partial, cx: &mut Context) {
+        let head = piece.head.filter(|head| head.channel == cx.channel().0);
+        // Another protocol's frame matters only while this one has work that the frame may delay.
+        let matters = head.is_some() || self.timers.is_ticking();
+        let Some(link) = link_to(&self.neighbors, from).filter(|_| matters) else { return };
+        self.intake.add(piece);
+        if piece.head.is_some() && !piece.is_paused {
+            self.neighbors[link].on_payload(cx.now);
+        }
+        if let Some(head) = head {
+            self.streams.on_piece(head, Transit { from, at: cx.now, is_paused: piece.is_paused });
+            self.timers.tick_soon(cx);
         }
     }
 

@@ -3,16 +3,23 @@
 use std::time::Duration;
 
 use super::log::Past;
+use super::missing::Transit;
 use super::neighbors::{Neighbor, link_to};
 use super::streams::Stream;
 use super::timers::TICK;
-use crate::{Context, Time};
+use crate::membership::SILENCE;
+use crate::{Context, PeerId, Time};
 
 /// A floor from a link younger than this is no gap yet: another new neighbour may have more.
 const GAP_GRACE: Duration = Duration::from_millis(500);
 const LEAST_EXTRA_WAIT: Duration = Duration::from_millis(100);
 /// With the base timeout, this stays below the time after which a waiting node counts as stuck.
 const MOST_EXTRA_WAIT: Duration = Duration::from_millis(1200);
+
+/// A batch in transit may stall for at least this long, and at most until its link is given up.
+const LEAST_STALL: Duration = Duration::from_secs(1);
+/// How long a parent that is busy with other batches is left alone, if no one else can be asked.
+const ASK_AGAIN: Duration = Duration::from_secs(5);
 
 /// What to do about missing batches.
 pub(super) enum Remedy {
@@ -47,15 +54,13 @@ impl Repair {
     }
 
     /// What to do about a stream, or `None` if nothing is missing. `new_floor` is a link whose
-    /// floor has just come, so that its batches follow. While this node `is_receiving` a large
-    /// frame it waits longer, since that frame may be the missing batch or delay it.
+    /// floor has just come, so that its batches follow.
     #[inline]
     pub fn remedy(
         &self,
         stream: &mut Stream,
         neighbors: &[Neighbor],
         new_floor: Option<usize>,
-        is_receiving: bool,
         cx: &Context,
     ) -> Option<Remedy> {
         let offset = stream.log.offset();
@@ -68,13 +73,22 @@ impl Repair {
             return Some(lowest_floor(stream, neighbors, new_floor, cx.now));
         };
         let timeout = TICK + 2 * cx.round_trip(neighbors[source].peer()) + self.extra_wait;
-        let start = self.wait_start(since, stream, neighbors);
-        let is_on_its_way = start.is_some_and(|start| cx.now - start < timeout || is_receiving);
+        let peer = neighbors[source].peer();
+        let is_on_its_way = is_in_transit(stream, peer, since, cx.now)
+            || self
+                .wait_start(since, peer, stream, neighbors)
+                .is_some_and(|it| cx.now - it < timeout);
         Some(if is_on_its_way { Remedy::Wait } else { Remedy::Graft(source) })
     }
 
     /// When the timeout starts to count, or `None` if no neighbour will push the stream unasked.
-    fn wait_start(&self, mut since: Time, stream: &Stream, neighbors: &[Neighbor]) -> Option<Time> {
+    fn wait_start(
+        &self,
+        mut since: Time,
+        source: PeerId,
+        stream: &Stream,
+        neighbors: &[Neighbor],
+    ) -> Option<Time> {
         let (offset, mut is_expected) = (stream.log.offset(), false);
         for (link, neighbor) in neighbors.iter().enumerate() {
             let peer = neighbor.peer();
@@ -85,12 +99,23 @@ impl Repair {
             // On a shared tree any eager link may bring a stream, even one that is new here.
             is_expected |= is_ahead || self.is_shared_tree || stream.tree.parent() == Some(peer);
             // A link that is busy with other batches will get to this one, so it gets more time.
-            if is_ahead && neighbor.last_payload() - since < 10 * TICK + self.extra_wait {
+            let is_only_source = peer == source && stream.tree.parent() == Some(peer);
+            let most = if is_only_source { ASK_AGAIN } else { 10 * TICK + self.extra_wait };
+            if is_ahead && neighbor.last_payload() - since < most {
                 since = since.max(neighbor.last_payload());
             }
         }
         is_expected.then_some(since)
     }
+}
+
+/// Whether pieces of the next batch keep coming, so that grafting `source` would not be quicker.
+/// The longer they have been coming, the more a graft throws away, so the longer they may stall.
+fn is_in_transit(stream: &Stream, source: PeerId, since: Time, now: Time) -> bool {
+    stream.missing.transit().is_some_and(|Transit { from, at, is_paused }| match is_paused {
+        true => from == source && now - at < SILENCE,
+        false => now - at < (at - since).clamp(LEAST_STALL, SILENCE),
+    })
 }
 
 /// The neighbour to graft: the one that is furthest ahead, or if a parent has failed to deliver,

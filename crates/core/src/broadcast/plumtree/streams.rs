@@ -7,15 +7,15 @@ use smallvec::SmallVec;
 
 use super::credit::Credit;
 use super::log::{Log, Past};
-use super::missing::Missing;
+use super::missing::{Missing, Transit};
 use super::neighbors::Neighbor;
 use super::retired::Retired;
 use super::tree::Tree;
 use super::watermarks::Watermarks;
 use crate::broadcast::held::Held;
 use crate::protocol::{Checked, require};
-use crate::wire::Message;
 use crate::wire::plumtree::Floor;
+use crate::wire::{Head, Message};
 use crate::{Context, Event, Gap, PeerId, Time};
 
 /// The most active streams. Past this number, the one that has been idle longest is retired.
@@ -131,7 +131,7 @@ impl Streams {
         }
         self.retained_bytes += held.batch.cost();
         row.log.append(held);
-        row.missing.stop_waiting();
+        row.missing.on_moved();
         row.is_delivering
     }
 
@@ -162,7 +162,7 @@ impl Streams {
         let Row { log, missing, .. } = &mut self.rows[index];
         self.retained_bytes -= log.evict_while(|_| true);
         *log = Log::new(Past { first_born: log.past().first_born.or(floor.first_born), ..floor });
-        missing.stop_waiting();
+        missing.on_moved();
     }
 
     /// A neighbour cannot list some old streams, of which `last` is the latest. If this node lacks
@@ -243,6 +243,22 @@ impl Streams {
         others.any(|row| row.watermarks.highest() > Some(row.log.offset()))
     }
 
+    /// Notes a piece of a frame, if that frame has what a stream needs next, or lies just before it.
+    pub fn on_piece(&mut self, head: Head, transit: Transit) {
+        let Some((origin, offset)) = head.batch else { return };
+        if let Some(Row { log, tree, missing, .. }) = self.find(origin).map(|it| &mut self.rows[it])
+            && offset <= log.offset()
+            && (!transit.is_paused || tree.parent() == Some(transit.from))
+        {
+            missing.set_transit(transit);
+        }
+    }
+
+    /// Whether a piece of some stream's next batch has come since `since`.
+    pub fn has_transit_since(&self, since: Time) -> bool {
+        self.rows.iter().any(|row| row.missing.transit().is_some_and(|transit| transit.at >= since))
+    }
+
     pub fn check(&self, neighbors: &[Neighbor], is_shared: bool, retention_bytes: u64) -> Checked {
         for Row { log, tree, watermarks, credit, missing, .. } in &self.rows {
             log.check()?;
@@ -275,7 +291,7 @@ impl Stream<'_> {
         self.tree.start_link(link, neighbor.is_eager(), offset);
         self.watermarks.start_link(link, offset);
         self.credit.start_link(link, neighbor.peer(), offset);
-        self.missing.forget_floor(neighbor.peer());
+        self.missing.forget(neighbor.peer());
     }
 
     /// Removes a link, whose index goes to the last link. A child's limit is kept for a moment.
@@ -288,6 +304,6 @@ impl Stream<'_> {
         self.tree.remove_link(link, neighbor.peer());
         self.watermarks.remove_link(link, neighbor.is_lost());
         self.credit.remove_link(link);
-        self.missing.forget_floor(neighbor.peer());
+        self.missing.forget(neighbor.peer());
     }
 }

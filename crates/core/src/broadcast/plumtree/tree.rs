@@ -21,6 +21,8 @@ struct Edge {
     is_eager: bool,
     /// Whether this node has told the neighbour not to push.
     is_pruned: bool,
+    /// Whether the neighbour has grafted. Until it has, others may be pushing to it too.
+    is_asked: bool,
     /// The offset in the log at which pushing goes on. A link has no queue of its own.
     cursor: u64,
 }
@@ -28,7 +30,11 @@ struct Edge {
 impl Tree {
     /// Makes a link eager or lazy in both directions, with its cursor at `offset`.
     pub fn start_link(&mut self, link: usize, is_eager: bool, offset: u64) {
-        put(&mut self.edges, link, Edge { is_eager, is_pruned: !is_eager, cursor: offset });
+        put(
+            &mut self.edges,
+            link,
+            Edge { is_eager, is_pruned: !is_eager, is_asked: false, cursor: offset },
+        );
     }
 
     pub fn remove_link(&mut self, link: usize, peer: PeerId) {
@@ -77,7 +83,16 @@ impl Tree {
     }
 
     pub fn stop_pushing(&mut self, link: usize) {
-        self.edges[link].is_eager = false;
+        (self.edges[link].is_eager, self.edges[link].is_asked) = (false, false);
+    }
+
+    pub fn on_asked(&mut self, link: usize) {
+        self.edges[link].is_asked = true;
+    }
+
+    /// Whether a link is eager because the neighbour has grafted.
+    pub fn is_asked(&self, link: usize) -> bool {
+        self.edges[link].is_asked
     }
 
     /// Moves a link's cursor back to `offset`, if it is further on.

@@ -283,6 +283,11 @@ impl Syncer {
         self.send(peer, Step::Pull(pull), cx);
     }
 
+    /// Part of a large exchange has come.
+    pub fn on_progress(&mut self, from: PeerId, now: Time) {
+        self.pulls.on_progress(from, now);
+    }
+
     /// The scope of the pull that this piece answers, or `None` if no running pull asked for it.
     pub fn scope_of(&self, from: PeerId, piece: &Piece) -> Option<Scope> {
         self.pulls.scope_of(from, piece)

@@ -12,7 +12,7 @@ use crate::store::table::Table;
 use crate::wire::store::{Piece, Pull};
 use crate::{PeerId, Time};
 
-/// A peer that does not answer in this time loses its turn. A late piece is still taken in.
+/// A peer whose answer does not move for this long loses its turn. A late piece is still taken in.
 const PATIENCE: Duration = Duration::from_secs(10);
 const MAX_WAITING: usize = 64;
 
@@ -20,7 +20,7 @@ const MAX_WAITING: usize = 64;
 #[derive(Default)]
 pub struct Pulls {
     running: Option<Box<Session>>,
-    /// The number of the latest question, and when it was asked.
+    /// The number of the latest question, and when it was asked or its answer last moved.
     serial: u64,
     asked_at: Time,
     /// A session that is paused while a leaving peer's offer is pulled.
@@ -56,6 +56,13 @@ impl Pulls {
     pub fn run(&mut self, session: Box<Session>, table: &Table, now: Time) -> Pull {
         (self.serial, self.asked_at) = (self.serial + 1, now);
         self.running.insert(session).question(self.serial, table)
+    }
+
+    /// Part of an answer may have come from this peer, so it is not silent.
+    pub fn on_progress(&mut self, from: PeerId, now: Time) {
+        if self.running.as_ref().is_some_and(|session| session.target().0 == from) {
+            self.asked_at = now;
+        }
     }
 
     pub fn scope_of(&self, from: PeerId, piece: &Piece) -> Option<Scope> {

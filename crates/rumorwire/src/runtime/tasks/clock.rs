@@ -73,6 +73,7 @@ impl Clock {
         state.prune_member_watchers();
         let (engine, io) = state.engine_io();
         io.tidy(engine);
+        io.share_uplink();
 
         // Waiting publishers retry, which updates the record of which node they are waiting for.
         state.deferred().all_publishers |= state.publishers().waiting() > 0;

@@ -22,7 +22,12 @@ pub(super) async fn run_link(
         connection,
         decides,
         |packet, bytes| shared.with(|state| on_packet(state, id, packet, bytes)),
-        |taken, waker| shared.with(|state| state.io().links().poll_outgoing(id, taken, waker)),
+        |write, waker| {
+            shared.with(|state| {
+                let now = state.now();
+                state.io().links().poll_outgoing(id, write, waker, now)
+            })
+        },
     )
     .await;
     shared.with(|state| {
@@ -53,7 +58,7 @@ fn on_packet(state: &mut State, id: LinkId, packet: Packet, bytes: usize) {
     io.counters().bytes_received += bytes as u64;
     match packet {
         Packet::Frame(frame) => engine.on_frame(id.peer, frame, io),
-        Packet::Piece => engine.on_piece(id.peer, io),
+        Packet::Piece(piece) => engine.on_piece(id.peer, &piece, io),
         Packet::Contacts(contacts) => io.directory().hear_of(contacts, now),
         Packet::Hello(_) | Packet::Use | Packet::Unknown => {}
     }

@@ -122,7 +122,7 @@ impl Host for Stage {
         self.sent.extend(frame.message.map(|message| (to, message)));
     }
 
-    fn has_room(&mut self, _: PeerId) -> bool {
+    fn has_room(&mut self, _: PeerId, _: Channel) -> bool {
         true
     }
 
