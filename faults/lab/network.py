@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Self
 
+QUEUE_MILLISECONDS = 400
+
 _CLONE_NEWNET = 0x40000000
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -52,9 +54,21 @@ class Host:
 
     def bytes_sent(self) -> int:
         """The interface's count of sent bytes, including Ethernet, IP and transport headers."""
+        return self._counter(8)
+
+    def bytes_received(self) -> int:
+        """Likewise for the bytes that it has received."""
+        return self._counter(0)
+
+    def throttle(self, device: str, bits_per_second: int) -> None:
+        """Limits what a device sends. Like a modem, it queues packets before it drops them."""
+        bucket = f"rate {bits_per_second} burst 8k latency {QUEUE_MILLISECONDS}ms"
+        self._feed(["tc", "-batch", "-"], [f"qdisc replace dev {device} root tbf {bucket}"])
+
+    def _counter(self, column: int) -> int:
         with self.entered():
             counters = Path("/proc/thread-self/net/dev").read_text()
-        return int(counters.split("eth0:")[1].split()[8])
+        return int(counters.split("eth0:")[1].split()[column])
 
     def _feed(self, command: list[str], lines: Iterable[str]) -> None:
         with self.entered():
@@ -102,6 +116,11 @@ class Network:
         for host in self.hosts:
             host.drop()
         return began
+
+    def throttle(self, host: Host, bits_per_second: int) -> None:
+        """Makes a host's connection to the others this thin, in each direction."""
+        host.throttle("eth0", bits_per_second)
+        self._switch.throttle(f"port{self.hosts.index(host)}", bits_per_second)
 
     def unplug(self, host: Host) -> None:
         """The host vanishes, and does not even answer ARP."""

@@ -14,7 +14,7 @@ from deploy import run as deploy
 from lab import sandbox
 from lab.agent import Cluster
 from releases import commands, data, mixed, upgrade
-from scenarios import crowds, groups, limits, names, partitions, simulations, tenfold
+from scenarios import crowds, groups, limits, names, partitions, sharing, simulations, tenfold, thin
 from storm import run as storm
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -30,6 +30,11 @@ FIXED: dict[str, Case] = {
     "many-agents": crowds.many_agents,
     "many-clients": crowds.many_clients,
     "no-descriptors": crowds.no_descriptors,
+    "slow-reader": sharing.slow_reader,
+    "slow-firehose": sharing.slow_firehose,
+    "large-message": thin.large_message,
+    "fair-link": thin.fair_link,
+    "saturated-link": thin.saturated_link,
     "limits": limits.run,
     "tenfold": tenfold.run,
     "simulations": simulations.run,

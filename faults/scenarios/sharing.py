@@ -1,0 +1,139 @@
+"""A subscriber that reads slowly must slow down its own topic, and no other."""
+
+import socket
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from threading import Event
+
+from lab.agent import PATIENCE_SECONDS, Agent, Cluster
+from lab.network import Host
+from lab.process import wait_until
+from lab.resp import encode
+
+SLOW_BYTES_PER_SECOND = 100_000
+FEED_BYTES_PER_SECOND = 10_000_000
+FEED_SECONDS = 8
+"""Long enough for the feed to fill the default retention."""
+FEED_MESSAGE = "x" * 10_000
+
+
+def slow_reader(cluster: Cluster) -> None:
+    """Beside a reader with 3 MB to go, a feed keeps its rate, from its node or from another."""
+    jobs, slow, other, receiver = cluster.form([Host.here()] * 4)
+    with _reading_slowly(slow, "jobs", 10_000) as sent, jobs.redis() as client:
+        for _ in range(300):
+            client.call("PUBLISH", "jobs", sent.next())
+        for feeder in (other, jobs):
+            share = _feed(feeder, receiver) / FEED_BYTES_PER_SECOND
+            print(f"  a feed from {feeder.name} kept {share:.0%} of its rate")
+            assert share > 0.9, "that is too little"
+
+
+def slow_firehose(cluster: Cluster) -> None:
+    """Beside a slow reader of all that a publisher can send, a quiet topic is prompt."""
+    hose, slow, other, receiver = cluster.form([Host.here()] * 4)
+    for size in (10_000, 1_000_000):
+        done = Event()
+        with ThreadPoolExecutor(1) as pool, _reading_slowly(slow, "hose", size) as sent:
+            flood = pool.submit(_flood, hose, sent, done)
+            try:
+                wait_until("it waits", PATIENCE_SECONDS, lambda: _waiting_for(hose) != slow.name)
+                for sender, to in [(other, receiver), (hose, slow)]:
+                    p99 = _quiet_p99(sender, to)
+                    print(f"  beside messages of {size} B, {sender.name} to {to.name}: p99 {p99 * 1000:.1f} ms")
+                    assert p99 < 0.05, "that is too slow"
+            finally:
+                done.set()
+                sent.hurry.set()
+            flood.result()
+
+
+class SlowReader:
+    """Reads one topic at 100 kB/s, and checks that its numbered messages come in order."""
+
+    def __init__(self, agent: Agent, topic: str, size: int) -> None:
+        self.topic = topic
+        self.size = size
+        self.sent = 0
+        self.hurry = Event()
+        self._client = agent.redis()
+        # Otherwise the kernel would hold most of the backlog.
+        self._client.connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 64 << 10)
+        self._client.subscribe(topic)
+
+    def next(self) -> str:
+        """The next payload to publish."""
+        self.sent += 1
+        return str(self.sent).ljust(self.size)
+
+    def read_up_to(self, is_last: Event) -> None:
+        """Reads until `is_last` is set, and then all that was sent."""
+        count, due = 0, time.monotonic()
+        with self._client:
+            while not (is_last.is_set() and count == self.sent):
+                if count == self.sent:
+                    is_last.wait(0.01)
+                    continue
+                count += 1
+                expected = encode(["message", self.topic, str(count).ljust(self.size)])
+                while expected:
+                    piece = self._client.connection.recv(min(10_000, len(expected)))
+                    assert piece and expected.startswith(piece), f"message {count} is missing"
+                    expected = expected[len(piece) :]
+                    due += len(piece) / SLOW_BYTES_PER_SECOND
+                    self.hurry.wait(due - time.monotonic())
+
+
+@contextmanager
+def _reading_slowly(agent: Agent, topic: str, size: int) -> Iterator[SlowReader]:
+    reader, is_last = SlowReader(agent, topic, size), Event()
+    with ThreadPoolExecutor(1) as pool:
+        reading = pool.submit(reader.read_up_to, is_last)
+        try:
+            yield reader
+        finally:
+            reader.hurry.set()
+            is_last.set()
+        reading.result()
+
+
+def _flood(agent: Agent, reader: SlowReader, done: Event) -> None:
+    with agent.redis() as client:
+        while not done.is_set():
+            client.call("PUBLISH", reader.topic, reader.next())
+
+
+def _feed(sender: Agent, receiver: Agent) -> float:
+    """Offers the feed at its rate, and returns the bytes a second that arrived."""
+    burst = 10
+    pause = burst * len(FEED_MESSAGE) / FEED_BYTES_PER_SECOND
+    bursts = round(FEED_SECONDS / pause)
+    with sender.redis() as client, receiver.redis() as subscriber:
+        subscriber.subscribe("feed")
+        began = time.monotonic()
+        for count in range(bursts):
+            time.sleep(max(0, began + count * pause - time.monotonic()))
+            client.pipeline([("PUBLISH", "feed", FEED_MESSAGE)] * burst)
+            subscriber.expect("message", "feed", FEED_MESSAGE, times=burst)
+            if time.monotonic() - began > FEED_SECONDS:
+                break
+        return (count + 1) * burst * len(FEED_MESSAGE) / (time.monotonic() - began)
+
+
+def _quiet_p99(sender: Agent, receiver: Agent) -> float:
+    seconds = []
+    with sender.redis() as client, receiver.redis() as subscriber:
+        subscriber.subscribe("quiet")
+        for _ in range(300):
+            began = time.monotonic()
+            client.call("PUBLISH", "quiet", "hello")
+            subscriber.expect("message", "quiet", "hello")
+            seconds.append(time.monotonic() - began)
+            time.sleep(0.01)
+    return sorted(seconds)[len(seconds) * 99 // 100 - 1]
+
+
+def _waiting_for(agent: Agent) -> object:
+    return agent.get("/v1/status")["waiting_for"]
