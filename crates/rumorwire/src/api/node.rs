@@ -166,8 +166,8 @@ impl Node {
     /// Publishes a message to every node, this one included.
     ///
     /// It returns as soon as this node has the message. It waits only while flow control holds
-    /// publishers back for a slow node or subscriber. If the future is dropped while it waits,
-    /// nothing is published.
+    /// publishers back for a slow node, or for a slow subscriber of this topic. If the future is
+    /// dropped while it waits, nothing is published.
     pub async fn publish(
         &self,
         topic: impl AsRef<[u8]>,

@@ -186,6 +186,7 @@ impl Links {
             self.links.values_mut().filter(|it| picks(it.id.peer, now - it.last_used > IDLE))
         {
             link.is_closing = true;
+            link.outgoing.pause(None);
             writers.extend(link.writer.take());
         }
         writers
