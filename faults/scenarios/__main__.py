@@ -13,7 +13,7 @@ from pathlib import Path
 from deploy import run as deploy
 from lab import sandbox
 from lab.agent import Cluster
-from releases import commands, data, mixed, upgrade
+from releases import commands, data, mixed, traffic, upgrade
 from scenarios import crowds, groups, limits, names, partitions, sharing, simulations, tenfold, thin
 from storm import run as storm
 
@@ -40,7 +40,7 @@ FIXED: dict[str, Case] = {
     "simulations": simulations.run,
 }
 BESIDE_A_RELEASE: dict[str, dict[str, Callable[..., None]]] = {
-    "mixed": {"mixed": mixed.run},
+    "mixed": {"mixed": mixed.run, "mixed-traffic": traffic.run},
     "upgrade": {"upgrade-disks": upgrade.with_disks, "upgrade-no-disks": upgrade.without_disks},
     "released-commands": {"released-commands": commands.run},
     "released-data": {"released-data": data.run},

@@ -1,18 +1,14 @@
 """A subscriber that reads slowly must slow down its own topic, and no other."""
 
-import socket
 import time
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from threading import Event
 
 from lab.agent import PATIENCE_SECONDS, Agent, Cluster
 from lab.network import Host
 from lab.process import wait_until
-from lab.resp import encode
+from lab.slow_reader import SlowReader, reading_slowly
 
-SLOW_BYTES_PER_SECOND = 100_000
 FEED_BYTES_PER_SECOND = 10_000_000
 FEED_SECONDS = 8
 """Long enough for the feed to fill the default retention."""
@@ -22,7 +18,7 @@ FEED_MESSAGE = "x" * 10_000
 def slow_reader(cluster: Cluster) -> None:
     """Beside a reader with 3 MB to go, a feed keeps its rate, from its node or from another."""
     jobs, slow, other, receiver = cluster.form([Host.here()] * 4)
-    with _reading_slowly(slow, "jobs", 10_000) as sent, jobs.redis() as client:
+    with reading_slowly(slow, "jobs", 10_000) as sent, jobs.redis() as client:
         for _ in range(300):
             client.call("PUBLISH", "jobs", sent.next())
         for feeder in (other, jobs):
@@ -36,67 +32,18 @@ def slow_firehose(cluster: Cluster) -> None:
     hose, slow, other, receiver = cluster.form([Host.here()] * 4)
     for size in (10_000, 1_000_000):
         done = Event()
-        with ThreadPoolExecutor(1) as pool, _reading_slowly(slow, "hose", size) as sent:
+        with ThreadPoolExecutor(1) as pool, reading_slowly(slow, "hose", size) as sent:
             flood = pool.submit(_flood, hose, sent, done)
             try:
                 wait_until("it waits", PATIENCE_SECONDS, lambda: _waiting_for(hose) != slow.name)
                 for sender, to in [(other, receiver), (hose, slow)]:
                     p99 = _quiet_p99(sender, to)
-                    print(f"  beside messages of {size} B, {sender.name} to {to.name}: p99 {p99 * 1000:.1f} ms")
+                    print(f"  {size} B, {sender.name} to {to.name}: p99 {p99 * 1000:.1f} ms")
                     assert p99 < 0.05, "that is too slow"
             finally:
                 done.set()
                 sent.hurry.set()
             flood.result()
-
-
-class SlowReader:
-    """Reads one topic at 100 kB/s, and checks that its numbered messages come in order."""
-
-    def __init__(self, agent: Agent, topic: str, size: int) -> None:
-        self.topic = topic
-        self.size = size
-        self.sent = 0
-        self.hurry = Event()
-        self._client = agent.redis()
-        # Otherwise the kernel would hold most of the backlog.
-        self._client.connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 64 << 10)
-        self._client.subscribe(topic)
-
-    def next(self) -> str:
-        """The next payload to publish."""
-        self.sent += 1
-        return str(self.sent).ljust(self.size)
-
-    def read_up_to(self, is_last: Event) -> None:
-        """Reads until `is_last` is set, and then all that was sent."""
-        count, due = 0, time.monotonic()
-        with self._client:
-            while not (is_last.is_set() and count == self.sent):
-                if count == self.sent:
-                    is_last.wait(0.01)
-                    continue
-                count += 1
-                expected = encode(["message", self.topic, str(count).ljust(self.size)])
-                while expected:
-                    piece = self._client.connection.recv(min(10_000, len(expected)))
-                    assert piece and expected.startswith(piece), f"message {count} is missing"
-                    expected = expected[len(piece) :]
-                    due += len(piece) / SLOW_BYTES_PER_SECOND
-                    self.hurry.wait(due - time.monotonic())
-
-
-@contextmanager
-def _reading_slowly(agent: Agent, topic: str, size: int) -> Iterator[SlowReader]:
-    reader, is_last = SlowReader(agent, topic, size), Event()
-    with ThreadPoolExecutor(1) as pool:
-        reading = pool.submit(reader.read_up_to, is_last)
-        try:
-            yield reader
-        finally:
-            reader.hurry.set()
-            is_last.set()
-        reading.result()
 
 
 def _flood(agent: Agent, reader: SlowReader, done: Event) -> None:

@@ -28,7 +28,9 @@ def large_message(cluster: Cluster) -> None:
         for (way, _), run in zip(cases, runs, strict=True):
             size, seconds, copies, grafts = run.result()
             ratio = seconds / (size * tcp_seconds_per_byte.result())
-            print(f"  {size} B {way}: {ratio:.2f} of TCP's time, {copies:.2f} copies, {grafts} grafts")
+            print(
+                f"  {size} B {way}: {ratio:.2f} of TCP's time, {copies:.2f} copies, {grafts} grafts"
+            )
             assert ratio < 1.3, f"it took {seconds:.1f} s"
             assert copies < 1.5, f"{copies:.2f} copies crossed the link"
 
@@ -42,8 +44,12 @@ def fair_link(cluster: Cluster) -> None:
         network.throttle(agents[-1].host, 20 * MBIT)
         for sender, receiver in [(agents[0], agents[-1]), (agents[-1], agents[0])]:
             with _flooding([sender], LARGE):
-                worst = max(_small_things(sender, receiver, f"{sender.name}/{at}") for at in range(20))
-            print(f"  {sender.name} to {receiver.name}: a small write or message took {worst:.2f} s")
+                worst = max(
+                    _small_things(sender, receiver, f"{sender.name}/{at}") for at in range(20)
+                )
+            print(
+                f"  {sender.name} to {receiver.name}: a small write or message took {worst:.2f} s"
+            )
             assert worst < 1, "that is too long"
         _assert_no_alarm(agents)
 
@@ -52,10 +58,14 @@ def saturated_link(cluster: Cluster) -> None:
     """Three publishers saturate one node's 2 Mbit/s. It is waited for, and loses nothing."""
     with Network(8) as network:
         # A small retention makes the publishers wait soon.
-        *others, thin = agents = cluster.form(network.hosts, "--retention-bytes", "2MiB", "--max-message", "64KiB")
+        *others, thin = agents = cluster.form(
+            network.hosts, "--retention-bytes", "2MiB", "--max-message", "64KiB"
+        )
         network.throttle(thin.host, 2 * MBIT)
         with _flooding(others[:3], "x" * 1000):
-            wait_until("it has 7 MB", 2 * PATIENCE_SECONDS, lambda: _count(thin, "delivered") < 7000)
+            wait_until(
+                "it has 7 MB", 2 * PATIENCE_SECONDS, lambda: _count(thin, "delivered") < 7000
+            )
         published = sum(_count(agent, "published") for agent in others)
         wait_until("it has all", PATIENCE_SECONDS, lambda: _count(thin, "delivered") < published)
         copies = thin.host.bytes_received() / (1000 * published)
