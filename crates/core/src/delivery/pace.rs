@@ -8,6 +8,7 @@ use crate::wire::Partial;
 /// A reader is stuck if it takes less than 64 KiB in this time, while more is waiting for it.
 pub(crate) const STUCK_AFTER: Duration = Duration::from_secs(2);
 pub(crate) const LEAST_BYTES: u64 = 64 << 10;
+const MOST_UNREPORTED_BYTES: u64 = 8 * LEAST_BYTES;
 /// How far a deadline may lie in the past. TCP hands a very slow reader its bytes in rare bursts,
 /// and a stuck reader must first make up this time, so that one burst does not pass for recovery.
 const MAX_OVERDUE: Duration = Duration::from_secs(10);
@@ -20,21 +21,29 @@ pub(crate) struct Pace {
 
 /// Counts what a node receives in pieces of frames. No acknowledgement shows those bytes, so the
 /// node reports them, or on a thin link it would count as stuck.
+///
+/// Invariant: it reports no more than has come. It spreads the reports out, so that some are left
+/// for the seconds in which a congested link stalls.
 #[derive(Default)]
 pub(crate) struct Intake {
     unreported_bytes: u64,
+    next_report: Time,
 }
 
 impl Intake {
     pub fn add(&mut self, piece: &Partial) {
         // A node whose sender pauses is not at fault.
-        self.unreported_bytes += if piece.is_paused { LEAST_BYTES } else { piece.bytes };
+        let bytes = if piece.is_paused { LEAST_BYTES } else { piece.bytes };
+        self.unreported_bytes = (self.unreported_bytes + bytes).min(MOST_UNREPORTED_BYTES);
     }
 
-    /// Whether [`LEAST_BYTES`] more have come since this last returned true.
-    pub fn take_report(&mut self) -> bool {
-        let is_due = self.unreported_bytes >= LEAST_BYTES;
-        self.unreported_bytes %= LEAST_BYTES;
+    /// Whether to report now that [`LEAST_BYTES`] more have come.
+    pub fn take_report(&mut self, now: Time) -> bool {
+        let is_due = self.unreported_bytes >= LEAST_BYTES && now >= self.next_report;
+        if is_due {
+            self.unreported_bytes -= LEAST_BYTES;
+            self.next_report = now + STUCK_AFTER / 2;
+        }
         is_due
     }
 }

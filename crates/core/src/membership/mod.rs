@@ -15,5 +15,5 @@ pub(crate) use healing::Healing;
 pub use healing::{FIRST_NODE_WAIT, Joining};
 pub use interface::Membership;
 pub(crate) use keepalive::Keepalive;
-pub use keepalive::{BEAT_PERIOD, SILENCE};
+pub use keepalive::{BEAT_PERIOD, CONGESTED_SILENCE, SILENCE};
 pub use neighbors::NeighborSet;

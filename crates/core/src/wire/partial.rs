@@ -1,5 +1,7 @@
 //! What a node can tell of a frame that has only partly arrived.
 
+use std::time::Duration;
+
 use bytes::Buf;
 use prost::encoding::{WireType, decode_key, decode_varint};
 
@@ -13,6 +15,8 @@ pub struct Partial {
     pub bytes: u64,
     /// The frame that is on its way, if that is known.
     pub head: Option<Head>,
+    /// Whether that frame has been on its way for over [`CRAWL`](Self::CRAWL).
+    pub is_slow: bool,
     /// Whether the sender has paused that frame, to give the same batch to another node first.
     pub is_paused: bool,
 }
@@ -24,6 +28,11 @@ pub struct Head {
     pub channel: u32,
     /// If it is a `Data` frame: the batch's origin, and its offset in that stream.
     pub batch: Option<(PeerId, u64)>,
+}
+
+impl Partial {
+    /// A frame that takes this long shows that its link is thin or congested.
+    pub const CRAWL: Duration = Duration::from_millis(400);
 }
 
 impl Head {

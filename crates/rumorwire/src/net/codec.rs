@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::time::Instant;
 
 use bytes::{BufMut, Bytes};
 use prost::Message;
@@ -59,8 +60,8 @@ pub(super) struct Contacts {
 pub(super) struct Decoder {
     /// The channel that the last `SWITCH` named. The first release sends none.
     switched_to: u32,
-    /// The frames of which only some pieces have come, by channel.
-    open: BTreeMap<u32, Vec<u8>>,
+    /// The frames of which only some pieces have come, by channel, each with the time of its first.
+    open: BTreeMap<u32, (Vec<u8>, Instant)>,
 }
 
 impl Decoder {
@@ -77,9 +78,11 @@ impl Decoder {
         };
         let (kind, length) = (header[0], u32::from_be_bytes(header) as usize & MAX_PACKET_BYTES);
         // Each frame gets an allocation of its own, so retaining it keeps no larger buffer alive.
-        let mut body = match kind {
-            PIECE | LAST_PIECE => self.take_open(length)?,
-            _ => Vec::with_capacity(length),
+        let (mut body, began) = match kind {
+            PIECE | LAST_PIECE => {
+                self.take_open(length).map(|(body, began)| (body, Some(began)))?
+            }
+            _ => (Vec::with_capacity(length), None),
         };
         let end = body.len() + length;
         while body.len() < end {
@@ -90,9 +93,15 @@ impl Decoder {
         }
         let packet = match kind {
             PIECE => {
-                let head = Some(Head::read(&body));
-                self.open.insert(self.switched_to, body);
-                Packet::Piece(Partial { bytes: length as u64, head, is_paused: length == 0 })
+                let (head, began) = (Some(Head::read(&body)), began.unwrap_or_else(Instant::now));
+                self.open.insert(self.switched_to, (body, began));
+                let is_slow = began.elapsed() > Partial::CRAWL;
+                Packet::Piece(Partial {
+                    bytes: length as u64,
+                    head,
+                    is_slow,
+                    is_paused: length == 0,
+                })
             }
             SWITCH => {
                 let channel = body.try_into().map_err(|_| invalid("a switch names no channel"))?;
@@ -113,9 +122,11 @@ impl Decoder {
     }
 
     /// Takes out what has come of the present channel's frame, with room for a piece this long.
-    fn take_open(&mut self, length: usize) -> io::Result<Vec<u8>> {
-        let mut body = self.open.remove(&self.switched_to).unwrap_or_default();
-        let (end, others) = (body.len() + length, self.open.values().map(Vec::len).sum::<usize>());
+    fn take_open(&mut self, length: usize) -> io::Result<(Vec<u8>, Instant)> {
+        let open = self.open.remove(&self.switched_to);
+        let (mut body, began) = open.unwrap_or_else(|| (Vec::new(), Instant::now()));
+        let (end, others) =
+            (body.len() + length, self.open.values().map(|it| it.0.len()).sum::<usize>());
         if end > MAX_FRAME_BYTES {
             return Err(invalid("a frame is larger than the protocol allows"));
         }
@@ -123,7 +134,7 @@ impl Decoder {
             return Err(invalid("more frames are unfinished than the protocol allows"));
         }
         body.reserve(length);
-        Ok(body)
+        Ok((body, began))
     }
 }
 

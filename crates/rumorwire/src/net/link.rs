@@ -60,7 +60,8 @@ async fn read(
     tap: &Tap,
     mut on_packet: impl FnMut(Packet, usize),
 ) -> io::Result<()> {
-    let (mut decoder, mut head, mut reported) = (Decoder::default(), None, Instant::now());
+    let (mut decoder, mut latest, mut reported) =
+        (Decoder::default(), Partial::default(), Instant::now());
     loop {
         let next = {
             let mut next = pin!(decoder.read(reader));
@@ -70,7 +71,7 @@ async fn read(
                 if tap.take_received() && next.is_pending() && reported.elapsed() >= PROGRESS_PERIOD
                 {
                     reported = Instant::now();
-                    on_packet(Packet::Piece(Partial { head, ..Partial::default() }), 0);
+                    on_packet(Packet::Piece(Partial { bytes: 0, ..latest }), 0);
                 }
                 next
             })
@@ -78,9 +79,9 @@ async fn read(
         };
         let Some((packet, bytes)) = next else { return Ok(()) };
         match &packet {
-            Packet::Piece(piece) => head = piece.head.filter(|_| !piece.is_paused),
-            Packet::Frame(frame) => _ = head.take_if(|head| *head == Head::of(frame)),
-            _ => {}
+            Packet::Piece(piece) if !piece.is_paused => latest = *piece,
+            Packet::Frame(frame) if latest.head != Some(Head::of(frame)) => {}
+            _ => latest = Partial::default(),
         }
         on_packet(packet, bytes);
         // Buffered packets never wait for the socket, so yield now and then.

@@ -1,9 +1,9 @@
 //! Sends a large batch once over a thin uplink, rather than once for each neighbour.
 //!
 //! If several copies of a batch crawl, either this node's own uplink is thin, or each peer's link
-//! is. A *trial* tells which: all copies but the fastest are paused. If that one then speeds up,
-//! they were sharing the uplink, so the others stay paused. Their peers get the batch from the first
-//! one instead, and withdraw their requests. Otherwise all go on, and there is a later trial.
+//! is. A *trial* tells which: all copies but the fastest are paused. If that one then carries
+//! about as much as all did, they were sharing the uplink, so the others stay paused. Their peers get
+//! the batch from the first one instead. Otherwise all go on, and there is a later trial.
 
 use std::collections::BTreeMap;
 
@@ -40,7 +40,7 @@ enum Stage {
     Together {
         seconds: usize,
     },
-    /// The leader goes alone. With this many bytes a second, it counts as having sped up.
+    /// The leader goes alone. It stays alone if it sends this many bytes a second.
     Trial {
         leader: PeerId,
         goal: usize,
@@ -62,7 +62,7 @@ impl Uplink {
         });
         self.0 = watched.or_else(|| {
             let (head, before) = open.into_iter().find(|(_, copies)| copies.len() > 1)?;
-            Some(Watch { head, stage: Stage::Together { seconds: 1 }, seconds: 0, before })
+            Some(Watch { head, stage: Stage::Together { seconds: 2 }, seconds: 0, before })
         });
         let Watch { head, stage, .. } = self.0.as_ref()?;
         match *stage {
@@ -86,8 +86,8 @@ impl Watch {
                 if copies[&leader] <= WORTH_SECONDS * fastest {
                     return None;
                 }
-                // Midway between keeping its rate and getting that of all.
-                let goal = fastest.saturating_mul(total).isqrt();
+                // Of two equal copies on separate links it has half, and on a shared one all.
+                let goal = total / 3 * 2;
                 Stage::Trial { leader, goal, together_seconds: seconds }
             }
             Stage::Trial { leader, .. } | Stage::Alone { leader }
@@ -99,11 +99,11 @@ impl Watch {
                 return Some(Self { before: copies, ..self });
             }
             Stage::Trial { leader, goal, together_seconds } if self.seconds >= TRIAL_SECONDS => {
-                let has_sped_up = sent(&leader)? / (TRIAL_SECONDS - 1) > goal;
-                if has_sped_up {
+                let is_shared = sent(&leader)? / (TRIAL_SECONDS - 1) > goal;
+                if is_shared {
                     Stage::Alone { leader }
                 } else {
-                    Stage::Together { seconds: 4 * together_seconds }
+                    Stage::Together { seconds: 3 * together_seconds }
                 }
             }
             // A leader that stalls must not keep the others waiting.
@@ -144,13 +144,13 @@ mod tests {
     #[test]
     fn over_a_thin_uplink_one_copy_goes_first_and_none_is_forgotten() {
         let (done, sent) = send(125_000, usize::MAX);
-        assert!(done[0] <= 34 && sent < 4_300_000, "{done:?}, {sent} bytes");
+        assert!(done[0] <= 35 && sent < 4_400_000, "{done:?}, {sent} bytes");
         assert!(done.len() == 3 && done[2] < 110, "{done:?}");
     }
 
     #[test]
     fn peers_with_thin_links_of_their_own_are_served_side_by_side() {
         let (done, _) = send(usize::MAX, 125_000);
-        assert!(done.len() == 3 && done[2] <= 41, "{done:?}");
+        assert!(done.len() == 3 && done[2] <= 42, "{done:?}");
     }
 }

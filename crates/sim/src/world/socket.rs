@@ -2,7 +2,7 @@
 
 use rand::RngExt;
 use rumorwire_core::wire::{Frame, Head, Message, Partial};
-use rumorwire_core::{Channel, Loss, PeerId};
+use rumorwire_core::{Channel, Loss, PeerId, micros};
 
 use super::bandwidth::{Passage, lasts_us};
 use super::{Content, Due, Machine, World};
@@ -241,9 +241,11 @@ impl World {
 
         let packet = |content| (to, Due::Packet { from, connection, content });
         let pieces = if rate.is_some() { bytes.div_ceil(PIECE_BYTES) as u64 } else { 0 };
-        let partial = Partial { bytes: PIECE_BYTES as u64, head: Some(head), is_paused: false };
         for piece in 1..pieces {
             let left_us = first_us + (last_us - first_us) * piece / pieces;
+            let is_slow = left_us - first_us > micros(Partial::CRAWL);
+            let partial =
+                Partial { bytes: PIECE_BYTES as u64, head: Some(head), is_slow, is_paused: false };
             self.queue.push(left_us + latency_us, packet(Content::Piece(partial.into())));
         }
         if survives {

@@ -112,7 +112,7 @@ impl PerfectLink {
     /// Answers the pieces of a large packet now and then, so as not to count as unresponsive.
     pub fn on_piece(&mut self, from: PeerId, piece: &Partial, cx: &mut Context) {
         self.intake.add(piece);
-        if self.intake.take_report() {
+        if self.intake.take_report(cx.now) {
             self.acknowledge(from, None, cx);
         }
     }

@@ -1,9 +1,16 @@
 //! The wait for the part of a stream that neighbours have and this node lacks.
 
+use std::time::Duration;
+
 use super::log::Past;
 use super::neighbors::{Neighbor, link_to};
+use crate::membership::CONGESTED_SILENCE;
 use crate::protocol::{Checked, require};
+use crate::wire::Partial;
 use crate::{PeerId, Time};
+
+/// How long a batch that has begun to arrive may stall, before another neighbour is asked.
+const STALL: Duration = Duration::from_secs(1);
 
 /// The paper's `missing` and its timer, for one stream. Any neighbour whose watermark is ahead can
 /// supply what is missing, unless it has sent a floor. So only the floors are kept here.
@@ -22,9 +29,19 @@ pub(super) struct Missing {
 #[derive(Clone, Copy)]
 pub(super) struct Transit {
     pub from: PeerId,
-    pub at: Time,
+    /// When to stop counting on it, unless more comes.
+    pub until: Time,
     /// Whether the sender has paused it, so that another neighbour may well be quicker.
     pub is_paused: bool,
+}
+
+impl Transit {
+    /// A piece has come. If the frame is slow, its link may stall for long, and a graft would throw
+    /// much away. So it is waited for until the link is given up.
+    pub fn new(from: PeerId, piece: &Partial, now: Time) -> Self {
+        let until = now + if piece.is_slow { CONGESTED_SILENCE } else { STALL };
+        Self { from, until, is_paused: piece.is_paused }
+    }
 }
 
 impl Missing {
@@ -42,8 +59,9 @@ impl Missing {
         (self.since, self.transit) = (None, None);
     }
 
-    pub fn transit(&self) -> Option<Transit> {
-        self.transit.as_deref().copied()
+    /// The next batch, if it still counts as on its way.
+    pub fn transit(&self, now: Time) -> Option<Transit> {
+        self.transit.as_deref().copied().filter(|transit| now < transit.until)
     }
 
     pub fn set_transit(&mut self, transit: Transit) {

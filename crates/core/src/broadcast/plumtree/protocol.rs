@@ -20,7 +20,6 @@ use super::timers::Timers;
 use crate::broadcast::held::Held;
 use crate::broadcast::{Broadcast, Hold};
 use crate::delivery::pace::{Intake, LEAST_BYTES};
-use crate::membership::SILENCE;
 use crate::protocol::handover::Inventory;
 use crate::protocol::params::{Built, Params};
 use crate::protocol::{Checked, require};
@@ -201,7 +200,7 @@ impl Plumtree {
         let (index, peer) = (self.stream_of(origin, cx), self.neighbors[link].peer());
         let Stream { tree, missing, .. } = self.streams.get(index);
         if origin != cx.me && tree.parent().is_none_or(|parent| parent == peer) {
-            missing.set_transit(Transit { from: peer, at: cx.now, is_paused: false });
+            missing.set_transit(Transit::new(peer, &Partial::default(), cx.now));
             self.graft(index, link, cx);
         } else {
             tree.prune(link);
@@ -373,7 +372,7 @@ impl Plumtree {
 
     /// Whether a batch is on its way here in pieces.
     pub fn is_receiving(&self, now: Time) -> bool {
-        self.streams.has_transit_since(now - SILENCE)
+        self.streams.has_transit(now)
     }
 
     /// Sends this node's version vector, in a message with the flags of `open`.
@@ -454,7 +453,7 @@ impl Plumtree {
         for index in 0..self.streams.len() {
             is_unsettled |= self.repair(index, None, cx);
         }
-        self.flow.announce(self.intake.take_report(), &mut self.streams, &self.neighbors, cx);
+        self.flow.announce(self.intake.take_report(cx.now), &mut self.streams, &self.neighbors, cx);
         if is_unsettled {
             self.timers.tick_soon(cx);
         }
@@ -558,7 +557,7 @@ impl Protocol for Plumtree {
             self.neighbors[link].on_payload(cx.now);
         }
         if let Some(head) = head {
-            self.streams.on_piece(head, Transit { from, at: cx.now, is_paused: piece.is_paused });
+            self.streams.on_piece(head, Transit::new(from, piece, cx.now));
             self.timers.tick_soon(cx);
         }
     }

@@ -3,11 +3,9 @@
 use std::time::Duration;
 
 use super::log::Past;
-use super::missing::Transit;
 use super::neighbors::{Neighbor, link_to};
 use super::streams::Stream;
 use super::timers::TICK;
-use crate::membership::SILENCE;
 use crate::{Context, PeerId, Time};
 
 /// A floor from a link younger than this is no gap yet: another new neighbour may have more.
@@ -16,8 +14,6 @@ const LEAST_EXTRA_WAIT: Duration = Duration::from_millis(100);
 /// With the base timeout, this stays below the time after which a waiting node counts as stuck.
 const MOST_EXTRA_WAIT: Duration = Duration::from_millis(1200);
 
-/// A batch in transit may stall for at least this long, and at most until its link is given up.
-const LEAST_STALL: Duration = Duration::from_secs(1);
 /// How long a parent that is busy with other batches is left alone, if no one else can be asked.
 const ASK_AGAIN: Duration = Duration::from_secs(5);
 
@@ -74,10 +70,11 @@ impl Repair {
         };
         let timeout = TICK + 2 * cx.round_trip(neighbors[source].peer()) + self.extra_wait;
         let peer = neighbors[source].peer();
-        let is_on_its_way = is_in_transit(stream, peer, since, cx.now)
-            || self
-                .wait_start(since, peer, stream, neighbors)
-                .is_some_and(|it| cx.now - it < timeout);
+        let is_on_its_way =
+            stream.missing.transit(cx.now).is_some_and(|it| !it.is_paused || it.from == peer)
+                || self
+                    .wait_start(since, peer, stream, neighbors)
+                    .is_some_and(|it| cx.now - it < timeout);
         Some(if is_on_its_way { Remedy::Wait } else { Remedy::Graft(source) })
     }
 
@@ -107,15 +104,6 @@ impl Repair {
         }
         is_expected.then_some(since)
     }
-}
-
-/// Whether pieces of the next batch keep coming, so that grafting `source` would not be quicker.
-/// The longer they have been coming, the more a graft throws away, so the longer they may stall.
-fn is_in_transit(stream: &Stream, source: PeerId, since: Time, now: Time) -> bool {
-    stream.missing.transit().is_some_and(|Transit { from, at, is_paused }| match is_paused {
-        true => from == source && now - at < SILENCE,
-        false => now - at < (at - since).clamp(LEAST_STALL, SILENCE),
-    })
 }
 
 /// The neighbour to graft: the one that is furthest ahead, or if a parent has failed to deliver,

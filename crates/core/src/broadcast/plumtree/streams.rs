@@ -243,20 +243,20 @@ impl Streams {
         others.any(|row| row.watermarks.highest() > Some(row.log.offset()))
     }
 
-    /// Notes a piece of a frame, if that frame has what a stream needs next, or lies just before it.
+    /// Notes a piece of a frame, if that frame has what a stream needs next.
     pub fn on_piece(&mut self, head: Head, transit: Transit) {
         let Some((origin, offset)) = head.batch else { return };
         if let Some(Row { log, tree, missing, .. }) = self.find(origin).map(|it| &mut self.rows[it])
-            && offset <= log.offset()
+            && offset == log.offset()
             && (!transit.is_paused || tree.parent() == Some(transit.from))
         {
             missing.set_transit(transit);
         }
     }
 
-    /// Whether a piece of some stream's next batch has come since `since`.
-    pub fn has_transit_since(&self, since: Time) -> bool {
-        self.rows.iter().any(|row| row.missing.transit().is_some_and(|transit| transit.at >= since))
+    /// Whether some stream's next batch is on its way.
+    pub fn has_transit(&self, now: Time) -> bool {
+        self.rows.iter().any(|row| row.missing.transit(now).is_some())
     }
 
     pub fn check(&self, neighbors: &[Neighbor], is_shared: bool, retention_bytes: u64) -> Checked {
