@@ -1,7 +1,7 @@
 //! Accepts connections on a client port, up to `--max-clients`.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -17,6 +17,8 @@ use crate::shared::{Access, Agent, Socket};
 use crate::{http, resp};
 
 const BACKLOG: u32 = 4096;
+/// How often port 0 draws again, if its port is taken on the other loopback.
+const REDRAWS: u32 = 8;
 const ACCEPT_RETRY: Duration = Duration::from_millis(50);
 const MAX_REFUSALS: usize = 64;
 const REFUSAL_TIME: Duration = Duration::from_millis(250);
@@ -33,6 +35,8 @@ pub struct Listener {
     address: SocketAddr,
     service: Service,
     socket: TcpListener,
+    /// The same port on the other loopback.
+    twin: Option<TcpListener>,
     tls: Option<TlsAcceptor>,
 }
 
@@ -44,7 +48,7 @@ impl Listener {
         access: &Access,
         tls: Option<TlsAcceptor>,
     ) -> Result<Option<Self>> {
-        let Port(Some(address)) = port else { return Ok(None) };
+        let (Port::At(address) | Port::Loopbacks(address)) = port else { return Ok(None) };
         let flag = ["--resp", "--http"][service as usize];
         if access.is_open() && !address.ip().to_canonical().is_loopback() {
             bail!(Usage(format!(
@@ -52,8 +56,12 @@ impl Listener {
                  give --password-file or RUMORWIRE_PASSWORD"
             )));
         }
-        let socket = listen(address).map_err(|error| bind_error(flag, address, &error))?;
-        Ok(Some(Self { address: socket.local_addr()?, service, socket, tls }))
+        let sockets = match port {
+            Port::Loopbacks(_) => listen_on_loopbacks(flag, address),
+            _ => listen(address).map(|socket| (socket, None)),
+        };
+        let (socket, twin) = sockets.map_err(|error| bind_error(flag, address, &error))?;
+        Ok(Some(Self { address: socket.local_addr()?, service, socket, twin, tls }))
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -71,7 +79,7 @@ impl Listener {
             }
         };
         loop {
-            let stream = match self.socket.accept().await {
+            let stream = match self.accept().await {
                 Ok((stream, _)) => stream,
                 // Most likely out of file descriptors. Clients wait in the backlog meanwhile.
                 Err(error) => {
@@ -108,6 +116,14 @@ impl Listener {
         }
     }
 
+    async fn accept(&self) -> io::Result<(TcpStream, SocketAddr)> {
+        let Some(twin) = &self.twin else { return self.socket.accept().await };
+        tokio::select! {
+            client = self.socket.accept() => client,
+            client = twin.accept() => client,
+        }
+    }
+
     /// Tells a client that the agent is full. Under TLS, or in a flood of refusals, only closes it.
     fn refuse(&self, mut stream: TcpStream, refusals: &Arc<Semaphore>) {
         let reason = match self.service {
@@ -131,6 +147,35 @@ pub fn bind_error(flag: &str, address: SocketAddr, error: &io::Error) -> anyhow:
         _ => "give an address of this host and a port that this user may open",
     };
     anyhow!("cannot listen on {address} ({flag}): {error}; {advice}")
+}
+
+/// Listens on `address`, and on its port of the other loopback unless that is missing or taken.
+fn listen_on_loopbacks(
+    flag: &str,
+    address: SocketAddr,
+) -> io::Result<(TcpListener, Option<TcpListener>)> {
+    let other: IpAddr =
+        if address.is_ipv4() { Ipv6Addr::LOCALHOST.into() } else { Ipv4Addr::LOCALHOST.into() };
+    let mut redraws = if address.port() == 0 { REDRAWS } else { 0 };
+    loop {
+        let socket = listen(address)?;
+        let twin = SocketAddr::new(other, socket.local_addr()?.port());
+        match listen(twin) {
+            Ok(twin) => return Ok((socket, Some(twin))),
+            Err(error) if error.kind() != io::ErrorKind::AddrInUse => {
+                tracing::debug!("not listening on {twin} ({flag}): {error}");
+            }
+            Err(_) if redraws > 0 => {
+                redraws -= 1;
+                continue;
+            }
+            Err(_) => tracing::warn!(
+                "another program listens on {twin}, so clients of localhost may reach it and not \
+                 this agent; stop it, or give {flag} another port"
+            ),
+        }
+        return Ok((socket, None));
+    }
 }
 
 fn listen(address: SocketAddr) -> io::Result<TcpListener> {

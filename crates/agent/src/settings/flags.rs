@@ -43,12 +43,14 @@ pub struct Settings {
     #[arg(long, help_heading = "Cluster")]
     pub zone: Option<String>,
 
-    /// Where to listen for Redis clients, or off; any address but loopback needs a password
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7461")]
+    /// Where to listen for Redis clients, or off. A bare port is on both 127.0.0.1 and ::1; any
+    /// address but loopback needs a password
+    #[arg(long, value_name = "ADDR", default_value = "7461")]
     #[arg(value_parser = port::<7461>, help_heading = "Clients")]
     pub resp: Port,
-    /// Where to listen for HTTP clients, or off; any address but loopback needs a password
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7462")]
+    /// Where to listen for HTTP clients, or off. A bare port is on both 127.0.0.1 and ::1; any
+    /// address but loopback needs a password
+    #[arg(long, value_name = "ADDR", default_value = "7462")]
     #[arg(value_parser = port::<7462>, help_heading = "Clients")]
     pub http: Port,
     /// A file with the password for Redis AUTH and HTTP bearer tokens. Or put the password itself

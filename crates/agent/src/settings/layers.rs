@@ -162,7 +162,8 @@ mod tests {
     fn the_file_takes_native_values_and_underscores() {
         let file = "max_message = 1024\nroster = false\nresp = false\ndata-dir = 'data'";
         let settings = merge(&[], &[], file).unwrap();
-        assert_eq!((settings.max_message, settings.roster, settings.resp.0), (1024, false, None));
+        assert_eq!((settings.max_message, settings.roster), (1024, false));
+        assert_eq!(settings.resp, crate::settings::units::Port::Off);
         assert_eq!(settings.data_dir.unwrap().parent(), settings.config.unwrap().parent());
     }
 

@@ -50,16 +50,28 @@ pub fn listen_address<const DEFAULT_PORT: u16>(text: &str) -> Result<SocketAddr,
     found.ok_or_else(|| format!("write an address of this host, such as 127.0.0.1:{DEFAULT_PORT}"))
 }
 
-/// A client port's address, unless it is `off`.
+/// Where a client port listens.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Port(pub Option<SocketAddr>);
+pub enum Port {
+    /// Nowhere.
+    Off,
+    /// On this address alone.
+    At(SocketAddr),
+    /// On this loopback address, and also on that of the other IP version if it can.
+    Loopbacks(SocketAddr),
+}
 
-/// A [`listen_address`], or `off`.
+/// A [`listen_address`], or `off`. A bare port and `localhost:PORT` mean both loopbacks, since
+/// clients resolve `localhost` to either.
 pub fn port<const DEFAULT_PORT: u16>(text: &str) -> Result<Port, String> {
-    match text {
-        "off" | "false" => Ok(Port(None)),
-        _ => listen_address::<DEFAULT_PORT>(text).map(|address| Port(Some(address))),
+    if matches!(text, "off" | "false") {
+        return Ok(Port::Off);
     }
+    let address = listen_address::<DEFAULT_PORT>(text)?;
+    let host = text.rsplit_once(':').map(|(host, _)| host);
+    let is_localhost = host.is_some_and(|host| host.eq_ignore_ascii_case("localhost"));
+    let is_both = text.parse::<u16>().is_ok() || (is_localhost && address.ip().is_loopback());
+    Ok(if is_both { Port::Loopbacks(address) } else { Port::At(address) })
 }
 
 #[cfg(test)]
@@ -73,6 +85,16 @@ mod tests {
         assert_eq!(parse("0.0.0.0"), "0.0.0.0:7460");
         assert_eq!(parse("[::1]"), "[::1]:7460");
         assert_eq!(parse("[::1]:9"), "[::1]:9");
+    }
+
+    #[test]
+    fn a_client_port_is_on_both_loopbacks_unless_an_address_is_named() {
+        for text in ["6379", "localhost:6379", "LocalHost:6379"] {
+            assert!(matches!(port::<7461>(text), Ok(Port::Loopbacks(at)) if at.port() == 6379));
+        }
+        for text in ["127.0.0.1:6379", "127.0.0.1", "[::1]:6379", "::1", "0.0.0.0"] {
+            assert!(matches!(port::<7461>(text), Ok(Port::At(_))), "{text}");
+        }
     }
 
     #[test]
