@@ -1,5 +1,6 @@
 //! Server-sent events. Each event's data is one line of JSON, so no payload can break the framing.
 
+use std::collections::VecDeque;
 use std::io::{self, Write};
 use std::time::Duration;
 
@@ -40,7 +41,7 @@ pub enum Frame {
 /// Streams `first`, then the feed, for as long as the client stays.
 pub fn respond(agent: &Agent, feed: Feed, first: Frame) -> Response {
     let (first, lease) = (Some(first), agent.budget.lease());
-    let events = Events { feed, first, unsent: Bytes::new(), lease };
+    let events = Events { feed, first, unsent: Pieces::default(), lease };
     let pieces = stream::try_unfold(events, async |mut events| {
         io::Result::Ok(events.next_piece().await?.map(|piece| (piece, events)))
     });
@@ -52,20 +53,20 @@ pub fn respond(agent: &Agent, feed: Feed, first: Frame) -> Response {
 struct Events {
     feed: Feed,
     first: Option<Frame>,
-    unsent: Bytes,
+    unsent: Pieces,
     lease: Lease,
 }
 
 impl Events {
     async fn next_piece(&mut self) -> io::Result<Option<Bytes>> {
-        if self.unsent.is_empty() {
-            self.unsent = Bytes::new();
+        if self.unsent.len() == 0 {
+            self.unsent = Pieces::default();
             self.lease.set(0);
             let Some(encoded) = self.gather().await? else { return Ok(None) };
             self.lease.set(encoded.len());
-            self.unsent = encoded.into();
+            self.unsent = encoded;
         }
-        let piece = self.unsent.split_to(self.unsent.len().min(BUFFER_BYTES));
+        let piece = self.unsent.take_first();
         // A client that is busy with a message of many pieces must not count as stuck.
         let is_large = self.lease.bytes() > BUFFER_BYTES;
         if is_large && let Feed::Topic { subscription, .. } = &mut self.feed {
@@ -75,7 +76,7 @@ impl Events {
     }
 
     /// Waits for one event, and adds those that are ready behind it.
-    async fn gather(&mut self) -> io::Result<Option<Vec<u8>>> {
+    async fn gather(&mut self) -> io::Result<Option<Pieces>> {
         let mut next = match self.first.take() {
             None => {
                 let next = timeout(KEEPALIVE_TIME, self.feed.next()).await;
@@ -83,7 +84,7 @@ impl Events {
             }
             first => first,
         };
-        let (mut out, limit) = (Vec::new(), self.lease.budget().step(BUFFER_BYTES / 2));
+        let (mut out, limit) = (Pieces::default(), self.lease.budget().step(BUFFER_BYTES / 2));
         while let Some(frame) = next {
             let bytes = frame.payload_bytes().min(self.lease.budget().share());
             if bytes > limit && !self.lease.grow(bytes).await {
@@ -92,7 +93,43 @@ impl Events {
             frame.encode(&mut out)?;
             next = if out.len() < limit { self.feed.next().now_or_never().flatten() } else { None };
         }
-        Ok(Some(out).filter(|out| !out.is_empty()))
+        Ok(Some(out).filter(|out| out.len() > 0))
+    }
+}
+
+/// Encoded events. JSON can make a payload six times as large, and one buffer for it would be
+/// copied each time that it doubled.
+///
+/// Invariant: each piece in `full` has [`BUFFER_BYTES`], and `last` has no more.
+#[derive(Default)]
+struct Pieces {
+    full: VecDeque<Vec<u8>>,
+    last: Vec<u8>,
+}
+
+impl Pieces {
+    fn len(&self) -> usize {
+        self.full.len() * BUFFER_BYTES + self.last.len()
+    }
+
+    fn take_first(&mut self) -> Bytes {
+        self.full.pop_front().unwrap_or_else(|| std::mem::take(&mut self.last)).into()
+    }
+}
+
+impl Write for Pieces {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.last.len() == BUFFER_BYTES {
+            let next = Vec::with_capacity(BUFFER_BYTES);
+            self.full.push_back(std::mem::replace(&mut self.last, next));
+        }
+        let fitting = bytes.len().min(BUFFER_BYTES - self.last.len());
+        self.last.extend_from_slice(&bytes[..fitting]);
+        Ok(fitting)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }
 
@@ -129,7 +166,7 @@ impl Frame {
         }
     }
 
-    fn encode(self, out: &mut Vec<u8>) -> io::Result<()> {
+    fn encode(self, out: &mut Pieces) -> io::Result<()> {
         let nothing = serde_json::Map::new();
         match self {
             Self::Id(position) => write!(out, "id: {position}\n\n"),
@@ -152,7 +189,7 @@ impl Frame {
     }
 }
 
-fn event(out: &mut Vec<u8>, name: &str, data: &impl Serialize) -> io::Result<()> {
+fn event(out: &mut Pieces, name: &str, data: &impl Serialize) -> io::Result<()> {
     write!(out, "event: {name}\ndata: ")?;
     serde_json::to_writer(&mut *out, data)?;
     out.write_all(b"\n\n")
