@@ -5,6 +5,7 @@ mod delivery;
 mod flow;
 mod keys;
 mod links;
+mod logging;
 mod members;
 #[cfg(feature = "storage")]
 mod storage;
