@@ -7,7 +7,7 @@ from pathlib import Path
 
 # Each crate's layers, from the top down. The modules of one layer do not import each other.
 LAYERS = {
-    "cli": "commands > client process > output",
+    "cli": "commands > client memory process > output > log",
     "agent": "running > listener tls > resp http > shared > json settings > text",
     "rumorwire": "api > runtime > net disk > types",
     "sim": "reproduce check > compare > run page store plan > overlay scenario > cluster"

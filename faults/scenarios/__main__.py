@@ -14,7 +14,19 @@ from deploy import run as deploy
 from lab import sandbox
 from lab.agent import Cluster
 from releases import commands, data, mixed, traffic, upgrade
-from scenarios import crowds, groups, limits, names, partitions, sharing, simulations, tenfold, thin
+from scenarios import (
+    crowds,
+    groups,
+    limits,
+    memory,
+    names,
+    partitions,
+    sharing,
+    simulations,
+    starts,
+    tenfold,
+    thin,
+)
 from storm import run as storm
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -38,6 +50,9 @@ FIXED: dict[str, Case] = {
     "limits": limits.run,
     "tenfold": tenfold.run,
     "simulations": simulations.run,
+    "memory": memory.run,
+    "memory-gigabyte": memory.gigabyte,
+    "starts": starts.run,
 }
 BESIDE_A_RELEASE: dict[str, dict[str, Callable[..., None]]] = {
     "mixed": {"mixed": mixed.run, "mixed-traffic": traffic.run},

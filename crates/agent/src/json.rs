@@ -171,6 +171,9 @@ pub struct Counters {
     pub prunes: u64,
     pub bytes_sent: u64,
     pub bytes_received: u64,
+    /// Older agents leave this field out.
+    #[serde(default)]
+    pub log_lines_dropped: u64,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -23,8 +23,13 @@ pub struct Running {
 }
 
 impl Running {
-    /// Checks the settings, opens the ports and starts the node.
-    pub async fn start(settings: &Settings, secrets: Secrets) -> Result<Self> {
+    /// Checks the settings, opens the ports and starts the node. `log_lines_dropped` reads a count
+    /// of the process's, for the status and the metrics.
+    pub async fn start(
+        settings: &Settings,
+        secrets: Secrets,
+        log_lines_dropped: fn() -> u64,
+    ) -> Result<Self> {
         let tls = match (&settings.tls_cert, &settings.tls_key) {
             (Some(certificate), Some(key)) => Some(tls::acceptor(certificate, key)?),
             (None, None) => None,
@@ -47,8 +52,17 @@ impl Running {
             http: http.as_ref().map(Listener::address),
         };
         let (channels, cursors, departure) = Default::default();
-        let agent =
-            Agent { node, addresses, access, clients, budget, channels, cursors, departure };
+        let agent = Agent {
+            node,
+            addresses,
+            access,
+            clients,
+            budget,
+            channels,
+            cursors,
+            departure,
+            log_lines_dropped,
+        };
         let agent = Arc::new(agent);
         let listeners = resp.into_iter().chain(http).map(|it| it.serve(agent.clone())).collect();
         Ok(Self { agent, listeners })

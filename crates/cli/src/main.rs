@@ -2,6 +2,8 @@
 
 mod client;
 mod commands;
+mod log;
+mod memory;
 mod output;
 mod process;
 
@@ -10,6 +12,12 @@ use std::process::ExitCode;
 use rumorwire_agent::settings::Usage;
 
 fn main() -> ExitCode {
+    let outcome = std::panic::catch_unwind(run);
+    log::finish();
+    outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}
+
+fn run() -> ExitCode {
     let Err(error) = commands::run() else { return ExitCode::SUCCESS };
     if error.is::<output::ClosedPipe>() {
         return ExitCode::SUCCESS;

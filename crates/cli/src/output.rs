@@ -40,9 +40,17 @@ pub fn print_json(value: &impl Serialize) -> Result<()> {
     line(serde_json::to_string(value)?)
 }
 
-/// Writes a line to standard error. There is nowhere to report a failure to.
+/// Starts `print` on another thread, so that an unread output blocks neither a node nor a signal.
+pub fn aside(
+    print: impl FnOnce() -> Result<()> + Send + 'static,
+) -> impl Future<Output = Result<()>> {
+    let printing = tokio::task::spawn_blocking(print);
+    async { printing.await? }
+}
+
+/// Writes a line to standard error.
 pub fn note(line: impl Display) {
-    let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
+    crate::log::plain(&format!("{line}\n"));
 }
 
 /// Prints aligned columns, under `header` unless that is empty. Cells pass through [`printable`].

@@ -46,6 +46,7 @@ pub async fn status(agent: AgentState, _: NoQuery) -> Json<json::Status> {
             prunes: counters.prunes,
             bytes_sent: counters.bytes_sent,
             bytes_received: counters.bytes_received,
+            log_lines_dropped: (agent.log_lines_dropped)(),
         },
         store: json::StoreStatus {
             ready: store.is_ready(),

@@ -23,6 +23,7 @@ pub async fn scrape(agent: AgentState) -> impl IntoResponse {
         ("clients_accepted", clients.accepted(), "Client connections accepted"),
         ("clients_refused", clients.refused(), "Client connections refused at --max-clients"),
         ("clients_evicted", budget.evicted(), "Clients closed for stalling on their buffers"),
+        ("log_lines_dropped", (agent.log_lines_dropped)(), "Log lines that no one took in time"),
     ];
     let gauges = [
         ("uptime_seconds", status.uptime.as_secs(), "Time since this node started"),

@@ -28,4 +28,5 @@ pub struct Agent {
     pub channels: Arc<Channels>,
     pub cursors: Cursors,
     pub departure: Departure,
+    pub log_lines_dropped: fn() -> u64,
 }

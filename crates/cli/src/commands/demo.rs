@@ -10,13 +10,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use rumorwire::{Event, MemberStatus, Node, Subscription};
-use rumorwire_agent::settings::{self, Secrets};
+use rumorwire_agent::settings::{self, LogFormat, Secrets};
 use rumorwire_agent::{Running, json::Addresses};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, interval, sleep, timeout};
+use tracing::Level;
 
-use crate::output::{self, line};
 use crate::process::{interrupt, on_this_thread};
+use crate::{log, output};
 
 const TOPIC: &str = "demo.ticks";
 const TICK: Duration = Duration::from_millis(50);
@@ -38,6 +39,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<()> {
+    log::start(LogFormat::Text, Level::ERROR)?;
     let mut members = Vec::new();
     let outcome = on_this_thread(async {
         tokio::select! {
@@ -55,18 +57,19 @@ pub fn run(args: Args) -> Result<()> {
 async fn show(args: &Args, members: &mut Vec<Member>) -> Result<()> {
     let length = args.seconds.map(|seconds| Duration::from_secs(seconds.into()));
     let end = sleep(length.unwrap_or(Duration::MAX));
-    line(format_args!("Starting {} agents on loopback.\n", args.nodes))?;
+    line(format!("Starting {} agents on loopback.\n", args.nodes)).await?;
     for number in 1..=args.nodes {
         let seed = members.first().map(|first| &first.addresses);
         members.push(Member::start(number, seed).await?);
     }
-    introduce(members)?;
+    introduce(members).await?;
 
     let published = AtomicU64::new(0);
     let story = async {
         tell(members, &published, length.map_or(STEP, |length| STEP.min(length / 10))).await?;
         if length.is_none() {
-            line("\nStill publishing. Try the commands above; Ctrl-C ends the demo.")?;
+            line("\nStill publishing. Try the commands above; Ctrl-C ends the demo.".into())
+                .await?;
         }
         end.await;
         Ok(())
@@ -77,15 +80,16 @@ async fn show(args: &Args, members: &mut Vec<Member>) -> Result<()> {
     }
 }
 
-fn introduce(members: &[Member]) -> Result<()> {
+async fn introduce(members: &[Member]) -> Result<()> {
     let show = |address: Option<_>| address.iter().map(std::net::SocketAddr::to_string).collect();
     let rows = members.iter().map(|Member { addresses: at, .. }| {
         vec![at.name.clone(), at.peer.to_string(), show(at.resp), show(at.http)]
     });
-    output::table(&["NAME", "PEER", "REDIS", "HTTP"], rows)?;
+    let rows = Vec::from_iter(rows);
+    output::aside(|| output::table(&["NAME", "PEER", "REDIS", "HTTP"], rows)).await?;
     let Addresses { peer, resp, http, .. } = &members[0].addresses;
     let (resp, http) = resp.zip(*http).context("an agent has no client ports")?;
-    line(format_args!(
+    line(format!(
         "\nDashboard: http://{http}/\n\
          Attach from another terminal:\n  \
            rumorwire sub 'demo.*' --agent {http}\n  \
@@ -93,6 +97,7 @@ fn introduce(members: &[Member]) -> Result<()> {
            rumorwire agent --join {peer}\n",
         resp.port()
     ))
+    .await
 }
 
 async fn publish(node: &Node, published: &AtomicU64) -> Result<()> {
@@ -108,25 +113,25 @@ async fn publish(node: &Node, published: &AtomicU64) -> Result<()> {
 async fn tell(members: &[Member], published: &AtomicU64, step: Duration) -> Result<()> {
     let (first, last) = (&members[0].addresses.name, &members[members.len() - 1]);
     let (victim, rate) = (&last.addresses.name, 1000 / TICK.as_millis());
-    line(format_args!("{first} publishes {rate} messages a second on {TOPIC}."))?;
+    line(format!("{first} publishes {rate} messages a second on {TOPIC}.")).await?;
     report(members, step, 2).await?;
 
-    line(format_args!("Cutting off {victim}: it is frozen, and answers no one."))?;
+    line(format!("Cutting off {victim}: it is frozen, and answers no one.")).await?;
     let (thaw, frozen) = oneshot::channel::<()>();
     last.freeze.send(frozen).await?;
     report(members, step * 3 / 2, 4).await?;
 
     let (owed, thawed) = (published.load(Relaxed), Instant::now());
     let behind = owed.saturating_sub(last.received.load(Relaxed));
-    line(format_args!("{victim} is back, {behind} messages behind."))?;
+    line(format!("{victim} is back, {behind} messages behind.")).await?;
     drop(thaw);
     while members.iter().any(|member| member.received.load(Relaxed) < owed) {
         ensure!(thawed.elapsed() < DEADLINE, "not every agent got every message in order");
         sleep(Duration::from_millis(1)).await;
     }
-    line(format_args!("{victim} caught up in {} ms.", thawed.elapsed().as_millis()))?;
+    line(format!("{victim} caught up in {} ms.", thawed.elapsed().as_millis())).await?;
     report(members, step / 2, 1).await?;
-    line(format_args!("Every agent has the first {owed} messages: once each, in order."))
+    line(format!("Every agent has the first {owed} messages: once each, in order.")).await
 }
 
 /// Prints what each agent's subscriber has, or in a large cluster the first and the last few.
@@ -142,9 +147,13 @@ async fn report(members: &[Member], pause: Duration, times: u32) -> Result<()> {
         let roster = members[0].node.members().into_iter();
         let unwell = roster.filter(|member| member.status != MemberStatus::Alive);
         counts.extend(unwell.map(|member| format!("({} is {})", member.name, member.status)));
-        line(format_args!("  received: {}", output::printable(counts.join(" ").trim_end())))?;
+        line(format!("  received: {}", output::printable(counts.join(" ").trim_end()))).await?;
     }
     Ok(())
+}
+
+async fn line(text: String) -> Result<()> {
+    output::aside(|| output::line(text)).await
 }
 
 fn tick(number: u64) -> String {
@@ -174,7 +183,8 @@ impl Member {
         let count = received.clone();
         let thread = thread::spawn(move || {
             on_this_thread(async {
-                let running = Running::start(&settings, Secrets::default()).await?;
+                let running =
+                    Running::start(&settings, Secrets::default(), log::dropped_lines).await?;
                 tokio::spawn(receive(running.node().subscribe(TOPIC).await?, count));
                 let _ = started.send((running.addresses().clone(), running.node().clone()));
                 let orders = async {

@@ -17,7 +17,7 @@ use clap::{CommandFactory, FromArgMatches, Parser};
 use rumorwire_agent::settings::Settings;
 
 use crate::client::{Client, Target};
-use crate::{output, process};
+use crate::{log, output, process};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -109,7 +109,7 @@ struct Remote<A: clap::Args> {
 
 impl<A: clap::Args> Remote<A> {
     fn run(self, command: impl AsyncFnOnce(Client, A) -> Result<()>) -> Result<()> {
-        process::log_warnings();
+        log::start_for_client();
         process::on_this_thread(command(Client::new(&self.target)?, self.args))
     }
 }

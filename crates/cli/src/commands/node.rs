@@ -64,6 +64,8 @@ pub async fn status(mut client: Client, args: Args) -> Result<()> {
         },
     ];
     rows.extend(store.disk_error.clone().map(|cause| ("disk error", cause)));
+    let dropped = Some(counters.log_lines_dropped).filter(|&lines| lines > 0);
+    rows.extend(dropped.map(|lines| ("log", format!("{lines} lines dropped"))));
     let waiting = status.waiting_publishers;
     let waiting = status.waiting_for.map(|node| format!("{node} ({waiting} publishers)"));
     rows.extend(waiting.map(|node| ("waiting for", node)));

@@ -12,6 +12,8 @@ use rumorwire_sim::Workers;
 use rustix::process::{Resource, getrlimit};
 
 const STEPS: f64 = 1000.0;
+/// The allocator rounds sizes up, and keeps freed pages for a second: up to a third more in all.
+const ALLOCATOR_FACTOR: f64 = 4.0 / 3.0;
 
 #[derive(clap::Args)]
 pub struct Threads {
@@ -76,6 +78,7 @@ impl Output {
 
 /// How many runs of this size fit in memory at once. Refuses if not even one does.
 pub fn fitting(bytes: f64) -> Result<usize> {
+    let bytes = bytes * ALLOCATOR_FACTOR;
     // Where the system does not say, only a run that no machine could hold is refused.
     let available = available_bytes().unwrap_or(1 << 40);
     ensure!(

@@ -82,7 +82,10 @@ impl Agent {
 
     /// Runs an [`agent_command`], and waits until it listens.
     pub fn spawn(command: &mut Command) -> Self {
-        let mut process = Process::spawn(command);
+        Self::once_listening(Process::spawn(command))
+    }
+
+    pub fn once_listening(mut process: Process) -> Self {
         wait_until("the agent listens", || {
             process.stdout().ends_with(b"\n") || process.has_ended()
         });

@@ -37,10 +37,15 @@ pub fn run_with_input(command: &mut Command, input: impl AsRef<[u8]>) -> Finishe
 
 impl Process {
     pub fn spawn(command: &mut Command) -> Self {
-        let piped = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
-        let mut child = piped.spawn().unwrap();
-        let (stdout, out) = capture(child.stdout.take().unwrap());
-        let (stderr, err) = capture(child.stderr.take().unwrap());
+        Self::spawn_with(command, Stdio::piped(), Stdio::piped())
+    }
+
+    /// Only an output that is [`Stdio::piped`] can be looked at.
+    pub fn spawn_with(command: &mut Command, stdout: Stdio, stderr: Stdio) -> Self {
+        let mut child =
+            command.stdin(Stdio::piped()).stdout(stdout).stderr(stderr).spawn().unwrap();
+        let (stdout, out) = capture(child.stdout.take());
+        let (stderr, err) = capture(child.stderr.take());
         Self { child, stdout, stderr, readers: vec![out, err] }
     }
 
@@ -71,6 +76,14 @@ impl Process {
 
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    /// Whether it has installed a handler for the signal.
+    #[cfg(target_os = "linux")]
+    pub fn handles(&self, signal: Signal) -> bool {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        let caught = status.lines().find_map(|line| line.strip_prefix("SigCgt:")).unwrap();
+        u64::from_str_radix(caught.trim(), 16).unwrap() >> (signal.as_raw() - 1) & 1 == 1
     }
 
     /// Limits the size of the files that the process writes. `None` lifts the limit.
@@ -131,10 +144,11 @@ impl Finished {
     }
 }
 
-fn capture(mut pipe: impl Read + Send + 'static) -> (Arc<Mutex<Vec<u8>>>, JoinHandle<()>) {
+fn capture(pipe: Option<impl Read + Send + 'static>) -> (Arc<Mutex<Vec<u8>>>, JoinHandle<()>) {
     let captured = Arc::new(Mutex::new(Vec::new()));
     let shared = captured.clone();
     let reader = thread::spawn(move || {
+        let Some(mut pipe) = pipe else { return };
         let mut buffer = [0; 65_536];
         while let Ok(count @ 1..) = pipe.read(&mut buffer) {
             shared.lock().unwrap().extend_from_slice(&buffer[..count]);
