@@ -23,5 +23,5 @@ pub use batch::{Batch, Data};
 pub use features::Features;
 pub use frame::{Frame, HEADER_BYTES, Message};
 pub use hash::{hash_bytes, mix};
-pub use partial::{Head, Partial};
+pub use partial::{Head, Partial, frame_bytes};
 pub use shared::Shared;

@@ -52,6 +52,14 @@ impl Head {
     }
 }
 
+/// The length of the whole frame, if the start of its encoding tells it.
+pub fn frame_bytes(start: &[u8]) -> Option<usize> {
+    let rest = &mut &start[..];
+    number(rest, 1);
+    decode_key(rest).ok().filter(|(_, wire_type)| *wire_type == WireType::LengthDelimited)?;
+    usize::try_from(decode_varint(rest).ok()?).ok()?.checked_add(start.len() - rest.len())
+}
+
 /// Follows the tags of `Message::Data`, `Data` and `Batch`, whose fields are encoded in order.
 fn read_batch(rest: &mut &[u8]) -> Option<(PeerId, u64)> {
     length(rest, 2)?;

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use prost::Message as _;
 use prost::encoding::{WireType, encode_key};
-use rumorwire_core::wire::{Frame, Head, Message};
+use rumorwire_core::wire::{Frame, Head, Message, frame_bytes};
 use rumorwire_core::{Channel, hash_bytes};
 
 use crate::rig::Rig;
@@ -44,6 +44,7 @@ fn recorded_frames_are_read_whole_and_mean_the_same() {
         let block = frame.encode_split(&mut head);
         assert_eq!([&head[..], &block].concat(), bytes, "{meaning}");
         assert_eq!(Head::read(&head), Head::of(&frame), "{meaning}");
+        assert!(frame_bytes(&head).is_none_or(|length| length == bytes.len()), "{meaning}");
     }
 }
 

@@ -10,7 +10,7 @@ use std::time::Instant;
 use bytes::{BufMut, Bytes};
 use prost::Message;
 use rumorwire_core::protocol::MESSAGE_CEILING_BYTES;
-use rumorwire_core::wire::{Frame, HEADER_BYTES, Head, Partial};
+use rumorwire_core::wire::{Frame, HEADER_BYTES, Head, Partial, frame_bytes};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use super::directory::Contact;
@@ -125,15 +125,16 @@ impl Decoder {
     fn take_open(&mut self, length: usize) -> io::Result<(Vec<u8>, Instant)> {
         let open = self.open.remove(&self.switched_to);
         let (mut body, began) = open.unwrap_or_else(|| (Vec::new(), Instant::now()));
-        let (end, others) =
-            (body.len() + length, self.open.values().map(|it| it.0.len()).sum::<usize>());
+        // Room for the whole frame at once, since growing would copy it and leave the copies behind.
+        let end = frame_bytes(&body).unwrap_or(0).max(body.len() + length);
+        let others: usize = self.open.values().map(|(other, _)| other.capacity()).sum();
         if end > MAX_FRAME_BYTES {
             return Err(invalid("a frame is larger than the protocol allows"));
         }
         if self.open.len() >= MAX_OPEN_FRAMES || end + others > MAX_OPEN_BYTES {
             return Err(invalid("more frames are unfinished than the protocol allows"));
         }
-        body.reserve(length);
+        body.reserve(end - body.len());
         Ok((body, began))
     }
 }
