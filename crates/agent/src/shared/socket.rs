@@ -40,9 +40,10 @@ impl Socket {
         tls: Option<TlsAcceptor>,
         budget: Arc<Budget>,
     ) -> io::Result<Self> {
-        tcp.set_nodelay(true)?;
-        SockRef::from(&tcp).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE_TIME))?;
-        // Some sandboxed kernels lack this option; slow readers are then judged more coarsely.
+        // Some sandboxed kernels lack these options, and a client can be served without them.
+        let _ = tcp.set_nodelay(true);
+        let _ =
+            SockRef::from(&tcp).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE_TIME));
         #[cfg(target_os = "linux")]
         let _ = SockRef::from(&tcp).set_tcp_notsent_lowat(UNSENT_BYTES);
         let stream: Box<dyn Duplex> = match tls {

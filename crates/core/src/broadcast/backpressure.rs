@@ -12,9 +12,9 @@ pub struct Hold {
     pub only: Option<Lagging>,
 }
 
-/// Which of a lane's publishers wait, and for whom.
+/// Which of a lane's publishers wait, and for whom. Boxed, since most simulated nodes never publish.
 #[derive(Debug, Default)]
-pub(super) struct Backpressure(Option<Hold>);
+pub(super) struct Backpressure(Option<Box<Hold>>);
 
 impl Hold {
     pub(super) fn of_all(peer: PeerId) -> Self {
@@ -30,12 +30,15 @@ impl Hold {
 impl Backpressure {
     /// Makes publishers wait, or with `None` lets them go on.
     pub fn set(&mut self, hold: Option<Hold>, cx: &mut Context) {
+        if self.hold() == hold.as_ref() {
+            return;
+        }
         let may_free_some =
             |old: &Hold| hold.as_ref().is_none_or(|new| new.only.is_some() && new.only != old.only);
-        if self.0.as_ref().is_some_and(may_free_some) {
+        if self.hold().is_some_and(may_free_some) {
             cx.emit(Event::Admitting);
         }
-        self.0 = hold;
+        self.0 = hold.map(Box::new);
     }
 
     /// Makes all publishers wait for a slow node, or for this node's own slow subscribers. It is
@@ -45,7 +48,7 @@ impl Backpressure {
     }
 
     pub fn hold(&self) -> Option<&Hold> {
-        self.0.as_ref()
+        self.0.as_deref()
     }
 }
 
