@@ -50,6 +50,7 @@ pub use parallel::Workers;
 pub use promises::{Audit, Property, Violation};
 pub use run::{Latency, OnProgress, Report, Run, Share, run};
 pub use scenario::{Scenario, ScenarioError};
+pub use world::Firewall;
 
 /// A machine's number, in the order of adding. It is also its address, and outlives restarts.
 pub type NodeId = usize;

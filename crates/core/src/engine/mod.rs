@@ -131,7 +131,7 @@ impl Engine {
     /// A frame has arrived.
     pub fn on_frame(&mut self, from: PeerId, frame: Frame, host: &mut dyn Host) {
         let now = host.now();
-        self.keepalive.on_heard(from, now);
+        self.on_heard(from, now);
         match frame.message {
             Some(Message::Beat(())) if !self.neighbors().contains(&from) => {
                 self.with_membership(host, |membership, cx| membership.on_stranger(from, cx));
@@ -149,7 +149,7 @@ impl Engine {
 
     /// Part of a frame has arrived.
     pub fn on_piece(&mut self, from: PeerId, piece: &Partial, host: &mut dyn Host) {
-        self.keepalive.on_heard(from, host.now());
+        self.on_heard(from, host.now());
         self.each(host, |protocol, cx| protocol.on_piece(from, piece, cx));
     }
 
@@ -169,6 +169,14 @@ impl Engine {
     /// A link broke, or a dial failed.
     pub fn on_link_lost(&mut self, peer: PeerId, loss: Loss, host: &mut dyn Host) {
         self.tell(peer, PeerChange::LinkLost(loss), host);
+    }
+
+    /// Notes that a peer's address refuses dials although there is a link to it. A refusal then
+    /// does not show that its process is gone.
+    pub fn note_firewall(&mut self, peer: PeerId, now: Time) {
+        if let Some(roster) = &mut self.roster {
+            roster.note_firewall(peer, now);
+        }
     }
 
     /// Notes that the seed with this index is the process `process`, so it needs no redialling.
@@ -307,6 +315,14 @@ impl Engine {
         let (me, settings) = (self.id(), &self.stack().settings);
         self.broadcasts().try_for_each(|broadcast| broadcast.check_invariants(me, settings))?;
         self.services.iter().try_for_each(|(_, service)| service.check_invariants(me, settings))
+    }
+
+    /// Anything that comes from a peer shows that it lives.
+    fn on_heard(&mut self, from: PeerId, now: Time) {
+        self.keepalive.on_heard(from, now);
+        if let Some(roster) = &mut self.roster {
+            roster.on_heard(from);
+        }
     }
 
     /// Notes whether this node has joined. From then on it must deliver all that is published.

@@ -27,6 +27,8 @@ impl Channel {
     pub const SEARCH: Self = Self(8);
     /// The handover of a clean exit.
     pub const EXIT: Self = Self(9);
+    /// Checks of a node's address.
+    pub const REACH: Self = Self(10);
 
     const FIRST_RULE: u32 = 128;
 

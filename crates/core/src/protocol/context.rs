@@ -108,6 +108,11 @@ impl<'a> Context<'a> {
         self.host.features(peer).is_some_and(|features| !features.has(feature))
     }
 
+    /// Whether there is a link to `peer`, and the peer has this feature.
+    pub fn link_has(&self, peer: PeerId, feature: Features) -> bool {
+        self.host.features(peer).is_some_and(|features| features.has(feature))
+    }
+
     /// Whether all live members have this feature. With the roster off that is never known.
     pub fn cluster_has(&self, feature: Features) -> bool {
         self.members.is_some_and(|members| members.all_have(feature))

@@ -42,6 +42,13 @@ pub enum Event {
     /// Dial this peer's address, and pass whichever process answers there to
     /// [`Engine::on_found`](crate::Engine::on_found).
     Redial(PeerId),
+    /// This peer could not dial this node. Pass it to [`Reach`](crate::services::reach::Reach).
+    Unreached(PeerId),
+    /// Dial this address without making a link, and [report](crate::services::reach::Reach::report)
+    /// whether this peer answers there.
+    DialBack(PeerId, String),
+    /// Put this address in the node's profile, since more peers reach it than the present one.
+    Advertise(String),
     /// Drop the link to this peer, with its unread frames. The engine already counts it as lost.
     HangUp(PeerId),
     /// The roster's entry of this name may have changed.

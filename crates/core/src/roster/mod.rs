@@ -50,6 +50,16 @@ impl Roster {
         self.ledger.announce(Status::Left, 0, cx);
     }
 
+    pub fn on_heard(&mut self, from: PeerId) {
+        self.detector.on_heard(from);
+    }
+
+    pub fn note_firewall(&mut self, peer: PeerId, now: Time) {
+        if self.members().get(peer).is_some() {
+            self.detector.note_firewall(peer, now);
+        }
+    }
+
     /// Claims the name from a process that has it too. If that is dead, the detector finds out.
     fn claim(&self, namesake: PeerId, is_verdict: bool, cx: &mut Context) {
         let (uptime_us, name) = (cx.age_us(self.started), cx.profile.name.clone());

@@ -16,10 +16,13 @@ impl Features {
     pub const NAMED_CONFIRMATIONS: Self = Self(1 << 1);
     /// It leaves expired keys out of the store's checksums, unless they need a tombstone.
     pub const QUIET_EXPIRY: Self = Self(1 << 2);
+    /// It passes on hails, and dials a peer back to check the peer's address.
+    pub const REACH: Self = Self(1 << 3);
     /// It takes the pieces of several frames in turn, and lets a sender give up on a frame.
     pub const INTERLEAVING: Self = Self(1 << 4);
     /// Those of this release.
-    pub const ALL: Self = Self(Self::HANDOVER.0 | Self::INTERLEAVING.0 | Self::CLUSTER_WIDE.0);
+    pub const ALL: Self =
+        Self(Self::HANDOVER.0 | Self::REACH.0 | Self::INTERLEAVING.0 | Self::CLUSTER_WIDE.0);
     /// Those that stay off while any live member lacks them.
     pub const CLUSTER_WIDE: Self = Self(Self::NAMED_CONFIRMATIONS.0 | Self::QUIET_EXPIRY.0);
 

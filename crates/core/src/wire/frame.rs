@@ -21,7 +21,7 @@ pub struct Frame {
     #[prost(
         oneof = "Message",
         tags = "2, 3, 4, 16, 17, 18, 19, 20, 21, 22, 24, 25, 26, 27, 28, 29, 30, 31, \
-                32, 33, 34, 35, 36, 37, 38, 39, 40, 41, 42, 43, 44, 48, \
+                32, 33, 34, 35, 36, 37, 38, 39, 40, 41, 42, 43, 44, 45, 46, 47, 48, \
                 64, 65, 66, 67, 68, 69, 70, 71, 72, 73, 76, 77, 78, 79, 80, 81, 82, 83, 84, 85, \
                 86, 87, 88, 89, 96, 97, 98, 99, 100, 104, 105"
     )]
@@ -102,6 +102,13 @@ pub enum Message {
     Handover(handover::Question),
     #[prost(message, tag = "44")]
     HandoverReply(handover::Reply),
+
+    #[prost(message, tag = "45")]
+    Hail(roster::Hail),
+    #[prost(message, tag = "46")]
+    DialBack(services::DialBack),
+    #[prost(message, tag = "47")]
+    DialledBack(services::DialBack),
 
     #[prost(message, tag = "48")]
     Exchange(Box<store::Exchange>),

@@ -122,6 +122,26 @@ pub struct Witness {
     pub refused: bool,
 }
 
+/// Asks all nodes whether a member that could not be dialled is alive, or answers that it is.
+#[derive(Clone, Copy, PartialEq, prost::Message)]
+pub struct Hail {
+    /// A random number, by which copies are recognised.
+    #[prost(fixed64, tag = "1")]
+    pub id: u64,
+    /// Who could not dial the member.
+    #[prost(fixed64, tag = "2")]
+    pub asker: PeerId,
+    /// The member.
+    #[prost(fixed64, tag = "3")]
+    pub member: PeerId,
+    /// Whether the dial was refused.
+    #[prost(bool, tag = "4")]
+    pub refused: bool,
+    /// Whether the member or a neighbour of it has answered.
+    #[prost(bool, tag = "5")]
+    pub is_answered: bool,
+}
+
 /// The counters of the members that the sender lists as alive.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Heartbeats {

@@ -1,4 +1,4 @@
-//! The messages of the keyring, the survey and the search.
+//! The messages of the keyring, the survey, the search and the checks of addresses.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -105,4 +105,15 @@ impl fmt::Debug for Ring {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.debug_struct("Ring").field("version", &self.version).finish_non_exhaustive()
     }
+}
+
+/// Asks a peer to dial an address of the sender's, or reports on that dial.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct DialBack {
+    /// The address.
+    #[prost(string, tag = "1")]
+    pub addr: String,
+    /// In a report, whether the node that asked answered there.
+    #[prost(bool, tag = "2")]
+    pub reached: bool,
 }

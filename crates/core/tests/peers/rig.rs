@@ -15,6 +15,7 @@ use rumorwire_core::engine::catalogue::{Choices, Driver};
 use rumorwire_core::membership::Joining;
 use rumorwire_core::protocol::Backlog;
 use rumorwire_core::services::keyring::Keyring;
+use rumorwire_core::services::reach::Reach;
 use rumorwire_core::services::search::Search;
 use rumorwire_core::services::survey::Survey;
 use rumorwire_core::store::{self, Store, Write};
@@ -116,6 +117,7 @@ impl Rig {
             engine.add(Keyring::new(Ring::default()));
             engine.add(Survey::default());
             engine.add(Search::default());
+            engine.add(Reach::default());
             engine.add(Store::new(store::Config::default()));
             engine
         });

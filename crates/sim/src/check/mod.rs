@@ -1,8 +1,9 @@
 //! Looks for bugs: each seed picks a cluster, a load and faults, and must end with every promise
 //! of the broadcast, the roster and the store kept. Every other seed then does the same with a
-//! deploy in place of the faults.
+//! deploy in place of the faults, and every fourth with some nodes that only dial out.
 
 mod deploy;
+mod dial_only;
 mod drills;
 mod setup;
 mod slow_readers;
@@ -59,6 +60,7 @@ pub fn check(seed: u64) -> Outcome {
             _ if !outcome.violations.is_empty() => {}
             4 => Trial::new(mix(seed), Setup::draw_slow_readers, &mut outcome).run_slow_readers(),
             0 | 8 => Trial::new(mix(seed), Setup::draw_thin_link, &mut outcome).run_thin_link(),
+            2 | 6 | 10 | 14 => Trial::new(mix(seed), Setup::draw_dial_only, &mut outcome).run(),
             _ => {}
         }
     };
@@ -83,6 +85,7 @@ impl<'a> Trial<'a> {
     }
 
     fn run(mut self) {
+        self.raise_firewalls();
         match self.setup.deploy.clone() {
             Some(plan) => {
                 *self.cluster.network() = self.setup.network.clone();
@@ -92,6 +95,7 @@ impl<'a> Trial<'a> {
             None => self.suffer_faults(),
         }
         self.recover();
+        self.check_suspicions();
         if self.setup.has_drills && self.outcome.violations.is_empty() {
             self.drill();
         }

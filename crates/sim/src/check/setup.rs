@@ -11,7 +11,7 @@ use rumorwire_core::{Rng, Settings};
 
 use super::deploy::Plan;
 use super::steps::{FAULTS, Fault};
-use crate::{Network, NodeId, NodeSpec, millis, secs, stack};
+use crate::{Firewall, Network, NodeId, NodeSpec, millis, secs, stack};
 
 pub struct Setup {
     pub nodes: usize,
@@ -23,6 +23,8 @@ pub struct Setup {
     /// The kinds of fault to use. Only some are picked, since one kind can hide the bugs that
     /// another would show (swarm testing, after Groce and others).
     pub faults: Vec<Fault>,
+    /// The nodes that only dial out.
+    pub firewalls: Vec<(NodeId, Firewall)>,
     pub steps: usize,
     pub has_drills: bool,
     /// What an operator does, in place of the faults.
@@ -66,6 +68,7 @@ impl Setup {
             steps: rng.random_range(3..12),
             has_drills: rng.random_ratio(1, 3),
             deploy: None,
+            firewalls: Vec::new(),
             choices,
             stack,
             network,

@@ -105,7 +105,9 @@ impl Trial<'_> {
                 let is_sure =
                     setup.choices.detector == "neighbors" || self.touched.len() * 4 <= setup.nodes;
                 let is_healthy = is_network_whole && !self.touched.contains(&node_of(peer));
-                let is_wrong = is_sure && is_healthy;
+                let is_stranded =
+                    self.may_be_stranded(history.node) || self.may_be_stranded(node_of(peer));
+                let is_wrong = is_sure && is_healthy && !is_stranded;
                 is_wrong.then(|| format!("reported the healthy n{} as failed", node_of(peer)))
             }
             _ => None,

@@ -8,7 +8,7 @@ use rumorwire_core::{Channel, micros};
 use super::Cluster;
 use crate::NodeId;
 use crate::observe::Life;
-use crate::world::{Due, State};
+use crate::world::{Due, Firewall, State};
 
 /// How long the last frames of a process have to get out.
 const LINGER_US: u64 = 2_000_000;
@@ -91,6 +91,11 @@ impl Cluster {
     pub fn block_pair(&mut self, a: NodeId, b: NodeId) {
         self.block(a, b);
         self.block(b, a);
+    }
+
+    /// Lets a node only dial out, for good. The node need not have been added yet.
+    pub fn wall(&mut self, node: NodeId, firewall: Firewall) {
+        self.world.paths.firewalls.insert(node, firewall);
     }
 
     /// Ends all partitions and blocks.

@@ -4,7 +4,7 @@ use rand::RngExt;
 use rumorwire_core::{Loss, PeerId};
 
 use super::socket::Socket;
-use super::{Due, State, World};
+use super::{Due, Firewall, State, World};
 use crate::{NodeId, node_of};
 
 /// TCP sends its opening packet again after this long.
@@ -77,6 +77,13 @@ impl World {
             return Outcome::Silence;
         }
         let round_trip_us = self.round_trip_us(node, target);
+        match self.paths.firewalls.get(&target).filter(|_| target != node) {
+            Some(Firewall::Rejects) if state != State::Vanished => {
+                return Outcome::Refused(round_trip_us);
+            }
+            Some(_) => return Outcome::Silence,
+            None => {}
+        }
         match state {
             // A frozen process's kernel accepts the connection, but TLS gets no answer.
             State::Frozen | State::Vanished => Outcome::Silence,

@@ -17,7 +17,7 @@ use rumorwire_core::{Alarm, Channel, Event, Features, Loss, PeerId, Rng, Time};
 use self::bandwidth::Lines;
 pub use self::host::NodeHost;
 use self::paths::Parked;
-pub use self::paths::Paths;
+pub use self::paths::{Firewall, Paths};
 use self::socket::Socket;
 use crate::observe::Observer;
 use crate::queue::{Queue, TICK};

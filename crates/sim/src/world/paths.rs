@@ -22,8 +22,19 @@ pub struct Paths {
     splits: u32,
     /// The pairs of sender and receiver whose packets do not get through.
     pub blocked: BTreeSet<(NodeId, NodeId)>,
+    /// The nodes that take no connection.
+    pub firewalls: BTreeMap<NodeId, Firewall>,
     pub delays_us: BTreeMap<(NodeId, NodeId), u64>,
     pub bandwidths: BTreeMap<NodeId, u64>,
+}
+
+/// What becomes of a dial to a node that takes no connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Firewall {
+    /// It gets no answer.
+    Drops,
+    /// It is refused, as if the process were gone.
+    Rejects,
 }
 
 /// Events that wait: for a frozen process to thaw, or for a path that is down to come back.

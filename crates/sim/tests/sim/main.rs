@@ -1,7 +1,9 @@
 //! The protocols under faults and load, and the simulator itself. Every failure names its seed.
 
+mod addresses;
 mod check;
 mod confirmations;
+mod dialling;
 mod exits;
 mod family;
 mod harness;

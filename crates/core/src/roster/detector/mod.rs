@@ -3,9 +3,11 @@
 pub mod heartbeat;
 pub mod neighbors;
 
+mod hails;
+
 use crate::roster::Ledger;
 use crate::wire::Message;
-use crate::{Context, Loss, PeerId, Timer};
+use crate::{Context, Loss, PeerId, Time, Timer};
 
 /// A protocol that runs inside the roster, on its channel. [`Timer::Upkeep`] is the roster's.
 pub trait Detector: Send {
@@ -26,6 +28,12 @@ pub trait Detector: Send {
 
     /// A peer's table lists a member as failed. That may be stale, so here it is only a suspect.
     fn on_stale_failure(&mut self, _member: PeerId, _cx: &mut Context) {}
+
+    /// Something came from a peer, on any channel.
+    fn on_heard(&mut self, _peer: PeerId) {}
+
+    /// A member that is alive has refused a dial.
+    fn note_firewall(&mut self, _member: PeerId, _now: Time) {}
 
     /// A link broke, or a dial failed.
     fn on_link_lost(&mut self, _peer: PeerId, _: Loss, _: &mut Ledger, _cx: &mut Context) {}

@@ -3,6 +3,9 @@
 //!
 //! If a member vanishes with all its neighbours, no link fails. So each node also *sweeps*: it
 //! probes the next members in the order of ids, now and then and after every failure.
+//!
+//! A member that a probe or a dial does not reach is first [hailed](super::hails), and is suspected
+//! only if no one answers for it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,12 +15,13 @@ use rand::RngExt;
 use rand::seq::IteratorRandom;
 
 use super::Detector;
+use super::hails::Hails;
 use crate::protocol::Wakeup;
 use crate::protocol::params::{Built, Params};
 use crate::roster::Ledger;
 use crate::wire::Message;
 use crate::wire::roster::{Probe, Record, Records, Status, Witness};
-use crate::{Context, Loss, PeerId, Time, Timer};
+use crate::{Context, Features, Loss, PeerId, Time, Timer};
 
 const TICK: Duration = Duration::from_millis(250);
 /// A tick this late means that this node was stalled, and could not have heard an answer.
@@ -32,6 +36,8 @@ const ISOLATED: Duration = Duration::from_secs(60);
 /// After at least this long, a node pursues another's suspicion itself, in case that node died.
 const TAKE_OVER: Duration = Duration::from_secs(6);
 const SWEEP_PERIOD: Duration = Duration::from_secs(20);
+/// A member that was answered for, and to which there is no link, is swept only this often.
+const HAIL_PERIOD: Duration = Duration::from_secs(120);
 const WIDEST_SWEEP: usize = 64;
 const HELPERS: usize = 3;
 const MAX_ASKERS: usize = 16;
@@ -43,6 +49,8 @@ struct Neighbors {
     cases: BTreeMap<PeerId, Case>,
     /// Others' suspicions, and when to take them over.
     hearsay: BTreeMap<PeerId, Time>,
+    hails: Hails,
+    last_failure: Time,
     sweep_wanted: bool,
     /// How many successors the last sweep found silent.
     sweep_misses: usize,
@@ -55,6 +63,12 @@ struct Probing {
     /// Who wants to know the outcome.
     askers: Vec<PeerId>,
     is_sweep: bool,
+    /// Whether its sweep follows a failure, or a sweep that found a member gone.
+    is_urgent: bool,
+    /// Whether it was sent because the link to a neighbour broke.
+    was_neighbor: bool,
+    /// Whether the peer has been heard since, on a link that is still up. Its answer is then late.
+    is_heard: bool,
     /// Whether the link broke after the probe was sent. If so, the next tick sends it again.
     is_lost: bool,
 }
@@ -95,19 +109,61 @@ impl Neighbors {
 
     fn on_no_answer(&mut self, peer: PeerId, refused: bool, ledger: &mut Ledger, cx: &mut Context) {
         let probe = self.probes.remove(&peer).unwrap_or_default();
+        let is_gone = refused && !self.hails.refuses_while_alive(peer, cx.now);
         for asker in probe.askers {
-            cx.send(asker, Message::Witness(Witness { suspect: peer, refused }));
+            cx.send(asker, Message::Witness(Witness { suspect: peer, refused: is_gone }));
         }
-        if probe.is_sweep {
-            self.sweep_misses += 1;
-            self.sweep_wanted = true;
-        }
-        if ledger.members().get(peer).is_some_and(|record| record.status() == Status::Alive) {
+        let is_alive = ledger.members().get(peer).is_some_and(|it| it.status() == Status::Alive);
+        // In case many have failed, the next sweep does not wait for the hails of this one.
+        let is_miss = !is_alive || (probe.is_urgent && !self.hails.is_hard_to_dial(peer));
+        self.note_miss(probe.is_sweep && is_miss);
+        let is_needless = || self.hails.is_hard_to_dial(peer) || self.hails.is_asked(peer, cx.now);
+        if is_alive && is_gone && probe.was_neighbor {
+            self.note_miss(probe.is_sweep && !is_miss);
             self.accuse(peer, ledger, cx);
+        } else if is_alive && (probe.is_sweep || probe.was_neighbor || !is_needless()) {
+            self.hail(peer, refused, probe.is_sweep && !is_miss, ledger, cx);
         }
         if let Some(case) = self.cases.get_mut(&peer) {
-            case.refused |= refused;
+            case.refused |= is_gone;
             self.judge(peer, ledger, cx);
+        }
+    }
+
+    /// Asks the overlay after a member. With no one to ask, it suspects the member at once.
+    fn hail(
+        &mut self,
+        member: PeerId,
+        refused: bool,
+        is_sweep: bool,
+        ledger: &mut Ledger,
+        cx: &mut Context,
+    ) {
+        self.tick.set(Timer::Retry, TICK, cx);
+        // An only peer has no one to answer for it. But if it only dials out, it needs time to.
+        let is_useless = ledger.members().live_count() <= 2 && !self.hails.is_hard_to_dial(member);
+        if is_useless || !self.hails.ask(member, refused, is_sweep, cx) {
+            self.note_miss(is_sweep);
+            self.accuse(member, ledger, cx);
+        }
+    }
+
+    fn note_miss(&mut self, is_miss: bool) {
+        self.sweep_misses += usize::from(is_miss);
+        self.sweep_wanted |= is_miss;
+    }
+
+    /// A reset alone is no evidence: a node that was stalled finds all its links reset.
+    fn on_reset(&mut self, peer: PeerId, ledger: &mut Ledger, cx: &mut Context) {
+        let (was_probed, is_neighbor) =
+            (self.probes.contains_key(&peer), cx.neighbors().contains(&peer));
+        let Some(probe) = self.probe(peer, ledger, cx) else { return };
+        probe.is_lost |= was_probed;
+        probe.was_neighbor |= is_neighbor;
+        probe.is_heard = false;
+        // The probe of such a member is likely to fail anyway, so the hail does not wait for that.
+        if is_neighbor && self.hails.is_hard_to_dial(peer) {
+            self.hail(peer, self.hails.refuses_while_alive(peer, cx.now), false, ledger, cx);
         }
     }
 
@@ -186,20 +242,27 @@ impl Neighbors {
     }
 
     /// Probes the next members by id: one, or four for each that the last sweep found silent.
+    /// Without a link, it passes over one that is being hailed or has lately been answered for.
     fn sweep(&mut self, ledger: &Ledger, cx: &mut Context) {
-        self.sweep_wanted = false;
+        let is_urgent = std::mem::take(&mut self.sweep_wanted);
         let width = (4 * std::mem::take(&mut self.sweep_misses)).clamp(1, WIDEST_SWEEP);
         let successors = ledger.members().after(cx.me).filter(|it| it.status() == Status::Alive);
-        for successor in successors.take(width) {
-            if let Some(probe) = self.probe(successor.id, ledger, cx) {
-                probe.is_sweep = true;
+        let (hails, since) = (&self.hails, self.last_failure.max(cx.now - HAIL_PERIOD));
+        let is_due = |&id: &PeerId| {
+            let is_settled = hails.is_asked(id, cx.now) || hails.is_answered_since(id, since);
+            !is_settled || cx.link_has(id, Features::NONE)
+        };
+        for successor in Vec::from_iter(successors.map(|it| it.id).filter(is_due).take(width)) {
+            if let Some(probe) = self.probe(successor, ledger, cx) {
+                (probe.is_sweep, probe.is_urgent) = (true, is_urgent);
             }
         }
     }
 
     fn on_tick(&mut self, ledger: &mut Ledger, cx: &mut Context) {
         let now = cx.now;
-        if self.tick.fire(now).is_some_and(|late| late > STALL) {
+        let stall = self.tick.fire(now).filter(|&late| late > STALL);
+        if stall.is_some() {
             self.probes.values_mut().for_each(|probe| probe.sent = now);
             self.cases.values_mut().for_each(|case| (case.opened, case.witness) = (now, None));
             self.hearsay.values_mut().for_each(|due| *due = (*due).max(now + TAKE_OVER));
@@ -212,7 +275,19 @@ impl Neighbors {
             }
         }
         for peer in keys_where(&self.probes, |probe| now - probe.sent >= PROBE_TIMEOUT) {
-            self.on_no_answer(peer, false, ledger, cx);
+            // A neighbour that falls silent is the keepalive's to report.
+            let is_watched = cx.settings.keepalive && cx.neighbors().contains(&peer);
+            let is_late = |it: &Probing| it.is_heard || (is_watched && it.askers.is_empty());
+            if self.probes.get(&peer).is_some_and(is_late) {
+                self.probes.remove(&peer);
+            } else {
+                self.on_no_answer(peer, false, ledger, cx);
+            }
+        }
+        for member in self.hails.unanswered(stall.unwrap_or_default(), cx) {
+            let is_sweep = self.hails.close(member);
+            self.note_miss(is_sweep);
+            self.accuse(member, ledger, cx);
         }
         for suspect in keys_where(&self.hearsay, |due| *due <= now) {
             self.hearsay.remove(&suspect);
@@ -224,7 +299,8 @@ impl Neighbors {
         if self.sweep_wanted && !self.probes.values().any(|probe| probe.is_sweep) {
             self.sweep(ledger, cx);
         }
-        if !(self.probes.is_empty() && self.cases.is_empty() && self.hearsay.is_empty()) {
+        let is_idle = self.probes.is_empty() && self.cases.is_empty() && self.hearsay.is_empty();
+        if !(is_idle && self.hails.is_idle()) {
             self.tick.set(Timer::Retry, TICK, cx);
         }
     }
@@ -256,6 +332,7 @@ impl Detector for Neighbors {
             }
             Message::ProbeReply(record) => self.on_answer(from, record, ledger, cx),
             Message::Check(record) => self.on_check(from, record, ledger, cx),
+            Message::Hail(hail) => self.hails.on_hail(from, hail, ledger.members(), cx),
             Message::Witness(Witness { suspect, refused }) => {
                 if let Some(case) = self.cases.get_mut(&suspect) {
                     case.witness = Some(refused || case.witness == Some(true));
@@ -271,6 +348,7 @@ impl Detector for Neighbors {
 
     fn on_timer(&mut self, timer: Timer, ledger: &mut Ledger, cx: &mut Context) {
         if timer == Timer::Cycle {
+            self.hails.expire(ledger.members(), cx.now);
             self.sweep(ledger, cx);
             cx.set_timer(Timer::Cycle, SWEEP_PERIOD);
         } else {
@@ -287,7 +365,13 @@ impl Detector for Neighbors {
             let wait = TAKE_OVER + TAKE_OVER / 1000 * cx.rng().random_range(0..1000);
             self.hearsay.insert(member, cx.now + wait);
         }
-        self.sweep_wanted |= status == Status::Failed;
+        if status != Status::Alive {
+            let is_sweep = self.hails.close(member);
+            self.note_miss(is_sweep);
+        }
+        if status == Status::Failed {
+            (self.sweep_wanted, self.last_failure) = (true, cx.now);
+        }
         if matches!(status, Status::Suspect | Status::Failed) {
             self.tick.set(Timer::Retry, TICK, cx);
         }
@@ -298,13 +382,22 @@ impl Detector for Neighbors {
         self.hearsay.entry(member).and_modify(|due| *due = (*due).min(cx.now + WITNESSED));
     }
 
+    fn on_heard(&mut self, peer: PeerId) {
+        if let Some(probe) = self.probes.get_mut(&peer) {
+            probe.is_heard = true;
+        }
+        self.hails.close(peer);
+    }
+
+    fn note_firewall(&mut self, member: PeerId, now: Time) {
+        self.hails.note_answer(member, true, now);
+    }
+
     fn on_link_lost(&mut self, peer: PeerId, loss: Loss, ledger: &mut Ledger, cx: &mut Context) {
-        match (loss, self.probes.get_mut(&peer)) {
-            (Loss::Silent, _) => self.accuse(peer, ledger, cx),
-            (Loss::Broken, Some(probe)) => probe.is_lost = true,
-            // A reset alone is no evidence: a node that was stalled finds all its links reset.
-            (Loss::Broken, None) => _ = self.probe(peer, ledger, cx),
-            (Loss::Refused | Loss::Unreachable, _) => {
+        match loss {
+            Loss::Silent => self.accuse(peer, ledger, cx),
+            Loss::Broken => self.on_reset(peer, ledger, cx),
+            Loss::Refused | Loss::Unreachable => {
                 self.on_no_answer(peer, loss == Loss::Refused, ledger, cx);
             }
         }
