@@ -150,6 +150,8 @@ pub struct Status {
     pub waiting_publishers: usize,
     pub disagreements: Vec<String>,
     #[serde(default)]
+    pub warnings: Vec<String>,
+    #[serde(default)]
     pub outdated: Vec<String>,
     pub max_message: usize,
     pub retained_bytes: u64,

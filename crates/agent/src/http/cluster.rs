@@ -31,6 +31,7 @@ pub async fn status(agent: AgentState, _: NoQuery) -> Json<json::Status> {
         waiting_for: status.waiting_for,
         waiting_publishers: status.waiting_publishers,
         disagreements: status.disagreements,
+        warnings: status.warnings,
         max_message: agent.node.max_message(),
         retained_bytes: status.retained_bytes,
         lag_bytes: status.lag_bytes,

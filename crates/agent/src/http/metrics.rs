@@ -30,6 +30,7 @@ pub async fn scrape(agent: AgentState) -> impl IntoResponse {
         ("joined", status.joined.into(), "Whether this node has joined its cluster"),
         ("neighbors", status.neighbors.len() as u64, "Peers that this node has a link to"),
         ("disagreements", status.disagreements.len() as u64, "Settings that peers differ on"),
+        ("warnings", status.warnings.len() as u64, "Problems that status warns of"),
         ("waiting_publishers", status.waiting_publishers as u64, "Publishers held back"),
         ("lag_bytes", status.lag_bytes, "How far the slowest local subscriber is behind"),
         ("retained_bytes", status.retained_bytes, "Messages kept for catch-up"),

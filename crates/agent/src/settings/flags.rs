@@ -10,7 +10,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Arg, ArgAction, ValueEnum, value_parser};
 use rumorwire::{Builder, Node, OnSlowNode, TopicRule};
 
-use super::units::{Port, duration, listen_address, pair, port, size, switch};
+use super::units::{Port, duration, pair, peer_address, port, size, switch};
 
 /// All of an agent's settings. The comments on the fields are the text of `--help`.
 #[derive(Clone, Debug, clap::Args)]
@@ -24,9 +24,9 @@ pub struct Settings {
     pub name: Option<String>,
     /// Where to listen for other nodes; any address but loopback needs a cluster key
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:7460")]
-    #[arg(value_parser = listen_address::<7460>, help_heading = "Cluster")]
+    #[arg(value_parser = peer_address, help_heading = "Cluster")]
     pub bind: SocketAddr,
-    /// The address at which other nodes reach this one, if it differs from --bind
+    /// The address at which other nodes reach this one, if it differs from --bind; not 0.0.0.0
     #[arg(long, value_name = "HOST[:PORT]", help_heading = "Cluster")]
     pub advertise: Option<String>,
     /// The address of any node of the cluster to join; repeatable

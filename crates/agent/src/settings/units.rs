@@ -50,6 +50,18 @@ pub fn listen_address<const DEFAULT_PORT: u16>(text: &str) -> Result<SocketAddr,
     found.ok_or_else(|| format!("write an address of this host, such as 127.0.0.1:{DEFAULT_PORT}"))
 }
 
+/// A [`listen_address`] for peers. An IPv6 zone is refused, since peers could not use it.
+pub fn peer_address(text: &str) -> Result<SocketAddr, String> {
+    if text.contains('%') {
+        return Err(
+            "a zone, such as %eth0, means nothing on another host. Use a global or unique \
+                    local (fd00::/8) address"
+                .into(),
+        );
+    }
+    listen_address::<7460>(text)
+}
+
 /// Where a client port listens.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Port {

@@ -71,6 +71,7 @@ pub async fn status(mut client: Client, args: Args) -> Result<()> {
     rows.extend(waiting.map(|node| ("waiting for", node)));
     rows.extend((!status.outdated.is_empty()).then(|| ("outdated", status.outdated.join(", "))));
     rows.extend(status.disagreements.into_iter().map(|what| ("disagreement", what)));
+    rows.extend(status.warnings.into_iter().map(|what| ("warning", what)));
     output::table(&[], rows.into_iter().map(|(label, value)| vec![label.into(), value]))
 }
 

@@ -40,7 +40,11 @@ impl Builder {
     }
 
     /// The `HOST[:PORT]` that peers dial, if that is not the bound address. By default, a node that
-    /// is bound to all addresses advertises the local address of its first peer connection.
+    /// is bound to all addresses advertises the local address of a peer connection, and moves to
+    /// another if the host loses that address or more peers reach the other.
+    ///
+    /// An address that no peer could dial, such as `0.0.0.0`, is refused at the start. One that
+    /// peers turn out not to reach shows in [`Status::warnings`](crate::Status::warnings).
     pub fn advertise(mut self, addr: impl ToString) -> Self {
         self.options.advertise = Some(addr.to_string());
         self

@@ -6,7 +6,7 @@ use std::time::Duration;
 use rumorwire_core::Time;
 
 use crate::Counters;
-use crate::runtime::State;
+use crate::runtime::{State, address_warning};
 
 /// A node's state at one moment.
 #[derive(Clone, Debug)]
@@ -32,6 +32,9 @@ pub struct Status {
     pub waiting_publishers: usize,
     /// A sentence for each peer whose broadcast protocols or topic rules differ from this node's.
     pub disagreements: Vec<String>,
+    /// A sentence for each problem that an operator should mend, such as an address that peers
+    /// cannot reach. Each goes when its problem does.
+    pub warnings: Vec<String>,
     /// The time since its start.
     pub uptime: Duration,
     /// The memory that messages kept for catching up take.
@@ -66,6 +69,7 @@ impl Status {
             waiting_for: state.publishers().waiting_for(now).map(|peer| state.name_of(peer)),
             waiting_publishers: state.publishers().waiting(),
             disagreements: state.io().directory().disagreements().cloned().collect(),
+            warnings: address_warning(state).into_iter().collect(),
             uptime: now - Time::ZERO,
             retained_bytes: retained.max(state.io().inbox().retained_bytes()),
             lag_bytes: state.io().inbox().lag_bytes(),

@@ -41,8 +41,17 @@ pub(crate) fn bind(addr: SocketAddr) -> io::Result<TcpListener> {
 ///
 /// It tries each trusted key, as the peer may have been away during a rotation.
 pub(crate) async fn dial(addr: SocketAddr, trust: &Trust) -> io::Result<(Connection, Duration)> {
+    dial_within(CONNECT_TIME, addr, trust).await
+}
+
+/// As [`dial`], with this long for TCP to connect.
+pub(crate) async fn dial_within(
+    connect_time: Duration,
+    addr: SocketAddr,
+    trust: &Trust,
+) -> io::Result<(Connection, Duration)> {
     for credentials in trust.credentials() {
-        let stream = timeout(CONNECT_TIME, TcpStream::connect(addr)).await??;
+        let stream = timeout(connect_time, TcpStream::connect(addr)).await??;
         let (connector, began) = (TlsConnector::from(credentials.client.clone()), Instant::now());
         match connector.connect(credentials.name.clone(), socket(stream)).await {
             Ok(stream) => return Ok((stream.into(), began.elapsed())),

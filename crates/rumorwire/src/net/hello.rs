@@ -25,6 +25,9 @@ pub(crate) struct Hello {
     /// Maps each topic rule's pattern to its protocol. The default protocol has the empty pattern.
     #[prost(btree_map = "string, string", tag = "6")]
     pub protocols: std::collections::BTreeMap<String, String>,
+    /// Whether the dialer only checks who answers, so that the connection must not become a link.
+    #[prost(bool, tag = "7")]
+    pub is_check: bool,
 }
 
 impl Hello {
@@ -36,6 +39,7 @@ impl Hello {
             id: engine.id(),
             profile: wire::Shared(engine.profile().clone()),
             protocols: engine.stack().descriptions().into_iter().collect(),
+            is_check: false,
         }
     }
 

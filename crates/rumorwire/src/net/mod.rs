@@ -12,6 +12,7 @@ pub(crate) mod links;
 pub(crate) mod outgoing;
 #[cfg(test)]
 mod outgoing_tests;
+pub(crate) mod resolver;
 mod socket;
 #[cfg(test)]
 mod tests;

@@ -1,8 +1,10 @@
 //! What follows each call into the engine, while the lock is still held.
 
+use rumorwire_core::services::reach::Reach;
 use rumorwire_core::wire::roster::Status;
 use rumorwire_core::{Channel, Event, Loss, MessageId, PeerChange, PeerId};
 
+use super::address;
 use super::parts::{End, Life, Waiter};
 use super::state::{Action, Deferred, Queue, State};
 use crate::net::links::Request;
@@ -53,6 +55,10 @@ fn on_event(state: &mut State, channel: Channel, event: Event) {
                 start(state, Action::Redial(peer, addr));
             }
         }
+        Event::Unreached(peer) => _ = state.call(|reach: &mut Reach, cx| reach.doubt(peer, cx)),
+        Event::DialBack(peer, addr) => start(state, Action::DialBack(peer, addr)),
+        Event::Advertise(addr) => address::advertise(state, addr, "which more peers can reach"),
+        Event::Changed if channel == Channel::REACH => address::log_warning(state),
         Event::HandedOver(mut leftovers) => {
             leftovers.writes += state.disk().unanswered();
             if leftovers.total() > 0 {

@@ -5,8 +5,10 @@
 //! - `shared` is the one mutex. Tasks and users call the engine under it, so a message crosses no
 //!   channel. No one awaits under it, or wakes a waiting task.
 //! - `events` carries out what the engine asked for during a call.
+//! - `address` changes the address that the node advertises.
 //! - `state` is what the mutex guards: the engine, its host (`io`), and the `parts/`.
 
+mod address;
 mod events;
 mod io;
 mod options;
@@ -18,6 +20,7 @@ mod start;
 mod state;
 mod tasks;
 
+pub(crate) use address::warning as address_warning;
 pub use options::OnSlowNode;
 pub(crate) use options::{Options, check_tags};
 pub(crate) use parts::{End, SLICE, Waiter, refusal};

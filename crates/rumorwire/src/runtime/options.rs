@@ -14,7 +14,7 @@ use rumorwire_core::store;
 use rumorwire_core::wire::roster::{MAX_NAME_BYTES, MAX_TAG_BYTES, Profile};
 use rumorwire_core::wire::services::MAX_KEYS;
 
-use crate::net::address::with_port;
+use crate::net::address::{advertised, why_undialable};
 use crate::{ClusterKey, Error, Result};
 
 /// The memberships that the library adds to the core's, and its need for neighbours (for the store
@@ -88,7 +88,10 @@ impl Options {
     pub fn check(&self) -> Result<()> {
         let Self { bind, retention_bytes, max_message, .. } = *self;
         let least_retention = (max_message as u64).saturating_mul(4).max(LEAST_RETENTION_BYTES);
-        let reason = if self.keys.is_empty() && !bind.ip().to_canonical().is_loopback() {
+        let is_advertised = self.advertise.is_none() && !bind.ip().to_canonical().is_unspecified();
+        let reason = if let Some(reason) = why_undialable(bind.ip()).filter(|_| is_advertised) {
+            format!("no peer could dial the bound address {bind}: {reason}")
+        } else if self.keys.is_empty() && !bind.ip().to_canonical().is_loopback() {
             format!("binding to {bind} needs a cluster key: without one, only loopback is allowed")
         } else if self.keys.len() > MAX_KEYS {
             format!("a node trusts at most {MAX_KEYS} keys")
@@ -111,7 +114,7 @@ impl Options {
     pub fn profile(&self, local_addr: SocketAddr) -> Result<Profile> {
         let port = local_addr.port();
         let addr = match &self.advertise {
-            Some(addr) => with_port("the advertised address", addr, port)?,
+            Some(addr) => advertised(addr, port)?,
             None => local_addr.to_string(),
         };
         let default_name = || format!("{}:{port}", gethostname::gethostname().to_string_lossy());

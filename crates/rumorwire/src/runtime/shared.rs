@@ -22,6 +22,7 @@ use super::events::handle_events;
 use super::parts::{End, Life};
 use super::state::{Action, Queue, State};
 use crate::Result;
+use crate::net::resolver::Resolver;
 
 type Panic = Box<dyn Any + Send>;
 type Perform = fn(&Arc<Shared>, Action);
@@ -31,6 +32,7 @@ type Perform = fn(&Arc<Shared>, Action);
 /// Invariant: whoever takes the lock finds no engine event pending, or the node stopped by a panic.
 pub(crate) struct Shared {
     config: Config,
+    resolver: Resolver,
     /// Wakes the tasks that wait in [`until`](Self::until), so that they check the state again.
     changed: Notify,
     /// Wakes the publishers that flow control has held back.
@@ -64,6 +66,7 @@ impl Shared {
             state.engine().topic_channels().flat_map(|it| [Queue::Lane(it), Queue::Lagging(it)]);
         Self {
             config,
+            resolver: Resolver::default(),
             changed: Notify::new(),
             admitting: queues.map(|queue| (queue, Notify::new())).collect(),
             state: Mutex::new(state),
@@ -75,6 +78,10 @@ impl Shared {
 
     pub fn config(&self) -> &Config {
         &self.config
+    }
+
+    pub fn resolver(&self) -> &Resolver {
+        &self.resolver
     }
 
     pub fn admitting(&self, queue: Queue) -> Option<&Notify> {

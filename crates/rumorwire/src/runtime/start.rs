@@ -6,6 +6,7 @@ use rand::SeedableRng;
 use rumorwire_core::delivery::inbox::Inbox;
 use rumorwire_core::membership::Joining;
 use rumorwire_core::services::keyring::Keyring;
+use rumorwire_core::services::reach::Reach;
 use rumorwire_core::services::search::Search;
 use rumorwire_core::services::survey::Survey;
 use rumorwire_core::store::Store;
@@ -18,7 +19,7 @@ use super::parts::TrustedKeys;
 use super::shared::{Config, Shared};
 use super::state::State;
 use super::tasks;
-use crate::net::address::{DEFAULT_PORT, with_port};
+use crate::net::address;
 use crate::net::connection::bind;
 use crate::types::cluster_key::random_bytes;
 use crate::{ClusterKey, Error, Result};
@@ -34,7 +35,7 @@ pub(crate) async fn start(options: Options) -> Result<Arc<Shared>> {
         skip_slow: options.on_slow_node == OnSlowNode::Skip,
         ..Settings::default()
     };
-    let seeds = options.seeds.iter().map(|seed| with_port("the seed", seed, DEFAULT_PORT));
+    let seeds = options.seeds.iter().map(|seed| address::seed(seed));
     let seeds = seeds.collect::<Result<Vec<String>>>()?;
     let epoch = Instant::now();
     let (mut store, mut ring) = (Store::new(store_config), ClusterKey::first_ring(&options.keys));
@@ -60,7 +61,7 @@ pub(crate) async fn start(options: Options) -> Result<Arc<Shared>> {
     let config = Config {
         name: profile.name.clone(),
         local_addr,
-        learns_addr: options.advertise.is_none() && local_addr.ip().is_unspecified(),
+        learns_addr: options.advertise.is_none() && local_addr.ip().to_canonical().is_unspecified(),
         max_message: options.max_message,
         seeds,
         known_peers,
@@ -78,6 +79,7 @@ pub(crate) async fn start(options: Options) -> Result<Arc<Shared>> {
     engine.add(Keyring::new(ring));
     engine.add(Survey::default());
     engine.add(Search::default());
+    engine.add(Reach::default());
     engine.add(store);
     let inbox = Inbox::new(options.retention_bytes, options.retention_time);
     let io = Io::new(Rng::from_seed(random_bytes()), inbox);

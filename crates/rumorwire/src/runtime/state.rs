@@ -59,6 +59,7 @@ pub(crate) struct Deferred {
 pub(crate) enum Action {
     Dial(LinkId, String),
     Redial(PeerId, String),
+    DialBack(PeerId, String),
     DialSeeds,
     RedialSeed(usize),
     Finish(End),

@@ -111,3 +111,48 @@ async fn a_node_whose_only_seed_is_itself_has_joined() {
     within("joining", node.joined()).await.unwrap();
     assert_eq!(node.status().neighbors, [""; 0]);
 }
+
+#[tokio::test]
+async fn an_address_that_no_peer_could_dial_is_refused_with_the_reason() {
+    let advertising = |addr| Node::builder().advertise(addr);
+    let bound =
+        |addr: &str| Node::builder().key(ClusterKey::generate()).bind(addr.parse().unwrap());
+    for (builder, cause) in [
+        (advertising("0.0.0.0"), "all interfaces"),
+        (advertising("[::]:7460"), "all interfaces"),
+        (advertising("::ffff:0.0.0.0"), "all interfaces"),
+        (advertising("0"), "four numbers"),
+        (advertising("0x0:7460"), "four numbers"),
+        (advertising("10.0.0.256"), "four numbers"),
+        (advertising("0.1.2.3"), "0.0.0.0/8"),
+        (advertising("224.0.0.1"), "multicast"),
+        (advertising("ff02::1"), "multicast"),
+        (advertising("::ffff:255.255.255.255"), "broadcast"),
+        (advertising("10.0.0.1:0"), "a port from 1"),
+        (advertising("fe80::1"), "link-local"),
+        (advertising("[fe80::1%2]:7460"), "zone"),
+        (Node::builder().join("[fe80::1%eth0]:7460"), "zone"),
+        (Node::builder().join("[fe80::1%2]:7460"), "zone"),
+        (Node::builder().join("224.0.0.1"), "multicast"),
+        (bound("[fe80::1%2]:0"), "zone"),
+        (bound("224.0.0.1:0"), "multicast"),
+    ] {
+        let error = builder.start().await.unwrap_err();
+        assert!(matches!(&error, Error::Settings(text) if text.contains(cause)), "{error}");
+    }
+}
+
+#[tokio::test]
+async fn an_address_that_peers_do_not_reach_gets_a_warning_until_it_is_mended() {
+    let (mapping, seed) = (Forwarder::start().await, joined(Node::builder().name("seed")).await);
+    mapping.lead_to(&seed);
+    let node = joined(Node::builder().advertise(mapping.addr).join(seed.local_addr())).await;
+    eventually("the warning", || !node.status().warnings.is_empty()).await;
+    let start = format!("seed cannot reach this node at {}. Set --advertise", mapping.addr);
+    assert!(node.status().warnings[0].starts_with(&start), "{:?}", node.status().warnings);
+    assert_eq!((seed.status().warnings, alive(&seed)), (vec![], 2));
+
+    mapping.lead_to(&node);
+    eventually("its end", || node.status().warnings.is_empty()).await;
+    assert_delivers(&seed, &node).await;
+}

@@ -3,7 +3,7 @@
 /**
  * @typedef {Record<"published" | "delivered" | "duplicates" | "gaps" | "bytes_sent" | "bytes_received", number>} Counters
  * @typedef {{name: string, version: string, uptime_seconds: number, joined: boolean, clients: number,
- *   waiting_for: string | null, disagreements: string[], counters: Counters,
+ *   waiting_for: string | null, disagreements: string[], warnings: string[], counters: Counters,
  *   store: {ready: boolean, keys: number}}} Status
  * @typedef {{name: string, addr: string, status: string, zone: string | null, tags: Record<string, string>}} Member
  * @typedef {{name: string, neighbors: string[], parents: Record<string, string>}} OverlayNode

@@ -76,7 +76,7 @@ async function refreshStatus() {
   panel("about").textContent =
     `${status.clients} clients · ${status.counters.gaps} gaps · up ${span(status.uptime_seconds)} · v${status.version}`;
   const waiting = status.waiting_for === null ? [] : [`Publishers are waiting for ${status.waiting_for}.`];
-  panel("warnings").textContent = [...waiting, ...status.disagreements].join("\n");
+  panel("warnings").textContent = [...waiting, ...status.disagreements, ...status.warnings].join("\n");
   panel("warnings").hidden = !panel("warnings").textContent;
   showRates(status.counters);
   showMembers();

@@ -10,23 +10,25 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rumorwire_core::wire::roster::Profile;
+use rumorwire_core::services::reach::Reach;
 use rumorwire_core::{Features, Host, Loss, PeerId};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::AbortHandle;
 use tokio::time::{sleep, timeout};
 
+use super::learn::learn_addr;
 use super::link::run_link;
-use crate::net::address::resolve;
 use crate::net::codec::Packet;
 use crate::net::connection::{self, Connection};
 use crate::net::hello::Hello;
 use crate::net::links::LinkId;
-use crate::runtime::shared::{Config, Shared};
+use crate::runtime::shared::Shared;
 use crate::runtime::state::State;
 
 /// How long TLS and the greeting may take. It is long, since a busy peer is not a dead one.
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+/// How long TCP may take to connect when an address is checked. A slow path is no wrong address.
+const CHECK_TIME: Duration = Duration::from_secs(5);
 /// How many of a peer's addresses are tried.
 const MAX_ADDRESSES: usize = 8;
 /// Past this many handshakes the oldest is dropped, so idle connections cannot lock peers out.
@@ -34,36 +36,77 @@ const MAX_HANDSHAKES: usize = 512;
 /// The pause after a failed accept, which mostly means that no file descriptor is free.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-/// Dials the peer of a link that has frames waiting.
+/// Dials the peer of a link that has frames waiting, at each of its addresses in turn.
 pub(super) async fn dial(shared: Arc<Shared>, link: LinkId, addr: String) {
-    let loss = match reach(&shared, &addr).await {
-        Ok(found) if found == link.peer => return,
-        Ok(_) => Loss::Refused,
-        Err(error) => connection::loss(error),
-    };
-    shared.with(|state| state.on_link_lost(link, loss));
+    let addrs = shared.resolver().member(&addr).await.unwrap_or_default();
+    let mut losses = Vec::from_iter((addrs.len() > MAX_ADDRESSES).then_some(Loss::Unreachable));
+    for addr in addrs.into_iter().take(MAX_ADDRESSES) {
+        losses.push(match connect(&shared, addr).await {
+            Ok(found) if found == link.peer => return,
+            Ok(_) => Loss::Refused,
+            Err(error) => connection::loss(error),
+        });
+    }
+    shared.with(|state| state.on_link_lost(link, overall(&losses)));
+}
+
+/// What the failed dials of a peer's addresses say together. It is gone only if all say so.
+fn overall(losses: &[Loss]) -> Loss {
+    if losses.contains(&Loss::Broken) {
+        Loss::Broken
+    } else if !losses.is_empty() && losses.iter().all(|&loss| loss == Loss::Refused) {
+        Loss::Refused
+    } else {
+        Loss::Unreachable
+    }
 }
 
 /// Dials a lost peer's address, and tells the engine if any node of this cluster answers.
 pub(super) async fn redial(shared: Arc<Shared>, lost: PeerId, addr: String) {
-    if let Ok(found) = reach(&shared, &addr).await {
-        shared.with(|state| {
-            let (engine, io) = state.engine_io();
-            engine.on_found(lost, found, io);
-        });
+    for addr in addresses(&shared, &addr).await {
+        if let Ok(found) = connect(&shared, addr).await {
+            return shared.with(|state| {
+                let (engine, io) = state.engine_io();
+                engine.on_found(lost, found, io);
+            });
+        }
     }
 }
 
-/// Connects to the first of a name's addresses that answers.
-async fn reach(shared: &Arc<Shared>, addr: &str) -> io::Result<PeerId> {
-    let mut outcome = Err(io::ErrorKind::NotFound.into());
-    for addr in resolve(addr).await?.take(MAX_ADDRESSES) {
-        outcome = connect(shared, addr).await;
-        if outcome.is_ok() {
-            break;
-        }
+/// Finds out for a peer whether it answers at an address. No link comes of that.
+pub(super) async fn dial_back(shared: Arc<Shared>, peer: PeerId, addr: String) {
+    let (trust, ours) = shared.with(|state| {
+        (state.keys().trust(), Hello { is_check: true, ..Hello::new(state.engine()) })
+    });
+    let (mut reached, mut losses) = (false, Vec::new());
+    for addr in addresses(&shared, &addr).await {
+        let attempt = async {
+            let (mut connection, tls_time) =
+                connection::dial_within(CHECK_TIME, addr, &trust).await?;
+            connection::greet(&mut connection, &ours, tls_time).await
+        };
+        losses.push(match timeout(HANDSHAKE_TIME, attempt).await {
+            Ok(Ok((theirs, _))) if theirs.id == peer => {
+                reached = true;
+                break;
+            }
+            Ok(Ok(_)) => Loss::Refused,
+            Ok(Err(error)) => connection::loss(error),
+            Err(_) => Loss::Unreachable,
+        });
     }
-    outcome
+    shared.with(|state| {
+        let is_listed = state.addr_of(peer).as_ref() == Some(&addr);
+        let (engine, io) = state.engine_io();
+        if !reached && overall(&losses) == Loss::Refused && is_listed && io.links().is_up(peer) {
+            engine.note_firewall(peer, io.now());
+        }
+        state.call(|reach: &mut Reach, cx| reach.report(peer, addr, reached, cx));
+    });
+}
+
+async fn addresses(shared: &Shared, addr: &str) -> impl Iterator<Item = SocketAddr> + use<> {
+    shared.resolver().member(addr).await.unwrap_or_default().into_iter().take(MAX_ADDRESSES)
 }
 
 pub(super) async fn connect(shared: &Arc<Shared>, addr: SocketAddr) -> io::Result<PeerId> {
@@ -108,20 +151,17 @@ async fn admit(shared: Arc<Shared>, stream: TcpStream, from: SocketAddr) {
 }
 
 /// Greets the other end, and returns who it is. On return there is a link to that process,
-/// unless it is this one.
+/// unless it is this one or has only checked this node's address.
 async fn establish(
     shared: &Arc<Shared>,
     (mut connection, tls_time): (Connection, Duration),
     is_dialer: bool,
 ) -> io::Result<PeerId> {
-    let local_addr = connection.get_ref().0.get_ref().local_addr()?;
-    let ours = shared.with(|state| {
-        learn_addr(state, shared.config(), local_addr);
-        Hello::new(state.engine())
-    });
+    let local_addr = learn_addr(shared, connection.get_ref().0.get_ref().local_addr()?);
+    let ours = shared.with(|state| Hello::new(state.engine()));
     let (theirs, round_trip) = connection::greet(&mut connection, &ours, tls_time).await?;
     let peer = theirs.id;
-    if peer == ours.id {
+    if peer == ours.id || theirs.is_check {
         return Ok(peer);
     }
     shared.with(|state| {
@@ -150,7 +190,14 @@ async fn establish(
         };
         let Some(link) = shared.with(connect) else { return Some(connection) };
         let task = shared.spawn(|shared| run_link(shared, link, connection, decides))?;
-        shared.with(|state| state.io().links().set_task(link, task));
+        shared.with(|state| {
+            state.io().links().set_task(link, task);
+            if let Some(addr) = local_addr {
+                state.call(|reach: &mut Reach, cx| {
+                    reach.note_local_addr(peer, addr.to_string(), cx)
+                });
+            }
+        });
         None
     };
     let spare = if decides { install(connection, false) } else { Some(connection) };
@@ -172,18 +219,22 @@ async fn establish(
     if has_link || !is_dialer { Ok(peer) } else { Err(io::ErrorKind::ConnectionAborted.into()) }
 }
 
-/// A node that is bound to all addresses advertises the local address of a connection.
-fn learn_addr(state: &mut State, config: &Config, local_addr: SocketAddr) {
-    // Loopback serves only until a connection shows an address that others can reach too.
-    let rank = |addr: SocketAddr| (!addr.ip().is_unspecified(), !addr.ip().is_loopback());
-    let seen = SocketAddr::new(local_addr.ip().to_canonical(), config.local_addr.port());
-    let (engine, io) = state.engine_io();
-    if config.learns_addr && engine.profile().addr.parse().is_ok_and(|it| rank(seen) > rank(it)) {
-        io.log(move || {
-            tracing::info!("advertising {seen}, the local address of a peer connection")
-        });
-        let profile = Profile { addr: seen.to_string(), ..Profile::clone(engine.profile()) };
-        engine.set_profile(profile, io);
-        io.meet(engine.id(), engine.profile().clone());
+#[cfg(test)]
+mod tests {
+    use super::Loss::{self, *};
+    use super::overall;
+
+    #[test]
+    fn a_peer_is_gone_only_if_all_its_addresses_say_so() {
+        let cases: [(&[Loss], Loss); 5] = [
+            (&[Refused, Refused], Refused),
+            (&[Unreachable, Refused], Unreachable),
+            (&[Refused, Unreachable], Unreachable),
+            (&[Unreachable, Broken, Refused], Broken),
+            (&[], Unreachable),
+        ];
+        for (losses, expected) in cases {
+            assert_eq!(overall(losses), expected, "{losses:?}");
+        }
     }
 }

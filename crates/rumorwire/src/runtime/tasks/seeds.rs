@@ -10,33 +10,43 @@ use rumorwire_core::Host;
 use tokio::task::JoinSet;
 
 use super::connect::connect;
-use crate::net::address::resolve;
 use crate::runtime::shared::Shared;
 
 /// How many of the seeds that answer are joined. With only one, nodes that start together could
 /// form separate pairs.
 const SEEDS_JOINED: usize = 3;
 
-/// The addresses of some seeds, each with its place in the settings.
-type Resolved = Vec<(usize, BTreeSet<SocketAddr>)>;
+type Addrs = BTreeSet<SocketAddr>;
 
-/// How many dialled addresses answered as another node, answered as this node, or were silent.
+#[derive(Default)]
+struct Resolved {
+    /// The addresses of some seeds, each with its place in the settings.
+    seeds: Vec<(usize, Addrs)>,
+    known_peers: Addrs,
+    /// Whether a seed is left out, or a remembered peer is still being looked up.
+    is_partial: bool,
+}
+
+/// Which dialled addresses answered as another node, answered as this node, or were silent.
 #[derive(Default)]
 struct Answers {
-    others: usize,
-    own: usize,
-    silent: usize,
+    others: Addrs,
+    own: Addrs,
+    silent: Addrs,
+}
+
+impl Resolved {
+    fn addrs(&self) -> Vec<SocketAddr> {
+        let all = self.seeds.iter().flat_map(|(_, addrs)| addrs).chain(&self.known_peers);
+        Addrs::from_iter(all.copied()).into_iter().collect()
+    }
 }
 
 /// Resolves the seeds anew, and dials some of their addresses.
 pub(super) async fn dial_seeds(shared: Arc<Shared>) {
     let config = shared.config();
-    let resolved = resolve_seeds(&shared, |_| true).await;
-    let seeds = BTreeSet::from_iter(resolved.iter().flat_map(|(_, it)| it).copied());
-    let mut addrs = Vec::from_iter(seeds.clone());
-    for peer in &config.known_peers {
-        addrs.extend(resolve(peer).await.into_iter().flatten().filter(|it| !seeds.contains(it)));
-    }
+    let resolved = resolve(&shared, |_| true, &config.known_peers).await;
+    let mut addrs = resolved.addrs();
     let is_alone = shared.with(|state| {
         addrs.shuffle(state.io().rng());
         state.choose_seeds(&mut addrs);
@@ -46,10 +56,11 @@ pub(super) async fn dial_seeds(shared: Arc<Shared>) {
     shared.with(|state| {
         state.seeds().end(None);
         // Remembered peers may all be gone for good, so a node does not wait for them.
-        let has_no_other = seeds.is_empty() || is_only_seed(own, &seeds);
-        if is_alone && resolved.len() == config.seeds.len() && others == 0 && has_no_other {
+        let has_no_other = resolved.seeds.iter().all(|(_, addrs)| is_own(addrs, &own));
+        if is_alone && !resolved.is_partial && others.is_empty() && has_no_other {
             let (engine, io) = state.engine_io();
-            engine.note_silent_peers(silent > 0 && config.left_peers_running);
+            let is_any_silent = !silent.is_disjoint(&resolved.known_peers);
+            engine.note_silent_peers(is_any_silent && config.left_peers_running);
             engine.on_seed(engine.id(), io);
         }
     });
@@ -57,8 +68,8 @@ pub(super) async fn dial_seeds(shared: Arc<Shared>) {
 
 /// Dials one seed with which the node has lost contact.
 pub(super) async fn redial_seed(shared: Arc<Shared>, seed: usize) {
-    let resolved = resolve_seeds(&shared, |place| place == seed).await;
-    let mut addrs: Vec<SocketAddr> = resolved.iter().flat_map(|(_, it)| it).copied().collect();
+    let resolved = resolve(&shared, |place| place == seed, &[]).await;
+    let mut addrs = resolved.addrs();
     shared.with(|state| addrs.shuffle(state.io().rng()));
     addrs.truncate(SEEDS_JOINED);
     dial(&shared, addrs, &resolved).await;
@@ -66,62 +77,122 @@ pub(super) async fn redial_seed(shared: Arc<Shared>, seed: usize) {
 }
 
 /// Dials these addresses at once, and tells the engine who answers.
-async fn dial(shared: &Arc<Shared>, addrs: Vec<SocketAddr>, seeds: &Resolved) -> Answers {
+async fn dial(shared: &Arc<Shared>, addrs: Vec<SocketAddr>, resolved: &Resolved) -> Answers {
     let mut dials = JoinSet::new();
     for addr in addrs {
         let shared = shared.clone();
         dials.spawn(shared.clone().supervise(async move { (addr, connect(&shared, addr).await) }));
     }
-    let mut answers = Answers::default();
+    let (mut answers, mut errors) = (Answers::default(), Vec::new());
+    let named_by = |addr| resolved.seeds.iter().filter(move |(_, addrs)| addrs.contains(&addr));
     while let Some(Ok((addr, outcome))) = dials.join_next().await {
-        let mut named_by = seeds.iter().filter(|(_, addrs)| addrs.contains(&addr));
         match outcome {
             Ok(process) => shared.with(|state| {
                 state.seeds().note_answer(addr, process);
                 let (engine, io) = state.engine_io();
-                let is_own = process == engine.id();
-                for (seed, _) in named_by.filter(|(_, addrs)| !is_own || is_only_seed(1, addrs)) {
-                    engine.note_seed(*seed, process);
+                if process == engine.id() {
+                    answers.own.insert(addr);
+                    return;
                 }
-                *(if is_own { &mut answers.own } else { &mut answers.others }) += 1;
-                if !is_own && answers.others <= SEEDS_JOINED {
+                named_by(addr).for_each(|(seed, _)| engine.note_seed(*seed, process));
+                answers.others.insert(addr);
+                if answers.others.len() <= SEEDS_JOINED {
                     engine.on_seed(process, io);
                 }
             }),
             // A refusal is in the log already.
             Err(error) if error.kind() == io::ErrorKind::InvalidData => {}
             Err(error) => {
-                answers.silent += usize::from(error.kind() != io::ErrorKind::ConnectionRefused);
-                let is_alone = || shared.with(|state| state.engine().neighbors().is_empty());
-                if named_by.next().is_some() && is_alone() {
-                    shared
-                        .complain(format!("cannot reach the seed {addr}, and will retry: {error}"));
-                }
+                answers
+                    .silent
+                    .extend((error.kind() != io::ErrorKind::ConnectionRefused).then_some(addr));
+                errors.push((addr, error));
             }
         }
     }
+    let is_self = |addrs: &Addrs| is_own(addrs, &answers.own) && addrs.is_disjoint(&answers.others);
+    shared.with(|state| {
+        let (engine, io) = state.engine_io();
+        for (seed, _) in resolved.seeds.iter().filter(|(_, addrs)| is_self(addrs)) {
+            engine.note_seed(*seed, engine.id());
+        }
+        for (addr, error) in errors {
+            if engine.neighbors().is_empty() && named_by(addr).any(|(_, addrs)| !is_self(addrs)) {
+                io.complain(format!("cannot reach the seed {addr}, and will retry: {error}"));
+            }
+        }
+    });
     answers
 }
 
-/// Resolves the seeds whose places `picks` chooses. A seed that does not resolve is left out.
-async fn resolve_seeds(shared: &Arc<Shared>, picks: impl Fn(usize) -> bool) -> Resolved {
-    let mut resolved = Vec::new();
-    for (place, seed) in shared.config().seeds.iter().enumerate().filter(|it| picks(it.0)) {
-        match resolve(seed).await {
-            Ok(found) => resolved.push((place, found.collect())),
-            Err(error) => {
-                shared.complain(format!("cannot resolve the seed {seed}, and will retry: {error}"));
+/// Resolves the seeds whose places `picks` chooses, and with `known_peers` those too. A name that
+/// fails to resolve is left out. So is one that is slow to, and a later try gets its answer.
+async fn resolve(
+    shared: &Arc<Shared>,
+    picks: impl Fn(usize) -> bool,
+    known_peers: &[String],
+) -> Resolved {
+    let seeds = shared.config().seeds.iter().enumerate().filter(|it| picks(it.0));
+    let seeds = seeds.map(|(place, seed)| (Some(place), seed));
+    let mut lookups = JoinSet::new();
+    for (place, name) in seeds.chain(known_peers.iter().map(|peer| (None, peer))) {
+        let (shared, name) = (shared.clone(), name.clone());
+        let lookup = shared.clone().supervise(async move {
+            let answer = shared.resolver().seed(&name).await;
+            (place, name, answer)
+        });
+        lookups.spawn(lookup);
+    }
+    let mut resolved = Resolved::default();
+    while let Some(Ok((place, name, answer))) = lookups.join_next().await {
+        match (place, answer) {
+            (_, None) => resolved.is_partial = true,
+            (Some(place), Some(Ok(addrs))) => resolved.seeds.push((place, Addrs::from_iter(addrs))),
+            (Some(_), Some(Err(error))) => {
+                resolved.is_partial = true;
+                shared.complain(format!("cannot resolve the seed {name}, and will retry: {error}"));
             }
+            (None, Some(answer)) => resolved.known_peers.extend(answer.unwrap_or_default()),
         }
     }
     resolved
 }
 
-/// Whether all these addresses belong to this node, given that `own` of them answered as this node.
-/// A name such as `localhost` also has an address of the IP version that it does not listen on.
-fn is_only_seed(own: usize, addrs: &BTreeSet<SocketAddr>) -> bool {
-    let is_twin = |a: &SocketAddr, b: &SocketAddr| {
-        a.port() == b.port() && a.is_ipv4() != b.is_ipv4() && a.ip().is_loopback()
+/// Whether a seed with these addresses is only this node, which has answered at `own`.
+///
+/// A name may also have addresses of an IP version that the node does not listen on. They are taken
+/// for the same host's, if all the name's addresses of the other version are this node's.
+fn is_own(addrs: &Addrs, own: &Addrs) -> bool {
+    let covers = |is_ipv4: bool| {
+        let mut addrs = addrs.iter().filter(|addr| addr.is_ipv4() == is_ipv4).peekable();
+        addrs.peek().is_some() && addrs.all(|addr| own.contains(addr))
     };
-    own > 0 && (own == addrs.len() || matches!(Vec::from_iter(addrs)[..], [a, b] if is_twin(a, b)))
+    let is_loopback_twin = |addr: &SocketAddr| {
+        let is_twin = |it: &SocketAddr| it.port() == addr.port() && it.is_ipv4() != addr.is_ipv4();
+        addr.ip().is_loopback() && own.iter().any(|it| it.ip().is_loopback() && is_twin(it))
+    };
+    covers(true)
+        || covers(false)
+        || matches!(Vec::from_iter(addrs)[..], [it] if is_loopback_twin(it))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Addrs, is_own};
+
+    #[test]
+    fn a_seed_is_this_node_if_all_its_addresses_of_one_ip_version_are() {
+        let addrs = |list: &str| Addrs::from_iter(list.split(' ').map(|it| it.parse().unwrap()));
+        for (seed, own, expected) in [
+            ("10.0.0.1:7 [fd00::1]:7", "10.0.0.1:7", true),
+            ("10.0.0.1:7 [fd00::1]:7", "[fd00::1]:7", true),
+            ("10.0.0.1:7 [fd00::1]:7 [fd00::2]:7", "10.0.0.1:7", true),
+            ("[::1]:7", "127.0.0.1:7", true),
+            ("10.0.0.1:7 10.0.0.2:7 [fd00::1]:7 [fd00::2]:7", "10.0.0.1:7", false),
+            ("[fd00::1]:7", "10.0.0.1:7", false),
+            ("[::1]:8", "127.0.0.1:7", false),
+        ] {
+            assert_eq!(is_own(&addrs(seed), &addrs(own)), expected, "{seed}");
+        }
+    }
 }
