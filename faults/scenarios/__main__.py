@@ -15,6 +15,7 @@ from lab import sandbox
 from lab.agent import Cluster
 from releases import commands, data, mixed, traffic, upgrade
 from scenarios import (
+    addresses,
     crowds,
     groups,
     limits,
@@ -38,6 +39,10 @@ FIXED: dict[str, Case] = {
     "cut-off": partitions.cut_off,
     "split": partitions.split,
     "moving-seed": names.moving_seed,
+    "silent-name-server": names.silent_name_server,
+    "two-addresses": names.two_addresses,
+    "dial-only": addresses.dial_only,
+    "moving-address": addresses.moving_address,
     "majority": groups.majority,
     "many-agents": crowds.many_agents,
     "many-clients": crowds.many_clients,
