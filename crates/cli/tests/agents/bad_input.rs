@@ -98,6 +98,9 @@ fn ports_beyond_loopback_need_their_secrets() {
 fn settings_that_cannot_work_are_refused_at_the_start() {
     for (flags, phrase) in [
         (&["--protocol", "plumtre"][..], "plumtree"),
+        (&["--advertise", "0.0.0.0"], "all interfaces"),
+        (&["--join", "[fe80::1%eth0]:7460"], "zone"),
+        (&["--bind", "[fe80::1%eth0]:7460"], "zone"),
         (&["--set", "nonsense=1"], "nonsense"),
         (&["--retention-bytes", "1MiB"], "four times"),
         (&["--client-buffer-bytes", "1MiB"], "twice"),
