@@ -321,7 +321,7 @@ impl Engine {
     fn on_heard(&mut self, from: PeerId, now: Time) {
         self.keepalive.on_heard(from, now);
         if let Some(roster) = &mut self.roster {
-            roster.on_heard(from);
+            roster.on_heard(from, now);
         }
     }
 

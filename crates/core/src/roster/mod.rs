@@ -50,8 +50,8 @@ impl Roster {
         self.ledger.announce(Status::Left, 0, cx);
     }
 
-    pub fn on_heard(&mut self, from: PeerId) {
-        self.detector.on_heard(from);
+    pub fn on_heard(&mut self, from: PeerId, now: Time) {
+        self.detector.on_heard(from, now);
     }
 
     pub fn note_firewall(&mut self, peer: PeerId, now: Time) {

@@ -122,13 +122,13 @@ pub struct Witness {
     pub refused: bool,
 }
 
-/// Asks all nodes whether a member that could not be dialled is alive, or answers that it is.
+/// Asks all nodes whether a member that could not be reached is alive, or answers that it is.
 #[derive(Clone, Copy, PartialEq, prost::Message)]
 pub struct Hail {
     /// A random number, by which copies are recognised.
     #[prost(fixed64, tag = "1")]
     pub id: u64,
-    /// Who could not dial the member.
+    /// Who could not reach the member.
     #[prost(fixed64, tag = "2")]
     pub asker: PeerId,
     /// The member.
@@ -140,6 +140,9 @@ pub struct Hail {
     /// Whether the member or a neighbour of it has answered.
     #[prost(bool, tag = "5")]
     pub is_answered: bool,
+    /// Whether a link fell silent, and no dial failed. Only who has just heard the member answers.
+    #[prost(bool, tag = "6")]
+    pub is_silent: bool,
 }
 
 /// The counters of the members that the sender lists as alive.

@@ -1,7 +1,9 @@
 //! Nodes that cannot be dialled, or only slowly, are not suspected for it.
 
-use rumorwire_core::PeerChange;
+use std::time::Duration;
+
 use rumorwire_core::wire::roster::Status;
+use rumorwire_core::{Features, PeerChange};
 use rumorwire_sim::observe::Suspicions;
 use rumorwire_sim::{Cluster, Firewall, Load, NodeId, NodeSpec, default_stack, millis, secs};
 
@@ -122,6 +124,35 @@ fn a_node_behind_a_long_queue_is_not_suspected_and_suspects_no_one() {
         cluster.run_for(secs(300));
         assert_eq!(suspected(&cluster), [], "seed {seed}");
     }
+}
+
+#[test]
+fn one_starved_link_makes_no_suspect_of_a_member_that_others_hear() {
+    for seed in 0..20 {
+        let mut cluster = walled(seed, &[]);
+        cluster.run_for(secs(30));
+        let neighbor = cluster.neighbors(5)[0];
+        cluster.block(neighbor, 5);
+        cluster.wait_for("the hang-up", secs(5), |it| !it.neighbors(5).contains(&neighbor));
+        cluster.run_for(secs(60));
+        assert_eq!(suspected(&cluster), [], "seed {seed}");
+    }
+}
+
+#[test]
+fn a_vanished_neighbour_is_listed_as_failed_no_later_than_without_hails() {
+    let total = |features| -> Duration {
+        let time = |seed| {
+            let mut cluster = grown(seed, default_stack().with(|it| it.features = features), 12);
+            cluster.run_for(secs(10) + millis(25 * seed));
+            cluster.vanish(4);
+            cluster.wait_for("the verdict", millis(6500), |it| all_list_as_failed(it, 4))
+        };
+        (0..40).map(time).sum()
+    };
+    let (without, with) = (total(Features::NONE), total(Features::ALL));
+    println!("{:?} without hails, {:?} with them", without / 40, with / 40);
+    assert!(with < without * 103 / 100);
 }
 
 #[test]

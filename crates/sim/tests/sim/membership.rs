@@ -5,7 +5,8 @@ use std::time::Duration;
 use rand::RngExt;
 use rumorwire_core::engine::catalogue::{Choices, Stack};
 use rumorwire_core::roster::REMEMBERED;
-use rumorwire_core::wire::roster::Status;
+use rumorwire_core::wire::roster::{Records, Status};
+use rumorwire_core::wire::{Frame, Message};
 use rumorwire_core::{Channel, Event, PeerChange};
 use rumorwire_sim::observe::Filter;
 use rumorwire_sim::{Cluster, Load, NodeId, NodeSpec, default_stack, millis, node_of, secs, stack};
@@ -208,6 +209,10 @@ fn a_refutation_passes_blocked_publishers_and_large_frames() {
         cluster.wait_for("a held publisher", secs(1), |it| it.progress(3).waiting_for.is_some());
         let accuser = cluster.neighbors(3)[0];
         cluster.block(3, accuser);
+        let listed = cluster.engine(accuser).members().unwrap().named("n3").unwrap();
+        let news = Records { records: vec![listed.with_status(Status::Suspect)], fresh: true };
+        let frame = Frame { channel: Channel::ROSTER.0, message: Some(Message::Records(news)) };
+        cluster.with(accuser, |engine, host| engine.on_frame(engine.id(), frame, host));
         let version =
             |it: &Cluster| it.engine(accuser).members().unwrap().named("n3").unwrap().version;
         let before = version(&cluster);
@@ -280,7 +285,8 @@ fn recovery_broadcasts_come_about_every_ten_seconds_and_mend_a_split() {
     let count = std::rc::Rc::new(std::cell::Cell::new(0));
     let (counted, watched) = (count.clone(), (0, cluster.neighbors(0)[0]));
     cluster.observe(Filter::new(move |sent| {
-        let is_recovery = matches!(&sent.frame.message, Some(rumorwire_core::wire::Message::Heartbeats(it)) if it.recovery);
+        let is_recovery =
+            matches!(&sent.frame.message, Some(Message::Heartbeats(it)) if it.recovery);
         let is_watched = [(sent.from, sent.to), (sent.to, sent.from)].contains(&watched);
         counted.set(counted.get() + u32::from(is_recovery && is_watched));
         true

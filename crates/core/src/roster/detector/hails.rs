@@ -1,8 +1,11 @@
-//! Asks through the overlay after a member that could not be dialled.
+//! Asks through the overlay after a member that could not be dialled, or whose link fell silent.
 //!
 //! A failed dial is no evidence by itself: the member may be behind a firewall, or the dial behind
 //! a full queue. So the question, a *hail*, is flooded. The member or any neighbour of it answers,
 //! and the answer is flooded too, so that other nodes need not ask again.
+//!
+//! A full queue can also starve one connection for seconds while others get through. So a silent
+//! neighbour is hailed too, but briefly, so that a real failure is noticed hardly any later.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -15,6 +18,10 @@ use crate::{Context, Event, Features, Members, PeerId, Time};
 
 /// How long an answer may take, from when a neighbour has sent the question back.
 const ANSWER_TIME: Duration = Duration::from_secs(2);
+/// The same, for a neighbour that fell silent.
+const SILENT_ANSWER_TIME: Duration = Duration::from_millis(100);
+/// A node answers for a silent member only if it has heard that member within this time.
+const FRESH: Duration = Duration::from_secs(2);
 /// The answer gets this many times as long again as the question took to come back.
 const SLOW_HOPS: u32 = 4;
 /// How long the question may take to come back. It is repeated meanwhile, as neighbours change.
@@ -37,6 +44,22 @@ pub(super) struct Hails {
     seen: BTreeMap<(PeerId, u64), (Time, bool)>,
     /// When each member was last answered for, and since when it has been refusing dials.
     answers: BTreeMap<PeerId, (Time, Time)>,
+    /// When each peer was last heard, if that was lately.
+    heard: BTreeMap<PeerId, Time>,
+}
+
+/// Why a member is asked after.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Cause {
+    Unanswered,
+    Refused,
+    Silent,
+}
+
+impl Cause {
+    pub fn of_dial(refused: bool) -> Self {
+        if refused { Self::Refused } else { Self::Unanswered }
+    }
 }
 
 struct Open {
@@ -51,14 +74,16 @@ struct Open {
 
 impl Hails {
     /// Asks after a member. Returns false if the neighbours' release cannot pass that on.
-    pub fn ask(&mut self, member: PeerId, refused: bool, is_sweep: bool, cx: &mut Context) -> bool {
+    pub fn ask(&mut self, member: PeerId, cause: Cause, is_sweep: bool, cx: &mut Context) -> bool {
         let may_be_asked = cx.neighbors().is_empty() || has_relay(cx);
         if !may_be_asked || !cx.settings.features.has(Features::REACH) {
             return false;
         }
+        let (refused, is_silent) = (cause == Cause::Refused, cause == Cause::Silent);
+        let is_sweep = (is_silent && self.close(member)) || is_sweep;
         let open = self.open.entry(member).or_insert_with(|| {
             let (id, asker, asked) = (cx.rng().random(), cx.me, cx.now);
-            let hail = Hail { id, asker, member, refused, is_answered: false };
+            let hail = Hail { id, asker, member, refused, is_answered: false, is_silent };
             pass_on(hail, asker, cx);
             let (repeat, deadline) = (asked + REPEAT, asked + ECHO_TIME);
             Open { hail, asked, is_echoed: false, repeat, deadline, is_sweep }
@@ -71,18 +96,22 @@ impl Hails {
         if !cx.settings.features.has(Features::REACH) {
             return;
         }
-        let Hail { id, asker, member, .. } = hail;
-        let answers = !hail.is_answered && (member == cx.me || cx.neighbors().contains(&member));
+        let Hail { id, asker, member, is_silent, .. } = hail;
+        let is_fresh = self.heard.get(&member).is_some_and(|&heard| cx.now - heard < FRESH);
+        let hears_it = cx.neighbors().contains(&member) && (is_fresh || !is_silent);
+        let answers = !hail.is_answered && (member == cx.me || hears_it);
         hail.is_answered |= answers;
         if answers || (from == asker && !hail.is_answered) {
             cx.send(from, Message::Hail(hail));
         }
-        if let Some(open) = self.open.get_mut(&member).filter(|_| asker == cx.me) {
+        let is_own = |open: &&mut Open| asker == cx.me && open.hail.is_silent == is_silent;
+        if let Some(open) = self.open.get_mut(&member).filter(is_own) {
             if hail.is_answered {
                 self.open.remove(&member);
             } else if !std::mem::replace(&mut open.is_echoed, true) {
                 open.repeat = cx.now + REPEAT;
-                open.deadline = cx.now + ANSWER_TIME + (cx.now - open.asked) * SLOW_HOPS;
+                let least = if is_silent { SILENT_ANSWER_TIME } else { ANSWER_TIME };
+                open.deadline = cx.now + least + (cx.now - open.asked) * SLOW_HOPS;
             }
         }
         let before = self.seen.get(&(member, id)).map(|&(_, was_answered)| was_answered);
@@ -91,16 +120,22 @@ impl Hails {
             return;
         }
         self.seen.insert((member, id), (cx.now, hail.is_answered));
-        if member == cx.me {
+        if member == cx.me && !is_silent {
             cx.emit(Event::Unreached(asker));
             // This opens a link from this end, over which the asker's later probes get through.
             members.get(member).inspect(|&own| cx.send(asker, Message::ProbeReply(own.clone())));
-        } else if hail.is_answered && members.get(member).is_some() {
+        } else if hail.is_answered && !is_silent && members.get(member).is_some() {
             self.note_answer(member, hail.refused, cx.now);
         }
         if hail.is_answered || asker != cx.me {
             pass_on(hail, from, cx);
         }
+    }
+
+    /// Something came from a peer, which answers any question about it.
+    pub fn on_heard(&mut self, peer: PeerId, now: Time) {
+        self.heard.insert(peer, now);
+        self.close(peer);
     }
 
     /// Notes that a member is alive although a dial to it has failed.
@@ -115,14 +150,16 @@ impl Hails {
         self.open.remove(&member).is_some_and(|open| open.is_sweep)
     }
 
-    /// Repeats the questions that are due, and returns the members that no one has answered for.
+    /// Repeats the questions that are due, and returns the members that no one has answered for,
+    /// each with the time that it has had to break its silence.
     /// The time for which this node was stalled does not count.
-    pub fn unanswered(&mut self, stall: Duration, cx: &mut Context) -> Vec<PeerId> {
+    pub fn unanswered(&mut self, stall: Duration, cx: &mut Context) -> Vec<(PeerId, Duration)> {
         let mut members = Vec::new();
         for (&member, open) in &mut self.open {
             (open.asked, open.deadline) = (open.asked + stall, open.deadline + stall);
-            if open.deadline <= cx.now || (cx.now - open.asked >= ALONE_TIME && !has_relay(cx)) {
-                members.push(member);
+            let (waited, is_silent) = (cx.now - open.asked, open.hail.is_silent);
+            if open.deadline <= cx.now || ((is_silent || waited >= ALONE_TIME) && !has_relay(cx)) {
+                members.push((member, if is_silent { waited } else { Duration::ZERO }));
             } else if open.repeat <= cx.now {
                 open.repeat = cx.now + REPEAT;
                 // A flood can miss nodes while the overlay changes, so there is a second.
@@ -137,6 +174,7 @@ impl Hails {
 
     /// Forgets old hails and old answers.
     pub fn expire(&mut self, members: &Members, now: Time) {
+        self.heard.retain(|_, heard| now - *heard < FRESH);
         self.seen.retain(|_, (came, _)| now - *came < HAIL_KEPT);
         self.answers
             .retain(|&id, (came, _)| now - *came < ANSWER_KEPT && members.get(id).is_some());

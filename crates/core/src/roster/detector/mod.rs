@@ -30,7 +30,7 @@ pub trait Detector: Send {
     fn on_stale_failure(&mut self, _member: PeerId, _cx: &mut Context) {}
 
     /// Something came from a peer, on any channel.
-    fn on_heard(&mut self, _peer: PeerId) {}
+    fn on_heard(&mut self, _peer: PeerId, _now: Time) {}
 
     /// A member that is alive has refused a dial.
     fn note_firewall(&mut self, _member: PeerId, _now: Time) {}

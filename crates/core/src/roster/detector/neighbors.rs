@@ -4,8 +4,8 @@
 //! If a member vanishes with all its neighbours, no link fails. So each node also *sweeps*: it
 //! probes the next members in the order of ids, now and then and after every failure.
 //!
-//! A member that a probe or a dial does not reach is first [hailed](super::hails), and is suspected
-//! only if no one answers for it.
+//! A member that falls silent, or that a probe or a dial does not reach, is first
+//! hailed (see `hails.rs`). It is suspected only if no one answers for it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use rand::RngExt;
 use rand::seq::IteratorRandom;
 
 use super::Detector;
-use super::hails::Hails;
+use super::hails::{Cause, Hails};
 use crate::protocol::Wakeup;
 use crate::protocol::params::{Built, Params};
 use crate::roster::Ledger;
@@ -122,7 +122,7 @@ impl Neighbors {
             self.note_miss(probe.is_sweep && !is_miss);
             self.accuse(peer, ledger, cx);
         } else if is_alive && (probe.is_sweep || probe.was_neighbor || !is_needless()) {
-            self.hail(peer, refused, probe.is_sweep && !is_miss, ledger, cx);
+            self.hail(peer, Cause::of_dial(refused), probe.is_sweep && !is_miss, ledger, cx);
         }
         if let Some(case) = self.cases.get_mut(&peer) {
             case.refused |= is_gone;
@@ -134,7 +134,7 @@ impl Neighbors {
     fn hail(
         &mut self,
         member: PeerId,
-        refused: bool,
+        cause: Cause,
         is_sweep: bool,
         ledger: &mut Ledger,
         cx: &mut Context,
@@ -142,7 +142,7 @@ impl Neighbors {
         self.tick.set(Timer::Retry, TICK, cx);
         // An only peer has no one to answer for it. But if it only dials out, it needs time to.
         let is_useless = ledger.members().live_count() <= 2 && !self.hails.is_hard_to_dial(member);
-        if is_useless || !self.hails.ask(member, refused, is_sweep, cx) {
+        if is_useless || !self.hails.ask(member, cause, is_sweep, cx) {
             self.note_miss(is_sweep);
             self.accuse(member, ledger, cx);
         }
@@ -163,7 +163,8 @@ impl Neighbors {
         probe.is_heard = false;
         // The probe of such a member is likely to fail anyway, so the hail does not wait for that.
         if is_neighbor && self.hails.is_hard_to_dial(peer) {
-            self.hail(peer, self.hails.refuses_while_alive(peer, cx.now), false, ledger, cx);
+            let cause = Cause::of_dial(self.hails.refuses_while_alive(peer, cx.now));
+            self.hail(peer, cause, false, ledger, cx);
         }
     }
 
@@ -284,10 +285,14 @@ impl Neighbors {
                 self.on_no_answer(peer, false, ledger, cx);
             }
         }
-        for member in self.hails.unanswered(stall.unwrap_or_default(), cx) {
+        for (member, waited) in self.hails.unanswered(stall.unwrap_or_default(), cx) {
             let is_sweep = self.hails.close(member);
             self.note_miss(is_sweep);
             self.accuse(member, ledger, cx);
+            // A brief hail is part of a silent member's time, and so does not delay the verdict.
+            if let Some(case) = self.cases.get_mut(&member) {
+                case.opened = now - waited.min(2 * TICK);
+            }
         }
         for suspect in keys_where(&self.hearsay, |due| *due <= now) {
             self.hearsay.remove(&suspect);
@@ -382,11 +387,11 @@ impl Detector for Neighbors {
         self.hearsay.entry(member).and_modify(|due| *due = (*due).min(cx.now + WITNESSED));
     }
 
-    fn on_heard(&mut self, peer: PeerId) {
+    fn on_heard(&mut self, peer: PeerId, now: Time) {
         if let Some(probe) = self.probes.get_mut(&peer) {
             probe.is_heard = true;
         }
-        self.hails.close(peer);
+        self.hails.on_heard(peer, now);
     }
 
     fn note_firewall(&mut self, member: PeerId, now: Time) {
@@ -394,7 +399,9 @@ impl Detector for Neighbors {
     }
 
     fn on_link_lost(&mut self, peer: PeerId, loss: Loss, ledger: &mut Ledger, cx: &mut Context) {
+        let is_alive = ledger.members().get(peer).is_some_and(|it| it.status() == Status::Alive);
         match loss {
+            Loss::Silent if is_alive => self.hail(peer, Cause::Silent, false, ledger, cx),
             Loss::Silent => self.accuse(peer, ledger, cx),
             Loss::Broken => self.on_reset(peer, ledger, cx),
             Loss::Refused | Loss::Unreachable => {
