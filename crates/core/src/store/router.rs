@@ -380,6 +380,7 @@ impl Protocol for Store {
         self.sync.on_peer(peer, change, &self.table, cx);
         match change {
             PeerChange::LinkLost(Loss::Unreachable) => self.holders.on_unreachable(peer, cx.now),
+            PeerChange::LinkLost(Loss::Refused) => self.holders.on_refused(peer, cx.now),
             PeerChange::LinkLost(_) => {}
             PeerChange::NeighborUp | PeerChange::NeighborDown if cx.members.is_some() => {}
             _ => self.holders.on_candidates_changed(&self.table, cx.now),

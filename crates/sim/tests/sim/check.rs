@@ -47,3 +47,8 @@ fn nodes_that_ask_each_other_in_a_circle_come_to_rest() {
 fn a_suspicion_after_a_healed_path_is_no_failure_to_refute() {
     assert_pass([21_466, 32_878, 85_436]);
 }
+
+#[test]
+fn holders_behind_firewalls_do_not_keep_an_old_value_from_a_node() {
+    assert_pass([4334]);
+}

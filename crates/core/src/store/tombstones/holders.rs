@@ -26,6 +26,8 @@ const OFFER_ROUNDS: u32 = 5;
 const CHANGE_TIME: Duration = Duration::from_secs(30);
 /// After a holder could not be reached, old values are accepted without asking for this long.
 const REFERRAL_PAUSE: Duration = Duration::from_secs(10);
+/// A holder that refuses dials for this long is behind a firewall. A dead one is replaced sooner.
+const FIREWALL_TIME: Duration = Duration::from_secs(30);
 
 /// Offers to send, each with its receiver.
 pub type Offers = Vec<(PeerId, Offer)>;
@@ -42,6 +44,8 @@ pub struct Holders {
     urgent: bool,
     last_referred_to: Option<PeerId>,
     no_referrals_until: Option<Time>,
+    /// The holders that have refused a dial, and when each first did.
+    refusing: BTreeMap<PeerId, Time>,
 }
 
 #[derive(Default)]
@@ -167,6 +171,15 @@ impl Holders {
     pub fn on_unreachable(&mut self, peer: PeerId, now: Time) {
         if self.last_referred_to.take_if(|holder| *holder == peer).is_some() {
             self.no_referrals_until = Some(now + REFERRAL_PAUSE);
+        }
+    }
+
+    /// Counts a holder as unreachable if it goes on refusing dials, and yet stays a holder.
+    pub fn on_refused(&mut self, peer: PeerId, now: Time) {
+        let since = *self.refusing.entry(peer).or_insert(now);
+        self.refusing.retain(|id, _| self.shards.iter().any(|shard| shard.holders.contains(id)));
+        if now - since >= FIREWALL_TIME {
+            self.on_unreachable(peer, now);
         }
     }
 
