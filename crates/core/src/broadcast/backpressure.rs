@@ -14,7 +14,14 @@ pub struct Hold {
 
 /// Which of a lane's publishers wait, and for whom. Boxed, since most simulated nodes never publish.
 #[derive(Debug, Default)]
-pub(super) struct Backpressure(Option<Box<Hold>>);
+pub(super) struct Backpressure(Option<Box<Latest>>);
+
+/// The latest hold, and whether it still stands.
+#[derive(Debug)]
+struct Latest {
+    hold: Hold,
+    is_on: bool,
+}
 
 impl Hold {
     pub(super) fn of_all(peer: PeerId) -> Self {
@@ -30,15 +37,20 @@ impl Hold {
 impl Backpressure {
     /// Makes publishers wait, or with `None` lets them go on.
     pub fn set(&mut self, hold: Option<Hold>, cx: &mut Context) {
-        if self.hold() == hold.as_ref() {
-            return;
-        }
-        let may_free_some =
-            |old: &Hold| hold.as_ref().is_none_or(|new| new.only.is_some() && new.only != old.only);
-        if self.hold().is_some_and(may_free_some) {
+        let may_free_some = match (self.0.as_deref(), &hold) {
+            (None, _) => false,
+            (Some(latest), None) => latest.is_on,
+            // Even after a hold has ended, some of its publishers may not have been woken yet.
+            (Some(latest), Some(new)) => new.only.is_some() && new.only != latest.hold.only,
+        };
+        if may_free_some {
             cx.emit(Event::Admitting);
         }
-        self.0 = hold.map(Box::new);
+        match (&mut self.0, hold) {
+            (Some(latest), Some(hold)) => **latest = Latest { hold, is_on: true },
+            (Some(latest), None) => latest.is_on = false,
+            (None, hold) => self.0 = hold.map(|hold| Box::new(Latest { hold, is_on: true })),
+        }
     }
 
     /// Makes all publishers wait for a slow node, or for this node's own slow subscribers. It is
@@ -48,7 +60,7 @@ impl Backpressure {
     }
 
     pub fn hold(&self) -> Option<&Hold> {
-        self.0.as_deref()
+        self.0.as_ref().filter(|latest| latest.is_on).map(|latest| &latest.hold)
     }
 }
 

@@ -18,7 +18,8 @@ impl Features {
     pub const QUIET_EXPIRY: Self = Self(1 << 2);
     /// It passes on hails, and dials a peer back to check the peer's address.
     pub const REACH: Self = Self(1 << 3);
-    /// It takes the pieces of several frames in turn, and lets a sender give up on a frame.
+    /// It takes the pieces of several frames in turn, lets a sender give up on a frame, and grafts
+    /// for a batch that is withheld.
     pub const INTERLEAVING: Self = Self(1 << 4);
     /// Those of this release.
     pub const ALL: Self =

@@ -87,7 +87,8 @@ impl Watch {
                     return None;
                 }
                 // Of two equal copies on separate links it has half, and on a shared one all.
-                let goal = total / 3 * 2;
+                // One that has most of it anyway must at least speed up.
+                let goal = (total / 3 * 2).max(fastest / 8 * 9);
                 Stage::Trial { leader, goal, together_seconds: seconds }
             }
             Stage::Trial { leader, .. } | Stage::Alone { leader }
@@ -121,17 +122,18 @@ impl Watch {
 mod tests {
     use super::*;
 
-    /// Sends 4 MB to three peers, each of which takes at most `each` bytes a second, and all of
-    /// which share `uplink`. Returns the second in which each is done, and the bytes sent by the
+    /// Sends 4 MB to three peers, which take at most these bytes a second and all share
+    /// `uplink`. Returns the second in which each is done, and the bytes sent by the
     /// time of the first.
-    fn send(uplink: usize, each: usize) -> (Vec<usize>, usize) {
+    fn send(uplink: usize, each: [usize; 3]) -> (Vec<usize>, usize) {
         let mut copies = Copies::from([1, 2, 3].map(|peer| (peer, 4_000_000)));
         let (mut watcher, mut done, mut sent) = (Uplink::default(), Vec::new(), 0);
         for second in 1..1000 {
             let paused = watcher.review(vec![(Head::default(), copies.clone())]);
             let goes = |peer: &PeerId| paused.is_none_or(|(_, spared)| spared == Some(*peer));
-            let rate = each.min(uplink / copies.keys().filter(|it| goes(it)).count().max(1));
-            for (_, rest) in copies.iter_mut().filter(|(peer, _)| goes(peer)) {
+            let share = uplink / copies.keys().filter(|it| goes(it)).count().max(1);
+            for (&peer, rest) in copies.iter_mut().filter(|(peer, _)| goes(peer)) {
+                let rate = share.min(each[peer as usize - 1]);
                 *rest = rest.saturating_sub(rate);
                 sent += if done.is_empty() { rate } else { 0 };
             }
@@ -143,14 +145,16 @@ mod tests {
 
     #[test]
     fn over_a_thin_uplink_one_copy_goes_first_and_none_is_forgotten() {
-        let (done, sent) = send(125_000, usize::MAX);
+        let (done, sent) = send(125_000, [usize::MAX; 3]);
         assert!(done[0] <= 35 && sent < 4_400_000, "{done:?}, {sent} bytes");
         assert!(done.len() == 3 && done[2] < 110, "{done:?}");
     }
 
     #[test]
     fn peers_with_thin_links_of_their_own_are_served_side_by_side() {
-        let (done, _) = send(usize::MAX, 125_000);
+        let (done, _) = send(usize::MAX, [125_000; 3]);
         assert!(done.len() == 3 && done[2] <= 42, "{done:?}");
+        let (done, _) = send(usize::MAX, [400_000, 50_000, 50_000]);
+        assert!(done.len() == 3 && done[2] <= 90, "{done:?}");
     }
 }

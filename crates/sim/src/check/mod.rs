@@ -1,6 +1,7 @@
 //! Looks for bugs: each seed picks a cluster, a load and faults, and must end with every promise
 //! of the broadcast, the roster and the store kept. Every other seed then does the same with a
-//! deploy in place of the faults, and every fourth with some nodes that only dial out.
+//! deploy in place of the faults, and some with nodes that only dial out, with slow subscribers, or
+//! with a thin link.
 
 mod deploy;
 mod dial_only;

@@ -26,7 +26,7 @@ use crate::protocol::{Checked, require};
 use crate::wire::plumtree::{Floor, Graft, IHave, Open, Watermark};
 use crate::wire::roster::MAX_NAME_BYTES;
 use crate::wire::{Batch, Message, Partial};
-use crate::{Context, Event, Loss, PeerChange, PeerId, Protocol, Settings, Time, Timer};
+use crate::{Context, Event, Features, Loss, PeerChange, PeerId, Protocol, Settings, Time, Timer};
 
 /// Plumtree's parameters.
 #[derive(Clone, Copy, Debug)]
@@ -168,7 +168,10 @@ impl Plumtree {
         let (peer, opened) = (self.neighbors[link].peer(), self.neighbors[link].opened());
         let Some(opened) = opened.filter(|_| cx.has_room(peer)) else { return false };
         // Until the tree has formed, a large batch would flood every link. So it is only offered.
-        if !stream.tree.is_asked(link) && stream.log.is_large_at(cursor, opened.wants_since) {
+        if !stream.tree.is_asked(link)
+            && stream.log.is_large_at(cursor, opened.wants_since)
+            && !cx.link_lacks(peer, Features::INTERLEAVING)
+        {
             cx.send(peer, Message::Withheld(stream.log.origin()));
             stream.tree.stop_pushing(link);
             return false;

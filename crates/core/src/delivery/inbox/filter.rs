@@ -1,7 +1,7 @@
 //! Which topics a reader wants, and which readers want a batch.
 
-use std::cell::Cell;
-use std::collections::{BTreeMap, BTreeSet};
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
 
 use super::ReaderId;
 use super::item::Item;
@@ -62,23 +62,52 @@ struct Audience {
     readers: BTreeSet<ReaderId>,
     /// The position of the last batch that the pattern matched.
     matched: Cell<u64>,
+    /// Its slowest awaited and slowest excused reader, and the version of the cursors that says so.
+    ranked: RefCell<Option<Box<Ranked>>>,
+}
+
+type Ranked = (u64, [Option<Rank>; 2]);
+
+/// A reader that has something to read. The lowest rank is charged first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Rank {
+    pub is_excused: bool,
+    pub cursor: u64,
+    pub reader: ReaderId,
+}
+
+impl Audience {
+    fn slowest(&self, version: u64, rank: impl Fn(ReaderId) -> Option<Rank>) -> [Option<Rank>; 2] {
+        let mut ranked = self.ranked.borrow_mut();
+        if let Some((_, slowest)) = ranked.as_deref().filter(|(of, _)| *of == version) {
+            return *slowest;
+        }
+        let mut slowest = [None; 2];
+        for rank in self.readers.iter().filter_map(|&id| rank(id)) {
+            let lowest: &mut Option<Rank> = &mut slowest[usize::from(rank.is_excused)];
+            *lowest = Some(lowest.map_or(rank, |other| other.min(rank)));
+        }
+        **ranked.get_or_insert_default() = (version, slowest);
+        slowest
+    }
 }
 
 impl Index {
     pub fn insert(&mut self, reader: ReaderId, pattern: &Pattern) {
         if let Some(audience) = self.0.get_mut(pattern) {
             audience.readers.insert(reader);
+            audience.ranked.take();
         } else {
-            let audience = Audience { readers: [reader].into(), matched: Cell::new(0) };
+            let (readers, matched, ranked) = ([reader].into(), Cell::new(0), RefCell::default());
+            let audience = Audience { readers, matched, ranked };
             self.0.insert(pattern.clone(), audience);
         }
     }
 
     pub fn remove(&mut self, reader: ReaderId, pattern: &Pattern) {
-        if let Some(Audience { readers, .. }) = self.0.get_mut(pattern)
-            && readers.remove(&reader)
-            && readers.is_empty()
-        {
+        let Some(Audience { readers, ranked, .. }) = self.0.get_mut(pattern) else { return };
+        ranked.take();
+        if readers.remove(&reader) && readers.is_empty() {
             self.0.remove(pattern);
         }
     }
@@ -101,16 +130,16 @@ impl Index {
         }
     }
 
-    /// Visits each run of messages on one topic. `visit` gets the lowest `rank` among the topic's
-    /// readers, the number of messages, and the bytes that they take.
-    pub fn visit_runs<R: Ord + Copy>(
+    /// Visits each run of messages on one topic. `visit` gets the slowest of the topic's readers
+    /// that have yet to pass `position`, the number of messages, and the bytes that they take.
+    ///
+    /// Each pattern's readers are ranked only once for each `version` of their cursors.
+    pub fn visit_runs(
         &self,
-        batch: &Batch,
-        rank: impl Fn(ReaderId) -> Option<R>,
-        mut visit: impl FnMut(Option<R>, usize, u64),
+        (batch, position): (&Batch, u64),
+        (version, rank): (u64, impl Fn(ReaderId) -> Option<Rank>),
+        mut visit: impl FnMut(Option<Rank>, usize, u64),
     ) {
-        // Topics may alternate, so each pattern's readers are ranked only once.
-        let mut ranked = BTreeMap::new();
         let (mut next, mut start) = (batch.record_after(&Record::default()), 0);
         while let Some(mut last) = next {
             let mut count = 1;
@@ -119,11 +148,10 @@ impl Index {
                 let Some(record) = next.take_if(|next| next.topic == last.topic) else { break };
                 (last, count) = (record, count + 1);
             }
-            let lowest = self.0.matching(&batch.block[last.topic]).filter_map(|audience| {
-                let lowest = || audience.readers.iter().filter_map(|&id| rank(id)).min();
-                *ranked.entry(std::ptr::from_ref(audience)).or_insert_with(lowest)
-            });
-            visit(lowest.min(), count, (last.payload.end - start) as u64);
+            let audiences = self.0.matching(&batch.block[last.topic]);
+            let slowest = audiences.flat_map(|audience| audience.slowest(version, &rank)).flatten();
+            let slowest = slowest.filter(|rank| rank.cursor <= position).min();
+            visit(slowest, count, (last.payload.end - start) as u64);
             start = last.payload.end;
         }
     }

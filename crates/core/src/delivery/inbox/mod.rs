@@ -36,8 +36,10 @@ use crate::{Channel, Event, Gap, Time};
 const BYTES_PER_STRETCH: u64 = 128;
 /// Readers' charges are brought up to date at most this often, so that one pass serves many reads.
 const SETTLE_PERIOD: Duration = Duration::from_millis(10);
-/// How often all charges may be worked out again because readers have dropped patterns.
-const RECOUNT_PERIOD: Duration = Duration::from_millis(250);
+/// One pass looks at no more items that were read than this, so that it takes a few milliseconds.
+const SETTLED_ITEMS: usize = 4096;
+/// After a recount, the next waits this long for each item. So recounts take little of the time.
+const RECOUNT_PAUSE: Duration = Duration::from_micros(20);
 
 /// Names a reader. It is never reused.
 pub type ReaderId = u64;
@@ -56,7 +58,8 @@ pub struct Inbox {
     /// readers that keep up cost no bookkeeping.
     uncharged_from: u64,
     next_settling: Time,
-    /// The oldest cursor of the readers that have dropped a pattern since the last recount.
+    /// From where the charges may be wrong: a reader has resumed there, has dropped a pattern, or
+    /// has been excused or ceased to be.
     recount_from: Option<u64>,
     next_recount: Time,
     backlog: Backlog,
@@ -122,7 +125,7 @@ impl Inbox {
         let reader = Reader::new(filter, !holds_back, lost);
         let id = self.readers.open(reader, position.max(oldest)..next, &self.entries);
         self.note_progress(id, 0, now);
-        self.recount(self.readers.cursor(id).map(|cursor| cursor.position));
+        self.recount_soon(self.readers.cursor(id).map(|cursor| cursor.position));
         id
     }
 
@@ -140,7 +143,7 @@ impl Inbox {
     pub fn remove_pattern(&mut self, id: ReaderId, pattern: &Pattern) {
         self.readers.remove_pattern(id, pattern);
         let cursor = self.readers.cursor(id).map(|cursor| cursor.position);
-        self.recount_from = self.recount_from.into_iter().chain(cursor).min();
+        self.recount_soon(cursor);
         // The item at its cursor may be one that it no longer wants, and so may be dropped.
         let item = cursor.and_then(|position| self.entries.get(position));
         if item.zip(self.readers.filter(id)).is_some_and(|(item, filter)| !filter.wants(item)) {
@@ -233,10 +236,6 @@ impl Inbox {
     /// only as a last resort.
     fn make_room(&mut self, now: Time) {
         while self.retained_bytes() > self.budget_bytes {
-            if self.readers.oldest().is_some_and(|(oldest, _)| oldest <= self.entries.log_start()) {
-                // A reader may just have become stuck, which changes who is charged.
-                self.recount_changed();
-            }
             let can_shorten = self.entries.can_shorten_log();
             let end = self.entries.log_start() + u64::from(can_shorten);
             // No one slows publishers down for excused readers, so they may keep only a quarter.
@@ -251,7 +250,7 @@ impl Inbox {
 
     /// Drops kept items until they alone fit in the budget, those of excused readers first.
     fn drop_kept(&mut self, now: Time) {
-        self.settle(now);
+        self.settle(usize::MAX, now);
         let is_kept = |cursor: &u64, entries: &Entries| *cursor < entries.log_start();
         while self.entries.kept_bytes() > self.budget_bytes {
             let excused = self.readers.oldest_excused().filter(|it| is_kept(it, &self.entries));
@@ -301,33 +300,26 @@ impl Inbox {
         self.entries.cut_down(position, &wanted);
     }
 
-    /// Works out all charges again, from a position on.
-    fn recount(&mut self, from: Option<u64>) {
-        let Some(from) = from.filter(|&from| from < self.uncharged_from) else { return };
-        let items = self.entries.within(from..self.uncharged_from);
-        Vec::from_iter(items.map(|(at, _)| at)).into_iter().for_each(|at| self.charge(at));
+    /// Has all charges worked out again soon, from a position on.
+    fn recount_soon(&mut self, from: Option<u64>) {
+        let from = from.filter(|&from| from < self.uncharged_from);
+        self.recount_from = self.recount_from.into_iter().chain(from).min();
     }
 
-    fn recount_changed(&mut self) {
-        let from = self.readers.take_changed();
-        self.recount(from);
-    }
-
-    /// Passes on or ends the charges for what readers have read, and notes who lags.
-    fn settle(&mut self, now: Time) {
+    /// Passes on or ends the charges for at most so many items that were read, and notes who lags.
+    fn settle(&mut self, most_items: usize, now: Time) {
         self.next_settling = now + SETTLE_PERIOD;
-        let mut read = BTreeSet::new();
-        for (id, _) in self.claims.accounts() {
-            self.readers.excuse_if_stuck(id, now);
-            let cursor = self.readers.cursor(id).map_or(u64::MAX, |cursor| cursor.position);
-            read.extend(self.claims.before(id, cursor));
-        }
-        read.into_iter().for_each(|position| self.charge(position));
-        self.recount_changed();
+        self.readers.excuse_before(self.uncharged_from, now);
+        let changed = self.readers.take_changed();
+        self.recount_soon(changed);
+        let cursor = |id| self.readers.cursor(id).map_or(u64::MAX, |cursor| cursor.position);
+        let read = self.claims.accounts().flat_map(|(id, _)| self.claims.before(id, cursor(id)));
+        let mut stale = BTreeSet::from_iter(read.take(most_items));
         if let Some(from) = self.recount_from.take_if(|_| now >= self.next_recount) {
-            self.next_recount = now + RECOUNT_PERIOD;
-            self.recount(Some(from));
+            stale.extend(self.entries.within(from..self.uncharged_from).map(|(at, _)| at));
+            self.next_recount = now + RECOUNT_PAUSE.saturating_mul(stale.len() as u32);
         }
+        stale.into_iter().for_each(|position| self.charge(position));
 
         let (lanes, lagging) = self.find_lagging();
         self.has_news |= (&lanes, &lagging) != (&self.backlog.lanes, &self.backlog.lagging);
@@ -350,9 +342,11 @@ impl Inbox {
     }
 
     fn measure(&mut self, now: Time) {
-        let is_anyone_slow = !self.claims.is_empty() || !self.backlog.lanes.is_empty();
+        let is_anyone_slow = !self.claims.is_empty()
+            || !self.backlog.lanes.is_empty()
+            || self.recount_from.is_some();
         if is_anyone_slow && now >= self.next_settling {
-            self.settle(now);
+            self.settle(SETTLED_ITEMS, now);
         }
         let slowest = self.readers.oldest_awaited(now).map_or(0, |it| self.entries.bytes_from(it));
         self.backlog.bytes = slowest.min(self.claims.awaited_bytes() + self.budget_bytes / 64);

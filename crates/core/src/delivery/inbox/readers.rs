@@ -7,7 +7,7 @@ use std::vec::Drain;
 use super::ReaderId;
 use super::claims::Claim;
 use super::entries::Entries;
-use super::filter::{Filter, Index};
+use super::filter::{Filter, Index, Rank};
 use super::item::{Item, PLACE_BYTES};
 use super::reader::{Cursor, Reader};
 use crate::delivery::Pattern;
@@ -36,6 +36,8 @@ struct Behind {
     excused: BTreeSet<(u64, ReaderId)>,
     /// The oldest cursor of the readers that have lately been excused, or ceased to be.
     changed_from: Option<u64>,
+    /// Rises whenever a cursor changes.
+    version: u64,
 }
 
 impl Readers {
@@ -176,43 +178,53 @@ impl Readers {
         }
     }
 
-    /// Excuses a reader if it is stuck, and returns whether it is.
-    pub fn excuse_if_stuck(&mut self, id: ReaderId, now: Time) -> bool {
-        let stuck = self.readers.get_mut(&id).filter(|it| it.pace.is_stuck(now));
-        stuck.map(|reader| self.behind.set_excused(reader, true)).is_some()
-    }
-
     /// Excuses the slowest awaited readers, for as long as they are stuck.
     pub fn excuse_slowest(&mut self, now: Time) {
-        while let Some(&(_, id)) = self.behind.awaited.first()
-            && self.excuse_if_stuck(id, now)
-        {}
+        while let Some((_, id)) = self.behind.awaited.first()
+            && let Some(reader) = self.readers.get_mut(id).filter(|it| it.pace.is_stuck(now))
+        {
+            self.behind.set_excused(reader, true);
+        }
+    }
+
+    /// Excuses every stuck reader whose cursor is before `position`.
+    pub fn excuse_before(&mut self, position: u64, now: Time) {
+        for (_, id) in Vec::from_iter(self.behind.awaited.range(..(position, 0)).copied()) {
+            if let Some(reader) = self.readers.get_mut(&id).filter(|it| it.pace.is_stuck(now)) {
+                self.behind.set_excused(reader, true);
+            }
+        }
     }
 
     /// Finds out who has yet to read the item at `position`. Returns, for each of its messages,
     /// whether anyone has, and what each reader is charged. Awaited readers are charged first.
     pub fn claim(&self, position: u64, item: &Item) -> (Vec<bool>, Vec<Claim>) {
-        let rank = |id: ReaderId| {
-            let cursor = self.cursor(id).filter(|cursor| cursor.position <= position)?;
-            Some((cursor.is_excused, cursor.position, id))
+        let rank = |reader: ReaderId| {
+            let Cursor { position: cursor, is_excused } = self.cursor(reader)?;
+            Some(Rank { is_excused, cursor, reader })
         };
         let (mut wanted, mut charges) = (Vec::new(), BTreeMap::<_, u64>::new());
         match item {
             _ if self.oldest().is_none_or(|(oldest, _)| oldest > position) => {}
             Item::Gap(_) => {
                 let oldest = [self.behind.awaited.first(), self.behind.excused.first()];
-                charges.extend(oldest.iter().find_map(|it| Some((rank((*it)?.1)?, 0))));
+                let mut ranks = oldest.into_iter().flatten().filter_map(|&(_, id)| rank(id));
+                charges.extend(ranks.find(|it| it.cursor <= position).map(|it| (it, 0)));
                 wanted.push(!charges.is_empty());
             }
-            Item::Batch(batch, _) => self.index.visit_runs(batch, rank, |slowest, count, bytes| {
-                wanted.resize(wanted.len() + count, slowest.is_some());
-                if let Some(slowest) = slowest {
-                    *charges.entry(slowest).or_default() += bytes + count as u64 * PLACE_BYTES;
-                }
-            }),
+            Item::Batch(batch, _) => self.index.visit_runs(
+                (batch, position),
+                (self.behind.version, rank),
+                |slowest, count, bytes| {
+                    wanted.resize(wanted.len() + count, slowest.is_some());
+                    if let Some(slowest) = slowest {
+                        *charges.entry(slowest).or_default() += bytes + count as u64 * PLACE_BYTES;
+                    }
+                },
+            ),
         }
         charges.values_mut().take(1).for_each(|bytes| *bytes += OVERHEAD_BYTES);
-        let claim = |((is_excused, _, reader), bytes): ((bool, _, _), _)| Claim {
+        let claim = |(Rank { is_excused, reader, .. }, bytes)| Claim {
             reader,
             bytes,
             is_awaited: !is_excused,
@@ -229,6 +241,7 @@ impl Readers {
 impl Behind {
     /// Moves a reader's cursor, or takes it away.
     fn place(&mut self, reader: &mut Reader, cursor: Option<Cursor>) {
+        self.version += 1;
         if let Some(old) = std::mem::replace(&mut reader.cursor, cursor) {
             self.set_of(old).remove(&(old.position, reader.id));
         }

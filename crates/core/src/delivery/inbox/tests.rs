@@ -172,6 +172,14 @@ fn a_slow_reader_of_too_many_patterns_holds_its_own_lane_only() {
 }
 
 #[test]
+fn a_reader_that_resumes_far_back_is_charged_for_what_it_wants() {
+    let (mut inbox, mut draft) = (Inbox::new(1 << 20, Duration::MAX), Draft::default());
+    (0..300).for_each(|_| deliver(&mut inbox, &mut draft, &["a", "other"]));
+    open(&mut inbox, "a", 1);
+    assert!((400_000..450_000).contains(&backlog_at(&mut inbox, NOW)));
+}
+
+#[test]
 fn one_unread_message_does_not_keep_the_others_from_expiring() {
     let (mut inbox, mut draft) = (Inbox::new(1 << 20, Duration::from_secs(1)), Draft::default());
     let reader = open(&mut inbox, "a", 1);
