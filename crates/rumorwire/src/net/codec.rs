@@ -26,6 +26,7 @@ pub(super) const USE: u8 = 5;
 pub(super) const SWITCH: u8 = 6;
 /// Drops the pieces of that channel's frame.
 pub(super) const CANCEL: u8 = 7;
+pub(super) const RECEIPT: u8 = 8;
 
 /// The largest length that fits in a header.
 const MAX_PACKET_BYTES: usize = (1 << 24) - 1;
@@ -37,8 +38,9 @@ pub(super) const MAX_OPEN_BYTES: usize = 2 * MAX_FRAME_BYTES;
 
 pub(crate) enum Packet {
     Frame(Frame),
-    /// A part of a frame that is not yet whole.
-    Piece(Partial),
+    /// A part of a frame that is not yet whole, and the receipt to send for it, if any.
+    Piece(Partial, Option<Receipt>),
+    Receipt(Receipt),
     /// The peers that the next frame mentions.
     Contacts(Vec<Contact>),
     Hello(Box<Hello>),
@@ -51,6 +53,15 @@ pub(crate) enum Packet {
 pub(super) struct Contacts {
     #[prost(message, repeated, tag = "1")]
     pub contacts: Vec<Contact>,
+}
+
+/// Says how much of a slow frame has come. Its sender cannot tell, because of the kernel's buffers.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub(crate) struct Receipt {
+    #[prost(uint32, tag = "1")]
+    pub channel: u32,
+    #[prost(uint32, tag = "2")]
+    pub bytes: u32,
 }
 
 /// Reads packets, and puts pieces together.
@@ -93,28 +104,27 @@ impl Decoder {
         }
         let packet = match kind {
             PIECE => {
-                let (head, began) = (Some(Head::read(&body)), began.unwrap_or_else(Instant::now));
+                let (head, began) = (Head::read(&body), began.unwrap_or_else(Instant::now));
+                let (is_slow, is_paused) = (began.elapsed() > Partial::CRAWL, length == 0);
+                let receipt = Receipt { channel: head.channel, bytes: body.len() as u32 };
                 self.open.insert(self.switched_to, (body, began));
-                let is_slow = began.elapsed() > Partial::CRAWL;
-                Packet::Piece(Partial {
-                    bytes: length as u64,
-                    head,
-                    is_slow,
-                    is_paused: length == 0,
-                })
+                let partial =
+                    Partial { bytes: length as u64, head: Some(head), is_slow, is_paused };
+                Packet::Piece(partial, (is_slow && !is_paused).then_some(receipt))
             }
             SWITCH => {
                 let channel = body.try_into().map_err(|_| invalid("a switch names no channel"))?;
                 self.switched_to = u32::from_be_bytes(channel);
-                Packet::Piece(Partial::default())
+                Packet::Piece(Partial::default(), None)
             }
             CANCEL => {
                 self.open.remove(&self.switched_to);
-                Packet::Piece(Partial::default())
+                Packet::Piece(Partial::default(), None)
             }
             FRAME | LAST_PIECE => Packet::Frame(decode(body)?),
             CONTACTS => Packet::Contacts(decode::<Contacts>(body)?.contacts),
             HELLO => Packet::Hello(decode(body)?),
+            RECEIPT => Packet::Receipt(decode(body)?),
             USE => Packet::Use,
             _ => Packet::Unknown,
         };

@@ -71,7 +71,7 @@ async fn read(
                 if tap.take_received() && next.is_pending() && reported.elapsed() >= PROGRESS_PERIOD
                 {
                     reported = Instant::now();
-                    on_packet(Packet::Piece(Partial { bytes: 0, ..latest }), 0);
+                    on_packet(Packet::Piece(Partial { bytes: 0, ..latest }, None), 0);
                 }
                 next
             })
@@ -79,8 +79,9 @@ async fn read(
         };
         let Some((packet, bytes)) = next else { return Ok(()) };
         match &packet {
-            Packet::Piece(piece) if !piece.is_paused => latest = *piece,
+            Packet::Piece(piece, _) if !piece.is_paused => latest = *piece,
             Packet::Frame(frame) if latest.head != Some(Head::of(frame)) => {}
+            Packet::Receipt(_) => {}
             _ => latest = Partial::default(),
         }
         on_packet(packet, bytes);

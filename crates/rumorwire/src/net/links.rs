@@ -11,7 +11,7 @@ use rumorwire_core::wire::{Frame, Head, Message};
 use rumorwire_core::{Channel, Features, PeerId, Time};
 use tokio::task::AbortHandle;
 
-use super::codec::{CONTACTS, Contacts, FRAME};
+use super::codec::{CONTACTS, Contacts, FRAME, RECEIPT, Receipt};
 use super::directory::Contact;
 use super::outgoing::{Outgoing, Write};
 use super::uplink::{Copies, Uplink};
@@ -127,19 +127,34 @@ impl Links {
         link.writer.take_if(|_| !link.outgoing.is_empty())
     }
 
+    /// Queues a receipt, and returns the writer to wake. The first release skips it.
+    pub fn send_receipt(&mut self, id: LinkId, receipt: Receipt) -> Option<Waker> {
+        let link = self.get(id)?;
+        if link.outgoing.is_overrun() {
+            self.requests.push(Request::Drop(id));
+            return None;
+        }
+        link.outgoing.push_control(RECEIPT, &receipt);
+        link.writer.take()
+    }
+
+    pub fn on_receipt(&mut self, id: LinkId, receipt: Receipt) {
+        self.get(id).into_iter().for_each(|link| link.outgoing.on_receipt(receipt));
+    }
+
     /// Pauses and resumes the copies of a large batch, as [`Uplink`] decides. It is to be called
     /// once a second. Returns the writers to wake.
-    pub fn share_uplink(&mut self) -> Vec<Waker> {
+    pub fn share_uplink(&mut self, now: Time) -> Vec<Waker> {
         let mut open: Vec<(Head, Copies)> = Vec::new();
         for (&peer, link) in &self.links {
-            for (head, rest_bytes) in link.outgoing.open_batches() {
+            for (head, copy) in link.outgoing.open_batches() {
                 match open.iter_mut().find(|(other, _)| *other == head) {
-                    Some((_, copies)) => _ = copies.insert(peer, rest_bytes),
-                    None => open.push((head, [(peer, rest_bytes)].into())),
+                    Some((_, copies)) => _ = copies.insert(peer, copy),
+                    None => open.push((head, [(peer, copy)].into())),
                 }
             }
         }
-        let paused = self.uplink.review(open);
+        let paused = self.uplink.review(open, now);
         let mut writers = Vec::new();
         for (&peer, link) in self.links.iter_mut().filter(|(_, it)| !it.outgoing.is_empty()) {
             link.outgoing.pause(paused.filter(|it| it.1 != Some(peer)).map(|(head, _)| head));

@@ -10,7 +10,10 @@ use bytes::Bytes;
 use rumorwire_core::wire::{Frame, Head, Message};
 use rumorwire_core::{Channel, PeerId, Time};
 
-use super::codec::{self, CANCEL, LAST_PIECE, MAX_OPEN_BYTES, MAX_OPEN_FRAMES, PIECE, SWITCH};
+use super::codec::{
+    self, CANCEL, LAST_PIECE, MAX_OPEN_BYTES, MAX_OPEN_FRAMES, PIECE, Receipt, SWITCH,
+};
+use super::uplink::Transfer;
 
 /// A write holds about 50 ms of traffic, within these bounds. Each write wakes the peer.
 const LEAST_WRITE_BYTES: usize = 16 << 10;
@@ -52,7 +55,7 @@ pub(super) struct Outgoing {
     switched_to: u32,
     /// What was taken lately. It fades with time.
     recent_bytes: usize,
-    faded_at: Time,
+    taken_at: Time,
 }
 
 struct Queue {
@@ -70,6 +73,9 @@ struct Open {
     /// What is left of the encoding, and of the batch's block that ends it.
     rest: [Bytes; 2],
     total_bytes: usize,
+    /// What the peer has said that it has.
+    received_bytes: usize,
+    began: Time,
     is_paused: bool,
 }
 
@@ -157,11 +163,23 @@ impl Outgoing {
         }
     }
 
-    /// Each batch that is being sent in pieces, with how many of its bytes are left.
-    pub fn open_batches(&self) -> impl Iterator<Item = (Head, usize)> {
+    pub fn on_receipt(&mut self, Receipt { channel, bytes }: Receipt) {
+        let open = self.find(channel).and_then(|at| self.queues[at].open.as_mut());
+        // One for more than was sent is about the frame before.
+        if let Some(open) = open.filter(|it| bytes as usize <= it.total_bytes - it.rest_bytes()) {
+            open.received_bytes = bytes as usize;
+        }
+    }
+
+    /// Each batch that is being sent in pieces, and how far it has come.
+    pub fn open_batches(&self) -> impl Iterator<Item = (Head, Transfer)> {
         let open = self.queues.iter().filter_map(|queue| queue.open.as_ref());
-        open.filter(|it| self.interleaves && it.head.batch.is_some())
-            .map(|it| (it.head, it.rest_bytes()))
+        open.filter(|it| self.interleaves && it.head.batch.is_some()).map(|it| {
+            (
+                it.head,
+                Transfer { began: it.began, received: it.received_bytes, total: it.total_bytes },
+            )
+        })
     }
 
     /// Pauses this open frame, and lets any other go on. The peer is sent an empty piece, which
@@ -188,7 +206,7 @@ impl Outgoing {
             let Some(frame) = queue.frames.pop_front() else { break };
             queue.bytes -= bytes + size_of::<Frame>();
             if may_open {
-                queue.bytes += queue.open.insert(Open::new(&frame)).total_bytes;
+                queue.bytes += queue.open.insert(Open::new(&frame, self.taken_at)).total_bytes;
             } else {
                 taken += bytes;
                 parts.push(Part::Whole(frame));
@@ -236,7 +254,7 @@ impl Outgoing {
     }
 
     fn fade(&mut self, now: Time) {
-        let elapsed = now - std::mem::replace(&mut self.faded_at, now);
+        let elapsed = now - std::mem::replace(&mut self.taken_at, now);
         self.recent_bytes =
             (self.recent_bytes as f32 * (-elapsed.div_duration_f32(MEMORY)).exp()) as usize;
     }
@@ -252,11 +270,18 @@ impl Outgoing {
 }
 
 impl Open {
-    fn new(frame: &Frame) -> Self {
+    fn new(frame: &Frame, began: Time) -> Self {
         let mut encoded = Vec::new();
         let block = frame.encode_split(&mut encoded);
         let total_bytes = encoded.len() + block.len();
-        Self { head: Head::of(frame), rest: [encoded.into(), block], total_bytes, is_paused: false }
+        Self {
+            head: Head::of(frame),
+            rest: [encoded.into(), block],
+            total_bytes,
+            received_bytes: 0,
+            began,
+            is_paused: false,
+        }
     }
 
     fn rest_bytes(&self) -> usize {

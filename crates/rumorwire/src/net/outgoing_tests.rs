@@ -53,7 +53,7 @@ impl Ends {
                 self.read_bytes += bytes;
                 match packet {
                     Packet::Frame(frame) => self.arrivals.push((frame, self.read_bytes)),
-                    Packet::Piece(piece) => self.pauses += usize::from(piece.is_paused),
+                    Packet::Piece(piece, _) => self.pauses += usize::from(piece.is_paused),
                     _ => panic!("a packet of another kind"),
                 }
             }

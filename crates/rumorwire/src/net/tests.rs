@@ -206,7 +206,7 @@ async fn pieces_cannot_add_up_to_more_than_the_ceiling() {
     piece.resize(piece.len() + (15 << 20), 0);
     let mut decoder = Decoder::default();
     for _ in 0..4 {
-        assert!(matches!(decoder.read(&mut &piece[..]).await, Ok(Some((Packet::Piece(_), _)))));
+        assert!(matches!(decoder.read(&mut &piece[..]).await, Ok(Some((Packet::Piece(..), _)))));
     }
     assert!(decoder.read(&mut &piece[..]).await.is_err());
 }

@@ -1,24 +1,39 @@
 //! Sends a large batch once over a thin uplink, rather than once for each neighbour.
 //!
 //! If several copies of a batch crawl, either this node's own uplink is thin, or each peer's link
-//! is. A *trial* tells which: all copies but the fastest are paused. If that one then carries
-//! about as much as all did, they were sharing the uplink, so the others stay paused. Their peers get
-//! the batch from the first one instead. Otherwise all go on, and there is a later trial.
+//! is. A *trial* tells which: all copies but the fastest are paused. If the peers together then
+//! receive about as much as before, they were sharing the uplink. The others stay paused, and their
+//! peers get the batch from the first one instead. Otherwise all go on, and there is a later trial.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
-use rumorwire_core::PeerId;
 use rumorwire_core::wire::Head;
+use rumorwire_core::{PeerId, Time};
 
+/// How long all copies go together before the first trial. Before each later one, it is longer.
+const FIRST_TOGETHER: Duration = Duration::from_millis(1500);
 /// There is a trial only if the fastest copy has more than this many seconds to go.
-const WORTH_SECONDS: usize = 3;
-/// A trial's length in seconds. The first is not measured: the paused copies' buffers still drain.
-const TRIAL_SECONDS: usize = 3;
-/// For how many seconds after the fastest copy is out the others stay paused, while it spreads.
-const GRACE_SECONDS: usize = 3;
+const WORTH_SECONDS: f64 = 3.0;
+/// A trial is not measured at first, while the paused copies' buffers drain.
+const DRAINING: Duration = Duration::from_millis(900);
+const TRIAL: Duration = Duration::from_millis(1900);
+/// The share of the earlier rate that a trial must keep. Two equal, separate links keep a half.
+const KEPT_SHARE: f64 = 0.65;
+/// A leader that stalls for this long does not keep the others waiting.
+const STALL: Duration = Duration::from_secs(5);
+/// How long the others stay paused after the leader's last piece has left, while the batch spreads.
+const GRACE: Duration = Duration::from_secs(3);
 
-/// How many bytes of one batch are left to send, for each peer.
-pub(super) type Copies = BTreeMap<PeerId, usize>;
+/// One copy of a batch, on its way to one peer. The sizes are in bytes.
+#[derive(Clone, Copy)]
+pub(super) struct Transfer {
+    pub began: Time,
+    pub received: usize,
+    pub total: usize,
+}
+
+pub(super) type Copies = BTreeMap<PeerId, Transfer>;
 
 /// Watches one batch at a time.
 ///
@@ -29,92 +44,98 @@ pub(super) struct Uplink(Option<Watch>);
 struct Watch {
     head: Head,
     stage: Stage,
-    /// The seconds that the stage has lasted, and what was left when its measuring began.
-    seconds: usize,
+    /// When the stage began, and how far the copies had come by then.
+    since: Time,
     before: Copies,
+    /// How long the copies go together before a trial.
+    together: Duration,
 }
 
+/// The rates are those of all copies together before the trial, in bytes a second.
 #[derive(Clone, Copy)]
 enum Stage {
-    /// All copies go, and are measured for so many seconds.
-    Together {
-        seconds: usize,
-    },
-    /// The leader goes alone. It stays alone if it sends this many bytes a second.
-    Trial {
-        leader: PeerId,
-        goal: usize,
-        together_seconds: usize,
-    },
-    Alone {
-        leader: PeerId,
-    },
+    Together,
+    Draining { leader: PeerId, rate: f64 },
+    Trial { leader: PeerId, rate: f64 },
+    Alone { leader: PeerId },
     Grace,
 }
 
 impl Uplink {
     /// Takes the batches that are being sent, once a second. Returns the one whose copies are to be
     /// paused, if any, and the peer that is spared.
-    pub fn review(&mut self, mut open: Vec<(Head, Copies)>) -> Option<(Head, Option<PeerId>)> {
+    pub fn review(
+        &mut self,
+        mut open: Vec<(Head, Copies)>,
+        now: Time,
+    ) -> Option<(Head, Option<PeerId>)> {
         let watched = self.0.take().and_then(|watch| {
             let at = open.iter().position(|(head, _)| *head == watch.head)?;
-            watch.advance(open.swap_remove(at).1)
+            watch.advance(open.swap_remove(at).1, now)
         });
         self.0 = watched.or_else(|| {
-            let (head, before) = open.into_iter().find(|(_, copies)| copies.len() > 1)?;
-            Some(Watch { head, stage: Stage::Together { seconds: 2 }, seconds: 0, before })
+            let (head, copies) = open.into_iter().find(|(_, copies)| copies.len() > 1)?;
+            let (since, before) = (copies.values().map(|it| it.began).min()?, Copies::new());
+            Some(Watch { head, stage: Stage::Together, since, before, together: FIRST_TOGETHER })
         });
         let Watch { head, stage, .. } = self.0.as_ref()?;
-        match *stage {
-            Stage::Together { .. } => None,
-            Stage::Trial { leader, .. } | Stage::Alone { leader } => Some((*head, Some(leader))),
-            Stage::Grace => Some((*head, None)),
-        }
+        (!matches!(stage, Stage::Together)).then_some((*head, stage.leader()))
     }
 }
 
 impl Watch {
-    fn advance(mut self, copies: Copies) -> Option<Self> {
-        self.seconds += 1;
-        let sent = |peer| Some(self.before.get(peer)?.saturating_sub(*copies.get(peer)?));
+    fn advance(mut self, copies: Copies, now: Time) -> Option<Self> {
+        let elapsed = now - self.since;
+        let rate_of = |peer: &PeerId| {
+            let before = self.before.get(peer).map_or(0, |it| it.received);
+            copies[peer].received.saturating_sub(before) as f64 / elapsed.as_secs_f64()
+        };
+        let rate_of_all = || copies.keys().map(rate_of).sum::<f64>();
         let stage = match self.stage {
-            Stage::Together { seconds } if self.seconds >= seconds => {
-                let rates =
-                    || copies.keys().filter_map(|peer| Some((sent(peer)? / seconds, *peer)));
-                let (fastest, leader) = rates().max().filter(|_| copies.len() > 1)?;
-                let total: usize = rates().map(|(rate, _)| rate).sum();
-                if copies[&leader] <= WORTH_SECONDS * fastest {
-                    return None;
+            stage if stage.leader().is_some_and(|it| !copies.contains_key(&it)) => Stage::Grace,
+            Stage::Together if copies.len() < 2 => return None,
+            Stage::Together if elapsed >= self.together => {
+                let (&leader, copy) = copies.iter().max_by_key(|(_, copy)| copy.received)?;
+                let rest = (copy.total - copy.received) as f64;
+                if copy.received == 0 || rest <= WORTH_SECONDS * rate_of(&leader) {
+                    return Some(self);
                 }
-                // Of two equal copies on separate links it has half, and on a shared one all.
-                // One that has most of it anyway must at least speed up.
-                let goal = (total / 3 * 2).max(fastest / 8 * 9);
-                Stage::Trial { leader, goal, together_seconds: seconds }
+                Stage::Draining { leader, rate: rate_of_all() }
             }
-            Stage::Trial { leader, .. } | Stage::Alone { leader }
-                if !copies.contains_key(&leader) =>
-            {
-                Stage::Grace
+            Stage::Draining { leader, rate } if elapsed >= DRAINING => {
+                Stage::Trial { leader, rate }
             }
-            Stage::Trial { .. } if self.seconds == 1 => {
-                return Some(Self { before: copies, ..self });
-            }
-            Stage::Trial { leader, goal, together_seconds } if self.seconds >= TRIAL_SECONDS => {
-                let is_shared = sent(&leader)? / (TRIAL_SECONDS - 1) > goal;
-                if is_shared {
+            Stage::Trial { leader, rate } if elapsed >= TRIAL => {
+                if rate_of_all() >= KEPT_SHARE * rate {
                     Stage::Alone { leader }
                 } else {
-                    Stage::Together { seconds: 3 * together_seconds }
+                    self.together *= 3;
+                    Stage::Together
                 }
             }
-            // A leader that stalls must not keep the others waiting.
-            Stage::Alone { leader } if self.seconds >= TRIAL_SECONDS => {
-                sent(&leader).filter(|&bytes| bytes > 0).map(|_| Stage::Alone { leader })?
+            Stage::Alone { leader } if elapsed >= STALL => {
+                if rate_of(&leader) > 0.0 {
+                    self.stage
+                } else {
+                    Stage::Together
+                }
             }
-            Stage::Grace if self.seconds >= GRACE_SECONDS => return None,
+            Stage::Grace if elapsed >= GRACE => Stage::Together,
             _ => return Some(self),
         };
-        Some(Self { stage, seconds: 0, before: copies, ..self })
+        Some(Self { stage, since: now, before: copies, ..self })
+    }
+}
+
+impl Stage {
+    /// The peer whose copy goes on while the others are paused.
+    fn leader(self) -> Option<PeerId> {
+        match self {
+            Self::Draining { leader, .. } | Self::Trial { leader, .. } | Self::Alone { leader } => {
+                Some(leader)
+            }
+            Self::Together | Self::Grace => None,
+        }
     }
 }
 
@@ -122,23 +143,24 @@ impl Watch {
 mod tests {
     use super::*;
 
-    /// Sends 4 MB to three peers, which take at most these bytes a second and all share
-    /// `uplink`. Returns the second in which each is done, and the bytes sent by the
-    /// time of the first.
-    fn send(uplink: usize, each: [usize; 3]) -> (Vec<usize>, usize) {
-        let mut copies = Copies::from([1, 2, 3].map(|peer| (peer, 4_000_000)));
+    /// Sends 4 MB to three peers, which take at most these bytes a second and all share `uplink`.
+    /// Returns the second in which each is done, and the bytes sent by the time of the first.
+    fn send(uplink: usize, each: [usize; 3]) -> (Vec<u64>, usize) {
+        let copy = Transfer { began: Time::ZERO, received: 0, total: 4_000_000 };
+        let mut copies = Copies::from([0, 1, 2].map(|peer| (peer, copy)));
         let (mut watcher, mut done, mut sent) = (Uplink::default(), Vec::new(), 0);
-        for second in 1..1000 {
-            let paused = watcher.review(vec![(Head::default(), copies.clone())]);
+        for second in 0..1000 {
+            let now = Time::ZERO + Duration::from_secs(second);
+            let paused = watcher.review(vec![(Head::default(), copies.clone())], now);
             let goes = |peer: &PeerId| paused.is_none_or(|(_, spared)| spared == Some(*peer));
             let share = uplink / copies.keys().filter(|it| goes(it)).count().max(1);
-            for (&peer, rest) in copies.iter_mut().filter(|(peer, _)| goes(peer)) {
-                let rate = share.min(each[peer as usize - 1]);
-                *rest = rest.saturating_sub(rate);
+            for (&peer, copy) in copies.iter_mut().filter(|(peer, _)| goes(peer)) {
+                let rate = share.min(each[peer as usize]);
+                copy.received += rate;
                 sent += if done.is_empty() { rate } else { 0 };
             }
-            copies.retain(|_, rest| *rest > 0);
-            done.resize(3 - copies.len(), second);
+            copies.retain(|_, copy| copy.received < copy.total);
+            done.resize(3 - copies.len(), second + 1);
         }
         (done, sent)
     }
@@ -154,7 +176,11 @@ mod tests {
     fn peers_with_thin_links_of_their_own_are_served_side_by_side() {
         let (done, _) = send(usize::MAX, [125_000; 3]);
         assert!(done.len() == 3 && done[2] <= 42, "{done:?}");
+    }
+
+    #[test]
+    fn a_much_faster_peer_delays_the_others_only_by_its_own_time_and_the_trials() {
         let (done, _) = send(usize::MAX, [400_000, 50_000, 50_000]);
-        assert!(done.len() == 3 && done[2] <= 90, "{done:?}");
+        assert!(done.len() == 3 && done[2] <= 80 + done[0] + 15, "{done:?}");
     }
 }

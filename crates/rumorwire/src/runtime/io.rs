@@ -13,8 +13,9 @@ use rumorwire_core::wire::{Frame, Message};
 use rumorwire_core::{Alarm, Channel, Engine, Event, Features, Host, PeerId, Rng, Time};
 
 use super::parts::{Waiter, Waiters};
+use crate::net::codec::Receipt;
 use crate::net::directory::Directory;
-use crate::net::links::Links;
+use crate::net::links::{LinkId, Links};
 use crate::{Counters, Gap};
 
 /// A call of one of `tracing`'s macros.
@@ -129,7 +130,11 @@ impl Io {
 
     /// See [`Links::share_uplink`].
     pub fn share_uplink(&mut self) {
-        self.waiters.wake_tasks(self.links.share_uplink());
+        self.waiters.wake_tasks(self.links.share_uplink(self.now));
+    }
+
+    pub fn send_receipt(&mut self, link: LinkId, receipt: Receipt) {
+        self.waiters.wake_tasks(self.links.send_receipt(link, receipt));
     }
 
     /// Closes each link once its queue is written.

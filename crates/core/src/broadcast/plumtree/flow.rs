@@ -8,6 +8,7 @@
 //! Slow subscribers lower the limit only for the topics that they read. The other topics get a
 //! higher one, and that alone keeps every node within its memory.
 
+use std::num::NonZero;
 use std::time::Duration;
 
 use smallvec::smallvec;
@@ -31,7 +32,7 @@ use crate::{Context, PeerId, Settings, Time};
 #[derive(Default)]
 pub(super) struct Flow {
     /// The retention, if it is not the node's.
-    retention_bytes: Option<u64>,
+    retention_bytes: Option<NonZero<u64>>,
     /// How many streams share the credit.
     senders: u64,
     backpressure: Backpressure,
@@ -53,11 +54,11 @@ pub(super) struct Offer {
 
 impl Flow {
     pub fn new(retention_bytes: Option<u64>) -> Self {
-        Self { retention_bytes, ..Self::default() }
+        Self { retention_bytes: retention_bytes.and_then(NonZero::new), ..Self::default() }
     }
 
     pub fn retention_bytes(&self, settings: &Settings) -> u64 {
-        self.retention_bytes.unwrap_or(settings.retention_bytes)
+        self.retention_bytes.map_or(settings.retention_bytes, NonZero::get)
     }
 
     pub fn hold(&self) -> Option<&Hold> {

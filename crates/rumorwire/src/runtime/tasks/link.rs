@@ -58,7 +58,11 @@ fn on_packet(state: &mut State, id: LinkId, packet: Packet, bytes: usize) {
     io.counters().bytes_received += bytes as u64;
     match packet {
         Packet::Frame(frame) => engine.on_frame(id.peer, frame, io),
-        Packet::Piece(piece) => engine.on_piece(id.peer, &piece, io),
+        Packet::Piece(piece, receipt) => {
+            receipt.into_iter().for_each(|receipt| io.send_receipt(id, receipt));
+            engine.on_piece(id.peer, &piece, io);
+        }
+        Packet::Receipt(receipt) => io.links().on_receipt(id, receipt),
         Packet::Contacts(contacts) => io.directory().hear_of(contacts, now),
         Packet::Hello(_) | Packet::Use | Packet::Unknown => {}
     }
