@@ -31,7 +31,8 @@ def large_message(cluster: Cluster) -> None:
             print(
                 f"  {size} B {way}: {ratio:.2f} of TCP's time, {copies:.2f} copies, {grafts} grafts"
             )
-            assert ratio < 1.3, f"it took {seconds:.1f} s"
+            # Finding out that its uplink is thin takes a sender about as long for either size.
+            assert ratio < 1 + 0.3 * len(LARGE) / size, f"it took {seconds:.1f} s"
             assert copies < 1.5, f"{copies:.2f} copies crossed the link"
 
 

@@ -14,6 +14,8 @@ use crate::delivery::log::{shrink, split_near_end};
 #[derive(Default)]
 pub(super) struct Entries {
     log: VecDeque<Entry>,
+    /// How many of the log's newest items are *fresh*: no one is charged for them yet.
+    fresh: usize,
     kept: BTreeMap<u64, Entry>,
     kept_bytes: u64,
     /// The position of the last message or gap. The first has position 1.
@@ -35,6 +37,22 @@ impl Entries {
         self.last_position += item.positions();
         self.total_bytes += item.cost();
         self.log.push_back(Entry { item, position, bytes_before, arrived: now });
+        self.fresh += 1;
+    }
+
+    /// The position of the first fresh item.
+    pub fn fresh_start(&self) -> u64 {
+        self.first_fresh().map_or(self.next_position(), |entry| entry.position)
+    }
+
+    /// If the fresh items take more than `most_bytes`, the oldest ceases to be fresh, and its
+    /// position is returned.
+    pub fn age_one(&mut self, most_bytes: u64) -> Option<u64> {
+        let oldest =
+            self.first_fresh().filter(|it| self.total_bytes - it.bytes_before > most_bytes);
+        let position = oldest?.position;
+        self.fresh -= 1;
+        Some(position)
     }
 
     /// The item that starts at this position.
@@ -88,6 +106,7 @@ impl Entries {
             self.kept_bytes += entry.item.cost();
             self.kept.insert(entry.position, entry);
         }
+        self.fresh = self.fresh.min(self.log.len());
         shrink(&mut self.log, 64);
     }
 
@@ -101,6 +120,10 @@ impl Entries {
         } else {
             self.kept.remove(&position);
         }
+    }
+
+    fn first_fresh(&self) -> Option<&Entry> {
+        self.log.get(self.log.len() - self.fresh)
     }
 
     fn entry(&self, position: u64) -> Option<&Entry> {

@@ -54,9 +54,6 @@ pub struct Inbox {
     entries: Entries,
     readers: Readers,
     claims: Claims,
-    /// No one is charged for the items from here on, which take at most 1/64 of the budget. So
-    /// readers that keep up cost no bookkeeping.
-    uncharged_from: u64,
     next_settling: Time,
     /// From where the charges may be wrong: a reader has resumed there, has dropped a pattern, or
     /// has been excused or ceased to be.
@@ -79,7 +76,6 @@ impl Inbox {
             entries: Entries::default(),
             readers: Readers::new(budget_bytes / BYTES_PER_STRETCH),
             claims: Claims::default(),
-            uncharged_from: 1,
             next_settling: Time::LONG_AGO,
             recount_from: None,
             next_recount: Time::LONG_AGO,
@@ -187,9 +183,9 @@ impl Inbox {
         let heaviest = self.claims.accounts().max_by_key(|&(_, bytes)| bytes);
         let lag_of = |(id, charged): (ReaderId, u64)| {
             let (cursor, filter) = (self.readers.cursor(id)?.position, self.readers.filter(id)?);
-            let latest = self.entries.within(cursor.max(self.uncharged_from)..u64::MAX);
+            let latest = self.entries.within(cursor.max(self.entries.fresh_start())..u64::MAX);
             let latest =
-                latest.filter(|(at, item)| *at >= self.uncharged_from && filter.wants(item));
+                latest.filter(|(at, item)| *at >= self.entries.fresh_start() && filter.wants(item));
             let bytes = charged + latest.map(|(_, item)| item.cost()).sum::<u64>();
             Some(bytes.min(self.entries.bytes_from(cursor)))
         };
@@ -225,8 +221,11 @@ impl Inbox {
         self.readers.offer(&item, self.next_position(), now);
         self.entries.push(item, now);
         self.readers.excuse_slowest(now);
-        while self.entries.bytes_from(self.uncharged_from) > self.budget_bytes / 64 {
-            self.charge_next();
+        // No one is charged for the newest items, so readers that keep up cost no bookkeeping.
+        while let Some(position) = self.entries.age_one(self.budget_bytes / 64) {
+            if self.may_be_unread(position) {
+                self.charge(position);
+            }
         }
         self.make_room(now);
         self.measure(now);
@@ -270,21 +269,13 @@ impl Inbox {
     /// Takes the oldest item out of the log, and keeps whatever of it is unread.
     fn shorten_log(&mut self) {
         let position = self.entries.log_start();
-        if position >= self.uncharged_from {
-            self.charge_next();
-        }
-        let may_be_unread = self.readers.oldest().is_some_and(|(cursor, _)| cursor <= position);
+        let may_be_unread = self.may_be_unread(position);
         self.entries.shorten_log(may_be_unread);
         if may_be_unread { self.charge(position) } else { self.claims.clear(position) }
     }
 
-    /// Charges for the first uncharged item.
-    fn charge_next(&mut self) {
-        let position = self.uncharged_from;
-        self.uncharged_from += self.entries.get(position).map_or(1, Item::positions);
-        if self.readers.oldest().is_some_and(|(cursor, _)| cursor <= position) {
-            self.charge(position);
-        }
+    fn may_be_unread(&self, position: u64) -> bool {
+        self.readers.oldest().is_some_and(|(cursor, _)| cursor <= position)
     }
 
     /// Works out who is charged for an item. If it is a kept one, frees what no one wants of it.
@@ -302,21 +293,21 @@ impl Inbox {
 
     /// Has all charges worked out again soon, from a position on.
     fn recount_soon(&mut self, from: Option<u64>) {
-        let from = from.filter(|&from| from < self.uncharged_from);
+        let from = from.filter(|&from| from < self.entries.fresh_start());
         self.recount_from = self.recount_from.into_iter().chain(from).min();
     }
 
     /// Passes on or ends the charges for at most so many items that were read, and notes who lags.
     fn settle(&mut self, most_items: usize, now: Time) {
         self.next_settling = now + SETTLE_PERIOD;
-        self.readers.excuse_before(self.uncharged_from, now);
+        self.readers.excuse_before(self.entries.fresh_start(), now);
         let changed = self.readers.take_changed();
         self.recount_soon(changed);
         let cursor = |id| self.readers.cursor(id).map_or(u64::MAX, |cursor| cursor.position);
         let read = self.claims.accounts().flat_map(|(id, _)| self.claims.before(id, cursor(id)));
         let mut stale = BTreeSet::from_iter(read.take(most_items));
         if let Some(from) = self.recount_from.take_if(|_| now >= self.next_recount) {
-            stale.extend(self.entries.within(from..self.uncharged_from).map(|(at, _)| at));
+            stale.extend(self.entries.within(from..self.entries.fresh_start()).map(|(at, _)| at));
             self.next_recount = now + RECOUNT_PAUSE.saturating_mul(stale.len() as u32);
         }
         stale.into_iter().for_each(|position| self.charge(position));
