@@ -36,10 +36,11 @@ use crate::{Channel, Event, Gap, Time};
 const BYTES_PER_STRETCH: u64 = 128;
 /// Readers' charges are brought up to date at most this often, so that one pass serves many reads.
 const SETTLE_PERIOD: Duration = Duration::from_millis(10);
-/// One pass looks at no more items that were read than this, so that it takes a few milliseconds.
-const SETTLED_ITEMS: usize = 4096;
-/// After a recount, the next waits this long for each item. So recounts take little of the time.
-const RECOUNT_PAUSE: Duration = Duration::from_micros(20);
+/// The most work in one pass, which then takes about a millisecond. Each item counts as one, and so
+/// does each reader that has yet to read it.
+const SETTLE_WORK: usize = 2048;
+/// After a recount, the next waits this long for each unit of work. So they take little of the time.
+const RECOUNT_PAUSE: Duration = Duration::from_micros(10);
 
 /// Names a reader. It is never reused.
 pub type ReaderId = u64;
@@ -62,7 +63,7 @@ pub struct Inbox {
     backlog: Backlog,
     /// The highest backlog since the engine was last told to look at it.
     peak_bytes: u64,
-    /// Whether other subscribers lag than when the engine was last told.
+    /// Whether the lagging lanes or patterns have changed since the engine was last told.
     has_news: bool,
 }
 
@@ -271,7 +272,7 @@ impl Inbox {
         let position = self.entries.log_start();
         let may_be_unread = self.may_be_unread(position);
         self.entries.shorten_log(may_be_unread);
-        if may_be_unread { self.charge(position) } else { self.claims.clear(position) }
+        if may_be_unread { _ = self.charge(position) } else { self.claims.clear(position) }
     }
 
     fn may_be_unread(&self, position: u64) -> bool {
@@ -279,16 +280,19 @@ impl Inbox {
     }
 
     /// Works out who is charged for an item. If it is a kept one, frees what no one wants of it.
-    fn charge(&mut self, position: u64) {
-        let Some(item) = self.entries.get(position) else { return };
+    /// Returns how much work that was.
+    fn charge(&mut self, position: u64) -> usize {
+        let Some(item) = self.entries.get(position) else { return 1 };
         let lane = if let Item::Batch(_, numbering) = item {
             numbering.channel()
         } else {
             Channel::DEFAULT
         };
         let (wanted, claims) = self.readers.claim(position, item);
+        let work = 1 + claims.len();
         self.claims.set(position, lane, claims);
         self.entries.cut_down(position, &wanted);
+        work
     }
 
     /// Has all charges worked out again soon, from a position on.
@@ -297,20 +301,26 @@ impl Inbox {
         self.recount_from = self.recount_from.into_iter().chain(from).min();
     }
 
-    /// Passes on or ends the charges for at most so many items that were read, and notes who lags.
-    fn settle(&mut self, most_items: usize, now: Time) {
+    /// Passes on or ends the charges for items that were read, up to `most_work`, and notes who lags.
+    fn settle(&mut self, most_work: usize, now: Time) {
         self.next_settling = now + SETTLE_PERIOD;
         self.readers.excuse_before(self.entries.fresh_start(), now);
         let changed = self.readers.take_changed();
         self.recount_soon(changed);
         let cursor = |id| self.readers.cursor(id).map_or(u64::MAX, |cursor| cursor.position);
         let read = self.claims.accounts().flat_map(|(id, _)| self.claims.before(id, cursor(id)));
-        let mut stale = BTreeSet::from_iter(read.take(most_items));
-        if let Some(from) = self.recount_from.take_if(|_| now >= self.next_recount) {
-            stale.extend(self.entries.within(from..self.entries.fresh_start()).map(|(at, _)| at));
-            self.next_recount = now + RECOUNT_PAUSE.saturating_mul(stale.len() as u32);
+        let mut work = 0;
+        for position in BTreeSet::from_iter(read.take(most_work)) {
+            if work < most_work {
+                work += self.charge(position);
+            }
         }
-        stale.into_iter().for_each(|position| self.charge(position));
+        if let Some(from) = self.recount_from.take_if(|_| now >= self.next_recount) {
+            let items = self.entries.within(from..self.entries.fresh_start());
+            let positions = Vec::from_iter(items.map(|(at, _)| at));
+            let work: usize = positions.into_iter().map(|position| self.charge(position)).sum();
+            self.next_recount = now + RECOUNT_PAUSE.saturating_mul(work as u32);
+        }
 
         let (lanes, lagging) = self.find_lagging();
         self.has_news |= (&lanes, &lagging) != (&self.backlog.lanes, &self.backlog.lagging);
@@ -337,7 +347,7 @@ impl Inbox {
             || !self.backlog.lanes.is_empty()
             || self.recount_from.is_some();
         if is_anyone_slow && now >= self.next_settling {
-            self.settle(SETTLED_ITEMS, now);
+            self.settle(SETTLE_WORK, now);
         }
         let slowest = self.readers.oldest_awaited(now).map_or(0, |it| self.entries.bytes_from(it));
         self.backlog.bytes = slowest.min(self.claims.awaited_bytes() + self.budget_bytes / 64);
