@@ -52,3 +52,8 @@ fn a_suspicion_after_a_healed_path_is_no_failure_to_refute() {
 fn holders_behind_firewalls_do_not_keep_an_old_value_from_a_node() {
     assert_pass([4334]);
 }
+
+#[test]
+fn a_lost_link_gives_lagging_topics_no_more_credit() {
+    assert_pass([10_100]);
+}

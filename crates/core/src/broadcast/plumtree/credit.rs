@@ -108,7 +108,7 @@ impl Credit {
     /// origin may pass that limit by only `share_bytes`, so that the logs can still serve them.
     pub fn keep_limit_of(&mut self, link: usize, child: &Neighbor, share_bytes: u64, now: Time) {
         let lost = Orphaned {
-            limit: self.of(link).moved(|offset| offset.saturating_add(share_bytes)),
+            limit: self.of(link).extended(share_bytes),
             child: child.peer(),
             until: now + if child.is_lost() { STUCK_AFTER } else { REATTACH },
         };

@@ -105,6 +105,14 @@ impl Limit {
         Self::new(moved(self.low), moved(self.high()), self.lagging().cloned())
     }
 
+    /// The same limit with this much more credit, except for lagging topics. Their subscribers may
+    /// have no memory left for it.
+    pub fn extended(&self, bytes: u64) -> Self {
+        let high = Bound { offset: self.high().offset.saturating_add(bytes), ..self.high() };
+        let low = if self.exemption.is_some() { self.low } else { high };
+        Self::new(low, high, self.lagging().cloned())
+    }
+
     /// Who must wait, once the origin has published up to `offset`.
     pub fn hold_at(&self, offset: u64) -> Option<Hold> {
         if offset >= self.high().offset {
