@@ -91,9 +91,10 @@ class Lab(ExitStack):
         line = json.loads(program.output())
         return Agent(program, line["peer"], int(line["resp"].split(":")[1]), line["http"])
 
-    def cluster(self, size: int) -> list[Agent]:
-        agents = [self.agent("n0")]
-        agents += [self.agent(f"n{index}", "--join", agents[0].peer) for index in range(1, size)]
+    def cluster(self, size: int, *flags: object) -> list[Agent]:
+        agents = [self.agent("n0", *flags)]
+        for index in range(1, size):
+            agents.append(self.agent(f"n{index}", "--join", agents[0].peer, *flags))
         wait_until("all have joined", lambda: all(agent.status()["joined"] for agent in agents))
         return agents
 
@@ -109,7 +110,7 @@ class Lab(ExitStack):
         """Starts redis-server on loopback, and picks a free port for it, as it cannot."""
         with socket.create_server(("127.0.0.1", 0)) as probe:
             port: int = probe.getsockname()[1]
-        flags = ["--bind", "127.0.0.1", "--port", port, "--save", "", "--databases", 1]
+        flags = ["--bind", "127.0.0.1", "--port", port, "--save", ""]
         self.start("redis-server", *flags, "--dir", self.directory).wait_for("Ready to accept")
         return port
 
