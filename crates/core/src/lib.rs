@@ -14,12 +14,13 @@ pub mod protocol;
 pub mod roster;
 pub mod services;
 pub mod store;
+pub mod subscriptions;
 pub mod wire;
 
 pub use engine::{Engine, MessageId};
 pub use protocol::{
-    Alarm, Channel, Context, Event, Gap, Host, Loss, MAX_MEMBERS, Members, PeerChange, Protocol,
-    Rng, Service, Settings, Time, Timer, View, micros,
+    Alarm, Channel, Context, Event, Gap, Host, Loss, MAX_MEMBERS, Members, Namespace, PeerChange,
+    Protocol, Rng, Service, Settings, Time, Timer, View, micros,
 };
 pub use wire::{Features, hash_bytes, mix};
 

@@ -59,6 +59,7 @@ pub use api::status::Status;
 pub use api::store::{Change, Entry, Store, StoreStats, Watch, WriteBatch};
 pub use api::subscription::{Subscription, SubscriptionBuilder};
 pub use api::survey::OverlayNode;
+pub use api::topics::{Audience, Audiences, TopicStats, Topics};
 #[doc(no_inline)]
 pub use bytes::Bytes;
 pub use runtime::OnSlowNode;

@@ -50,6 +50,11 @@ pub trait Broadcast: Protocol {
         false
     }
 
+    /// Whether its messages are delivered only after the writes that their origin made before.
+    fn follows_writes(&self) -> bool {
+        false
+    }
+
     /// Each active sender, with the neighbour that its batches come from.
     fn parents(&self) -> Vec<(PeerId, PeerId)> {
         Vec::new()

@@ -4,7 +4,8 @@ use super::Engine;
 use super::lane::Lane;
 use crate::membership::{Healing, Membership};
 use crate::roster::Roster;
-use crate::{Channel, Context, Event, Host, Loss, PeerChange, PeerId, Protocol};
+use crate::store::Section;
+use crate::{Channel, Context, Event, Features, Host, Loss, PeerChange, PeerId, Protocol};
 
 impl Engine {
     /// Calls the protocol on `channel`, if this node runs one.
@@ -14,9 +15,23 @@ impl Engine {
         host: &mut dyn Host,
         call: impl FnOnce(&mut dyn Protocol, &mut Context),
     ) {
+        self.dispatch(channel, host, call);
+        if let Some(section) = Section::on(channel) {
+            self.after_store(section, host);
+        }
+    }
+
+    /// As [`on`](Self::on), without what follows a call of the store.
+    pub(super) fn dispatch(
+        &mut self,
+        channel: Channel,
+        host: &mut dyn Host,
+        call: impl FnOnce(&mut dyn Protocol, &mut Context),
+    ) {
         let protocol: Option<&mut dyn Protocol> = match channel {
             Channel::MEMBERSHIP => return self.with_membership(host, |it, cx| call(it, cx)),
             Channel::ROSTER => return self.with_roster(host, |it, cx| call(it, cx)),
+            Channel::SUBVIEW => return self.with_subview(host, call),
             Channel::KEEPALIVE => Some(&mut self.keepalive),
             Channel::HEALING => Some(&mut self.healing),
             _ if channel.carries_topics() => {
@@ -45,7 +60,8 @@ impl Engine {
             self.on(self.services[index].0, host, &mut call);
         }
         self.each_lane(host, |lane, cx| call(&mut *lane.broadcast, cx));
-        // Membership is last, so the others hear of a lost link while its peer is a neighbour.
+        // The views are last, so the others hear of a lost link while its peer is a neighbour.
+        self.on(Channel::SUBVIEW, host, &mut call);
         self.on(Channel::MEMBERSHIP, host, call);
     }
 
@@ -53,7 +69,38 @@ impl Engine {
         if let (Some(exit), PeerChange::LinkLost(_)) = (&mut self.exit, change) {
             exit.on_link_lost(peer, host.now());
         }
-        self.each(host, |protocol, cx| protocol.on_peer(peer, change, cx));
+        // The channels that need a feature hear of their neighbours from the subview.
+        let is_for_all = self.local.subview.is_none()
+            || !matches!(change, PeerChange::NeighborUp | PeerChange::NeighborDown);
+        self.each(host, |protocol, cx| {
+            if is_for_all || cx.channel().needs() == Features::NONE {
+                protocol.on_peer(peer, change, cx);
+            }
+        });
+    }
+
+    fn with_subview(
+        &mut self,
+        host: &mut dyn Host,
+        call: impl FnOnce(&mut dyn Protocol, &mut Context),
+    ) {
+        // Taken out, so that it can change while the context borrows the rest.
+        let Some(mut subview) = self.local.subview.take() else { return };
+        let roster = self.roster.as_deref();
+        let mut cx = self.local.context(Channel::SUBVIEW, Some(&*self.membership), roster, host);
+        call(&mut *subview, &mut cx);
+        let events = cx.events;
+        self.local.subview = Some(subview);
+        self.pass_on_from_subview(events, host);
+    }
+
+    fn pass_on_from_subview(&mut self, events: Vec<Event>, host: &mut dyn Host) {
+        for event in events {
+            let Event::Peer(peer, change) = event else { continue };
+            for channel in [Channel::DATABASES, Channel::SUBSCRIPTIONS, Channel::SHARDED] {
+                self.on(channel, host, |protocol, cx| protocol.on_peer(peer, change, cx));
+            }
+        }
     }
 
     pub(super) fn each_lane(
@@ -125,7 +172,11 @@ impl Engine {
                 Event::HangUp(peer) => Some((peer, PeerChange::LinkLost(Loss::Silent))),
                 _ => None,
             };
-            host.emit(channel, event);
+            if channel.carries_topics() {
+                self.deliver(channel, event, host);
+            } else {
+                host.emit(channel, event);
+            }
             if let Some((peer, change)) = change {
                 self.tell(peer, change, host);
             }

@@ -4,7 +4,9 @@ use std::fmt;
 use std::sync::Arc;
 
 use crate::broadcast::Broadcast;
-use crate::wire::batch::Draft;
+use crate::store::Written;
+use crate::wire::Batch;
+use crate::wire::batch::{Draft, Writes};
 use crate::{Channel, Context, Event, PeerId};
 
 /// A batch is sealed at this size: long enough to hide the cost of a frame, and short enough
@@ -32,12 +34,26 @@ pub(crate) struct Lane {
     pub channel: Channel,
     pub broadcast: Box<dyn Broadcast>,
     /// Boxed at the first message, since most simulated nodes never publish.
-    pub draft: Option<Box<Draft>>,
+    filling: Option<Box<Filling>>,
+}
+
+/// The next batch, and the writes to each section of the store that came before its last message.
+#[derive(Default)]
+struct Filling {
+    draft: Draft,
+    after: [Written; 2],
 }
 
 impl Lane {
     pub fn new(channel: Channel, broadcast: Box<dyn Broadcast>) -> Self {
-        Self { channel, broadcast, draft: None }
+        Self { channel, broadcast, filling: None }
+    }
+
+    /// Appends a message that comes `after` these writes, and returns its number.
+    pub fn push(&mut self, topic: &[u8], payload: &[u8], after: [Written; 2]) -> u64 {
+        let filling = self.filling.get_or_insert_default();
+        filling.after = after;
+        filling.draft.push(topic, payload)
     }
 
     /// Whether to seal the draft. Flow control needs batches that are small beside the retention.
@@ -46,13 +62,17 @@ impl Lane {
     }
 
     pub fn drafted_bytes(&self) -> usize {
-        self.draft.as_ref().map_or(0, |draft| draft.bytes())
+        self.filling.as_ref().map_or(0, |filling| filling.draft.bytes())
     }
 
     pub fn seal(&mut self, confirm: bool, cx: &mut Context) {
-        let Some(draft) = &mut self.draft else { return };
+        let Some(Filling { draft, after }) = self.filling.as_deref_mut() else { return };
         if let Some(batch) = draft.seal(cx.me, &cx.profile.name, confirm) {
-            let batch = Arc::new(batch);
+            let [after_main, after_numbered] = after.map(|Written { count, at }| {
+                let writes = Writes { count, age_ms: cx.age_us(at) / 1000 };
+                (count > 0 && self.broadcast.follows_writes()).then_some(writes)
+            });
+            let batch = Arc::new(Batch { after_main, after_numbered, ..batch });
             cx.emit(Event::Published(batch.clone()));
             self.broadcast.broadcast(batch, cx);
         }

@@ -6,30 +6,34 @@ mod confirmation;
 mod dispatch;
 mod exit;
 mod heirs;
+mod holdback;
 mod lane;
 mod publish;
+mod services;
 
-use std::any::Any;
 use std::sync::Arc;
 use std::time::Duration;
 
 use smallvec::SmallVec;
 
 pub use confirmation::RollCall;
+pub use holdback::PATIENCE as WRITES_PATIENCE;
 pub use lane::MessageId;
 
 use self::catalogue::Stack;
 use self::exit::Exit;
+use self::holdback::Holdback;
 use self::lane::Lane;
 use crate::broadcast::Broadcast;
-use crate::membership::{FIRST_NODE_WAIT, Healing, Joining, Keepalive, Membership};
+use crate::membership::{FIRST_NODE_WAIT, Healing, Joining, Keepalive, Membership, Subview};
 use crate::protocol::{Checked, has_roster_of};
 use crate::roster::Roster;
-use crate::store::Store;
+use crate::store::{Store, Written};
 use crate::wire::roster::Profile;
 use crate::wire::{Frame, Message, Partial};
 use crate::{
-    Alarm, Channel, Context, Host, Loss, Members, PeerChange, PeerId, Protocol, Service, Time, View,
+    Alarm, Channel, Context, Features, Host, Loss, Members, PeerChange, PeerId, Protocol, Time,
+    View,
 };
 
 /// A message's age leaves out its time on the wire, so one from just before a node's start can look
@@ -44,8 +48,11 @@ pub struct Engine {
     roster: Option<Box<Roster>>,
     keepalive: Keepalive,
     healing: Healing,
+    /// The sharded lane if there is one, the rules' in their order, and then the default.
     lanes: SmallVec<[Lane; 1]>,
     services: Vec<(Channel, Box<dyn Protocol>)>,
+    /// How far this node has come with its writes to each section of the store.
+    written: [Written; 2],
     /// Until when a cluster that this node does not know of may yet dial it.
     expected_until: Time,
     /// Whether it has ever had its neighbours' whole rosters.
@@ -62,6 +69,9 @@ struct Local {
     stack: Arc<Stack>,
     since: Time,
     first_from: Option<Time>,
+    /// The view of the channels that [need](Channel::needs) a feature, if the node runs them.
+    subview: Option<Box<Subview>>,
+    holdback: Holdback,
 }
 
 impl Local {
@@ -73,15 +83,19 @@ impl Local {
         roster: Option<&'a Roster>,
         host: &'a mut dyn Host,
     ) -> Context<'a> {
+        let subview = self.subview.as_deref().filter(|_| channel.needs() != Features::NONE);
+        // Among older nodes only, this node is the first to run such a channel.
+        let is_first = subview.is_some_and(Subview::is_alone);
         Context {
             now: host.now(),
             me: self.id,
             profile: &self.profile,
             since: self.since,
-            first_from: self.first_from,
+            first_from: if is_first { Some(Time::LONG_AGO) } else { self.first_from },
             settings: &self.stack.settings,
             members: roster.map(Roster::members),
-            view,
+            held_bytes: if channel.carries_topics() { self.holdback.bytes() } else { 0 },
+            view: subview.map(|it| it as &dyn View).or(view),
             channel,
             host,
             events: Vec::new(),
@@ -100,17 +114,21 @@ impl Engine {
             healing: Healing::new(joining),
             lanes: stack.lanes.iter().map(|it| Lane::new(it.channel, (it.broadcast)())).collect(),
             services: Vec::new(),
+            written: Default::default(),
             expected_until: if joining.may_be_dialled { Time::NEVER } else { Time::LONG_AGO },
             has_met_cluster: false,
             misses_peers: false,
             exit: None,
-            local: Local { id, profile, stack, since: Time::ZERO, first_from: None },
+            local: Local {
+                id,
+                profile,
+                stack,
+                since: Time::ZERO,
+                first_from: None,
+                subview: None,
+                holdback: Holdback::default(),
+            },
         }
-    }
-
-    /// Adds a service, before the start.
-    pub fn add<S: Service>(&mut self, service: S) {
-        self.services.push((S::CHANNEL, Box::new(service)));
     }
 
     /// Starts every protocol.
@@ -124,6 +142,7 @@ impl Engine {
 
     /// Tells the cluster that this node goes. The driver then sends what is queued, and stops.
     pub fn leave(&mut self, host: &mut dyn Host) {
+        self.release(Time::NEVER, host);
         self.with_roster(host, Roster::leave);
         self.with_membership(host, |membership, cx| membership.leave(cx));
     }
@@ -155,10 +174,11 @@ impl Engine {
 
     /// An alarm is due.
     pub fn on_alarm(&mut self, alarm: Alarm, host: &mut dyn Host) {
-        if alarm.channel == Channel::EXIT {
-            return self.on_exit_timer(host);
+        match alarm.channel {
+            Channel::EXIT => self.on_exit_timer(host),
+            Channel::HOLDBACK => self.on_holdback_alarm(host),
+            channel => self.on(channel, host, |protocol, cx| protocol.on_timer(alarm.timer, cx)),
         }
-        self.on(alarm.channel, host, |protocol, cx| protocol.on_timer(alarm.timer, cx));
     }
 
     /// A link that had no room for some channel has some again.
@@ -219,25 +239,6 @@ impl Engine {
         self.with_roster(host, Roster::announce);
     }
 
-    /// Calls a service, if it was added.
-    pub fn call<S: Service, T>(
-        &mut self,
-        host: &mut dyn Host,
-        call: impl FnOnce(&mut S, &mut Context) -> T,
-    ) -> Option<T> {
-        let mut result = None;
-        self.on(S::CHANNEL, host, |protocol, cx| {
-            result = (protocol as &mut dyn Any).downcast_mut().map(|service| call(service, cx));
-        });
-        result
-    }
-
-    /// A service, if it was added.
-    pub fn service<S: Service>(&self) -> Option<&S> {
-        let (_, service) = self.services.iter().find(|(channel, _)| *channel == S::CHANNEL)?;
-        (&**service as &dyn Any).downcast_ref()
-    }
-
     /// This process.
     pub fn id(&self) -> PeerId {
         self.local.id
@@ -276,7 +277,7 @@ impl Engine {
         self.roster.as_deref().map(Roster::members)
     }
 
-    /// The broadcast protocols: the rules' in their order, then the default.
+    /// The broadcast protocols. The default comes last.
     pub fn broadcasts(&self) -> impl Iterator<Item = &dyn Broadcast> {
         self.lanes.iter().map(|lane| &*lane.broadcast)
     }
@@ -305,6 +306,7 @@ impl Engine {
     pub fn knows(&self, peer: PeerId) -> bool {
         self.membership.knows(peer)
             || self.healing.knows(peer)
+            || self.local.subview.as_ref().is_some_and(|subview| subview.knows(peer))
             || self.broadcasts().any(|broadcast| broadcast.knows(peer))
             || self.services.iter().any(|(_, service)| service.knows(peer))
     }

@@ -3,7 +3,7 @@
 use super::Engine;
 use super::lane::Lane;
 use crate::broadcast::Hold;
-use crate::{Channel, Host, MessageId};
+use crate::{Channel, Host, MessageId, Namespace};
 
 impl Engine {
     /// Adds a message to its lane's batch, or says why the publisher must wait.
@@ -17,12 +17,25 @@ impl Engine {
         confirm: bool,
         host: &mut dyn Host,
     ) -> Result<MessageId, Hold> {
-        let index = self.lane_of(topic);
+        self.publish_in(Namespace::Ordinary, topic, payload, confirm, host)
+    }
+
+    /// As [`publish`](Self::publish), in either namespace. The sharded one must have been
+    /// [added](Self::add_namespaces).
+    pub fn publish_in(
+        &mut self,
+        namespace: Namespace,
+        topic: &[u8],
+        payload: &[u8],
+        confirm: bool,
+        host: &mut dyn Host,
+    ) -> Result<MessageId, Hold> {
+        let index = self.lane_of(namespace, topic);
         let lane = &mut self.lanes[index];
         if let Some(hold) = lane.broadcast.hold().filter(|hold| hold.covers(topic)) {
             return Err(hold.clone());
         }
-        let seq = lane.draft.get_or_insert_default().push(topic, payload);
+        let seq = lane.push(topic, payload, self.written);
         let id = MessageId { origin: self.local.id, channel: lane.channel, seq };
         if confirm || lane.is_full(self.local.stack.settings.retention_bytes) {
             self.with_lane(index, host, |lane, cx| lane.seal(confirm, cx));
@@ -42,7 +55,7 @@ impl Engine {
 
     /// Whether the protocol of this topic can count the nodes that hold a message.
     pub fn confirms(&self, topic: &[u8]) -> bool {
-        self.lanes[self.lane_of(topic)].broadcast.confirms()
+        self.lanes[self.lane_of(Namespace::Ordinary, topic)].broadcast.confirms()
     }
 
     /// The channels that topics travel on.
@@ -51,8 +64,8 @@ impl Engine {
     }
 
     /// The channel that this topic travels on.
-    pub fn channel_of(&self, topic: &[u8]) -> Channel {
-        self.lanes[self.lane_of(topic)].channel
+    pub fn channel_of(&self, namespace: Namespace, topic: &[u8]) -> Channel {
+        self.lanes[self.lane_of(namespace, topic)].channel
     }
 
     /// Whether some publishers on this lane must wait.
@@ -65,9 +78,14 @@ impl Engine {
         self.each_lane(host, |lane, cx| lane.broadcast.on_drained(cx));
     }
 
-    fn lane_of(&self, topic: &[u8]) -> usize {
+    fn lane_of(&self, namespace: Namespace, topic: &[u8]) -> usize {
         let plans = &self.local.stack.lanes;
+        let sharded_lanes = self.lanes.len() - plans.len();
+        if namespace == Namespace::Sharded {
+            assert_eq!(sharded_lanes, 1, "the driver has added no sharded lane");
+            return 0;
+        }
         let rules = plans.iter().filter_map(|plan| plan.pattern.as_ref());
-        rules.take_while(|pattern| !pattern.matches(topic)).count()
+        sharded_lanes + rules.take_while(|pattern| !pattern.matches(topic)).count()
     }
 }

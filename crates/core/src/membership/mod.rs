@@ -10,6 +10,7 @@ mod healing;
 mod interface;
 mod keepalive;
 mod neighbors;
+mod subview;
 
 pub(crate) use healing::Healing;
 pub use healing::{FIRST_NODE_WAIT, Joining};
@@ -17,3 +18,4 @@ pub use interface::Membership;
 pub(crate) use keepalive::Keepalive;
 pub use keepalive::{BEAT_PERIOD, CONGESTED_SILENCE, SILENCE};
 pub use neighbors::NeighborSet;
+pub(crate) use subview::Subview;

@@ -1,6 +1,6 @@
 //! How the engine addresses a protocol: channels for frames, and alarms for timers.
 
-use crate::hash_bytes;
+use crate::{Features, hash_bytes};
 
 /// Which protocol of a node a frame or a timer is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -30,6 +30,17 @@ impl Channel {
     /// Checks of a node's address.
     pub const REACH: Self = Self(10);
 
+    /// The table of subscriptions.
+    pub const SUBSCRIPTIONS: Self = Self(11);
+    /// Databases 1 to 15 of the store.
+    pub const DATABASES: Self = Self(12);
+    /// The broadcast of the sharded topics.
+    pub const SHARDED: Self = Self(13);
+    /// The choice of neighbours for the three channels above. It has timers, and no frames.
+    pub const SUBVIEW: Self = Self(14);
+    /// The messages that wait for writes. It too has only timers.
+    pub const HOLDBACK: Self = Self(15);
+
     const FIRST_RULE: u32 = 128;
 
     /// The channel of a topic rule: a hash of its pattern, so nodes may list rules in any order.
@@ -39,7 +50,40 @@ impl Channel {
 
     /// Whether users' messages travel on it.
     pub fn carries_topics(self) -> bool {
-        self == Self::DEFAULT || self.0 >= Self::FIRST_RULE
+        self == Self::DEFAULT || self == Self::SHARDED || self.0 >= Self::FIRST_RULE
+    }
+
+    /// The namespace of the topics that travel on it.
+    pub fn namespace(self) -> Namespace {
+        if self == Self::SHARDED { Namespace::Sharded } else { Namespace::Ordinary }
+    }
+
+    /// The features without which a peer drops this channel's frames.
+    pub fn needs(self) -> Features {
+        match self {
+            Self::SUBSCRIPTIONS | Self::DATABASES | Self::SHARDED => Features::NAMESPACES,
+            _ => Features::NONE,
+        }
+    }
+}
+
+/// A set of topic names. A message reaches only the subscribers of its own namespace.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Namespace {
+    /// The topics of the default lane and of the topic rules.
+    #[default]
+    Ordinary,
+    /// What Redis calls sharded channels. They have a lane of their own.
+    Sharded,
+}
+
+impl Namespace {
+    /// Both, in the order of their numbers.
+    pub const ALL: [Self; 2] = [Self::Ordinary, Self::Sharded];
+
+    /// Where its topics travel, unless a topic rule says otherwise.
+    pub fn channel(self) -> Channel {
+        [Channel::DEFAULT, Channel::SHARDED][self as usize]
     }
 }
 
@@ -60,6 +104,8 @@ pub enum Timer {
     Report,
     /// Expire the store's entries that are due.
     Sweep,
+    /// Send the changes that were gathered.
+    Flush,
 }
 
 /// A timer, and whose it is. The driver hands it back when it is due.

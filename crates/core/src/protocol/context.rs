@@ -5,7 +5,7 @@ use std::time::Duration;
 use rand::RngExt;
 
 use super::Backlog;
-use crate::wire::roster::Profile;
+use crate::wire::roster::{Profile, Record};
 use crate::wire::{Frame, Message};
 use crate::{
     Alarm, Channel, Event, Features, Host, Members, PeerId, Rng, Settings, Time, Timer, View,
@@ -27,6 +27,8 @@ pub struct Context<'a> {
     pub settings: &'a Settings,
     /// Everyone in the cluster. `None` with the roster off, and for the roster itself.
     pub members: Option<&'a Members>,
+    /// The memory of the batches that were received, and wait for writes before they are delivered.
+    pub(crate) held_bytes: u64,
     pub(crate) view: Option<&'a dyn View>,
     pub(crate) channel: Channel,
     pub(crate) host: &'a mut dyn Host,
@@ -125,7 +127,13 @@ impl<'a> Context<'a> {
 
     /// The subscribers' backlog, if this protocol delivers to them.
     pub fn backlog(&self) -> &Backlog {
-        if self.channel.carries_topics() { self.host.backlog() } else { Backlog::NONE }
+        let namespace = self.channel.namespace();
+        if self.channel.carries_topics() { self.host.backlog(namespace) } else { Backlog::NONE }
+    }
+
+    /// Whether a member's release runs this protocol.
+    pub fn is_run_by(&self, member: &Record) -> bool {
+        member.features().has(self.channel.needs())
     }
 
     /// The channel that this protocol runs on.

@@ -20,6 +20,9 @@ pub enum Event {
     },
     /// Messages are lost to this node, at this place among the deliveries.
     Gap(Gap),
+    /// This many messages of this origin are about to be delivered, although writes that it made
+    /// before them may not have arrived.
+    AheadOfWrites(PeerId, u32),
     /// A batch came that this node already had.
     Duplicate,
     /// At least `count` nodes, this one included, hold this node's message `seq`.

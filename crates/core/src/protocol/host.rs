@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Backlog;
 use crate::wire::Frame;
-use crate::{Alarm, Channel, Event, Features, PeerId, Time};
+use crate::{Alarm, Channel, Event, Features, Namespace, PeerId, Time};
 
 /// The one source of randomness. A fixed algorithm gives the same numbers in every release.
 pub type Rng = rand::rngs::Xoshiro256PlusPlus;
@@ -38,8 +38,8 @@ pub trait Host {
     /// What a peer said that it can do when their link opened. `None` while there is no link.
     fn features(&self, peer: PeerId) -> Option<Features>;
 
-    /// What this node's subscribers have yet to read.
-    fn backlog(&self) -> &Backlog;
+    /// What this node's subscribers in a namespace have yet to read.
+    fn backlog(&self, namespace: Namespace) -> &Backlog;
 
     /// Asks for [`Engine::on_alarm`](crate::Engine::on_alarm) at the given time.
     fn set_alarm(&mut self, at: Time, alarm: Alarm);

@@ -80,7 +80,7 @@ impl Members {
     }
 
     /// The other processes in the order of their ids, round the ring from `id`.
-    pub fn after(&self, id: PeerId) -> impl Iterator<Item = &Record> {
+    pub fn after(&self, id: PeerId) -> impl DoubleEndedIterator<Item = &Record> {
         let ring = self.records.range(id..).chain(self.records.range(..id));
         ring.map(|(_, (record, _))| record).filter(move |record| record.id != id)
     }

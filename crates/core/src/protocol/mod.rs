@@ -20,7 +20,7 @@ mod view;
 use std::any::Any;
 
 pub use backlog::{Backlog, Lagging};
-pub use channel::{Alarm, Channel, Timer};
+pub use channel::{Alarm, Channel, Namespace, Timer};
 pub use context::Context;
 pub(crate) use cycle::Cycle;
 pub use event::{Event, Gap, Loss, PeerChange};
@@ -83,4 +83,9 @@ pub trait Protocol: Any + Send {
 pub trait Service: Protocol {
     /// Where its messages travel.
     const CHANNEL: Channel;
+
+    /// Where this one's travel, for a type of which a node runs more than one.
+    fn channel(&self) -> Channel {
+        Self::CHANNEL
+    }
 }

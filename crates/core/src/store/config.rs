@@ -2,11 +2,14 @@
 
 use std::time::Duration;
 
+use super::database::Section;
 use crate::protocol::params::{Params, SettingsError};
 
 /// The store's settings.
 #[derive(Clone, Copy, Debug)]
 pub struct Config {
+    /// Which of the node's two stores it is.
+    pub section: Section,
     /// The time between two rounds of anti-entropy.
     pub period: Duration,
     /// Which way entries travel in a round that this node starts.
@@ -15,7 +18,8 @@ pub struct Config {
     pub tombstone_time: Duration,
     /// How long its holders keep the tombstone after that.
     pub dormant_time: Duration,
-    /// The memory limit for values, and also that for tombstones. Past it, clients' writes fail.
+    /// The memory limit for both sections' values, and also that for their tombstones. Past it,
+    /// clients' writes fail.
     pub max_bytes: u64,
 }
 
@@ -33,6 +37,7 @@ pub enum Direction {
 impl Default for Config {
     fn default() -> Self {
         Self {
+            section: Section::Main,
             period: Duration::from_secs(1),
             direction: Direction::PushPull,
             tombstone_time: Duration::from_secs(3600),

@@ -6,13 +6,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use siphasher::sip::SipHasher13;
 
+use super::database::{MAX_KEY_BYTES, Section};
 use super::stamp::Stamp;
 use crate::protocol::MESSAGE_CEILING_BYTES;
 use crate::wire::store::{Record, Version};
 use crate::{Time, micros, mix};
-
-/// The longest key.
-pub const MAX_KEY_BYTES: usize = 16 << 10;
 
 /// The estimated memory of an entry beyond its key and value: its allocations and index slots.
 const OVERHEAD_BYTES: u64 = 200;
@@ -102,6 +100,11 @@ impl Entry {
         !self.is_fleeting || self.time() - end > slack
     }
 
+    /// Whether this is the value `old` with another expiry, as `EXPIRE` and `PERSIST` make it.
+    pub(super) fn only_retimes(&self, old: &Self) -> bool {
+        self.stamp.revises(old.stamp) && self.content == old.content
+    }
+
     /// Whether readers see it. An expired value is hidden at once, even before it is swept.
     pub fn is_visible(&self, now: Time) -> bool {
         self.is_value() && now < self.time()
@@ -156,9 +159,16 @@ impl Entry {
     }
 
     /// Reads a record whose TTL and age count from `made`. `None` if its key or value is too large.
-    pub(super) fn from_record(record: &Record, made: Time, now: Time) -> Option<Self> {
+    pub(super) fn from_record(
+        record: &Record,
+        section: Section,
+        made: Time,
+        now: Time,
+    ) -> Option<Self> {
         let value = record.value.as_deref().unwrap_or_default();
-        if record.key.len() > MAX_KEY_BYTES || value.len() > MESSAGE_CEILING_BYTES {
+        if record.key.len() > MAX_KEY_BYTES + section.prefix_bytes()
+            || value.len() > MESSAGE_CEILING_BYTES
+        {
             return None;
         }
         let life = match (&record.value, record.ttl_us) {

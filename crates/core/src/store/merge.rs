@@ -98,8 +98,9 @@ impl Merger<'_> {
         let newer = held.clone().filter(|held| held.stamp > entry.stamp);
         if newer.is_none() {
             self.table.put(entry.clone());
-            self.spread.push(entry.clone(), cx);
         }
+        // Even a write that has lost is sent: a peer that lacks the winner must see this one.
+        self.spread.push(entry.clone(), cx);
         if let Some(unsaved) = self.table.unsaved_mut() {
             unsaved.note_overwritten(entry.key(), newer.clone());
         }
@@ -113,7 +114,7 @@ impl Merger<'_> {
     /// Turns a record into an entry, and moves the clock past its stamp. `None` if the record is
     /// invalid, or is a fleeting value that expired too long ago to matter.
     fn admit(&mut self, record: &Record, made: Time, cx: &mut Context) -> Option<Entry> {
-        let mut entry = Entry::from_record(record, made, cx.now)?;
+        let mut entry = Entry::from_record(record, self.config.section, made, cx.now)?;
         if let Life::Deleted(activated) = entry.life
             && cx.now - activated >= self.config.tombstone_time - self.config.slack()
         {

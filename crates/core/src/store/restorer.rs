@@ -39,7 +39,7 @@ impl Restorer {
         let state = State::decode(state).map_err(|error| Damaged(format!("its state: {error}")))?;
         let saved_at = now - wall.saturating_sub(Duration::from_micros(state.wall_us));
         let timing = Timing::restored(&state, wall, now);
-        Ok(Self { config, table: Table::with_disk(), state, timing, saved_at, now })
+        Ok(Self { config, table: Table::with_disk(config.section), state, timing, saved_at, now })
     }
 
     /// Adds a row. No key may come twice.
@@ -52,7 +52,7 @@ impl Restorer {
         let record = Record { key: key.to_vec().into(), ..record };
         let before_us = self.state.wall_us.saturating_sub(row.wall_us);
         let made = self.saved_at - Duration::from_micros(before_us);
-        let entry = Entry::from_record(&record, made, self.now);
+        let entry = Entry::from_record(&record, self.config.section, made, self.now);
         let mut entry = entry.ok_or_else(|| damaged(&"it is too large"))?;
         self.state.clock = self.state.clock.max(entry.stamp.time);
         let was_expiring = record.value.is_some() && record.ttl_us.is_some();

@@ -3,13 +3,15 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use super::arrivals::{Arrival, Arrivals, Written};
 use super::config::Config;
+use super::database::Database;
 use super::entry::{Entry, hash_key};
 use super::handover::Handover;
 use super::merge::Merger;
 use super::spread::{self, Spread};
 use super::sync::{Scope, Syncer};
-use super::table::{self, Change, Stats, Table, WatchId};
+use super::table::{self, Change, Keys, Stats, Table, Usage, WatchId};
 use super::timing::Timing;
 use super::tombstones::{Holders, Sweeper};
 use super::unsaved::{Staged, State, Unsaved};
@@ -20,7 +22,7 @@ use crate::wire::store::{Exchange, Offer, Piece, Record, Step};
 use crate::wire::{Message, Partial};
 use crate::{Channel, Context, Event, Loss, PeerChange, PeerId, Protocol, Service, Time, Timer};
 
-/// One node's copy of the store.
+/// One node's copy of one [section](super::Section) of the store.
 ///
 /// Invariant: [`Event::Changed`] is emitted whenever [`is_ready`](Self::is_ready),
 /// [`is_in_step`](Self::is_in_step), [`has_room`](Self::has_room) or
@@ -28,7 +30,10 @@ use crate::{Channel, Context, Event, Loss, PeerChange, PeerId, Protocol, Service
 pub struct Store {
     config: Config,
     table: Table,
+    /// What the other section takes of the limit that they share.
+    usage_elsewhere: Usage,
     spread: Spread,
+    arrivals: Arrivals,
     sync: Syncer,
     holders: Holders,
     sweeper: Sweeper,
@@ -43,14 +48,16 @@ impl Store {
     /// An empty store with no disk.
     pub fn new(config: Config) -> Self {
         let sync = Syncer::new(config, &State::default(), Time::ZERO);
-        Self::from_parts(config, Table::default(), sync, Timing::default())
+        Self::from_parts(config, Table::new(config.section), sync, Timing::default())
     }
 
     pub(super) fn from_parts(config: Config, table: Table, sync: Syncer, timing: Timing) -> Self {
         Self {
             config,
             table,
+            usage_elsewhere: Usage::default(),
             spread: Spread::new(),
+            arrivals: Arrivals::default(),
             sync,
             holders: Holders::default(),
             sweeper: Sweeper::new(config),
@@ -100,6 +107,16 @@ impl Store {
         self.table.stats()
     }
 
+    /// Whether it has held any entry since its start.
+    pub fn has_been_used(&self) -> bool {
+        self.table.has_been_used()
+    }
+
+    /// How many values one of its databases has.
+    pub fn keys(&self, database: Database) -> Keys {
+        self.table.keys(database)
+    }
+
     /// Whether the broadcast has room for more writes. If not, writers should wait.
     pub fn has_room(&self) -> bool {
         self.spread.has_room()
@@ -109,8 +126,7 @@ impl Store {
     ///
     /// The write is broadcast once a batch is full, or at the next [`flush`](Self::flush).
     pub fn write(&mut self, write: Write, cx: &mut Context) -> Result<bool, Full> {
-        let (staged, clock) = (&Staged::default(), self.sync.clock());
-        let (entry, answer) = write.prepare(&self.table, staged, clock, &self.config, cx)?;
+        let (entry, answer) = self.prepare(write, &Staged::default(), cx)?;
         if let Some(entry) = entry {
             self.table.put(entry.clone());
             self.spread.push(entry, cx);
@@ -121,8 +137,7 @@ impl Store {
 
     /// Like [`write`](Self::write), but only adds the write to `staged`, to be saved and committed.
     pub fn stage(&mut self, write: Write, staged: &mut Staged, cx: &Context) -> Result<bool, Full> {
-        let clock = self.sync.clock();
-        let (entry, answer) = write.prepare(&self.table, staged, clock, &self.config, cx)?;
+        let (entry, answer) = self.prepare(write, staged, cx)?;
         if let Some(entry) = entry {
             let held = self.table.find(&entry.content);
             staged.push(entry, held);
@@ -183,6 +198,49 @@ impl Store {
         self.table.watches_mut().take_woken()
     }
 
+    pub(crate) fn usage(&self) -> Usage {
+        self.table.usage()
+    }
+
+    pub(crate) fn set_usage_elsewhere(&mut self, usage: Usage) {
+        self.usage_elsewhere = usage;
+    }
+
+    /// How far this node has come with the writes that it broadcasts.
+    pub(crate) fn written(&self) -> Written {
+        self.spread.written()
+    }
+
+    /// Whether a peer's first `count` writes can be read here. A store that loads promises nothing.
+    pub(crate) fn arrival(&self, writer: PeerId, count: u64) -> Arrival {
+        if !self.is_ready() {
+            return Arrival::Here;
+        }
+        self.arrivals.of(writer, count, self.spread.passed(writer))
+    }
+
+    /// Fetches any writes of this peer that the broadcast has skipped, as a message waits for them.
+    pub(crate) fn close_hole(&mut self, writer: PeerId, cx: &mut Context) {
+        if let Some(end) = self.arrivals.hole(writer) {
+            self.sync.pull(writer, Scope::Hole(end), &self.table, cx);
+        }
+    }
+
+    /// Lets no more messages wait for a peer's first `count` writes.
+    pub(crate) fn excuse(&mut self, writer: PeerId, count: u64) {
+        self.arrivals.excuse(writer, count);
+    }
+
+    fn prepare(
+        &mut self,
+        write: Write,
+        staged: &Staged,
+        cx: &Context,
+    ) -> Result<(Option<Arc<Entry>>, bool), Full> {
+        let usage = self.table.usage().plus(self.usage_elsewhere);
+        write.prepare((&self.table, usage), staged, self.sync.clock(), &self.config, cx)
+    }
+
     fn merger(&mut self, from: PeerId) -> Merger<'_> {
         let Self { config, sync, table, holders, spread, .. } = self;
         Merger { config, clock: sync.clock(), table, holders, spread, from }
@@ -228,9 +286,11 @@ impl Store {
         } else if scope.is_some() || !self.sync.may_read_stale(cx.now) {
             is_whole = self.take_repairs(from, &piece.records, cx);
         }
-        if scope.is_some() {
-            if let Some(offer) = self.sync.on_piece(piece, peer_ready, is_whole, &self.table, cx) {
-                self.confirm_held(from, offer, cx);
+        if let Some(scope) = scope {
+            match (self.sync.on_piece(piece, peer_ready, is_whole, &self.table, cx), scope) {
+                (true, Scope::Offered(offer)) => self.confirm_held(from, offer, cx),
+                (true, Scope::Hole(end)) => self.arrivals.on_pulled(from, end),
+                _ => {}
             }
             self.sync.resume_pulls(&self.table, cx);
         }
@@ -292,11 +352,20 @@ impl Store {
                     let mut merger = self.merger(batch.origin);
                     spread::records(&batch).for_each(|it| merger.take(&it, born, cx));
                 }
-                Event::Deliver { .. } | Event::Gap(_) => self.sync.on_gap(&self.table, cx),
+                Event::Deliver { batch, .. } => self.on_skipped(Some(batch.origin), cx),
+                Event::Gap(gap) => self.on_skipped(gap.origin.map(|(writer, _)| writer), cx),
                 Event::Duplicate | Event::Admitting | Event::Confirmed { .. } => {}
                 other => cx.emit(other),
             }
         }
+    }
+
+    /// The broadcast has passed writes that were not merged.
+    fn on_skipped(&mut self, writer: Option<PeerId>, cx: &mut Context) {
+        if let Some(writer) = writer {
+            self.arrivals.on_hole(writer, self.spread.passed(writer));
+        }
+        self.sync.on_gap(&self.table, cx);
     }
 
     /// Runs at the end of each call: updates the readiness, sets timers, and reports any change.
@@ -318,6 +387,10 @@ impl Store {
 
 impl Service for Store {
     const CHANNEL: Channel = Channel::STORE;
+
+    fn channel(&self) -> Channel {
+        self.config.section.channel()
+    }
 }
 
 impl Protocol for Store {
@@ -344,7 +417,7 @@ impl Protocol for Store {
 
     fn on_piece(&mut self, from: PeerId, piece: &Partial, cx: &mut Context) {
         // An answer may be this frame, or wait behind it.
-        if piece.head.is_some_and(|head| head.channel == Self::CHANNEL.0) {
+        if piece.head.is_some_and(|head| head.channel == self.channel().0) {
             self.sync.on_progress(from, cx.now);
         }
         self.spread.plumtree().on_piece(from, piece, cx);

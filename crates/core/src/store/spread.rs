@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use prost::Message as _;
 
+use super::arrivals::Written;
 use super::entry::Entry;
 use crate::broadcast::Broadcast;
 use crate::broadcast::plumtree::{self, Plumtree};
@@ -29,6 +30,7 @@ pub(super) struct Spread {
     draft: Draft,
     outbox: VecDeque<Arc<Entry>>,
     outbox_bytes: u64,
+    written: Written,
     /// How many writes were too large to broadcast, since a peer last had the same checksum.
     oversized: u64,
     pulls_put_off: u32,
@@ -43,6 +45,7 @@ impl Spread {
             draft,
             outbox: VecDeque::new(),
             outbox_bytes: 0,
+            written: Written::default(),
             oversized: 0,
             pulls_put_off: 0,
         }
@@ -50,6 +53,16 @@ impl Spread {
 
     pub fn plumtree(&mut self) -> &mut Plumtree {
         &mut self.plumtree
+    }
+
+    /// How far this node's stream will have come, once the outbox is empty.
+    pub fn written(&self) -> Written {
+        self.written
+    }
+
+    /// How many of a peer's writes the broadcast has brought or skipped.
+    pub fn passed(&self, writer: PeerId) -> u64 {
+        self.plumtree.passed(writer)
     }
 
     pub fn has_room(&self) -> bool {
@@ -77,6 +90,7 @@ impl Spread {
         if entry.cost() <= MAX_ENTRY_BYTES {
             self.outbox_bytes += entry.cost();
             self.outbox.push_back(entry);
+            self.written = Written { count: self.written.count + 1, at: cx.now };
         } else {
             self.oversized += 1;
         }

@@ -74,6 +74,11 @@ impl Stamp {
         Self { node: self.node | NEEDS_TOMBSTONE, ..self }
     }
 
+    /// Whether this is a change to the expiry of the write that `earlier` comes from.
+    pub(super) fn revises(self, earlier: Self) -> bool {
+        self.time == earlier.time | 1
+    }
+
     /// Whether both come from one write or one change of expiry.
     pub fn is_same_version(self, other: Self) -> bool {
         (self.time, self.node >> LOW_BITS) == (other.time, other.node >> LOW_BITS)

@@ -9,7 +9,7 @@ use prost::Message as _;
 use prost::encoding::{bytes, uint64};
 
 use super::entry::{Entry, hash_key};
-use super::{Config, MAX_KEY_BYTES, Restorer};
+use super::{Config, MAX_KEY_BYTES, Restorer, Section};
 use crate::Time;
 use crate::wire::store::Record;
 
@@ -80,9 +80,9 @@ proptest! {
 
     #[test]
     fn an_entry_survives_being_sent(record in record()) {
-        let entry = Entry::from_record(&record, Time::ZERO, Time::ZERO).unwrap();
+        let entry = Entry::from_record(&record, Section::Main, Time::ZERO, Time::ZERO).unwrap();
         let sent = Record::decode(&entry.to_record(Time::ZERO).encode_to_vec()[..]).unwrap();
-        let again = Entry::from_record(&sent, Time::ZERO, Time::ZERO).unwrap();
+        let again = Entry::from_record(&sent, Section::Main, Time::ZERO, Time::ZERO).unwrap();
         prop_assert_eq!(
             (again.key(), again.value(), again.checksum(), again.is_value()),
             (&record.key[..], entry.value(), entry.checksum(), entry.is_value())
@@ -100,7 +100,7 @@ fn a_key_over_the_limit_is_refused() {
 #[test]
 fn the_hashes_that_peers_compare_never_change() {
     let record = Record { key: "flags/beta".into(), time: 1, node: 2, ..Record::default() };
-    let entry = Entry::from_record(&record, Time::ZERO, Time::ZERO).unwrap();
+    let entry = Entry::from_record(&record, Section::Main, Time::ZERO, Time::ZERO).unwrap();
     assert_eq!(
         (hash_key(&record.key), entry.checksum()),
         (16694621805336978366, 6307344921212024110)

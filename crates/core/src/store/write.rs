@@ -7,7 +7,7 @@ use super::clock::Clock;
 use super::config::Config;
 use super::entry::{Content, Entry, Life};
 use super::stamp::Stamp;
-use super::table::Table;
+use super::table::{Table, Usage};
 use super::unsaved::{Staged, value_bytes};
 use crate::Context;
 
@@ -63,9 +63,10 @@ impl Write {
     }
 
     /// Checks and stamps the write. Returns the entry to store, if any, and the client's answer.
+    /// `usage` is that of both sections.
     pub(super) fn prepare(
         self,
-        table: &Table,
+        (table, usage): (&Table, Usage),
         staged: &Staged,
         clock: &mut Clock,
         config: &Config,
@@ -73,7 +74,7 @@ impl Write {
     ) -> Result<(Option<Arc<Entry>>, bool), Full> {
         let held = staged.latest(self.content.key()).or_else(|| table.find(&self.content));
         let visible = held.filter(|held| held.is_visible(cx.now));
-        let (usage, limit) = (table.usage(), config.max_bytes);
+        let limit = config.max_bytes;
         let tombstones_fit = usage.tombstones <= limit;
         let revised = visible.filter(|_| matches!(self.action, Action::Expire(_)));
         let revised = revised.map(|held| held.stamp.revised(clock.read(cx), cx.me));

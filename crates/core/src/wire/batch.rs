@@ -40,9 +40,26 @@ pub struct Batch {
     /// Whether the origin wants to know how many nodes hold the last of them.
     #[prost(bool, tag = "6")]
     pub confirm: bool,
+    /// The origin's writes to database 0 that came before these messages, if there were any.
+    #[prost(message, optional, tag = "7")]
+    pub after_main: Option<Writes>,
+    /// The same for the other databases.
+    #[prost(message, optional, tag = "8")]
+    pub after_numbered: Option<Writes>,
     /// The records. The highest tag, so that they end the frame.
     #[prost(bytes = "bytes", tag = "15")]
     pub block: Bytes,
+}
+
+/// How far a batch's origin had come with its writes. The first release drops this field.
+#[derive(Clone, Copy, PartialEq, prost::Message)]
+pub struct Writes {
+    /// How many it had given to its store's broadcast.
+    #[prost(uint64, tag = "1")]
+    pub count: u64,
+    /// The age of the last of them, when the batch was sealed.
+    #[prost(uint64, tag = "2")]
+    pub age_ms: u64,
 }
 
 /// A batch on its way over one link.
@@ -197,6 +214,8 @@ impl Draft {
             seq: self.start.seq,
             count: std::mem::take(&mut self.count),
             confirm,
+            after_main: None,
+            after_numbered: None,
             // Retention counts allocated bytes, so the block keeps no spare capacity.
             block: std::mem::take(&mut self.block).into_boxed_slice().into(),
         };

@@ -21,11 +21,14 @@ impl Features {
     /// It takes the pieces of several frames in turn, lets a sender give up on a frame, and grafts
     /// for a batch that is withheld.
     pub const INTERLEAVING: Self = Self(1 << 4);
+    /// It runs the table of subscriptions, the lane of sharded topics, and databases 1 to 15.
+    pub const NAMESPACES: Self = Self(1 << 5);
     /// Those of this release.
     pub const ALL: Self =
         Self(Self::HANDOVER.0 | Self::REACH.0 | Self::INTERLEAVING.0 | Self::CLUSTER_WIDE.0);
-    /// Those that stay off while any live member lacks them.
-    pub const CLUSTER_WIDE: Self = Self(Self::NAMED_CONFIRMATIONS.0 | Self::QUIET_EXPIRY.0);
+    /// Those that stay off, or work only in part, while any live member lacks them.
+    pub const CLUSTER_WIDE: Self =
+        Self(Self::NAMED_CONFIRMATIONS.0 | Self::QUIET_EXPIRY.0 | Self::NAMESPACES.0);
 
     /// Reads the wire's bits. A roster record has room for 24.
     pub fn from_bits(bits: u64) -> Self {

@@ -5,7 +5,9 @@ use prost::Message as _;
 use prost::encoding::{WireType, encode_key, encode_varint, uint32, uint64};
 
 use super::batch::{Batch, Data, Lost};
-use super::{epidemic, group, handover, membership, plumtree, roster, services, store};
+use super::{
+    epidemic, group, handover, membership, plumtree, roster, services, store, subscriptions,
+};
 use crate::PeerId;
 
 /// The bytes that the transport puts before each frame.
@@ -23,7 +25,7 @@ pub struct Frame {
         tags = "2, 3, 4, 16, 17, 18, 19, 20, 21, 22, 24, 25, 26, 27, 28, 29, 30, 31, \
                 32, 33, 34, 35, 36, 37, 38, 39, 40, 41, 42, 43, 44, 45, 46, 47, 48, \
                 64, 65, 66, 67, 68, 69, 70, 71, 72, 73, 76, 77, 78, 79, 80, 81, 82, 83, 84, 85, \
-                86, 87, 88, 89, 96, 97, 98, 99, 100, 104, 105"
+                86, 87, 88, 89, 96, 97, 98, 99, 100, 104, 105, 112, 113, 114, 115"
     )]
     pub message: Option<Message>,
 }
@@ -185,6 +187,16 @@ pub enum Message {
     Walk(Box<services::Walk>),
     #[prost(message, tag = "105")]
     Found(Box<services::Found>),
+
+    /// A checksum of the sender's `Parts`. If the receiver's differs, the two swap their lists.
+    #[prost(fixed64, tag = "112")]
+    PartsDigest(u64),
+    #[prost(message, tag = "113")]
+    Parts(subscriptions::Parts),
+    #[prost(message, tag = "114")]
+    PageWanted(subscriptions::PageWanted),
+    #[prost(message, tag = "115")]
+    Page(Box<subscriptions::Page>),
 }
 
 impl Message {
@@ -201,7 +213,7 @@ impl Message {
     pub fn is_bulk(&self) -> bool {
         // A floor and a `Withheld` mark a place among the batches, so they must stay behind them.
         self.batch().is_some()
-            || matches!(self, Self::Floor(_) | Self::Withheld(_) | Self::Packet(_))
+            || matches!(self, Self::Floor(_) | Self::Withheld(_) | Self::Packet(_) | Self::Page(_))
             || matches!(self, Self::Exchange(exchange) if exchange.is_bulk())
     }
 

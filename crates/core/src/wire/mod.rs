@@ -12,6 +12,7 @@ pub mod plumtree;
 pub mod roster;
 pub mod services;
 pub mod store;
+pub mod subscriptions;
 
 mod features;
 mod frame;

@@ -18,12 +18,13 @@ use rumorwire_core::services::keyring::Keyring;
 use rumorwire_core::services::reach::Reach;
 use rumorwire_core::services::search::Search;
 use rumorwire_core::services::survey::Survey;
-use rumorwire_core::store::{self, Store, Write};
+use rumorwire_core::store::{self, Section, Store, Write};
+use rumorwire_core::subscriptions::Subscriptions;
 use rumorwire_core::wire::Frame;
 use rumorwire_core::wire::roster::Profile;
 use rumorwire_core::wire::services::{Answer, Ring};
 use rumorwire_core::{
-    Alarm, Channel, Engine, Event, Features, Host, Loss, PeerId, Rng, Settings, Time,
+    Alarm, Channel, Engine, Event, Features, Host, Loss, Namespace, PeerId, Rng, Settings, Time,
 };
 
 const NODES: u8 = 5;
@@ -118,7 +119,11 @@ impl Rig {
             engine.add(Survey::default());
             engine.add(Search::default());
             engine.add(Reach::default());
-            engine.add(Store::new(store::Config::default()));
+            // The table has room for only a few subscriptions.
+            engine.add_namespaces(2000);
+            for section in Section::ALL {
+                engine.add(Store::new(store::Config { section, ..store::Config::default() }));
+            }
             engine
         });
         let mut world = World {
@@ -152,13 +157,16 @@ impl Rig {
                 }
             }
             12..=14 => self.on(node, |engine, host| {
-                _ = engine.publish(b"t", &vec![a; usize::from(a) << (b % 8)], b > 200, host);
+                let payload = vec![a; usize::from(a) << (b % 8)];
+                let namespace = Namespace::ALL[usize::from(b % 16 == 1)];
+                _ = engine.publish_in(namespace, b"t", &payload, b > 200, host);
                 engine.flush(host);
             }),
             15 | 16 => self.on(node, |engine, host| {
                 let ttl = (b > 200).then_some(Duration::from_secs(1));
                 let write = if b < 50 { Write::delete(&[a]) } else { Write::set(&[a], &[b], ttl) };
-                engine.call(host, |store: &mut Store, cx| store.write(write, cx));
+                let section = Section::ALL[usize::from(b.is_multiple_of(4))];
+                engine.call_store(section, host, |store, cx| store.write(write, cx));
             }),
             17 => self.break_link(node, other, [Loss::Broken, Loss::Refused][usize::from(b % 2)]),
             18 => self.world.cut_off = if b.is_multiple_of(2) { node } else { 0 },
@@ -178,6 +186,13 @@ impl Rig {
             22 if b < 16 => self.on(node, |engine, host| {
                 engine
                     .set_profile(Profile { name: format!("n{other}"), ..Profile::default() }, host);
+            }),
+            22 => self.on(node, |engine, host| {
+                let change = if b < 80 { Subscriptions::remove } else { Subscriptions::add };
+                engine.call(host, |table, cx| {
+                    change(table, Namespace::Ordinary, &Pattern::exact([a % 8]), cx);
+                    table.flush(cx);
+                });
             }),
             _ => _ = (self.world.inbox.read(0), self.world.inbox.review(self.world.now)),
         }
@@ -297,7 +312,7 @@ impl Host for World {
         Some(Features::ALL)
     }
 
-    fn backlog(&self) -> &Backlog {
+    fn backlog(&self, _: Namespace) -> &Backlog {
         self.inbox.backlog()
     }
 

@@ -147,8 +147,8 @@ impl Builder {
         self
     }
 
-    /// The store's size limit: 1 GiB by default. Past it, this node refuses its own writes, but not
-    /// deletions. A key counts as its own bytes, its value's bytes and 200 more.
+    /// The size limit of all databases together: 1 GiB by default. Past it, this node refuses its
+    /// own writes, but not deletions. A key counts as its own bytes, its value's bytes and 200 more.
     pub fn max_store_bytes(mut self, bytes: u64) -> Self {
         self.options.store.max_bytes = bytes;
         self
@@ -183,6 +183,15 @@ impl Builder {
     /// If the future is dropped, no node runs, but a new data directory may have been made.
     pub async fn start(self) -> Result<Node> {
         runtime::start(self.options).await.map(Node::new)
+    }
+
+    /// The memory for the table of [who subscribes to what](Node::topics): 256 MiB by default. Each
+    /// node's entry for a topic counts as the name and 160 B more, and for a glob as twice that.
+    /// Past the limit, subscriptions still work, and [`Status::warnings`](crate::Status::warnings)
+    /// says that counts are too low.
+    pub fn max_subscription_bytes(mut self, bytes: u64) -> Self {
+        self.options.max_subscription_bytes = bytes;
+        self
     }
 }
 

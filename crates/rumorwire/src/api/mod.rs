@@ -10,3 +10,4 @@ pub(crate) mod status;
 pub(crate) mod store;
 pub(crate) mod subscription;
 pub(crate) mod survey;
+pub(crate) mod topics;

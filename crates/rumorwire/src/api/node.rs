@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use rumorwire_core::Namespace;
 use rumorwire_core::services::search::{MAX_SEARCHES, Search};
 use rumorwire_core::wire::roster::{self, MAX_TAG_BYTES, Profile};
 
@@ -15,7 +16,7 @@ use super::survey::survey;
 use crate::runtime::{End, Owner, Shared, State, check_tags};
 use crate::{
     Builder, Confirmation, Error, Keys, Member, MemberChanges, MessageId, OverlayNode, Pattern,
-    Result, Status, Store, Subscription, SubscriptionBuilder,
+    Result, Status, Store, Subscription, SubscriptionBuilder, Topics,
 };
 
 /// One member of a cluster. It is a cheap handle: clones share the node.
@@ -123,7 +124,7 @@ impl Node {
     ///
     /// In a deploy, await this before you stop the next node.
     pub async fn ready(&self) -> Result<()> {
-        self.node.until(|state| state.store().is_in_step().then_some(())).await
+        self.node.until(|state| state.is_in_step().then_some(())).await
     }
 
     /// Leaves the cluster and stops.
@@ -168,12 +169,16 @@ impl Node {
     /// It returns as soon as this node has the message. It waits only while flow control holds
     /// publishers back for a slow node, or for a slow subscriber of this topic. If the future is
     /// dropped while it waits, nothing is published.
+    ///
+    /// Under the default protocol, a subscriber that gets the message can read what this node wrote
+    /// to the [store](Self::store) before it. The message waits up to 2 s for those writes.
     pub async fn publish(
         &self,
         topic: impl AsRef<[u8]>,
         payload: impl AsRef<[u8]>,
     ) -> Result<MessageId> {
-        publish(&self.node, topic.as_ref(), payload.as_ref(), false).await
+        let topic = (Namespace::Ordinary, topic.as_ref());
+        publish(&self.node, topic, payload.as_ref(), false, |_, id| id).await
     }
 
     /// Publishes a message, and waits until all members have it or the time is up.
@@ -193,7 +198,8 @@ impl Node {
             let reason = "only topics under the plumtree protocol can be confirmed";
             return Err(Error::Refused(reason.into()));
         }
-        let MessageId(id) = publish(&self.node, topic.as_ref(), payload.as_ref(), true).await?;
+        let topic = (Namespace::Ordinary, topic.as_ref());
+        let id = publish(&self.node, topic, payload.as_ref(), true, |_, id| id.0).await?;
         let _end = self.node.on_drop(|state| _ = state.publishers().end_roll_call(id));
         let complete = self.node.until(|state| state.roll_call(id).is_complete().then_some(()));
         tokio::time::timeout(within, complete).await.unwrap_or(Ok(()))?;
@@ -205,7 +211,7 @@ impl Node {
         self.node.with(Status::new)
     }
 
-    /// The replicated store.
+    /// The replicated store: database 0, unless you [choose another](Store::database).
     pub fn store(&self) -> Store {
         Store::new(self.node.clone())
     }
@@ -217,7 +223,19 @@ impl Node {
 
     /// Prepares a subscription that has several patterns, resumes an earlier one, or is lossy.
     pub fn subscription(&self) -> SubscriptionBuilder {
-        SubscriptionBuilder::new(self.node.clone())
+        SubscriptionBuilder::new(self.node.clone(), Namespace::Ordinary)
+    }
+
+    /// Who subscribes to which topics, across the cluster.
+    pub fn topics(&self) -> Topics {
+        Topics::new(self.node.clone(), Namespace::Ordinary)
+    }
+
+    /// A second namespace of topics, which Redis calls sharded channels. Its messages reach only
+    /// its own subscribers. They always go by Plumtree, and have no order with those of ordinary
+    /// topics.
+    pub fn sharded_topics(&self) -> Topics {
+        Topics::new(self.node.clone(), Namespace::Sharded)
     }
 
     fn change_tags(&self, change: impl FnOnce(&mut BTreeMap<String, String>)) -> Result<()> {

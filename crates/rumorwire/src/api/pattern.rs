@@ -27,6 +27,11 @@ impl Pattern {
     pub fn as_bytes(&self) -> &[u8] {
         self.0.text()
     }
+
+    /// Whether it is a [glob](Self::glob), rather than one [exact](Self::exact) topic.
+    pub fn is_glob(&self) -> bool {
+        self.0.is_glob()
+    }
 }
 
 impl From<&str> for Pattern {

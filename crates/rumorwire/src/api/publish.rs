@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
+use rumorwire_core::Namespace;
 use rumorwire_core::membership::FIRST_NODE_WAIT;
+use rumorwire_core::wire::subscriptions::MAX_TOPIC_BYTES;
 use tokio::task::yield_now;
 
 use crate::runtime::{Shared, State, Wait};
 use crate::{Error, MessageId, Result};
 
-/// The longest topic or pattern.
-pub(super) const MAX_TOPIC_BYTES: usize = 4096;
 /// The most names in [`Confirmation::missing`].
 const MAX_MISSING: usize = 100;
 
@@ -57,26 +57,28 @@ impl Confirmation {
     }
 }
 
-/// Publishes a message, and first waits if flow control holds its topic back.
-pub(super) async fn publish(
+/// Publishes a message, and first waits if flow control holds its topic back. `answer` makes the
+/// result in the same turn at the node's lock.
+pub(super) async fn publish<T>(
     shared: &Arc<Shared>,
-    topic: &[u8],
+    (namespace, topic): (Namespace, &[u8]),
     payload: &[u8],
     confirm: bool,
-) -> Result<MessageId> {
+    answer: impl Fn(&State, MessageId) -> T,
+) -> Result<T> {
     Error::check_size("topic", topic.len(), MAX_TOPIC_BYTES)?;
     Error::check_size("message", payload.len(), shared.config().max_message)?;
     let mut waiting = None;
     loop {
-        let attempt = |state: &mut State| match state.publish(topic, payload, confirm) {
-            Ok(id) => Ok(MessageId(id)),
+        let attempt = |state: &mut State| match state.publish(namespace, topic, payload, confirm) {
+            Ok(id) => Ok(answer(state, MessageId(id))),
             Err(Wait::Turn) => Err(None),
             Err(Wait::Credit(queue)) => {
                 Err(shared.admitting(queue).map(|it| (queue, it.notified())))
             }
         };
         match shared.while_running(attempt)? {
-            Ok(id) => return Ok(id),
+            Ok(answer) => return Ok(answer),
             Err(None) => yield_now().await,
             Err(Some((queue, admitting))) => {
                 waiting.take_if(|(earlier, _)| *earlier != queue);

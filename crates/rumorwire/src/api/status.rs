@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use rumorwire_core::Time;
+use rumorwire_core::delivery::inbox::Inbox;
 
 use crate::Counters;
 use crate::runtime::{State, address_warning};
@@ -48,6 +49,9 @@ pub struct Status {
     pub disk_error: Option<String>,
     /// Totals since its start.
     pub counters: Counters,
+    /// What the table of subscriptions counts against
+    /// [`max_subscription_bytes`](crate::Builder::max_subscription_bytes).
+    pub subscription_bytes: u64,
 }
 
 impl Status {
@@ -58,24 +62,29 @@ impl Status {
         let outdated = engine.members().into_iter().flat_map(|members| members.outdated());
         let outdated = BTreeSet::from_iter(outdated.map(|it| it.profile.name.clone()));
         let retained: u64 = engine.broadcasts().map(|it| it.retained_bytes()).sum();
+        let subscription_bytes = state.subscriptions().table().bytes();
         Self {
             name: engine.profile().name.clone(),
             addr: engine.profile().addr.clone(),
             joined: state.life().is_running() && engine.is_joined(),
-            ready: state.life().is_running() && state.store().is_in_step(),
+            ready: state.life().is_running() && state.is_in_step(),
             isolated: neighbors.is_empty() && (engine.expects_peers() || state.disk().has_met()),
             outdated: outdated.into_iter().collect(),
             neighbors,
             waiting_for: state.publishers().waiting_for(now).map(|peer| state.name_of(peer)),
             waiting_publishers: state.publishers().waiting(),
             disagreements: state.io().directory().disagreements().cloned().collect(),
-            warnings: address_warning(state).into_iter().collect(),
+            warnings: [address_warning(state), state.subscriptions_warning()]
+                .into_iter()
+                .flatten()
+                .collect(),
             uptime: now - Time::ZERO,
-            retained_bytes: retained.max(state.io().inbox().retained_bytes()),
-            lag_bytes: state.io().inbox().lag_bytes(),
-            subscribers: state.io().inbox().readers(),
+            retained_bytes: retained.max(state.io().inboxes().map(Inbox::retained_bytes).sum()),
+            lag_bytes: state.io().inboxes().map(Inbox::lag_bytes).max().unwrap_or(0),
+            subscribers: state.io().inboxes().map(Inbox::readers).sum(),
             disk_error: state.disk().error(),
             counters: state.io().counters().clone(),
+            subscription_bytes,
         }
     }
 }

@@ -7,13 +7,14 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
 use futures_core::Stream;
-use rumorwire_core::delivery::inbox::{Filter, Item, Numbering, ReaderId};
+use rumorwire_core::Namespace;
+use rumorwire_core::delivery::inbox::{Filter, Item, Numbering};
 use rumorwire_core::wire::Batch;
 use rumorwire_core::wire::batch::Record;
+use rumorwire_core::wire::subscriptions::MAX_TOPIC_BYTES;
 use tokio::task::coop;
 
-use super::publish::MAX_TOPIC_BYTES;
-use crate::runtime::{Owner, Waiter};
+use crate::runtime::{Owner, Reader};
 use crate::{Error, Event, Gap, Message, Pattern, Position, Result};
 
 /// The messages on some topics, from all nodes, this one included.
@@ -23,7 +24,7 @@ use crate::{Error, Event, Gap, Message, Pattern, Position, Result};
 /// ends once the node has stopped and everything has been read.
 pub struct Subscription {
     node: Arc<Owner>,
-    reader: ReaderId,
+    reader: Reader,
     filter: Filter,
     run: Option<Run>,
     /// The position of the last message or gap that was returned or skipped.
@@ -37,6 +38,7 @@ pub struct Subscription {
 #[must_use]
 pub struct SubscriptionBuilder {
     node: Arc<Owner>,
+    namespace: Namespace,
     patterns: Vec<Pattern>,
     after: Option<Position>,
     holds_back: bool,
@@ -55,8 +57,8 @@ struct Run {
 }
 
 impl SubscriptionBuilder {
-    pub(super) fn new(node: Arc<Owner>) -> Self {
-        Self { node, patterns: Vec::new(), after: None, holds_back: true }
+    pub(super) fn new(node: Arc<Owner>, namespace: Namespace) -> Self {
+        Self { node, namespace, patterns: Vec::new(), after: None, holds_back: true }
     }
 
     /// Adds a pattern. A message that matches several is still received once.
@@ -73,7 +75,7 @@ impl SubscriptionBuilder {
     }
 
     /// Makes the subscription lossy: publishers never wait for it. If it is too slow, it loses
-    /// messages and gets a [`Gap`].
+    /// messages and gets a [`Gap`]. It is not [counted](crate::Topics) as a subscriber.
     pub fn lossy(mut self) -> Self {
         self.holds_back = false;
         self
@@ -88,14 +90,15 @@ impl SubscriptionBuilder {
         }
         let (reader, position) = self.node.while_running(|state| {
             state.flush();
-            let (process, now) = (state.engine().id(), state.now());
-            let next = state.io().inbox().next_position();
+            // Each namespace has a log of its own, in which the other's positions mean nothing.
+            let process = state.engine().id() ^ self.namespace as u64;
+            let next = state.io().inbox(self.namespace).next_position();
             let start = match self.after {
                 None => next,
                 Some(after) if after.process == process => after.index.saturating_add(1),
                 Some(_) => u64::MAX,
             };
-            let reader = state.io().inbox().open(filter.clone(), start, self.holds_back, now);
+            let reader = Reader::open(state, self.namespace, &filter, start, self.holds_back);
             (reader, Position { process, index: start.min(next) - 1 })
         })?;
         Ok(Subscription { node: self.node, reader, filter, run: None, position, consumed_bytes: 0 })
@@ -128,8 +131,10 @@ impl Subscription {
         check(&pattern)?;
         let index = self.node.while_running(|state| {
             state.flush();
-            state.io().inbox().add_pattern(self.reader, pattern.0.clone());
-            state.io().inbox().next_position()
+            if !self.filter.contains(&pattern.0) {
+                self.reader.add(state, &pattern.0);
+            }
+            self.reader.next_position(state)
         })?;
         self.filter.insert(pattern.0);
         self.run.iter_mut().for_each(|run| run.matches = None);
@@ -138,7 +143,10 @@ impl Subscription {
 
     /// Removes a pattern. Its messages that are still unread are skipped.
     pub fn remove(&mut self, pattern: &Pattern) {
-        self.node.with(|state| state.io().inbox().remove_pattern(self.reader, &pattern.0));
+        if !self.filter.contains(&pattern.0) {
+            return;
+        }
+        self.node.with(|state| self.reader.remove(state, &pattern.0));
         self.filter.remove(&pattern.0);
         self.run.iter_mut().for_each(|run| run.matches = None);
     }
@@ -152,10 +160,7 @@ impl Subscription {
     /// Tells the node that you have processed this many more bytes of a large message. Without such
     /// calls, a subscriber that spends over 2 s on one message counts as stuck.
     pub fn note_progress(&mut self, bytes: usize) {
-        self.node.with(|state| {
-            let now = state.now();
-            state.io().inbox().note_progress(self.reader, bytes as u64, now);
-        });
+        self.node.with(|state| self.reader.note_progress(state, bytes as u64));
     }
 
     #[inline]
@@ -188,15 +193,15 @@ impl Subscription {
         loop {
             let consumed_bytes = std::mem::take(&mut self.consumed_bytes);
             let read = self.node.with(|state| {
-                let mut read = state.read(self.reader, consumed_bytes, waker);
+                let mut read = self.reader.read(state, consumed_bytes, waker);
                 // Only `try_next` flushes. `next` leaves it to the clock task, so batches can form.
                 if read.is_pending() && waker.is_none() && state.engine().has_draft() {
                     state.flush();
-                    read = state.read(self.reader, 0, None);
+                    read = self.reader.read(state, 0, None);
                 }
                 if read.is_pending() {
                     // Nothing up to here matches, so a resumed subscription need not look at it.
-                    self.position.index = state.io().inbox().next_position() - 1;
+                    self.position.index = self.reader.next_position(state) - 1;
                 }
                 read
             });
@@ -243,10 +248,7 @@ impl Stream for Subscription {
 
 impl Drop for Subscription {
     fn drop(&mut self) {
-        _ = self.node.while_intact(|state| {
-            state.io().inbox().close(self.reader);
-            state.io().waiters().forget(Waiter::Subscription, self.reader);
-        });
+        _ = self.node.while_intact(|state| self.reader.close(state, &self.filter));
     }
 }
 

@@ -6,14 +6,14 @@ use std::path::Path;
 use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use rumorwire_core::store::Entry;
+use rumorwire_core::store::{Entry, Section};
 
 use super::directory::{private, sync_directory};
 
 const FILE: &str = "set-aside.jsonl";
 
 /// Adds entries to the file in this directory, and syncs it. On failure it adds nothing.
-pub(super) fn append(directory: &Path, entries: &[Arc<Entry>]) -> io::Result<()> {
+pub(super) fn append(directory: &Path, section: Section, entries: &[Arc<Entry>]) -> io::Result<()> {
     let path = directory.join(FILE);
     let file = private().create(true).append(true).open(&path)?;
     let length = file.metadata()?.len();
@@ -24,7 +24,11 @@ pub(super) fn append(directory: &Path, entries: &[Arc<Entry>]) -> io::Result<()>
             writeln!(out)?;
         }
         for entry in entries {
-            writeln!(out, "{{{},{}}}", field("key", entry.key()), field("value", entry.value()))?;
+            let (database, key) =
+                entry.key().split_at_checked(section.prefix_bytes()).unwrap_or_default();
+            let database =
+                database.first().map_or(String::new(), |it| format!(",\"database\":{it}"));
+            writeln!(out, "{{{},{}{database}}}", field("key", key), field("value", entry.value()))?;
         }
         out.flush()?;
         file.sync_data()

@@ -7,12 +7,15 @@ use std::path::Path;
 use redb::backends::FileBackend;
 use redb::{
     CompactionMode, ReadableDatabase, ReadableTable, ReadableTableMetadata, TableDefinition,
-    WriteTransaction,
+    TableError, WriteTransaction,
 };
+use rumorwire_core::store::Section;
 
 use super::shadow::Shadow;
 
-const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
+/// The rows of each [`Section`]. The first release knows only the first, and leaves the other be.
+const ROWS: [TableDefinition<&[u8], &[u8]>; 2] =
+    [TableDefinition::new("rows"), TableDefinition::new("databases")];
 const NODE: TableDefinition<&str, &[u8]> = TableDefinition::new("node");
 /// Filler rows of one page each. Deletions use these pages when the file itself may not grow.
 const RESERVE: TableDefinition<u32, &[u8]> = TableDefinition::new("reserve");
@@ -41,7 +44,7 @@ impl Database {
     /// Makes an empty database in an empty file.
     pub fn create(file: File) -> Result<(), Fault> {
         let database = Self(builder().create_with_backend(FileBackend::new(file))?);
-        database.commit(std::iter::empty(), &[])?;
+        database.commit([std::iter::empty(), std::iter::empty()], &[])?;
         Ok(database.0.close()?)
     }
 
@@ -69,20 +72,26 @@ impl Database {
 
     pub fn each_row(
         &self,
+        section: Section,
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<(), Fault>,
     ) -> Result<(), Fault> {
-        for pair in self.0.begin_read()?.open_table(ROWS)?.iter()? {
+        let table = match self.0.begin_read()?.open_table(ROWS[section as usize]) {
+            Err(TableError::TableDoesNotExist(_)) if section == Section::Numbered => return Ok(()),
+            opened => opened?,
+        };
+        for pair in table.iter()? {
             let (key, row) = pair?;
             visit(key.value(), row.value())?;
         }
         Ok(())
     }
 
-    /// Stores rows and records in one transaction, and refills the reserved pages if they were
-    /// freed. Returns once that is synced, with the bytes by which keys and rows have grown.
+    /// Stores each section's rows and the records in one transaction, and refills the reserved
+    /// pages if they were freed. Returns once that is synced, with the bytes by which keys and rows
+    /// have grown.
     pub fn commit<'a>(
         &self,
-        rows: impl Iterator<Item = (&'a [u8], Option<Vec<u8>>)>,
+        rows: [impl Iterator<Item = (&'a [u8], Option<Vec<u8>>)>; 2],
         records: &[(&str, Vec<u8>)],
     ) -> Result<i64, Fault> {
         self.transact(|transaction| {
@@ -94,16 +103,18 @@ impl Database {
             for (name, record) in records {
                 node.insert(name, &record[..])?;
             }
-            put_rows(transaction, rows)
+            let sections = Section::ALL.into_iter().zip(rows);
+            sections.map(|(section, rows)| put_rows(transaction, section, rows)).sum()
         })
     }
 
     /// As [`commit`](Self::commit), but stores nothing beside the rows.
     pub fn commit_rows<'a>(
         &self,
+        section: Section,
         rows: impl Iterator<Item = (&'a [u8], Option<Vec<u8>>)>,
     ) -> Result<i64, Fault> {
-        self.transact(|transaction| put_rows(transaction, rows))
+        self.transact(|transaction| put_rows(transaction, section, rows))
     }
 
     /// Frees the reserved pages.
@@ -154,9 +165,14 @@ impl<E: Into<redb::Error>> From<E> for Fault {
 
 fn put_rows<'a>(
     transaction: &WriteTransaction,
+    section: Section,
     rows: impl Iterator<Item = (&'a [u8], Option<Vec<u8>>)>,
 ) -> Result<i64, Fault> {
-    let (mut table, mut growth) = (transaction.open_table(ROWS)?, 0);
+    let mut rows = rows.peekable();
+    if section == Section::Numbered && rows.peek().is_none() {
+        return Ok(0);
+    }
+    let (mut table, mut growth) = (transaction.open_table(ROWS[section as usize])?, 0);
     for (key, row) in rows {
         let size = |row: &[u8]| (key.len() + row.len()) as i64;
         let old = match &row {

@@ -14,13 +14,14 @@ mod shadow;
 mod tests;
 mod usage;
 
+use std::cell::Cell;
 use std::io;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use redb::CompactionMode;
 use rumorwire_core::Time;
-use rumorwire_core::store::{Config, Damaged, Restorer, Staged, Store, Unsaved};
+use rumorwire_core::store::{Config, Damaged, Restorer, Section, Staged, Store, Unsaved};
 use tokio::task::spawn_blocking;
 use tokio::time::Instant;
 
@@ -35,8 +36,8 @@ use crate::{Error, Result};
 const LOCK_WAIT: Duration = Duration::from_secs(1);
 const LOCK_RETRY: Duration = Duration::from_millis(20);
 
-/// The name of the store's state among the node's records.
-const STORE: &str = "store";
+/// The names of the sections' states among the node's records.
+const STATES: [&str; 2] = ["store", "databases"];
 
 /// The deletions in one transaction on a full disk. Each may rewrite a few pages.
 const DELETIONS_AT_ONCE: usize = 16;
@@ -67,7 +68,7 @@ impl Disk {
         path: &Path,
         config: Config,
         epoch: Instant,
-    ) -> Result<(Self, Store, Memory)> {
+    ) -> Result<(Self, [Store; 2], Memory)> {
         loop {
             let (directory, now) = (path.to_owned(), Time::ZERO + epoch.elapsed());
             let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
@@ -86,17 +87,26 @@ impl Disk {
         config: Config,
         wall: Duration,
         now: Time,
-    ) -> Result<(Self, Store, Memory), Fault> {
+    ) -> Result<(Self, [Store; 2], Memory), Fault> {
         let damaged = |cause: Damaged| Fault::Damaged(cause.to_string());
         let directory = Directory::open(path)?;
         let database = Database::inspect(&directory.database())?;
-        let state = database.record(STORE)?;
-        let mut restorer = Restorer::new(config, &state, wall, now).map_err(damaged)?;
         let mut bytes = 0;
-        database.each_row(|key, row| {
-            bytes += (key.len() + row.len()) as u64;
-            restorer.load(key, row).map_err(damaged)
-        })?;
+        let mut restore = |section: Section| {
+            // The first release saves only one state. The other section then begins as its copy.
+            let mut state = database.record(STATES[section as usize])?;
+            if state.is_empty() {
+                state = database.record(STATES[Section::Main as usize])?;
+            }
+            let restorer = Restorer::new(Config { section, ..config }, &state, wall, now);
+            let mut restorer = restorer.map_err(damaged)?;
+            database.each_row(section, |key, row| {
+                bytes += (key.len() + row.len()) as u64;
+                restorer.load(key, row).map_err(damaged)
+            })?;
+            Ok::<_, Fault>(restorer.finish())
+        };
+        let stores = [restore(Section::Main)?, restore(Section::Numbered)?];
         let memory = Memory::read(&database)?;
         // A read-only directory is refused at the start, rather than at the first write.
         private().open(directory.database())?;
@@ -109,7 +119,7 @@ impl Disk {
             is_setting_aside: false,
             directory,
         };
-        Ok((disk, restorer.finish(), memory))
+        Ok((disk, stores, memory))
     }
 
     /// Why the disk is full or failing. A small save may fit on a full disk, so this stays until
@@ -118,18 +128,19 @@ impl Disk {
         self.error.as_deref()
     }
 
-    /// Stores all or nothing, and returns once it is synced.
+    /// Stores all or nothing of both sections, and returns once it is synced.
     pub fn save(
         &mut self,
-        unsaved: &mut Unsaved,
-        staged: &Staged,
+        unsaved: &mut [Unsaved; 2],
+        staged: &[Staged; 2],
         memory: &Memory,
     ) -> Result<(), String> {
         let room = self.wanted_bytes.map_or(Ok(()), |bytes| self.find_room(bytes));
-        let mut bytes = 0;
-        let saved = self.commit(unsaved, staged, memory, &mut bytes);
+        let bytes = Cell::new(0);
+        let saved = self.commit(unsaved, staged, memory, &bytes);
+        let bytes = bytes.get();
         saved.map_err(|fault| self.on_fault(&fault, bytes))?;
-        (*unsaved, self.is_setting_aside) = (Unsaved::default(), false);
+        (*unsaved, self.is_setting_aside) = (Default::default(), false);
         self.error = room.err().map(|it| Fault::Io(it).in_directory(self.directory.path()));
         if self.error.is_none() {
             self.wanted_bytes = None;
@@ -141,22 +152,24 @@ impl Disk {
     }
 
     /// Stores the deletions in `staged`, and then those from peers. `staged` keeps only the stored.
-    pub fn save_deletions(&mut self, unsaved: &mut Unsaved, staged: &mut Staged) {
-        let with_removals = !self.is_setting_aside && unsaved.aside().is_empty();
+    pub fn save_deletions(&mut self, unsaved: &mut [Unsaved; 2], staged: &mut [Staged; 2]) {
         let mut is_released = false;
-        unsaved.store_deletions(staged, with_removals, DELETIONS_AT_ONCE, |rows| {
-            let is_first = !std::mem::replace(&mut is_released, true);
-            if is_first {
-                _ = self.reserve.release();
-            }
-            let added = self.with_database(|database| {
+        for ((section, unsaved), staged) in Section::ALL.into_iter().zip(unsaved).zip(staged) {
+            let with_removals = !self.is_setting_aside && unsaved.aside().is_empty();
+            unsaved.store_deletions(staged, with_removals, DELETIONS_AT_ONCE, |rows| {
+                let is_first = !std::mem::replace(&mut is_released, true);
                 if is_first {
-                    database.release_pages()?;
+                    _ = self.reserve.release();
                 }
-                database.commit_rows(rows.into_iter())
+                let added = self.with_database(|database| {
+                    if is_first {
+                        database.release_pages()?;
+                    }
+                    database.commit_rows(section, rows.into_iter())
+                });
+                added.map(|bytes| self.usage.add(bytes)).is_ok()
             });
-            added.map(|bytes| self.usage.add(bytes)).is_ok()
-        });
+        }
         // The reserve is taken back at once, or whatever else fills the disk would take its room.
         _ = self.reserve.hold();
     }
@@ -181,22 +194,27 @@ impl Disk {
     /// Writes one transaction. Even on failure, it adds to `bytes` the room that its rows may need.
     fn commit(
         &mut self,
-        unsaved: &mut Unsaved,
-        staged: &Staged,
+        unsaved: &mut [Unsaved; 2],
+        staged: &[Staged; 2],
         memory: &Memory,
-        bytes: &mut u64,
+        bytes: &Cell<u64>,
     ) -> Result<(), Fault> {
         self.reserve.hold()?;
-        if !unsaved.aside().is_empty() {
-            aside::append(self.directory.path(), unsaved.aside())?;
-            unsaved.aside().clear();
-            self.is_setting_aside = true;
-        }
         let mut records = memory.records();
-        records.push((STORE, unsaved.state()));
-        let rows = unsaved.rows(staged).inspect(|(key, row)| {
-            // A row can take twice its size in pages, and the smallest rewrites one.
-            *bytes += PAGE_BYTES.max(2 * (key.len() + row.as_ref().map_or(0, Vec::len)) as u64);
+        for (section, unsaved) in Section::ALL.into_iter().zip(&mut *unsaved) {
+            if !unsaved.aside().is_empty() {
+                aside::append(self.directory.path(), section, unsaved.aside())?;
+                unsaved.aside().clear();
+                self.is_setting_aside = true;
+            }
+            records.push((STATES[section as usize], unsaved.state()));
+        }
+        let rows = [0, 1].map(|section| {
+            unsaved[section].rows(&staged[section]).inspect(|(key, row)| {
+                // A row can take twice its size in pages, and the smallest rewrites one.
+                let row_bytes = key.len() + row.as_ref().map_or(0, Vec::len);
+                bytes.set(bytes.get() + PAGE_BYTES.max(2 * row_bytes as u64));
+            })
         });
         let added = self.with_database(|database| database.commit(rows, &records))?;
         self.usage.add(added);

@@ -18,7 +18,7 @@ fn a_flipped_bit_in_the_header_is_refused_or_harmless() {
     let directory = recorded();
     let file = directory.path().join("store.redb");
     let load = || Disk::load(directory.path(), Config::default(), Duration::ZERO, Time::ZERO);
-    let (intact, checksum) = (fs::read(&file).unwrap(), load().unwrap().1.checksum());
+    let (intact, checksum) = (fs::read(&file).unwrap(), load().unwrap().1[0].checksum());
     let mut refused = 0;
     for bit in (0..320 * 8).step_by(71) {
         let mut bytes = intact.clone();
@@ -29,9 +29,9 @@ fn a_flipped_bit_in_the_header_is_refused_or_harmless() {
             refused += 1;
             continue;
         };
-        disk.save(&mut Unsaved::default(), &Staged::default(), &memory).unwrap();
+        disk.save(&mut Default::default(), &Default::default(), &memory).unwrap();
         drop(disk);
-        assert_eq!(load().unwrap().1.checksum(), checksum, "bit {bit}");
+        assert_eq!(load().unwrap().1[0].checksum(), checksum, "bit {bit}");
     }
     assert!((1..37).contains(&refused), "{refused} of 37 were refused");
 }
@@ -40,12 +40,12 @@ fn a_flipped_bit_in_the_header_is_refused_or_harmless() {
 fn keys_that_are_set_aside_do_not_join_a_line_that_a_crash_cut_short() {
     let directory = recorded();
     let file = directory.path().join("set-aside.jsonl");
-    let (_, store, _) =
+    let (_, [store, _], _) =
         Disk::load(directory.path(), Config::default(), Duration::ZERO, Time::ZERO).unwrap();
     let entry = [store.get(b"flags/beta", Time::ZERO).unwrap().clone()];
     fs::write(&file, "{\"key").unwrap();
-    aside::append(directory.path(), &entry).unwrap();
-    aside::append(directory.path(), &entry).unwrap();
+    aside::append(directory.path(), Section::Main, &entry).unwrap();
+    aside::append(directory.path(), Section::Main, &entry).unwrap();
     let line = r#"{"key":"flags/beta","value":"on"}"#;
     assert_eq!(fs::read_to_string(file).unwrap(), format!("{{\"key\n{line}\n{line}\n"));
 }
@@ -54,11 +54,13 @@ fn keys_that_are_set_aside_do_not_join_a_line_that_a_crash_cut_short() {
 fn a_file_that_is_mostly_empty_at_the_start_is_packed_once() {
     let directory = recorded();
     let load = || Disk::load(directory.path(), Config::default(), Duration::ZERO, Time::ZERO);
-    let checksum = load().unwrap().1.checksum();
+    let checksum = load().unwrap().1[0].checksum();
     let database = database::Database::open(&directory.path().join("store.redb")).unwrap();
     let keys = Vec::from_iter((0..2000_u32).map(u32::to_be_bytes));
     for row in [Some(vec![0; 3000]), None] {
-        database.commit_rows(keys.iter().map(|key| (&key[..], row.clone()))).unwrap();
+        database
+            .commit_rows(Section::Main, keys.iter().map(|key| (&key[..], row.clone())))
+            .unwrap();
     }
     // The files of a running node are what a crash would leave.
     let crashed = fs::read(directory.path().join("store.redb")).unwrap();
@@ -69,7 +71,7 @@ fn a_file_that_is_mostly_empty_at_the_start_is_packed_once() {
     assert!(disk.is_worth_packing());
     disk.pack();
     drop(disk);
-    let (disk, store, _) = load().unwrap();
+    let (disk, [store, _], _) = load().unwrap();
     assert!(!disk.is_worth_packing());
     assert_eq!(store.checksum(), checksum);
 }
@@ -78,7 +80,7 @@ fn a_file_that_is_mostly_empty_at_the_start_is_packed_once() {
 fn a_directory_of_format_1_is_still_read_whole() {
     let copy = recorded();
     let (year, now) = (Duration::from_secs(365 * 86_400), Time::ZERO);
-    let (mut disk, store, memory) =
+    let (mut disk, [store, numbered], memory) =
         Disk::load(copy.path(), Config::default(), 100 * year, now).unwrap();
 
     let entries = store.list(b"", None, now).map(|it| (it.key(), it.value()));
@@ -94,14 +96,15 @@ fn a_directory_of_format_1_is_still_read_whole() {
     let left = store.get(b"lease", now).unwrap().expires_in(now).unwrap();
     assert!(56 * year < left && left < 58 * year, "{left:?}");
     assert_eq!(store.stats().tombstones, 2);
-    assert!(store.is_ready());
+    assert!(store.is_ready() && numbered.is_ready() && numbered.checksum() == 0);
     assert_eq!(memory.peers(), ["127.0.0.1:35469"]);
     assert_eq!(memory.ring().keys, [&[1; 32][..], &[2; 32]]);
     assert_eq!(memory.ring().version, 1);
-    disk.save(&mut Unsaved::default(), &Staged::default(), &memory).unwrap();
+    disk.save(&mut Default::default(), &Default::default(), &memory).unwrap();
 
     // After a brief absence, no stamp is lowered for having been timed by the wall clock.
     let written = Duration::from_micros(store.get(b"lease", now).unwrap().stamp().time);
-    let (_, store, _) = Disk::load(recorded().path(), Config::default(), written, now).unwrap();
+    let (_, [store, _], _) =
+        Disk::load(recorded().path(), Config::default(), written, now).unwrap();
     assert_eq!(store.checksum(), 9290358560256894038);
 }

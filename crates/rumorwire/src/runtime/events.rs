@@ -1,6 +1,8 @@
 //! What follows each call into the engine, while the lock is still held.
 
+use rumorwire_core::engine::WRITES_PATIENCE;
 use rumorwire_core::services::reach::Reach;
+use rumorwire_core::store::Section;
 use rumorwire_core::wire::roster::Status;
 use rumorwire_core::{Channel, Event, Loss, MessageId, PeerChange, PeerId};
 
@@ -21,9 +23,11 @@ pub(super) fn handle_events(state: &mut State) {
             break;
         }
     }
-    if state.io().waiters().any(Waiter::Watch) && state.store().has_woken() {
-        let woken = state.with_store(|store, _| store.take_woken());
-        state.io().waiters().wake(Waiter::Watch, woken);
+    for section in Section::ALL {
+        if state.io().waiters().any(Waiter::watch(section)) && state.store(section).has_woken() {
+            let woken = state.with_store(section, |store, _| store.take_woken());
+            state.io().waiters().wake(Waiter::watch(section), woken);
+        }
     }
     state.note_progress();
 }
@@ -81,6 +85,20 @@ fn on_event(state: &mut State, channel: Channel, event: Event) {
             });
         }
         Event::Changed if channel == Channel::SURVEY => state.answer_surveys(),
+        Event::AheadOfWrites(origin, count) => {
+            state.io().counters().ahead_of_writes += u64::from(count);
+            let name = state.name_of(origin);
+            return state.io().complain(format!(
+                "delivering messages of {} ahead of its earlier writes, which did not arrive \
+                 within {WRITES_PATIENCE:?}: subscribers may read older values",
+                name.escape_debug()
+            ));
+        }
+        Event::Warning(text) if channel == Channel::DATABASES => {
+            // While these databases are unused, their warnings only repeat those of database 0.
+            let text = Some(text).filter(|_| state.store(Section::Numbered).has_been_used());
+            text.into_iter().for_each(|it| state.io().warn(format!("databases 1 to 15: {it}")));
+        }
         Event::Warning(text) => state.io().warn(text),
         _ => {}
     }

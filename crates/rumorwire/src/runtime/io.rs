@@ -10,7 +10,7 @@ use rumorwire_core::delivery::inbox::Inbox;
 use rumorwire_core::protocol::Backlog;
 use rumorwire_core::wire::roster::Profile;
 use rumorwire_core::wire::{Frame, Message};
-use rumorwire_core::{Alarm, Channel, Engine, Event, Features, Host, PeerId, Rng, Time};
+use rumorwire_core::{Alarm, Channel, Engine, Event, Features, Host, Namespace, PeerId, Rng, Time};
 
 use super::parts::{Waiter, Waiters};
 use crate::net::codec::Receipt;
@@ -27,7 +27,8 @@ pub(crate) struct Io {
     rng: Rng,
     links: Links,
     directory: Directory,
-    inbox: Inbox,
+    /// One for each [`Namespace`].
+    inboxes: [Inbox; 2],
     alarms: BinaryHeap<Reverse<(Time, Alarm)>>,
     /// The clock task while it sleeps, and when it wakes by itself: never after the next alarm.
     clock: Option<(Waker, Time)>,
@@ -38,10 +39,22 @@ pub(crate) struct Io {
 }
 
 impl Io {
-    pub fn new(rng: Rng, inbox: Inbox) -> Self {
+    pub fn new(rng: Rng, inboxes: [Inbox; 2]) -> Self {
         let (now, links, directory, alarms, clock, waiters, counters, events, lines) =
             Default::default();
-        Self { now, rng, links, directory, inbox, alarms, clock, waiters, counters, events, lines }
+        Self {
+            now,
+            rng,
+            links,
+            directory,
+            inboxes,
+            alarms,
+            clock,
+            waiters,
+            counters,
+            events,
+            lines,
+        }
     }
 
     pub fn set_now(&mut self, now: Time) {
@@ -56,8 +69,12 @@ impl Io {
         &mut self.directory
     }
 
-    pub fn inbox(&mut self) -> &mut Inbox {
-        &mut self.inbox
+    pub fn inbox(&mut self, namespace: Namespace) -> &mut Inbox {
+        &mut self.inboxes[namespace as usize]
+    }
+
+    pub fn inboxes(&self) -> impl Iterator<Item = &Inbox> {
+        self.inboxes.iter()
     }
 
     pub fn waiters(&mut self) -> &mut Waiters {
@@ -194,8 +211,8 @@ impl Host for Io {
         self.links.features(peer)
     }
 
-    fn backlog(&self) -> &Backlog {
-        self.inbox.backlog()
+    fn backlog(&self, namespace: Namespace) -> &Backlog {
+        self.inboxes[namespace as usize].backlog()
     }
 
     fn set_alarm(&mut self, at: Time, alarm: Alarm) {
@@ -217,6 +234,8 @@ impl Host for Io {
             Event::HangUp(peer) => return self.links.remove(*peer),
             _ => return self.events.push_back((channel, event)),
         }
-        self.waiters.wake(Waiter::Subscription, self.inbox.deliver(channel, event, self.now));
+        let namespace = channel.namespace();
+        let woken = self.inboxes[namespace as usize].deliver(channel, event, self.now);
+        self.waiters.wake(Waiter::reader(namespace), woken);
     }
 }

@@ -6,6 +6,7 @@
 //!   channel. No one awaits under it, or wakes a waiting task.
 //! - `events` carries out what the engine asked for during a call.
 //! - `address` changes the address that the node advertises.
+//! - `reader` keeps a subscription in its inbox and in the table of subscriptions.
 //! - `state` is what the mutex guards: the engine, its host (`io`), and the `parts/`.
 
 mod address;
@@ -15,6 +16,7 @@ mod options;
 #[cfg(test)]
 mod panic_tests;
 mod parts;
+mod reader;
 mod shared;
 mod start;
 mod state;
@@ -24,6 +26,7 @@ pub(crate) use address::warning as address_warning;
 pub use options::OnSlowNode;
 pub(crate) use options::{Options, check_tags};
 pub(crate) use parts::{End, SLICE, Waiter, refusal};
+pub(crate) use reader::Reader;
 pub(crate) use shared::Shared;
 pub(crate) use start::start;
 pub(crate) use state::{State, Wait};

@@ -46,6 +46,7 @@ pub(crate) struct Builder {
     pub on_slow_node: OnSlowNode,
     pub choices: Choices,
     pub store: store::Config,
+    pub max_subscription_bytes: u64,
     #[cfg(feature = "storage")]
     pub data_dir: Option<std::path::PathBuf>,
 }
@@ -78,6 +79,7 @@ impl Default for Options {
             on_slow_node: OnSlowNode::Wait,
             choices: Choices::default(),
             store: store::Config::default(),
+            max_subscription_bytes: 256 << 20,
             #[cfg(feature = "storage")]
             data_dir: None,
         }

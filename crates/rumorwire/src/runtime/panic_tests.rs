@@ -3,7 +3,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
 
-use rumorwire_core::store::{Store, Write};
+use rumorwire_core::store::{Section, Store, Write};
 
 use crate::{Builder, Node, Result};
 
@@ -13,15 +13,19 @@ async fn within<T>(future: impl Future<Output = T>) -> T {
 
 async fn ready(builder: Builder) -> Node {
     let node = builder.start().await.unwrap();
-    within(node.shared().until(|state| state.store().is_ready().then_some(()))).await.unwrap();
+    within(node.shared().until(|state| state.store(Section::Main).is_ready().then_some(())))
+        .await
+        .unwrap();
     node
 }
 
 /// Panics under the lock, with a write made and queued for the peers.
 fn panic_halfway(node: &Node) {
     let halfway = |state: &mut super::State| {
-        state.with_store(|store, cx| store.write(Write::set(b"half", b"1", None), cx).unwrap());
-        state.with_store(Store::flush);
+        state.with_store(Section::Main, |store, cx| {
+            store.write(Write::set(b"half", b"1", None), cx).unwrap()
+        });
+        state.with_store(Section::Main, Store::flush);
         panic!("planted {}", "bug");
     };
     assert!(catch_unwind(AssertUnwindSafe(|| node.shared().with(halfway))).is_err());

@@ -9,8 +9,8 @@ use rumorwire_core::services::keyring::Keyring;
 use rumorwire_core::services::reach::Reach;
 use rumorwire_core::services::search::Search;
 use rumorwire_core::services::survey::Survey;
-use rumorwire_core::store::Store;
-use rumorwire_core::{Engine, Rng, Settings};
+use rumorwire_core::store::{self, Section, Store};
+use rumorwire_core::{Engine, Namespace, Rng, Settings};
 use tokio::time::Instant;
 
 use super::io::Io;
@@ -38,7 +38,9 @@ pub(crate) async fn start(options: Options) -> Result<Arc<Shared>> {
     let seeds = options.seeds.iter().map(|seed| address::seed(seed));
     let seeds = seeds.collect::<Result<Vec<String>>>()?;
     let epoch = Instant::now();
-    let (mut store, mut ring) = (Store::new(store_config), ClusterKey::first_ring(&options.keys));
+    let mut stores =
+        Section::ALL.map(|section| Store::new(store::Config { section, ..store_config }));
+    let mut ring = ClusterKey::first_ring(&options.keys);
     let (mut known_peers, mut left_peers_running) = (Vec::new(), false);
     #[cfg(feature = "storage")]
     let mut disk_writer = None;
@@ -46,7 +48,7 @@ pub(crate) async fn start(options: Options) -> Result<Arc<Shared>> {
     if let Some(path) = &options.data_dir {
         let (disk, loaded, memory) = crate::disk::Disk::open(path, store_config, epoch).await?;
         let memory = memory.with_keys(&options.keys);
-        store = loaded;
+        stores = loaded;
         ring = if memory.ring().is_valid() { memory.ring().clone() } else { ring };
         (known_peers, left_peers_running) = (memory.peers().to_vec(), memory.has_running_peers());
         disk_writer = Some(tasks::disk_writer::DiskWriter::new(disk, memory, store_config));
@@ -80,9 +82,11 @@ pub(crate) async fn start(options: Options) -> Result<Arc<Shared>> {
     engine.add(Survey::default());
     engine.add(Search::default());
     engine.add(Reach::default());
-    engine.add(store);
-    let inbox = Inbox::new(options.retention_bytes, options.retention_time);
-    let io = Io::new(Rng::from_seed(random_bytes()), inbox);
+    engine.add_namespaces(options.max_subscription_bytes);
+    stores.into_iter().for_each(|store| engine.add(store));
+    let inboxes =
+        Namespace::ALL.map(|_| Inbox::new(options.retention_bytes, options.retention_time));
+    let io = Io::new(Rng::from_seed(random_bytes()), inboxes);
 
     let shared = Arc::new(Shared::new(config, State::new(engine, io, keys), tasks::perform));
     shared.with(|state| {

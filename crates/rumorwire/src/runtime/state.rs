@@ -1,20 +1,21 @@
 //! All that a node's lock guards, and the calls that involve more than one of its parts.
 
-use std::task::{Poll, Waker};
 use std::time::Duration;
 
-use rumorwire_core::delivery::inbox::{Item, ReaderId};
 use rumorwire_core::engine::RollCall;
 use rumorwire_core::services::keyring::Keyring;
 use rumorwire_core::services::survey::Survey;
-use rumorwire_core::store::Store;
+use rumorwire_core::store::{Section, Store};
+use rumorwire_core::subscriptions::Subscriptions;
 use rumorwire_core::wire::roster::Profile;
 use rumorwire_core::wire::services::{Answer, Ring};
-use rumorwire_core::{Channel, Context, Engine, Host, Loss, MessageId, PeerId, Service, Time};
+use rumorwire_core::{
+    Channel, Context, Engine, Host, Loss, MessageId, Namespace, PeerId, Service, Time,
+};
 use tokio::task::AbortHandle;
 
 use super::io::Io;
-use super::parts::{DiskQueue, End, Life, MemberWatchers, Publishers, Seeds, TrustedKeys, Waiter};
+use super::parts::{DiskQueue, End, Life, MemberWatchers, Publishers, Seeds, TrustedKeys};
 use crate::net::links::LinkId;
 use crate::{Error, Result};
 
@@ -78,8 +79,9 @@ pub(crate) struct State {
     disk: DiskQueue,
     deferred: Deferred,
     last_published: Time,
-    last_written: Time,
-    has_unsent_writes: bool,
+    /// One for each [`Section`].
+    writes: [Batching; 2],
+    subscription_changes: Batching,
     /// Whether the node had joined, and whether it knew its cluster, at the last `note_progress`.
     progress: (bool, bool),
 }
@@ -97,8 +99,8 @@ impl State {
             disk: DiskQueue::default(),
             deferred: Deferred::default(),
             last_published: Time::LONG_AGO,
-            last_written: Time::LONG_AGO,
-            has_unsent_writes: false,
+            writes: [Batching::IDLE; 2],
+            subscription_changes: Batching::IDLE,
             progress: (false, false),
         }
     }
@@ -106,6 +108,7 @@ impl State {
     /// Publishes a message, unless its publisher must wait.
     pub fn publish(
         &mut self,
+        namespace: Namespace,
         topic: &[u8],
         payload: &[u8],
         confirm: bool,
@@ -114,10 +117,11 @@ impl State {
             return Err(Wait::Turn);
         }
         let now = self.now();
-        let id = self.engine.publish(topic, payload, confirm, &mut self.io).map_err(|hold| {
+        let published = self.engine.publish_in(namespace, topic, payload, confirm, &mut self.io);
+        let id = published.map_err(|hold| {
             self.publishers.note_held(hold.peer, now);
             let queue = if hold.only.is_some() { Queue::Lagging } else { Queue::Lane };
-            Wait::Credit(queue(self.engine.channel_of(topic)))
+            Wait::Credit(queue(self.engine.channel_of(namespace, topic)))
         })?;
         self.io.counters().published += 1;
         self.publishers.note_published(payload);
@@ -133,45 +137,42 @@ impl State {
     }
 
     /// Broadcasts the writes just made: at once after a [`PAUSE`], and otherwise by the clock task.
-    pub fn send_writes(&mut self) {
-        self.has_unsent_writes = !follows_pause(&mut self.last_written, self.io.now());
-        if self.has_unsent_writes { self.io.wake_clock() } else { self.with_store(Store::flush) }
+    pub fn send_writes(&mut self, section: Section) {
+        if self.writes[section as usize].may_go_now(&mut self.io) {
+            self.with_store(section, Store::flush);
+        }
+    }
+
+    /// Changes this node's subscriptions. The cluster is told as it is of writes.
+    pub fn change_subscriptions(&mut self, change: impl FnOnce(&mut Subscriptions, &mut Context)) {
+        self.call(change);
+        if self.life.is_member() && self.subscription_changes.may_go_now(&mut self.io) {
+            self.call(Subscriptions::flush);
+        }
     }
 
     /// Sends and delivers what was published or written so far.
     pub fn flush(&mut self) {
-        if std::mem::take(&mut self.has_unsent_writes) {
-            self.with_store(Store::flush);
+        for section in Section::ALL {
+            if self.writes[section as usize].take_unsent() {
+                self.with_store(section, Store::flush);
+            }
         }
         if self.engine.has_draft() {
             self.engine.flush(&mut self.io);
         }
     }
 
-    /// A subscription's next item, or `None` at the end.
-    pub fn read(
-        &mut self,
-        reader: ReaderId,
-        consumed_bytes: u64,
-        waker: Option<&Waker>,
-    ) -> Poll<Option<(Item, Option<u64>)>> {
-        if self.life.has_panicked() {
-            return Poll::Ready(None);
+    /// Tells the cluster of the changes to this node's subscriptions so far.
+    pub fn flush_subscriptions(&mut self) {
+        if self.subscription_changes.take_unsent() {
+            self.call(Subscriptions::flush);
         }
-        let now = self.now();
-        self.io.inbox().note_progress(reader, consumed_bytes, now);
-        let item = self.io.inbox().read(reader);
-        self.review_inbox();
-        if item.is_some() || self.life.has_ended() {
-            return Poll::Ready(item);
-        }
-        waker.inspect(|waker| self.io.waiters().wait(Waiter::Subscription, reader, waker));
-        Poll::Pending
     }
 
-    pub fn review_inbox(&mut self) {
+    pub fn review_inbox(&mut self, namespace: Namespace) {
         let now = self.now();
-        if self.io.inbox().review(now) {
+        if self.io.inbox(namespace).review(now) {
             self.engine.on_drained(&mut self.io);
         }
     }
@@ -199,9 +200,7 @@ impl State {
     pub fn enter(&mut self, next: Life) {
         self.life.advance(next);
         (self.deferred.changed, self.deferred.all_publishers) = (true, true);
-        for kind in [Waiter::Subscription, Waiter::Watch, Waiter::MemberChanges] {
-            self.io.waiters().wake_all(kind);
-        }
+        self.io.waiters().wake_streams();
         self.io.wake_clock();
     }
 
@@ -269,12 +268,30 @@ impl State {
         self.engine.call(&mut self.io, call)
     }
 
-    pub fn with_store<T>(&mut self, call: impl FnOnce(&mut Store, &mut Context) -> T) -> T {
-        self.call(call).expect("every node has a store")
+    pub fn with_store<T>(
+        &mut self,
+        section: Section,
+        call: impl FnOnce(&mut Store, &mut Context) -> T,
+    ) -> T {
+        self.engine.call_store(section, &mut self.io, call).expect("every node has both sections")
     }
 
-    pub fn store(&self) -> &Store {
-        self.engine.service().expect("every node has a store")
+    pub fn store(&self, section: Section) -> &Store {
+        self.engine.store(section).expect("every node has both sections")
+    }
+
+    /// Whether both sections of the store have caught up with the cluster.
+    pub fn is_in_step(&self) -> bool {
+        Section::ALL.into_iter().all(|section| self.store(section).is_in_step())
+    }
+
+    pub fn subscriptions(&self) -> &Subscriptions {
+        self.engine.service().expect("every node has a table of subscriptions")
+    }
+
+    /// Why the cluster's subscriber counts are too low, if they are.
+    pub fn subscriptions_warning(&self) -> Option<String> {
+        self.subscriptions().shortfall(self.engine.members()?, self.now())
     }
 
     pub fn ring(&self) -> &Ring {
@@ -332,6 +349,29 @@ impl State {
 
     pub fn deferred(&mut self) -> &mut Deferred {
         &mut self.deferred
+    }
+}
+
+/// Decides when changes of one kind are broadcast.
+struct Batching {
+    last: Time,
+    has_unsent: bool,
+}
+
+impl Batching {
+    const IDLE: Self = Self { last: Time::LONG_AGO, has_unsent: false };
+
+    /// Notes a change, and says whether it follows a [`PAUSE`]. If not, wakes the clock task.
+    fn may_go_now(&mut self, io: &mut Io) -> bool {
+        self.has_unsent = !follows_pause(&mut self.last, io.now());
+        if self.has_unsent {
+            io.wake_clock();
+        }
+        !self.has_unsent
+    }
+
+    fn take_unsent(&mut self) -> bool {
+        std::mem::take(&mut self.has_unsent)
     }
 }
 

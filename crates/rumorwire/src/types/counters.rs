@@ -24,4 +24,7 @@ pub struct Counters {
     pub bytes_received: u64,
     /// Saves to the data directory that failed, retries included.
     pub failed_saves: u64,
+    /// Messages that were delivered although writes that their publisher made before them may not
+    /// have arrived. A message waits 2 s for such writes.
+    pub ahead_of_writes: u64,
 }

@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use rumorwire_core::protocol::Backlog;
 use rumorwire_core::wire::Frame;
-use rumorwire_core::{Alarm, Channel, Event, Features, Host, PeerId, Rng, Time, Timer, micros};
+use rumorwire_core::{
+    Alarm, Channel, Event, Features, Host, Namespace, PeerId, Rng, Time, Timer, micros,
+};
 
 use super::{Due, World};
 use crate::{NodeId, node_of};
@@ -65,8 +67,8 @@ impl Host for NodeHost<'_> {
         is_linked.then(|| self.world.outdated.get(&node_of(peer)).copied().unwrap_or(Features::ALL))
     }
 
-    fn backlog(&self) -> &Backlog {
-        self.backlog
+    fn backlog(&self, namespace: Namespace) -> &Backlog {
+        if namespace == Namespace::Ordinary { self.backlog } else { Backlog::NONE }
     }
 
     fn set_alarm(&mut self, at: Time, alarm: Alarm) {

@@ -26,7 +26,8 @@ fn a_slow_reader_holds_back_only_its_own_topic_and_loses_nothing() {
         for second in 1..=8 {
             cluster.run_for(secs(1));
             assert!(cluster.reading(3, "feed").read >= 95 * second, "second {second}");
-            let held = cluster.with(3, |_, host| host.backlog().kept_bytes) + retained(&cluster, 3);
+            let held = cluster.with(3, |_, host| host.backlog(Default::default()).kept_bytes)
+                + retained(&cluster, 3);
             assert!(held <= 16 * MIB && cluster.reading(3, "jobs").held_bytes <= 16 * MIB);
         }
         assert!(matches!(cluster.progress_on(0, "jobs").waiting_for, Some(3 | 5)));

@@ -229,15 +229,17 @@ impl Flow {
     fn own_limit(&self, stream: &Stream, share_bytes: u64, cx: &Context) -> Limit {
         let backlog = if cx.settings.skip_slow { Backlog::NONE } else { cx.backlog() };
         let retention = self.retention_bytes(cx.settings);
+        // Messages that wait for writes will enter the inbox all at once.
+        let unread = backlog.bytes + if cx.settings.skip_slow { 0 } else { cx.held_bytes };
         let bound = |free: u64| {
             let credit = share_bytes.min(free.div_ceil(self.senders.max(1)));
             Bound { offset: stream.log.offset().saturating_add(credit), slowest: cx.me }
         };
-        let low = bound((retention / 2).saturating_sub(backlog.bytes));
+        let low = bound((retention / 2).saturating_sub(unread));
         if backlog.lanes.is_empty() {
             return Limit::at(low.offset, cx.me);
         }
-        let high = bound((retention / 8 * 7).saturating_sub(backlog.bytes) / 3);
+        let high = bound((retention / 8 * 7).saturating_sub(unread) / 3);
         Limit::new(low, high, backlog.lagging_on(cx.channel()))
     }
 

@@ -373,6 +373,16 @@ impl Plumtree {
         self.flow.untaken()
     }
 
+    /// How many of an origin's messages this node has taken or skipped.
+    pub fn passed(&self, origin: PeerId) -> u64 {
+        self.streams.watermark(origin).seq
+    }
+
+    /// Whether an origin's stream is active. What a neighbour has of it is then sure to be fetched.
+    pub fn is_following(&self, origin: PeerId) -> bool {
+        self.streams.find(origin).is_some()
+    }
+
     /// Whether a batch is on its way here in pieces.
     pub fn is_receiving(&self, now: Time) -> bool {
         self.streams.has_transit(now)
@@ -508,6 +518,10 @@ impl Broadcast for Plumtree {
     }
 
     fn confirms(&self) -> bool {
+        true
+    }
+
+    fn follows_writes(&self) -> bool {
         true
     }
 

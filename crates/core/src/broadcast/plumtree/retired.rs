@@ -11,6 +11,7 @@ use super::log::Past;
 use crate::membership::SILENCE;
 use crate::protocol::{Checked, require};
 use crate::wire::Message;
+use crate::wire::batch::Mark;
 use crate::wire::plumtree::Floor;
 use crate::{Context, PeerId, Time, mix};
 
@@ -37,8 +38,13 @@ impl Retired {
     }
 
     /// A retired stream's watermark.
+    pub fn end(&self, origin: PeerId) -> Option<Mark> {
+        self.streams.get(&origin).map(|past| past.end)
+    }
+
+    /// That watermark in bytes.
     pub fn offset(&self, origin: PeerId) -> Option<u64> {
-        self.streams.get(&origin).map(|past| past.end.offset)
+        self.end(origin).map(|end| end.offset)
     }
 
     pub fn insert(&mut self, past: Past) {

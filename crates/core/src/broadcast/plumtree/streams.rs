@@ -14,6 +14,7 @@ use super::tree::Tree;
 use super::watermarks::Watermarks;
 use crate::broadcast::held::Held;
 use crate::protocol::{Checked, require};
+use crate::wire::batch::Mark;
 use crate::wire::plumtree::Floor;
 use crate::wire::{Head, Message};
 use crate::{Context, Event, Gap, PeerId, Time};
@@ -78,6 +79,12 @@ impl Streams {
 
     pub fn retired(&self) -> &Retired {
         &self.retired
+    }
+
+    /// The watermark of a stream, be it active, retired or unknown.
+    pub fn watermark(&self, origin: PeerId) -> Mark {
+        let active = self.find(origin).map(|index| self.rows[index].log.watermark());
+        active.or_else(|| self.retired.end(origin)).unwrap_or_default()
     }
 
     pub fn retained_bytes(&self) -> u64 {
@@ -169,8 +176,7 @@ impl Streams {
     /// even that stream, it cannot tell what else it missed, and reports a gap. A node that started
     /// after `last` has no gap, but still tells its neighbours, which may be older.
     pub fn on_forgotten(&mut self, from: PeerId, last: &Floor, cx: &mut Context) {
-        let active = self.find(last.origin).map(|index| self.rows[index].log.offset());
-        let watermark = active.or(self.retired.offset(last.origin)).unwrap_or(0);
+        let watermark = self.watermark(last.origin).offset;
         let past = Past::from_floor(last, cx);
         if watermark >= last.offset || self.retired.may_have_forgotten(past.last_born) {
             return;

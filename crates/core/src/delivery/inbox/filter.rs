@@ -24,6 +24,11 @@ impl Filter {
         self.0.remove(pattern);
     }
 
+    /// Whether it has this very pattern.
+    pub fn contains(&self, pattern: &Pattern) -> bool {
+        self.0.get(pattern).is_some()
+    }
+
     /// Whether any pattern matches.
     pub fn matches(&self, topic: &[u8]) -> bool {
         self.0.matching(topic).any(|()| true)
@@ -49,7 +54,8 @@ impl Filter {
         })
     }
 
-    pub(super) fn patterns(&self) -> impl Iterator<Item = &Pattern> {
+    /// Its patterns.
+    pub fn patterns(&self) -> impl Iterator<Item = &Pattern> {
         self.0.iter().map(|(pattern, ())| pattern)
     }
 }

@@ -67,6 +67,10 @@ impl Readiness {
         self.has_caught_up
     }
 
+    pub fn has_caught_up_or_founded(&self) -> bool {
+        self.has_caught_up || self.is_founder
+    }
+
     pub fn is_in_step(&self) -> bool {
         self.is_in_step
     }

@@ -21,6 +21,7 @@ use self::pulls::Pulls;
 use self::session::{Progress, Session};
 use super::clock::{Clock, name_of, rounded};
 use super::config::{Config, Direction};
+use super::database::Section;
 use super::readiness::{PROBE_PERIOD, Purge, Readiness, STALL, Uptime, absence};
 use super::table::Table;
 use super::tombstones::Holders;
@@ -171,7 +172,13 @@ impl Syncer {
     pub fn run_round(&mut self, table: &Table, cx: &mut Context) {
         self.count_time(cx.now);
         self.resume_pulls(table, cx);
-        if let Some(partner) = self.partners.choose(cx) {
+        // Most clusters use only database 0, so an empty second section leaves rounds to the nodes
+        // that have something to push.
+        let is_unused = self.config.section == Section::Numbered
+            && self.config.direction != Direction::Pull
+            && self.readiness.has_caught_up_or_founded()
+            && table.checksum() == 0;
+        if !is_unused && let Some(partner) = self.partners.choose(cx) {
             self.open_round(partner, table, cx);
         }
     }
@@ -214,7 +221,8 @@ impl Syncer {
     }
 
     fn compare_settings(&mut self, peer: PeerId, digest: Digest, cx: &mut Context) {
-        if digest.tombstone_us != micros(self.config.tombstone_time)
+        if self.config.section == Section::Main
+            && digest.tombstone_us != micros(self.config.tombstone_time)
             && !std::mem::replace(&mut self.has_warned_of_settings, true)
         {
             cx.emit(Event::Warning(format!(
@@ -293,8 +301,8 @@ impl Syncer {
         self.pulls.scope_of(from, piece)
     }
 
-    /// Continues the running pull, once its piece is merged. If this completes the pull of an
-    /// offer, returns the offer. `is_whole` is false if some of the piece was referred to a holder.
+    /// Continues the running pull, once its piece is merged. Returns true if the node now has all
+    /// that the pull was for. `is_whole` is false if some of the piece was referred to a holder.
     pub fn on_piece(
         &mut self,
         piece: &Piece,
@@ -302,19 +310,19 @@ impl Syncer {
         is_whole: bool,
         table: &Table,
         cx: &mut Context,
-    ) -> Option<Offer> {
-        let mut session = self.pulls.take_running()?;
+    ) -> bool {
+        let Some(mut session) = self.pulls.take_running() else { return false };
         match session.advance(piece, peer_ready, is_whole, table) {
             Progress::Failed => {}
             Progress::Unfinished => self.ask(session, table, cx),
-            Progress::Finished { caught_up, holds } => {
+            Progress::Finished { caught_up, is_whole } => {
                 if caught_up && self.readiness.on_caught_up() {
                     self.on_ready(table, cx);
                 }
-                return holds;
+                return is_whole;
             }
         }
-        None
+        false
     }
 
     /// If the node is not ready, founds the store or else asks the neighbours for it again.

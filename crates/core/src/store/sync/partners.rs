@@ -64,7 +64,7 @@ impl Partners {
         }
         if self.kept.len() < KEPT {
             let candidates: Vec<PeerId> = (members.live())
-                .filter(|member| member.profile.zone == cx.profile.zone)
+                .filter(|member| member.profile.zone == cx.profile.zone && cx.is_run_by(member))
                 .map(|member| member.id)
                 .filter(|peer| *peer != cx.me && !self.kept.contains(peer))
                 .collect();

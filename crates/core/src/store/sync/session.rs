@@ -18,6 +18,8 @@ const LIST_UP_TO: usize = 32;
 pub enum Scope {
     /// Values and active tombstones.
     Active,
+    /// The same, from a peer that has made this many writes, of which some were skipped.
+    Hole(u64),
     /// What the peer offered. The peer is told once this node has all of it.
     Offered(Offer),
     /// The dormant tombstones in these shards, a bit for each.
@@ -26,7 +28,10 @@ pub enum Scope {
 
 impl Scope {
     pub fn is_dormant(self) -> bool {
-        !matches!(self, Self::Active | Self::Offered(Offer { shard: Offer::ACTIVE, .. }))
+        !matches!(
+            self,
+            Self::Active | Self::Hole(_) | Self::Offered(Offer { shard: Offer::ACTIVE, .. })
+        )
     }
 
     /// Whether the pull goes before the others, because its peer is leaving.
@@ -66,10 +71,10 @@ pub enum Progress {
     /// The answer did not fit the question.
     Failed,
     Unfinished,
-    /// `caught_up` if this node has all that a ready peer had. `holds` is the offer to confirm.
+    /// `caught_up` if this node has all that a ready peer had. `is_whole` if it took in every record.
     Finished {
         caught_up: bool,
-        holds: Option<Offer>,
+        is_whole: bool,
     },
 }
 
@@ -167,11 +172,8 @@ impl Session {
         if !self.branches.is_empty() || !self.spans.is_empty() {
             return Progress::Unfinished;
         }
-        let holds = match self.scope {
-            Scope::Offered(offer) if self.is_whole => Some(offer),
-            _ => None,
-        };
-        Progress::Finished { caught_up: self.was_ready && !self.scope.is_dormant(), holds }
+        let caught_up = self.was_ready && !self.scope.is_dormant();
+        Progress::Finished { caught_up, is_whole: self.is_whole }
     }
 
     /// Queues a branch that differs, to be fetched whole if this node's `count` of entries in it is

@@ -14,6 +14,7 @@ pub use watches::{Change, WatchId};
 use self::order::{ByKey, ByTime, Ordered};
 use self::tree::{FANOUT, ROOT, Summary, Tree};
 use self::watches::Watches;
+use super::database::{Database, Section};
 use super::entry::{Content, Entry, Life};
 use super::unsaved::Unsaved;
 use crate::protocol::{Checked, require};
@@ -31,11 +32,15 @@ const SPENT: usize = 2;
 /// Invariant: a key has at most one entry, and the trees, indexes and byte counts all agree on it.
 #[derive(Default)]
 pub struct Table {
+    section: Section,
+    has_been_used: bool,
     trees: [Tree; 3],
     values: BTreeSet<ByKey>,
     /// One queue for each kind of entry that ages, ordered by time. See [`place_of`].
     queues: [BTreeSet<ByTime>; 5],
     usage: Usage,
+    /// How many values each database has.
+    keys: [Keys; Database::COUNT as usize],
     /// The hashes of the latest updates.
     recent: VecDeque<u64>,
     watches: Watches,
@@ -49,6 +54,15 @@ pub struct Usage {
     pub values: u64,
     pub tombstones: u64,
     pub spent: u64,
+}
+
+/// How many values one database has.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Keys {
+    /// All of them.
+    pub count: u64,
+    /// Those with a TTL.
+    pub expiring: u64,
 }
 
 /// What this node's store holds.
@@ -67,9 +81,13 @@ pub struct Stats {
 }
 
 impl Table {
+    pub fn new(section: Section) -> Self {
+        Self { section, ..Self::default() }
+    }
+
     /// A table that keeps track of what is unsaved.
-    pub fn with_disk() -> Self {
-        Self { unsaved: Some(Unsaved::default()), ..Self::default() }
+    pub fn with_disk(section: Section) -> Self {
+        Self { unsaved: Some(Unsaved::default()), ..Self::new(section) }
     }
 
     /// The values and the active tombstones.
@@ -111,6 +129,14 @@ impl Table {
 
     pub fn usage(&self) -> Usage {
         self.usage
+    }
+
+    pub fn has_been_used(&self) -> bool {
+        self.has_been_used
+    }
+
+    pub fn keys(&self, database: Database) -> Keys {
+        self.keys[usize::from(database.number())]
     }
 
     pub fn stats(&self) -> Stats {
@@ -157,8 +183,10 @@ impl Table {
             self.recent.push_front(entry.hash());
         }
         let shown = old.filter(|old| old.is_value());
-        match (shown.map(|old| old.stamp.is_same_version(entry.stamp)), entry.is_value()) {
+        let is_retimed = || shown.as_ref().is_some_and(|old| entry.only_retimes(old));
+        match (shown.as_ref().map(|old| old.stamp.is_same_version(entry.stamp)), entry.is_value()) {
             (Some(true), true) | (None, false) => {}
+            (_, true) if is_retimed() => self.watches.tell(Change::Retimed, &entry),
             (_, true) => self.watches.tell(Change::Set, &entry),
             (Some(true), false) => self.watches.tell(Change::Expired, &entry),
             (Some(false), false) => self.watches.tell(Change::Deleted, &entry),
@@ -176,12 +204,14 @@ impl Table {
     /// Adds an entry whose key is new, and tells neither the watches nor the disk.
     pub fn index(&mut self, entry: &Arc<Entry>) {
         let (tree, queue) = place_of(entry);
+        self.has_been_used = true;
         self.trees[tree].insert(entry.clone());
         if let Some(queue) = queue {
             self.queues[queue].insert(Ordered(entry.clone()));
         }
         if entry.is_value() {
             self.values.insert(Ordered(entry.clone()));
+            self.count(entry, 1);
         }
         *self.usage.of(entry) += entry.cost();
     }
@@ -194,8 +224,18 @@ impl Table {
         }
         if entry.is_value() {
             self.values.remove(entry.key());
+            self.count(entry, -1);
         }
         *self.usage.of(entry) -= entry.cost();
+    }
+
+    fn count(&mut self, value: &Entry, change: i64) {
+        let Some(database) = self.section.database_of(value.key()) else { return };
+        let Keys { count, expiring } = &mut self.keys[usize::from(database.number())];
+        *count = count.saturating_add_signed(change);
+        if value.life != Life::Lasting {
+            *expiring = expiring.saturating_add_signed(change);
+        }
     }
 
     pub fn check(&self) -> Checked {
@@ -221,6 +261,14 @@ impl Table {
 }
 
 impl Usage {
+    pub fn plus(self, other: Self) -> Self {
+        Self {
+            values: self.values + other.values,
+            tombstones: self.tombstones + other.tombstones,
+            spent: self.spent + other.spent,
+        }
+    }
+
     fn of(&mut self, entry: &Entry) -> &mut u64 {
         match entry.life {
             Life::Lasting | Life::Expiring(_) => &mut self.values,

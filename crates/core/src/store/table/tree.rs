@@ -184,11 +184,12 @@ mod tests {
 
     use super::*;
     use crate::Time;
+    use crate::store::Section;
     use crate::wire::store::Record;
 
     fn entry(key: u16) -> Arc<Entry> {
         let record = Record { key: key.to_be_bytes().to_vec().into(), ..Record::default() };
-        Arc::new(Entry::from_record(&record, Time::ZERO, Time::ZERO).unwrap())
+        Arc::new(Entry::from_record(&record, Section::Main, Time::ZERO, Time::ZERO).unwrap())
     }
 
     proptest! {

@@ -20,6 +20,8 @@ const PAGE_BYTES: u64 = 64 << 10;
 pub enum Change {
     /// The key has this value.
     Set(Arc<Entry>),
+    /// The key keeps this value, and has another expiry or none.
+    Retimed(Arc<Entry>),
     /// The key of this tombstone was deleted.
     Deleted(Arc<Entry>),
     /// The key of this tombstone expired.

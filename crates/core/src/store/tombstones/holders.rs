@@ -208,8 +208,9 @@ impl Holders {
         // Names outlast restarts, so a node that comes back holds what it held before.
         let mut candidates: Vec<(PeerId, u64)> = if let Some(members) = cx.members {
             // An earlier process with this node's name may still be listed as live. Leave it out.
-            let others =
-                members.listing().filter(|it| it.is_live() && it.profile.name != cx.profile.name);
+            let others = (members.listing()).filter(|it| {
+                it.is_live() && cx.is_run_by(it) && it.profile.name != cx.profile.name
+            });
             let names =
                 others.map(|it| (it.id, &it.profile.name)).chain([(cx.me, &cx.profile.name)]);
             names.map(|(peer, name)| (peer, hash_bytes(name.as_bytes()))).collect()

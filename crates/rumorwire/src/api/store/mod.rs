@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use rumorwire_core::Time;
 // The released line for `MAX_KEY_BYTES` in `api.txt` spells the module this way.
-use rumorwire_core::store::{self as replica, Write};
+use rumorwire_core::store::{self as replica, Database, Section, Write};
 use tokio::task::coop::consume_budget;
 use tokio::time::timeout;
 
@@ -18,11 +18,16 @@ use self::write::{LOADING_WAIT, write_all};
 use crate::runtime::{Owner, SLICE, State};
 use crate::{Error, Result};
 
+/// How many deletions of [`Store::clear`] share a sync of the disk.
+const CLEAR_KEYS: usize = 4096;
+
 /// A key-value store of which every node has a full copy. Keys and values are any bytes. See
 /// [`Node::store`](crate::Node::store).
 ///
 /// Any node may write, and every node reads its own copy. The copies agree in the end, and the last
 /// writer wins. There are no transactions, and nothing on which to build a lock or a counter.
+///
+/// The store has sixteen [databases](Self::database), whose keys are apart. A handle is for one.
 ///
 /// Until a joining node has loaded the store, reads wait for up to 2 s and then fail with
 /// [`Error::Loading`].
@@ -39,6 +44,7 @@ use crate::{Error, Result};
 #[derive(Clone, Debug)]
 pub struct Store {
     node: Arc<Owner>,
+    database: Database,
 }
 
 /// Writes that are carried out in order, and share one sync of the disk. See
@@ -57,36 +63,36 @@ pub struct WriteBatch {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct StoreStats {
-    /// Keys with a value.
+    /// Keys with a value, in this database.
     pub keys: u64,
-    /// The bytes that those keys count against
+    /// The bytes that the keys of all databases count against
     /// [`max_store_bytes`](crate::Builder::max_store_bytes).
     pub bytes: u64,
-    /// Tombstones: the records that deleted and expired keys leave behind.
+    /// Tombstones in all databases: the records that deleted and expired keys leave behind.
     pub certificates: u64,
     /// Those tombstones that are past [`tombstone_time`](crate::Builder::tombstone_time), which
     /// only a few nodes still keep.
     pub dormant_certificates: u64,
-    /// The keys that will expire.
+    /// The keys of this database that will expire.
     pub expiring_keys: u64,
 }
 
 impl Store {
     pub(super) fn new(node: Arc<Owner>) -> Self {
-        Self { node }
+        Self { node, database: Database::default() }
     }
 
     /// Watches the keys that start with `prefix`. The watch gives a snapshot of them, then
     /// [`Change::Synced`], and then every later change, with none missed in between.
     pub async fn watch(&self, prefix: impl AsRef<[u8]>) -> Result<Watch> {
         self.ready().await?;
-        Watch::open(&self.node, prefix.as_ref(), true)
+        Watch::open(&self.node, self.database, prefix.as_ref(), true)
     }
 
     /// Watches the keys that start with `prefix`, from now on and without a snapshot. It does not
     /// wait for the store to load, so keys that are loaded later come as changes.
     pub async fn watch_changes(&self, prefix: impl AsRef<[u8]>) -> Result<Watch> {
-        Watch::open(&self.node, prefix.as_ref(), false)
+        Watch::open(&self.node, self.database, prefix.as_ref(), false)
     }
 
     /// Sets a key's value, and removes any expiry.
@@ -111,7 +117,7 @@ impl Store {
     /// Deletes a key, and says whether this node had it. It works in a full store, and on a full
     /// disk.
     pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<bool> {
-        self.write(checked(key.as_ref(), Write::delete)).await
+        self.write(self.checked(key.as_ref(), Write::delete)).await
     }
 
     /// Makes a key expire after `ttl`, or never, and says whether this node had it.
@@ -119,7 +125,7 @@ impl Store {
     /// The change applies only to the version of the key that this node has. A later write or
     /// deletion wins over it, even one that has not yet arrived here.
     pub async fn expire(&self, key: impl AsRef<[u8]>, ttl: Option<Duration>) -> Result<bool> {
-        self.write(checked(key.as_ref(), |key| Write::expire(key, ttl))).await
+        self.write(self.checked(key.as_ref(), |key| Write::expire(key, ttl))).await
     }
 
     /// An empty batch of writes.
@@ -140,8 +146,9 @@ impl Store {
 
     /// A key's value and expiry.
     pub async fn entry(&self, key: impl AsRef<[u8]>) -> Result<Option<Entry>> {
-        let key = key.as_ref();
-        self.read(|store, now| store.get(key, now).map(|it| Entry::new(it, now))).await
+        let key = self.database.stored_key(key.as_ref());
+        self.read(|store, now| store.get(&key, now).map(|it| Entry::new(it, self.section(), now)))
+            .await
     }
 
     /// The first `limit` entries whose keys start with `prefix` and come after `after`, in the
@@ -154,12 +161,15 @@ impl Store {
         after: Option<&[u8]>,
         limit: usize,
     ) -> Result<Vec<Entry>> {
-        let (prefix, mut entries) = (prefix.as_ref(), Vec::<Entry>::new());
+        let (prefix, mut entries) =
+            (self.database.stored_key(prefix.as_ref()), Vec::<Entry>::new());
         loop {
             let after = entries.last().map(|entry| &entry.key[..]).or(after);
+            let after = after.map(|key| self.database.stored_key(key));
             let wanted = SLICE.min(limit - entries.len());
             let slice = |store: &replica::Store, now| -> Vec<Entry> {
-                store.list(prefix, after, now).take(wanted).map(|it| Entry::new(it, now)).collect()
+                let found = store.list(&prefix, after.as_deref(), now).take(wanted);
+                found.map(|it| Entry::new(it, self.section(), now)).collect()
             };
             let slice = self.read(slice).await?;
             let is_last = slice.len() < SLICE;
@@ -174,7 +184,7 @@ impl Store {
     /// Whether the store answers reads. It does once it was loaded from a peer or from disk, or the
     /// node has found no one to load it from.
     pub fn is_ready(&self) -> bool {
-        self.node.with(|state| state.store().is_ready())
+        self.node.with(|state| state.store(self.section()).is_ready())
     }
 
     /// Waits up to 2 s for the store to load, as a read does, and otherwise fails with
@@ -185,21 +195,53 @@ impl Store {
 
     /// What this node's copy holds at the moment, even while it loads.
     pub fn stats(&self) -> StoreStats {
-        let replica::Stats { keys, expiring, bytes, tombstones, dormant } =
-            self.node.with(|state| state.store().stats());
-        StoreStats {
-            keys,
-            bytes,
-            certificates: tombstones,
-            dormant_certificates: dormant,
-            expiring_keys: expiring,
+        self.node.with(|state| {
+            let [main, numbered] = Section::ALL.map(|section| state.store(section).stats());
+            let keys = state.store(self.section()).keys(self.database);
+            StoreStats {
+                keys: keys.count,
+                bytes: main.bytes + numbered.bytes,
+                certificates: main.tombstones + numbered.tombstones,
+                dormant_certificates: main.dormant + numbered.dormant,
+                expiring_keys: keys.expiring,
+            }
+        })
+    }
+
+    /// How many databases there are.
+    pub const DATABASES: u8 = 16;
+
+    /// The database with this number, from 0 to 15, as Redis's `SELECT` chooses it.
+    ///
+    /// Nodes of the first release have only database 0, and keep no copy of the others.
+    pub fn database(&self, number: u8) -> Result<Self> {
+        const { assert!(Self::DATABASES == Database::COUNT) };
+        let unknown = || Error::Refused(format!("there is no database {number}: the last is 15"));
+        Ok(Self { node: self.node.clone(), database: Database::new(number).ok_or_else(unknown)? })
+    }
+
+    /// Deletes the keys that this node has in this database, and returns how many there were.
+    ///
+    /// Each is an ordinary deletion. So a write that is still on its way from another node, or is
+    /// made meanwhile, may stay. If the future is dropped, some of the keys may have been deleted.
+    pub async fn clear(&self) -> Result<u64> {
+        let (mut deleted, mut after) = (0, None::<Bytes>);
+        loop {
+            let (page, mut batch) =
+                (self.list("", after.as_deref(), CLEAR_KEYS).await?, self.batch());
+            page.iter().for_each(|entry| _ = batch.delete(&entry.key));
+            for existed in batch.commit().await {
+                deleted += u64::from(existed?);
+            }
+            let Some(last) = page.get(CLEAR_KEYS - 1) else { return Ok(deleted) };
+            after = Some(last.key.clone());
         }
     }
 
     async fn read<T>(&self, read: impl Fn(&replica::Store, Time) -> T) -> Result<T> {
         consume_budget().await;
         let attempt = |state: &mut State| {
-            let store = state.store();
+            let store = state.store(self.section());
             store.is_ready().then(|| read(store, state.now()))
         };
         match self.node.while_running(attempt)? {
@@ -213,11 +255,21 @@ impl Store {
 
     fn checked_set(&self, key: &[u8], value: &[u8], ttl: Option<Duration>) -> Result<Write> {
         Error::check_size("value", value.len(), self.node.config().max_message)?;
-        checked(key, |key| Write::set(key, value, ttl))
+        self.checked(key, |key| Write::set(key, value, ttl))
+    }
+
+    fn checked(&self, key: &[u8], write: impl FnOnce(&[u8]) -> Write) -> Result<Write> {
+        Error::check_size("key", key.len(), Self::MAX_KEY_BYTES)?;
+        Ok(write(&self.database.stored_key(key)))
+    }
+
+    fn section(&self) -> Section {
+        self.database.section()
     }
 
     async fn write(&self, write: Result<Write>) -> Result<bool> {
-        write_all(&self.node, vec![Ok(write?)]).await.pop().unwrap_or(Err(Error::Stopped))
+        let mut answers = write_all(&self.node, self.section(), vec![Ok(write?)]).await;
+        answers.pop().unwrap_or(Err(Error::Stopped))
     }
 }
 
@@ -239,12 +291,12 @@ impl WriteBatch {
 
     /// Adds a [`Store::delete`].
     pub fn delete(&mut self, key: impl AsRef<[u8]>) -> &mut Self {
-        self.push(checked(key.as_ref(), Write::delete))
+        self.push(self.store.checked(key.as_ref(), Write::delete))
     }
 
     /// Adds a [`Store::expire`].
     pub fn expire(&mut self, key: impl AsRef<[u8]>, ttl: Option<Duration>) -> &mut Self {
-        self.push(checked(key.as_ref(), |key| Write::expire(key, ttl)))
+        self.push(self.store.checked(key.as_ref(), |key| Write::expire(key, ttl)))
     }
 
     /// How many writes it has.
@@ -263,15 +315,11 @@ impl WriteBatch {
     /// If the future is dropped, some prefix of the writes still takes effect: none, some or all.
     #[must_use = "each write can fail"]
     pub async fn commit(&mut self) -> Vec<Result<bool>> {
-        write_all(&self.store.node, std::mem::take(&mut self.writes)).await
+        write_all(&self.store.node, self.store.section(), std::mem::take(&mut self.writes)).await
     }
 
     fn push(&mut self, write: Result<Write>) -> &mut Self {
         self.writes.push(write);
         self
     }
-}
-
-fn checked(key: &[u8], write: impl FnOnce(&[u8]) -> Write) -> Result<Write> {
-    Error::check_size("key", key.len(), Store::MAX_KEY_BYTES).map(|()| write(key))
 }

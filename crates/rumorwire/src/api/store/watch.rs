@@ -8,10 +8,10 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use futures_core::Stream;
 use rumorwire_core::Time;
-use rumorwire_core::store::{self, WatchId};
+use rumorwire_core::store::{self, Database, Section, WatchId};
 
 use crate::runtime::{Owner, Waiter};
 use crate::{Error, Result};
@@ -43,6 +43,9 @@ pub enum Change {
     /// The watch fell far behind, and changes were missed. Discard what you have built from it. If
     /// it began with a snapshot, a new snapshot follows.
     Lagged,
+    /// A key keeps its value, and has another expiry or none. Unless the watch
+    /// [asks for this](Watch::with_expiry_changes), such a change comes as [`Set`](Self::Set).
+    ExpiryChanged(Entry),
 }
 
 /// A stream of the changes to this node's copy of some keys. It ends when the node has stopped.
@@ -50,25 +53,35 @@ pub enum Change {
 /// It never holds writers back.
 pub struct Watch {
     node: Arc<Owner>,
+    section: Section,
     id: WatchId,
+    shows_expiry_changes: bool,
     page: VecDeque<store::Change>,
     /// When the page was read.
     read_at: Time,
 }
 
 impl Entry {
-    pub(super) fn new(entry: &store::Entry, now: Time) -> Self {
-        let (key, value) = entry.to_bytes();
+    pub(super) fn new(entry: &store::Entry, section: Section, now: Time) -> Self {
+        let (mut key, value) = entry.to_bytes();
+        key.advance(section.prefix_bytes());
         Self { key, value, expires_in: entry.expires_in(now) }
     }
 }
 
 impl Watch {
-    pub(super) fn open(node: &Arc<Owner>, prefix: &[u8], snapshot: bool) -> Result<Self> {
+    pub(super) fn open(
+        node: &Arc<Owner>,
+        database: Database,
+        prefix: &[u8],
+        snapshot: bool,
+    ) -> Result<Self> {
         Error::check_size("prefix", prefix.len(), store::MAX_KEY_BYTES)?;
+        let (section, prefix) = (database.section(), database.stored_key(prefix));
         let id =
-            node.while_running(|it| it.with_store(|store, _| store.watch(prefix, snapshot)))?;
-        Ok(Self { node: node.clone(), id, page: VecDeque::new(), read_at: Time::ZERO })
+            node.while_running(|it| it.with_store(section, |it, _| it.watch(&prefix, snapshot)))?;
+        let (node, page) = (node.clone(), VecDeque::new());
+        Ok(Self { node, section, id, shows_expiry_changes: false, page, read_at: Time::ZERO })
     }
 
     /// The next change, or `None` once the node has stopped. Nothing is lost if the future is
@@ -85,13 +98,20 @@ impl Watch {
         self.pop()
     }
 
+    /// Makes the watch give [`Change::ExpiryChanged`], where only a key's expiry has changed.
+    #[must_use]
+    pub fn with_expiry_changes(mut self) -> Self {
+        self.shows_expiry_changes = true;
+        self
+    }
+
     /// Fetches the next changes into `page`, and returns whether the node has stopped.
     fn turn_page(&mut self, waker: Option<&Waker>) -> bool {
         let has_ended = self.node.while_intact(|state| {
             let (id, page) = (&self.id, &mut self.page);
-            state.with_store(|store, _| store.poll_watch(id, page, waker.is_some()));
+            state.with_store(self.section, |store, _| store.poll_watch(id, page, waker.is_some()));
             if let Some(waker) = waker.filter(|_| page.is_empty()) {
-                state.io().waiters().wait(Waiter::Watch, id.number(), waker);
+                state.io().waiters().wait(Waiter::watch(self.section), id.number(), waker);
             }
             self.read_at = state.now();
             state.life().has_ended()
@@ -100,10 +120,16 @@ impl Watch {
     }
 
     fn pop(&mut self) -> Option<Change> {
+        let public = |entry: &store::Entry| Entry::new(entry, self.section, self.read_at);
         Some(match self.page.pop_front()? {
-            store::Change::Set(entry) => Change::Set(Entry::new(&entry, self.read_at)),
-            store::Change::Deleted(entry) => Change::Deleted(entry.to_bytes().0),
-            store::Change::Expired(entry) => Change::Expired(entry.to_bytes().0),
+            store::Change::Retimed(entry) if self.shows_expiry_changes => {
+                Change::ExpiryChanged(public(&entry))
+            }
+            store::Change::Set(entry) | store::Change::Retimed(entry) => {
+                Change::Set(public(&entry))
+            }
+            store::Change::Deleted(entry) => Change::Deleted(public(&entry).key),
+            store::Change::Expired(entry) => Change::Expired(public(&entry).key),
             store::Change::Synced => Change::Synced,
             store::Change::Lagged => Change::Lagged,
         })
@@ -136,8 +162,8 @@ impl fmt::Debug for Watch {
 impl Drop for Watch {
     fn drop(&mut self) {
         _ = self.node.while_intact(|state| {
-            state.io().waiters().forget(Waiter::Watch, self.id.number());
-            state.with_store(|store, _| store.unwatch(&self.id));
+            state.io().waiters().forget(Waiter::watch(self.section), self.id.number());
+            state.with_store(self.section, |store, _| store.unwatch(&self.id));
         });
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rumorwire_core::Time;
-use rumorwire_core::store::Write;
+use rumorwire_core::store::{Section, Write};
 use tokio::task::coop::consume_budget;
 use tokio::time::timeout;
 
@@ -18,10 +18,11 @@ pub(super) const LOADING_WAIT: Duration = Duration::from_secs(2);
 /// a slice at a time.
 pub(super) async fn write_all(
     shared: &Arc<Shared>,
+    section: Section,
     mut writes: Vec<Result<Write>>,
 ) -> Vec<Result<bool>> {
     consume_budget().await;
-    await_loading(shared, &mut writes).await;
+    await_loading(shared, section, &mut writes).await;
     let count = writes.len();
     let (mut writes, mut answers) = (writes.into_iter(), Vec::with_capacity(count));
     while writes.len() > 0 {
@@ -30,18 +31,18 @@ pub(super) async fn write_all(
         let attempt = |state: &mut State| {
             if !state.life().is_running() || state.disk().is_closed() {
                 Some(Err(Error::Stopped))
-            } else if !state.store().has_room() || !state.disk().has_room() {
+            } else if !state.store(section).has_room() || !state.disk().has_room() {
                 None
             } else if state.disk().is_open() {
-                let (synced, disk_writer) = state.disk().push(writes.by_ref().collect());
+                let (synced, disk_writer) = state.disk().push(section, writes.by_ref().collect());
                 state.io().waiters().wake_tasks(disk_writer);
                 Some(Ok(Some(synced)))
             } else {
-                done = state.with_store(|store, cx| {
+                done = state.with_store(section, |store, cx| {
                     let slice = writes.by_ref().take(SLICE);
                     slice.map(|write| store.write(write?, cx).map_err(refusal)).collect()
                 });
-                state.send_writes();
+                state.send_writes(section);
                 Some(Ok(None))
             }
         };
@@ -61,15 +62,15 @@ pub(super) async fn write_all(
 /// Waits for a store that is still loading. A write whose answer depends on the store waits as a
 /// read does. Other writes wait only during the node's first 2 s, so that their timestamps can come
 /// after those that the cluster has already used.
-async fn await_loading(shared: &Arc<Shared>, writes: &mut [Result<Write>]) {
-    let (is_ready, now) = shared.with(|it| (it.store().is_ready(), it.now()));
+async fn await_loading(shared: &Arc<Shared>, section: Section, writes: &mut [Result<Write>]) {
+    let (is_ready, now) = shared.with(|it| (it.store(section).is_ready(), it.now()));
     if is_ready {
         return;
     }
     let reads = |write: &Result<Write>| write.as_ref().is_ok_and(Write::reads);
     let wait =
         if writes.iter().any(reads) { LOADING_WAIT } else { Time::ZERO + LOADING_WAIT - now };
-    let ready = shared.until(|state| state.store().is_ready().then_some(()));
+    let ready = shared.until(|state| state.store(section).is_ready().then_some(()));
     if wait.is_zero() || timeout(wait, ready).await.is_err() {
         writes.iter_mut().filter(|it| reads(it)).for_each(|it| *it = Err(Error::Loading));
     }

@@ -2,7 +2,7 @@
 
 use std::task::{Poll, Waker};
 
-use rumorwire_core::store::{Full, Write};
+use rumorwire_core::store::{Full, Section, Write};
 use tokio::sync::oneshot;
 
 use crate::{Error, Result};
@@ -14,8 +14,8 @@ const QUEUE_BYTES: u64 = 8 << 20;
 const MAX_MET: usize = 8;
 
 type Answers = Vec<Result<bool>>;
-/// One caller's writes, and where their answers go.
-type Job = (Vec<Result<Write>>, oneshot::Sender<Answers>);
+/// One caller's writes to one section, and where their answers go.
+type Job = (Section, Vec<Result<Write>>, oneshot::Sender<Answers>);
 
 /// The queue is open while the disk writer runs, and so never without a data directory.
 ///
@@ -63,12 +63,13 @@ impl DiskQueue {
     /// Queues writes. Returns where their answers will come, and the disk writer if it sleeps.
     pub fn push(
         &mut self,
+        section: Section,
         writes: Vec<Result<Write>>,
     ) -> (oneshot::Receiver<Answers>, Option<Waker>) {
         let (sender, receiver) = oneshot::channel();
         self.bytes += writes.iter().map(|it| it.as_ref().map_or(1, Write::cost)).sum::<u64>();
         self.unanswered += writes.len() as u64;
-        self.jobs.push((writes, sender));
+        self.jobs.push((section, writes, sender));
         (receiver, self.writer.take())
     }
 
@@ -78,7 +79,7 @@ impl DiskQueue {
     }
 
     pub fn take_jobs(&mut self) -> Vec<Job> {
-        debug_assert_eq!(self.unanswered, self.jobs.iter().map(|job| job.0.len() as u64).sum());
+        debug_assert_eq!(self.unanswered, self.jobs.iter().map(|job| job.1.len() as u64).sum());
         self.bytes = 0;
         std::mem::take(&mut self.jobs)
     }

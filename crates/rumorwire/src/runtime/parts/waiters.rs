@@ -3,18 +3,33 @@
 use std::collections::HashMap;
 use std::task::Waker;
 
+use rumorwire_core::Namespace;
+use rumorwire_core::store::Section;
+
 /// The kinds of stream that a task can wait on. Each kind has ids of its own.
 #[derive(Clone, Copy)]
 pub(crate) enum Waiter {
     Subscription,
+    ShardedSubscription,
     Watch,
+    NumberedWatch,
     MemberChanges,
+}
+
+impl Waiter {
+    pub fn reader(namespace: Namespace) -> Self {
+        [Self::Subscription, Self::ShardedSubscription][namespace as usize]
+    }
+
+    pub fn watch(section: Section) -> Self {
+        [Self::Watch, Self::NumberedWatch][section as usize]
+    }
 }
 
 /// Invariant: waking only moves a waker to a list, which is run after the lock is released.
 #[derive(Default)]
 pub(crate) struct Waiters {
-    asleep: [HashMap<u64, Waker>; 3],
+    asleep: [HashMap<u64, Waker>; 5],
     woken: Vec<Waker>,
 }
 
@@ -37,6 +52,11 @@ impl Waiters {
 
     pub fn wake_all(&mut self, kind: Waiter) {
         self.woken.extend(self.asleep[kind as usize].drain().map(|(_, waker)| waker));
+    }
+
+    /// Wakes the tasks that wait on a stream of any kind.
+    pub fn wake_streams(&mut self) {
+        self.woken.extend(self.asleep.iter_mut().flat_map(HashMap::drain).map(|(_, waker)| waker));
     }
 
     /// Wakes some of the node's own tasks: the clock, a link's writer or the disk writer.

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::task::{Poll, Waker, ready};
 use std::time::Duration;
 
-use rumorwire_core::Time;
+use rumorwire_core::delivery::inbox::Inbox;
+use rumorwire_core::{Namespace, Time};
 
 use super::exit::Owner;
 use crate::runtime::shared::Shared;
@@ -20,6 +21,8 @@ const WAITING_LOG_PAUSE: Duration = Duration::from_secs(10);
 struct Clock {
     next_chores: Time,
     logged_waiting: Time,
+    /// The warning about subscriber counts that stood at the last chores.
+    logged_shortfall: Option<String>,
 }
 
 /// Starts the task, which runs until the node leaves. If the runtime ends first, the node stops:
@@ -31,7 +34,8 @@ pub(crate) fn start(shared: &Arc<Shared>) {
 }
 
 async fn run(shared: &Arc<Shared>) {
-    let mut clock = Clock { next_chores: Time::ZERO, logged_waiting: Time::LONG_AGO };
+    let mut clock =
+        Clock { next_chores: Time::ZERO, logged_waiting: Time::LONG_AGO, logged_shortfall: None };
     let mut sleep = pin!(tokio::time::sleep_until(shared.config().epoch));
     poll_fn(|cx| {
         while let Some(next) = shared.with(|state| clock.tick(state, cx.waker())) {
@@ -55,7 +59,8 @@ impl Clock {
             return None;
         }
         state.flush();
-        state.review_inbox();
+        state.flush_subscriptions();
+        Namespace::ALL.into_iter().for_each(|namespace| state.review_inbox(namespace));
         let (engine, io) = state.engine_io();
         while let Some(alarm) = io.pop_due_alarm() {
             engine.on_alarm(alarm, io);
@@ -64,8 +69,8 @@ impl Clock {
             self.next_chores = now + CHORES_PERIOD;
             self.do_chores(state, now);
         }
-        let review =
-            if state.io().inbox().is_pressed() { now + BACKLOG_PERIOD } else { Time::NEVER };
+        let is_pressed = state.io().inboxes().any(Inbox::is_pressed);
+        let review = if is_pressed { now + BACKLOG_PERIOD } else { Time::NEVER };
         Some(state.io().let_clock_sleep(waker, self.next_chores.min(review)))
     }
 
@@ -74,6 +79,11 @@ impl Clock {
         let (engine, io) = state.engine_io();
         io.tidy(engine);
         io.share_uplink();
+        let shortfall = state.subscriptions_warning();
+        if shortfall != self.logged_shortfall {
+            self.logged_shortfall.clone_from(&shortfall);
+            shortfall.into_iter().for_each(|warning| state.io().warn(warning));
+        }
 
         // Waiting publishers retry, which updates the record of which node they are waiting for.
         state.deferred().all_publishers |= state.publishers().waiting() > 0;

@@ -8,7 +8,7 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rumorwire_core::store::{Config, Staged, Store, Unsaved, Write};
+use rumorwire_core::store::{Config, Section, Staged, Store, Unsaved, Write};
 use tokio::task::{spawn_blocking, yield_now};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -27,8 +27,8 @@ const RETRY: Duration = Duration::from_secs(1);
 pub(crate) struct DiskWriter {
     disk: Disk,
     memory: Memory,
-    /// What the last turn could not store.
-    unsaved: Unsaved,
+    /// What the last turn could not store, of each [`Section`].
+    unsaved: [Unsaved; 2],
     idle_save: Duration,
     /// Why the last save failed, if it did.
     failure: Option<String>,
@@ -51,7 +51,7 @@ impl Drop for Closer {
 impl DiskWriter {
     pub fn new(disk: Disk, memory: Memory, config: Config) -> Self {
         let idle_save = (config.horizon() / 20).clamp(IDLE_SAVES.0, IDLE_SAVES.1);
-        let unsaved = Unsaved::default();
+        let unsaved = Default::default();
         Self { disk, memory, unsaved, idle_save, failure: None, next_try: Instant::now() }
     }
 
@@ -69,7 +69,7 @@ impl DiskWriter {
     async fn run(mut self, shared: &Arc<Shared>) -> Option<()> {
         let mut was_failing = false;
         loop {
-            let look = |state: &mut State| (!state.life().is_member(), state.store().is_ready());
+            let look = |state: &mut State| (!state.life().is_member(), readiness(state));
             let (is_last, was_ready) = shared.while_intact(look).ok()?;
             let pause;
             (self, pause) = self.take_turn(shared).await?;
@@ -93,8 +93,8 @@ impl DiskWriter {
             }
             let longest = if self.disk.error().is_some() { RETRY } else { self.idle_save };
             let has_news = |state: &mut State| {
-                let store = state.store();
-                let is_behind = store.has_unsaved() || store.is_ready() != was_ready;
+                let has_unsaved = Section::ALL.iter().any(|&it| state.store(it).has_unsaved());
+                let is_behind = has_unsaved || readiness(state) != was_ready;
                 let met = state.disk().take_met();
                 let is_behind = self.memory.update(state.engine(), &met) || is_behind;
                 (!state.life().is_member() || (is_behind && !was_failing)).then_some(())
@@ -116,31 +116,38 @@ impl DiskWriter {
             state.disk().take_jobs()
         });
         let (mut writes, mut clients) = (Vec::new(), Vec::new());
-        for (job, sender) in jobs {
+        for (section, job, sender) in jobs {
             clients.push((job.len(), sender));
-            writes.extend(job);
+            writes.extend(job.into_iter().map(|write| (section, write)));
         }
 
-        let (mut staged, mut answers, mut deletions) = (Staged::default(), Vec::new(), Vec::new());
-        in_slices(shared, writes, |write, store, cx| {
+        let mut staged = <[Staged; 2]>::default();
+        let (mut answers, mut deletions) = (Vec::new(), Vec::new());
+        in_slices(shared, writes, |section, write, store, cx| {
+            let staged = &mut staged[section as usize];
             let index = staged.len();
-            let answer = write.and_then(|it| store.stage(it, &mut staged, cx).map_err(refusal));
-            deletions.extend(staged.deleted_key(index).map(|_| (answers.len(), index)));
+            let answer = write.and_then(|it| store.stage(it, staged, cx).map_err(refusal));
+            deletions.extend(staged.deleted_key(index).map(|_| (section, answers.len(), index)));
             answers.push(answer);
         })
         .await?;
         let take = |state: &mut State| {
             let met = state.disk().take_met();
             self.memory.update(state.engine(), &met);
-            state.with_store(Store::take_unsaved)
+            Section::ALL.map(|section| state.with_store(section, Store::take_unsaved))
         };
         let unsaved = shared.while_intact(take).ok()?;
 
         let began = Instant::now();
-        let only_deletes = !staged.is_empty() && deletions.len() == staged.len();
+        let only_deletes =
+            !deletions.is_empty() && deletions.len() == staged.iter().map(Staged::len).sum();
         let tries = self.failure.is_none() || !only_deletes || began >= self.next_try;
         let save = move |writer: &mut Self| {
-            writer.unsaved.extend(unsaved);
+            writer
+                .unsaved
+                .iter_mut()
+                .zip(unsaved)
+                .for_each(|(earlier, later)| earlier.extend(later));
             if tries {
                 writer.failure =
                     writer.disk.save(&mut writer.unsaved, &staged, &writer.memory).err();
@@ -160,13 +167,18 @@ impl DiskWriter {
             for answer in answers.iter_mut().filter(|answer| answer.is_ok()) {
                 *answer = Err(Error::Storage(cause.clone()));
             }
-            let again = |(place, index)| Some((place, Write::delete(staged.deleted_key(index)?)));
+            let again = |(section, place, index): (Section, _, _)| {
+                let key = staged[section as usize].deleted_key(index)?;
+                Some((section, (place, Write::delete(key))))
+            };
             let deletions = deletions.into_iter().filter_map(again).collect();
             (self, staged) = self.save_deletions(shared, deletions, &mut answers).await?;
         }
 
-        let entries = staged.into_entries();
-        in_slices(shared, entries, |entry, store, cx| store.commit(entry, cx)).await?;
+        for (section, staged) in Section::ALL.into_iter().zip(staged) {
+            let entries = Vec::from_iter(staged.into_entries().into_iter().map(|it| (section, it)));
+            in_slices(shared, entries, |_, entry, store, cx| store.commit(entry, cx)).await?;
+        }
         shared.while_intact(|state| self.report(state, answers.len())).ok()?;
         let mut answers = answers.into_iter();
         for (count, sender) in clients {
@@ -181,13 +193,14 @@ impl DiskWriter {
     async fn save_deletions(
         self,
         shared: &Arc<Shared>,
-        deletions: Vec<(usize, Write)>,
+        deletions: Vec<(Section, (usize, Write))>,
         answers: &mut [Result<bool>],
-    ) -> Option<(Self, Staged)> {
-        let (mut staged, mut outcomes) = (Staged::default(), Vec::new());
-        in_slices(shared, deletions, |(place, write), store, cx| {
-            let answer = store.stage(write, &mut staged, cx).map_err(refusal);
-            outcomes.push((place, answer, staged.len()));
+    ) -> Option<(Self, [Staged; 2])> {
+        let (mut staged, mut outcomes) = (<[Staged; 2]>::default(), Vec::new());
+        in_slices(shared, deletions, |section, (place, write), store, cx| {
+            let staged = &mut staged[section as usize];
+            let answer = store.stage(write, staged, cx).map_err(refusal);
+            outcomes.push((section, place, answer, staged.len()));
         })
         .await?;
         let save = move |writer: &mut Self| {
@@ -195,8 +208,8 @@ impl DiskWriter {
             staged
         };
         let (writer, saved) = self.blocking(shared, save).await?;
-        for (place, answer, needed) in outcomes {
-            if needed <= saved.len() {
+        for (section, place, answer, needed) in outcomes {
+            if needed <= saved[section as usize].len() {
                 answers[place] = answer;
             }
         }
@@ -221,7 +234,7 @@ impl DiskWriter {
 
     /// Tells the node that a turn has ended, which tried to save this many writes.
     fn report(&self, state: &mut State, writes: usize) {
-        state.with_store(Store::flush);
+        Section::ALL.into_iter().for_each(|section| state.with_store(section, Store::flush));
         state.disk().note_saved(writes, self.failure.clone(), self.disk.error());
         let has_new_ring = state.keys().is_unsaved(self.memory.ring());
         if has_new_ring && self.failure.is_none() {
@@ -234,17 +247,23 @@ impl DiskWriter {
     }
 }
 
-/// Calls the store for each item, and lets others have the lock in between. `None` after a panic.
+fn readiness(state: &State) -> [bool; 2] {
+    Section::ALL.map(|section| state.store(section).is_ready())
+}
+
+/// Calls each item's section of the store, and lets others have the lock in between. `None` after
+/// a panic.
 async fn in_slices<T>(
     shared: &Arc<Shared>,
-    items: Vec<T>,
-    mut call: impl FnMut(T, &mut Store, &mut rumorwire_core::Context),
+    items: Vec<(Section, T)>,
+    mut call: impl FnMut(Section, T, &mut Store, &mut rumorwire_core::Context),
 ) -> Option<()> {
     let mut items = items.into_iter();
     while items.len() > 0 {
         let call_slice = |state: &mut State| {
-            let slice = items.by_ref().take(SLICE);
-            state.with_store(|store, cx| slice.for_each(|item| call(item, store, cx)));
+            for (section, item) in items.by_ref().take(SLICE) {
+                state.with_store(section, |store, cx| call(section, item, store, cx));
+            }
         };
         shared.while_intact(call_slice).ok()?;
         if items.len() > 0 {

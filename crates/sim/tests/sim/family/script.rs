@@ -134,7 +134,7 @@ impl Host for Stage {
         Some(Features::ALL)
     }
 
-    fn backlog(&self) -> &Backlog {
+    fn backlog(&self, _: rumorwire_core::Namespace) -> &Backlog {
         Backlog::NONE
     }
 

@@ -30,7 +30,7 @@ impl Mirror {
         call(&mut rig.cluster, 0, |it, _| it.poll_watch(&self.id, &mut changes, false));
         for change in &changes {
             match change {
-                Change::Set(entry) => {
+                Change::Set(entry) | Change::Retimed(entry) => {
                     let old = self.copy.insert(entry.key().to_vec(), entry.stamp());
                     assert!(old < Some(entry.stamp()), "a change came twice or out of order");
                 }

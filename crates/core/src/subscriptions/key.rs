@@ -1,0 +1,93 @@
+//! What a row of the table is about: a topic or a glob, in one of the namespaces.
+
+use std::hash::Hasher;
+
+use siphasher::sip::SipHasher13;
+
+use crate::Namespace;
+use crate::protocol::Pattern;
+use crate::wire::subscriptions::MAX_TOPIC_BYTES;
+
+const GLOB: u8 = 1;
+const SHARDED: u8 = 2;
+/// The estimated memory of an entry beyond its name: its row and its places in the indexes.
+const OVERHEAD_BYTES: u64 = 160;
+
+/// A key's hash, which stands for it in the indexes. A weaker one would let clients pick names
+/// that collide.
+pub type Id = u64;
+
+/// One byte for the kind, and then the name, as on the wire.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Key(Box<[u8]>);
+
+impl Key {
+    pub fn new(namespace: Namespace, pattern: &Pattern) -> Self {
+        Self([&[kind(namespace, pattern.is_glob())], &pattern.text()[..]].concat().into())
+    }
+
+    /// `None` unless the bytes are a kind and a name that is not too long.
+    pub fn from_wire(bytes: &[u8]) -> Option<Self> {
+        (1..=1 + MAX_TOPIC_BYTES).contains(&bytes.len()).then(|| Self(bytes.into()))
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub fn id(&self) -> Id {
+        hash(self.0[0], self.name())
+    }
+
+    /// `None` if only a later release knows the key's kind.
+    pub fn namespace(&self) -> Option<Namespace> {
+        let namespace = Namespace::ALL[usize::from(self.0[0] & SHARDED != 0)];
+        (self.0[0] <= GLOB | SHARDED).then_some(namespace)
+    }
+
+    pub fn is_glob(&self) -> bool {
+        self.0[0] & GLOB != 0
+    }
+
+    pub fn pattern(&self) -> Pattern {
+        if self.is_glob() { Pattern::glob(self.name()) } else { Pattern::exact(self.name()) }
+    }
+
+    /// What one node's entry counts against the limit. A glob is in a second index too.
+    pub fn cost(&self) -> u64 {
+        (self.name().len() as u64 + OVERHEAD_BYTES) * if self.is_glob() { 2 } else { 1 }
+    }
+
+    fn name(&self) -> &[u8] {
+        &self.0[1..]
+    }
+}
+
+/// The id of a key, without making the key.
+#[inline]
+pub fn id_of(namespace: Namespace, is_glob: bool, name: &[u8]) -> Id {
+    hash(kind(namespace, is_glob), name)
+}
+
+fn kind(namespace: Namespace, is_glob: bool) -> u8 {
+    u8::from(is_glob) * GLOB + u8::from(namespace == Namespace::Sharded) * SHARDED
+}
+
+/// Nodes ask each other for pages by this hash, so it can never change.
+#[inline]
+fn hash(kind: u8, name: &[u8]) -> Id {
+    let mut hasher = SipHasher13::new_with_keys(kind.into(), 0);
+    hasher.write(name);
+    hasher.finish()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_hashes_that_peers_compare_never_change() {
+        let key = Key::new(Namespace::Sharded, &Pattern::glob("orders.*"));
+        assert_eq!((key.as_bytes(), key.id()), (&b"\x03orders.*"[..], 437953686426658367));
+    }
+}

@@ -1,0 +1,99 @@
+//! A subscription's place in its inbox, and in the table of subscriptions.
+
+use std::task::{Poll, Waker};
+
+use rumorwire_core::Namespace;
+use rumorwire_core::delivery::Pattern;
+use rumorwire_core::delivery::inbox::{Filter, Item, ReaderId};
+use rumorwire_core::subscriptions::Subscriptions;
+
+use super::parts::Waiter;
+use super::state::State;
+
+/// Invariant: unless it is lossy, the table counts each of its patterns once, until it is closed.
+pub(crate) struct Reader {
+    namespace: Namespace,
+    id: ReaderId,
+    is_counted: bool,
+}
+
+impl Reader {
+    /// Opens a reader at a position. Publishers wait for it, and count it, if it `holds_back`.
+    pub fn open(
+        state: &mut State,
+        namespace: Namespace,
+        filter: &Filter,
+        position: u64,
+        holds_back: bool,
+    ) -> Self {
+        let now = state.now();
+        let id = state.io().inbox(namespace).open(filter.clone(), position, holds_back, now);
+        let reader = Self { namespace, id, is_counted: holds_back };
+        reader.count(state, filter.patterns(), Subscriptions::add);
+        reader
+    }
+
+    /// Closes it. `filter` has the patterns that it reads.
+    pub fn close(&self, state: &mut State, filter: &Filter) {
+        state.io().inbox(self.namespace).close(self.id);
+        state.io().waiters().forget(Waiter::reader(self.namespace), self.id);
+        self.count(state, filter.patterns(), Subscriptions::remove);
+    }
+
+    /// Adds a pattern that it does not have.
+    pub fn add(&self, state: &mut State, pattern: &Pattern) {
+        state.io().inbox(self.namespace).add_pattern(self.id, pattern.clone());
+        self.count(state, [pattern], Subscriptions::add);
+    }
+
+    /// Removes a pattern that it has.
+    pub fn remove(&self, state: &mut State, pattern: &Pattern) {
+        state.io().inbox(self.namespace).remove_pattern(self.id, pattern);
+        self.count(state, [pattern], Subscriptions::remove);
+    }
+
+    /// The position that the next delivery in its namespace will have.
+    pub fn next_position(&self, state: &mut State) -> u64 {
+        state.io().inbox(self.namespace).next_position()
+    }
+
+    pub fn note_progress(&self, state: &mut State, bytes: u64) {
+        let now = state.now();
+        state.io().inbox(self.namespace).note_progress(self.id, bytes, now);
+    }
+
+    /// Its next item, or `None` at the end.
+    pub fn read(
+        &self,
+        state: &mut State,
+        consumed_bytes: u64,
+        waker: Option<&Waker>,
+    ) -> Poll<Option<(Item, Option<u64>)>> {
+        if state.life().has_panicked() {
+            return Poll::Ready(None);
+        }
+        self.note_progress(state, consumed_bytes);
+        let item = state.io().inbox(self.namespace).read(self.id);
+        state.review_inbox(self.namespace);
+        if item.is_some() || state.life().has_ended() {
+            return Poll::Ready(item);
+        }
+        let kind = Waiter::reader(self.namespace);
+        waker.inspect(|waker| state.io().waiters().wait(kind, self.id, waker));
+        Poll::Pending
+    }
+
+    fn count<'a>(
+        &self,
+        state: &mut State,
+        patterns: impl IntoIterator<Item = &'a Pattern>,
+        change: fn(&mut Subscriptions, Namespace, &Pattern, &mut rumorwire_core::Context),
+    ) {
+        let mut patterns = patterns.into_iter().peekable();
+        if self.is_counted && patterns.peek().is_some() {
+            state.change_subscriptions(|table, cx| {
+                patterns.for_each(|pattern| change(table, self.namespace, pattern, cx));
+            });
+        }
+    }
+}
