@@ -60,6 +60,7 @@ spec:
             - --name=$(POD_NAME)
             - --advertise=$(POD_IP)
             - --join=rumorwire-peers
+            - --subscriber-counts=cluster
             - --data-dir=/data/rumorwire
             - --log-format=json
           env:

@@ -160,6 +160,18 @@ pub struct Status {
     pub clients: usize,
     pub counters: Counters,
     pub store: StoreStatus,
+    #[serde(default)]
+    pub subscription_bytes: u64,
+    #[serde(default)]
+    pub refused: Vec<Refused>,
+}
+
+/// A Redis command that the agent does not support, and the last client that sent it.
+#[derive(Serialize, Deserialize)]
+pub struct Refused {
+    pub command: String,
+    pub count: u64,
+    pub client: String,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -176,6 +188,8 @@ pub struct Counters {
     /// Older agents leave this field out.
     #[serde(default)]
     pub log_lines_dropped: u64,
+    #[serde(default)]
+    pub ahead_of_writes: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -187,6 +201,9 @@ pub struct StoreStatus {
     /// Why saving to the data directory fails. Older agents leave this field out.
     #[serde(default)]
     pub disk_error: Option<String>,
+    /// The keys of databases 1 to 15.
+    #[serde(default)]
+    pub other_keys: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -238,6 +255,44 @@ pub struct Page<'a> {
     pub entries: Vec<Entry<'a>>,
     /// The `cursor` of the next page.
     pub next: Option<String>,
+}
+
+/// Who subscribes to what.
+#[derive(Serialize, Deserialize)]
+pub struct Subscriptions {
+    /// Why the counts may be too low.
+    pub warning: Option<String>,
+    pub subscriptions: Vec<Audience>,
+}
+
+/// The subscribers of one topic or pattern.
+#[derive(Serialize, Deserialize)]
+pub struct Audience {
+    topic: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    topic_base64: Option<String>,
+    pub pattern: bool,
+    pub sharded: bool,
+    pub subscribers: u64,
+    pub nodes: BTreeMap<String, u64>,
+}
+
+impl Audience {
+    pub fn new(audience: rumorwire::Audience, sharded: bool) -> Self {
+        let name = audience.pattern.as_bytes();
+        Self {
+            topic: String::from_utf8_lossy(name).into(),
+            topic_base64: text_or_base64(name).1,
+            pattern: audience.pattern.is_glob(),
+            sharded,
+            subscribers: audience.subscribers(),
+            nodes: audience.nodes,
+        }
+    }
+
+    pub fn topic(&self) -> Vec<u8> {
+        to_bytes(&Some(self.topic.as_str().into()), &self.topic_base64).into()
+    }
 }
 
 #[derive(Serialize, Deserialize)]

@@ -79,8 +79,8 @@ impl Listener {
             }
         };
         loop {
-            let stream = match self.accept().await {
-                Ok((stream, _)) => stream,
+            let (stream, addr) = match self.accept().await {
+                Ok(client) => client,
                 // Most likely out of file descriptors. Clients wait in the backlog meanwhile.
                 Err(error) => {
                     warn(&error);
@@ -101,7 +101,7 @@ impl Listener {
                 let socket = Box::pin(Socket::accept(stream, tls, agent.budget.clone())).await;
                 let served = match (socket, self.service) {
                     (Ok(socket), Service::Resp) => {
-                        Box::pin(resp::serve(&agent, socket, id, stopped)).await
+                        Box::pin(resp::serve(&agent, socket, (id, addr), stopped)).await
                     }
                     (Ok(socket), Service::Http) => {
                         Box::pin(http::serve(router, socket, stopped)).await

@@ -10,7 +10,7 @@ use tokio::task::JoinSet;
 use crate::json::Addresses;
 use crate::listener::{Listener, Service, bind_error};
 use crate::settings::{Secrets, Settings, Usage};
-use crate::shared::{Access, Agent, Budget, Clients};
+use crate::shared::{Access, Agent, Budget, Clients, Counts};
 use crate::tls;
 
 /// How long clients get to read their last bytes once the node has stopped.
@@ -51,16 +51,20 @@ impl Running {
             resp: resp.as_ref().map(Listener::address),
             http: http.as_ref().map(Listener::address),
         };
-        let (channels, cursors, departure) = Default::default();
+        let (refusals, totals, cursors, departure) = Default::default();
         let agent = Agent {
+            databases: (0..).map_while(|number| node.store().database(number).ok()).collect(),
+            counts: Counts::new(&node, settings),
             node,
             addresses,
             access,
             clients,
             budget,
-            channels,
+            refusals,
+            totals,
             cursors,
             departure,
+            max_store_bytes: settings.max_store_bytes,
             log_lines_dropped,
         };
         let agent = Arc::new(agent);

@@ -18,7 +18,7 @@ const SEARCH_TIME: Duration = Duration::from_secs(5);
 const OVERLAY_TIME: Duration = Duration::from_secs(1);
 
 pub async fn status(agent: AgentState, _: NoQuery) -> Json<json::Status> {
-    let (status, store) = (agent.node.status(), agent.node.store());
+    let (status, store) = (agent.status(), agent.node.store());
     let (counters, stats) = (status.counters, store.stats());
     Json(json::Status {
         name: status.name,
@@ -48,6 +48,7 @@ pub async fn status(agent: AgentState, _: NoQuery) -> Json<json::Status> {
             bytes_sent: counters.bytes_sent,
             bytes_received: counters.bytes_received,
             log_lines_dropped: (agent.log_lines_dropped)(),
+            ahead_of_writes: counters.ahead_of_writes,
         },
         store: json::StoreStatus {
             ready: store.is_ready(),
@@ -55,7 +56,10 @@ pub async fn status(agent: AgentState, _: NoQuery) -> Json<json::Status> {
             bytes: stats.bytes,
             certificates: stats.certificates,
             disk_error: status.disk_error,
+            other_keys: agent.other_keys(),
         },
+        subscription_bytes: status.subscription_bytes,
+        refused: agent.refusals.list(),
     })
 }
 

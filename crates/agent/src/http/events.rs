@@ -14,7 +14,7 @@ use tokio::time::timeout;
 
 use super::body::BUFFER_BYTES;
 use crate::json::{self, Entry};
-use crate::shared::{Agent, Lease, Listening, is_reserved};
+use crate::shared::{Agent, Lease, is_reserved};
 
 /// Sending something this often keeps proxies from closing a quiet stream.
 const KEEPALIVE_TIME: Duration = Duration::from_secs(15);
@@ -23,7 +23,7 @@ pub const MEDIA_TYPE: &str = "text/event-stream";
 
 /// Where events come from.
 pub enum Feed {
-    Topic { subscription: Subscription, _counted: Option<Listening> },
+    Topic(Subscription),
     Members(MemberChanges),
     Keys(Watch),
 }
@@ -69,7 +69,7 @@ impl Events {
         let piece = self.unsent.take_first();
         // A client that is busy with a message of many pieces must not count as stuck.
         let is_large = self.lease.bytes() > BUFFER_BYTES;
-        if is_large && let Feed::Topic { subscription, .. } = &mut self.feed {
+        if is_large && let Feed::Topic(subscription) = &mut self.feed {
             subscription.note_progress(piece.len());
         }
         Ok(Some(piece))
@@ -137,14 +137,14 @@ impl Feed {
     /// What to send on a quiet stream. On a topic, a fresh id: an old id could give a false gap.
     fn keepalive(&self) -> Frame {
         match self {
-            Self::Topic { subscription, .. } => Frame::Id(subscription.position()),
+            Self::Topic(subscription) => Frame::Id(subscription.position()),
             _ => Frame::Comment,
         }
     }
 
     async fn next(&mut self) -> Option<Frame> {
         Some(match self {
-            Self::Topic { subscription, .. } => match subscription.next().await? {
+            Self::Topic(subscription) => match subscription.next().await? {
                 Event::Message(message) if !is_reserved(message.topic_bytes()) => {
                     Frame::Message(message)
                 }

@@ -6,7 +6,7 @@ use rumorwire::MemberStatus::{Alive, Failed, Left, Suspect};
 use super::request::AgentState;
 
 pub async fn scrape(agent: AgentState) -> impl IntoResponse {
-    let (status, store, members) = (agent.node.status(), agent.node.store(), agent.node.members());
+    let (status, store, members) = (agent.status(), agent.node.store(), agent.node.members());
     let (counted, stored) = (&status.counters, store.stats());
     let (clients, budget) = (&agent.clients, &agent.budget);
     let counters = [
@@ -14,6 +14,7 @@ pub async fn scrape(agent: AgentState) -> impl IntoResponse {
         ("messages_delivered", counted.delivered, "Messages delivered on this node"),
         ("duplicates", counted.duplicates, "Batches of messages received again and dropped"),
         ("messages_missed", counted.missed, "Messages known to be lost in gaps"),
+        ("messages_ahead_of_writes", counted.ahead_of_writes, "Messages that overtook a write"),
         ("gaps", counted.gaps, "Gap notices"),
         ("grafts", counted.grafts, "Links grafted onto a sender's tree"),
         ("prunes", counted.prunes, "Links pruned from a sender's tree"),
@@ -35,10 +36,12 @@ pub async fn scrape(agent: AgentState) -> impl IntoResponse {
         ("lag_bytes", status.lag_bytes, "How far the slowest local subscriber is behind"),
         ("retained_bytes", status.retained_bytes, "Messages kept for catch-up"),
         ("subscribers", status.subscribers as u64, "Subscriptions on this node"),
+        ("subscription_bytes", status.subscription_bytes, "Size of the table of subscriptions"),
         ("clients", clients.connected() as u64, "Open client connections"),
         ("client_buffer_bytes", budget.used() as u64, "Buffer space that clients hold"),
         ("store_ready", store.is_ready().into(), "Whether the store answers reads"),
-        ("store_keys", stored.keys, "Keys in the store"),
+        ("store_keys", stored.keys, "Keys in database 0 of the store"),
+        ("store_other_keys", agent.other_keys(), "Keys in databases 1 to 15"),
         ("store_bytes", stored.bytes, "Size of the store"),
         ("store_certificates", stored.certificates, "Death certificates kept"),
         ("disk_failing", status.disk_error.is_some().into(), "Whether the disk is full or failing"),
@@ -56,6 +59,10 @@ pub async fn scrape(agent: AgentState) -> impl IntoResponse {
         (format!("{{status=\"{status}\"}}"), count as u64)
     });
     text += &family("members", "gauge", "Members in the roster, this node included", &by_status);
+    let refused = agent.refusals.list().into_iter();
+    let refused =
+        Vec::from_iter(refused.map(|it| (format!("{{command=\"{}\"}}", it.command), it.count)));
+    text += &family("commands_refused_total", "counter", "Unsupported Redis commands", &refused);
     let version = format!("{{version=\"{}\"}}", env!("CARGO_PKG_VERSION"));
     text += &family("build_info", "gauge", "The agent's version", &[(version, 1)]);
     ([("content-type", "text/plain; version=0.0.4; charset=utf-8")], text)

@@ -11,6 +11,7 @@ mod keyring;
 mod kv;
 mod metrics;
 mod request;
+mod subscriptions;
 mod topics;
 mod unsupported;
 
@@ -53,6 +54,7 @@ fn routes() -> Vec<(&'static str, MethodRouter<Arc<Agent>>)> {
         ("/v1/tags/{*key}", put(cluster::set_tag).delete(cluster::remove_tag)),
         ("/v1/leave", post(cluster::leave)),
         ("/v1/topics/{*topic}", post(topics::publish).get(topics::subscribe)),
+        ("/v1/subscriptions", get(subscriptions::list)),
         ("/v1/kv", get(kv::list)),
         ("/v1/kv/{*key}", get(kv::get).put(kv::set).delete(kv::delete)),
         ("/v1/keys", get(keyring::list)),

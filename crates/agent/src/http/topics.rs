@@ -7,7 +7,7 @@ use axum::body::Body;
 use axum::extract::Request;
 use axum::http::{HeaderMap, StatusCode, Uri};
 use axum::response::Response;
-use rumorwire::{MessageId, Position};
+use rumorwire::{MessageId, Pattern, Position};
 
 use super::body::{self, Buffer};
 use super::events::{self, Feed, Frame};
@@ -15,7 +15,7 @@ use super::failure::{Failure, Result};
 use super::request::{AgentState, Query, path_tail};
 use super::unsupported;
 use crate::json;
-use crate::shared::{Agent, Kind, RESERVED, is_reserved};
+use crate::shared::{Agent, RESERVED, is_reserved};
 
 /// How every gzip stream begins. No UTF-8 text does.
 const GZIP_START: &[u8] = b"\x1f\x8b\x08";
@@ -58,8 +58,7 @@ pub async fn publish(
 
 pub async fn subscribe(agent: AgentState, uri: Uri, headers: HeaderMap) -> Result<Response> {
     let lossy = Query::parse(&uri, &["lossy"])?.switch("lossy")?;
-    let listening = agent.channels.listen(Kind::Pattern, &path_tail(&uri));
-    let mut builder = agent.node.subscription().pattern(listening.pattern().clone());
+    let mut builder = agent.node.subscription().pattern(Pattern::glob(path_tail(&uri)));
     if lossy {
         builder = builder.lossy();
     }
@@ -76,8 +75,7 @@ pub async fn subscribe(agent: AgentState, uri: Uri, headers: HeaderMap) -> Resul
         Some(Some(position)) => Frame::Id(position),
         Some(None) => Frame::Gap(json::Gap::default(), subscription.position()),
     };
-    let feed = Feed::Topic { subscription, _counted: (!lossy).then_some(listening) };
-    Ok(events::respond(&agent, feed, first))
+    Ok(events::respond(&agent, Feed::Topic(subscription), first))
 }
 
 /// Publishes one request's messages, and keeps what the answer will say of them.

@@ -7,9 +7,7 @@ use rumorwire::Pattern;
 
 use super::parser;
 use super::reply::Refusal;
-
-/// The longest glob, as for subscriptions. Matching can cost the glob's length times the key's.
-const MAX_GLOB_BYTES: usize = 4096;
+use crate::shared::MAX_GLOB_BYTES;
 
 /// A command's name and arguments, or some consecutive ones of them.
 #[derive(Clone, Copy)]

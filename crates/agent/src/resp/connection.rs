@@ -1,6 +1,8 @@
 //! One Redis client, from its first byte to its last.
 
 use std::io;
+use std::mem::take;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout, timeout_at};
@@ -10,7 +12,7 @@ use super::reader::{CommandReader, READ_BYTES, Read};
 use super::reply::Refusal;
 use super::session::Session;
 use super::writer::ReplyWriter;
-use crate::shared::{Agent, Socket};
+use crate::shared::{Agent, Socket, Total};
 
 /// What a client may send before it has given the password. The numbers are those of Redis.
 const AUTH_LIMITS: Limits =
@@ -25,25 +27,27 @@ const LINGER: Duration = Duration::from_secs(1);
 /// How long a connection outlives the node, for its last replies and messages.
 const CLOSING_TIME: Duration = Duration::from_millis(200);
 
-/// Serves a client until it leaves, or until shortly after `stopped`.
+/// Serves the client with this id and address until it leaves, or until shortly after `stopped`.
 pub async fn serve(
     agent: &Agent,
     socket: Socket,
-    id: u64,
+    client: (u64, SocketAddr),
     stopped: impl Future<Output = ()>,
 ) -> io::Result<()> {
     tokio::select! {
-        served = run(agent, socket, id) => served,
+        served = run(agent, socket, client) => served,
         () = async { stopped.await; sleep(CLOSING_TIME).await } => Ok(()),
     }
 }
 
-async fn run(agent: &Agent, socket: Socket, id: u64) -> io::Result<()> {
+async fn run(agent: &Agent, socket: Socket, client: (u64, SocketAddr)) -> io::Result<()> {
     let (reader, writer) = tokio::io::split(socket);
     let mut reader = CommandReader::new(reader, agent.budget.lease());
-    let out = &mut ReplyWriter::new(writer, agent.budget.lease());
-    let (mut session, limits) = (Session::new(agent, id), limits(agent));
+    let out = &mut ReplyWriter::new(writer, agent);
+    let (mut session, limits) = (Session::new(agent, client), limits(agent));
     let mut auth_deadline = None;
+    // Added to the agent's totals once for each read, so that a pipeline costs them little.
+    let (mut commands, mut command_bytes) = (0, 0);
     while !out.is_closing() {
         while out.is_full() {
             out.make_room().await?;
@@ -52,8 +56,11 @@ async fn run(agent: &Agent, socket: Socket, id: u64) -> io::Result<()> {
             Ok(Step::Command { bytes }) => {
                 session.handle(out, reader.command(bytes)).await;
                 reader.consume(bytes);
+                (commands, command_bytes) = (commands + 1, command_bytes + bytes);
             }
             Ok(Step::Incomplete { bytes }) => {
+                agent.totals.add(Total::Commands, take(&mut commands));
+                agent.totals.add(Total::BytesIn, take(&mut command_bytes));
                 // The replies so far go out in one write, before the wait for more input.
                 session.commit(out).await;
                 out.send_now().await?;
@@ -73,7 +80,9 @@ async fn run(agent: &Agent, socket: Socket, id: u64) -> io::Result<()> {
             }
             Ok(Step::Discard { bytes }) => reader.consume(bytes),
             Ok(Step::Refused(why)) => session.refuse(out, too_large(agent, why)).await,
-            Err(error) => session.fail(out, Refusal(format!("ERR Protocol error: {error}"))).await,
+            Err(error) => {
+                session.fail(out, Refusal::new(format!("ERR Protocol error: {error}"))).await
+            }
         }
     }
     out.close().await?;

@@ -41,7 +41,11 @@ pub enum Reply {
 
 /// An error reply: a code such as `ERR`, and a sentence.
 #[derive(Clone)]
-pub struct Refusal(pub String);
+pub struct Refusal {
+    text: String,
+    /// The command, if it was refused because the agent does not support it.
+    unsupported: Option<&'static str>,
+}
 
 /// The result of running a command.
 pub type Outcome = Result<Reply, Refusal>;
@@ -62,7 +66,7 @@ impl Reply {
         size_of::<Self>()
             + match self {
                 Self::Bulk(bytes) => bytes.len(),
-                Self::Text(text) | Self::Error(Refusal(text)) => text.len(),
+                Self::Text(text) | Self::Error(Refusal { text, .. }) => text.len(),
                 Self::Array(items) | Self::Set(items) => items.iter().map(Self::held_bytes).sum(),
                 Self::Map(fields) => fields.iter().map(|(_, value)| value.held_bytes()).sum(),
                 Self::Status(_) | Self::Integer(_) | Self::Null | Self::Sent => 0,
@@ -71,9 +75,14 @@ impl Reply {
 }
 
 impl Refusal {
+    /// An error whose text begins with its code.
+    pub fn new(text: String) -> Self {
+        Self { text, unsupported: None }
+    }
+
     /// An error with the general code.
     pub fn err(reason: impl Display) -> Self {
-        Self(format!("ERR {reason}"))
+        Self::new(format!("ERR {reason}"))
     }
 
     pub fn syntax() -> Self {
@@ -84,16 +93,21 @@ impl Refusal {
         Self::err(format_args!("wrong number of arguments for '{command}' command"))
     }
 
-    /// Refuses a command that reads and writes in one step.
-    pub fn needs_consensus(what: &str) -> Self {
-        Self::err(format_args!(
-            "{what} is not supported: the store is last-writer-wins, so two nodes could both \
-             succeed. Locks, counters and conditional writes need a consensus store"
-        ))
+    /// The same error, which is now counted as a refusal of this unsupported command.
+    pub fn counted_as(self, command: &'static str) -> Self {
+        Self { unsupported: Some(command), ..self }
+    }
+
+    pub fn unsupported(&self) -> Option<&'static str> {
+        self.unsupported
+    }
+
+    pub fn text(&self) -> &str {
+        &self.text
     }
 
     pub fn no_room() -> Self {
-        Self(format!("OOM {NO_ROOM}"))
+        Self::new(format!("OOM {NO_ROOM}"))
     }
 
     pub fn too_large(what: &str, limit: usize) -> Self {
@@ -106,8 +120,8 @@ impl Refusal {
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
         match error {
-            Error::Loading => Self(format!("LOADING {error}")),
-            Error::StoreFull { .. } => Self(format!("OOM {error}")),
+            Error::Loading => Self::new(format!("LOADING {error}")),
+            Error::StoreFull { .. } => Self::new(format!("OOM {error}")),
             _ => Self::err(error),
         }
     }
@@ -185,7 +199,7 @@ impl Encoder {
         let resp3 = self.protocol == Protocol::Resp3;
         match reply {
             Reply::Status(status) => self.line(b'+', status.as_bytes()),
-            Reply::Error(Refusal(text)) => {
+            Reply::Error(Refusal { text, .. }) => {
                 self.line(b'-', text.replace(['\r', '\n'], " ").as_bytes());
             }
             Reply::Integer(number) => self.number(b':', number),

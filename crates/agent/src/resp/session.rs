@@ -1,10 +1,15 @@
 //! Runs one connection's commands, and refuses those that its present state does not allow.
 
+use std::net::SocketAddr;
+
+use rumorwire::Store;
+
 use super::arguments::Arguments;
 use super::commands::{self, Command, Identity, Run, Transaction, Writes, pubsub, server, store};
 use super::reply::{Elements, Outcome, Refusal, Reply};
 use super::writer::ReplyWriter;
 use crate::shared::Agent;
+use crate::text::printable;
 
 const NOT_IN_TRANSACTION: &str = "Command not allowed inside a transaction";
 
@@ -19,8 +24,8 @@ pub struct Session<'a> {
 }
 
 impl<'a> Session<'a> {
-    pub fn new(agent: &'a Agent, id: u64) -> Self {
-        let identity = Identity::new(&agent.access, id);
+    pub fn new(agent: &'a Agent, client: (u64, SocketAddr)) -> Self {
+        let identity = Identity::new(&agent.access, client);
         Self { agent, identity, transaction: None, writes: Writes::default() }
     }
 
@@ -35,11 +40,11 @@ impl<'a> Session<'a> {
         }
         let command = match commands::find(words).and_then(|command| self.admit(out, command)) {
             Ok(command) => command,
-            Err(Refusal(text)) if words[0].eq_ignore_ascii_case(b"exec") => {
+            Err(refusal) if words[0].eq_ignore_ascii_case(b"exec") => {
                 self.transaction = None;
-                let reason = text.trim_start_matches("ERR ");
+                let reason = refusal.text().trim_start_matches("ERR ");
                 let abort = format!("EXECABORT Transaction discarded because of: {reason}");
-                return self.refuse(out, Refusal(abort)).await;
+                return self.refuse(out, Refusal::new(abort)).await;
             }
             Err(refusal) => return self.refuse(out, refusal).await,
         };
@@ -48,9 +53,9 @@ impl<'a> Session<'a> {
         }
         self.commit(out).await;
         match command.run {
-            Run::Publish => {}
+            Run::Publish(_) => {}
             Run::Unsubscribe(_) | Run::Quit | Run::Reset if out.subscriber().is_some() => {
-                if Box::pin(out.gather_all(&self.agent.node)).await.is_err() {
+                if Box::pin(out.gather_all(self.agent)).await.is_err() {
                     return out.close_soon();
                 }
             }
@@ -61,12 +66,13 @@ impl<'a> Session<'a> {
             (Some(transaction), _) if command.is_queued() => transaction.queue(command, words),
             _ => self.run(out, command.run, command.arguments(words)).await,
         };
-        out.reply(outcome);
+        out.reply(outcome.inspect_err(|refusal| self.note(refusal)));
     }
 
     /// Answers a command that cannot even be queued, which aborts an open transaction.
     pub async fn refuse(&mut self, out: &mut ReplyWriter, refusal: Refusal) {
         self.commit(out).await;
+        self.note(&refusal);
         self.transaction.iter_mut().for_each(Transaction::abort);
         out.reply(Err(refusal));
     }
@@ -85,11 +91,11 @@ impl<'a> Session<'a> {
     }
 
     fn admit<'c>(&self, out: &ReplyWriter, command: &'c Command) -> Result<&'c Command, Refusal> {
-        use Run::{Auth, Hello, Ping, Quit, Refused, Reset, Subscribe, Unsubscribe};
+        use Run::{Auth, Hello, Ping, Quit, Reset, Subscribe, Unsubscribe};
         match command.run {
             Quit | Reset => Ok(command),
             run if !self.is_authenticated() && !matches!(run, Auth | Hello) => {
-                Err(Refusal("NOAUTH Authentication required.".into()))
+                Err(Refusal::new("NOAUTH Authentication required.".into()))
             }
             Subscribe(_) | Unsubscribe(_) if self.transaction.is_some() => {
                 Err(Refusal::err(NOT_IN_TRANSACTION))
@@ -100,26 +106,40 @@ impl<'a> Session<'a> {
                  are allowed in this context",
                 command.name
             ))),
-            Refused => Err(Refusal::needs_consensus(&command.name.to_uppercase())),
             _ => Ok(command),
         }
     }
 
     /// If the command is a `SET` that can wait for the next commit, queues it and returns true.
     fn defer(&mut self, command: &Command, words: Arguments) -> bool {
-        matches!(command.run, Run::Set(form) if self.writes.defer(self.agent, form, words.skip(1)))
+        let Run::Set(form) = command.run else { return false };
+        self.writes.defer(self.agent, self.store(), form, words.skip(1))
+    }
+
+    /// The database that the client has selected.
+    fn store(&self) -> &'a Store {
+        &self.agent.databases[usize::from(self.identity.database())]
+    }
+
+    /// Tells the operator, if a command was refused because the agent does not support it.
+    fn note(&self, refusal: &Refusal) {
+        if let Some(command) = refusal.unsupported().filter(|_| self.is_authenticated()) {
+            let error = printable(refusal.text().split(", with args").next().unwrap_or_default());
+            self.agent.refusals.note(command, self.identity.to_string(), &error);
+        }
     }
 
     /// Runs any command but `EXEC`.
     async fn run(&mut self, out: &mut ReplyWriter, run: Run, arguments: Arguments<'_>) -> Outcome {
-        let (agent, identity) = (self.agent, &mut self.identity);
+        let (agent, store, identity) = (self.agent, self.store(), &mut self.identity);
         // The rarer futures are boxed, as even an idle connection takes this future's size.
         match run {
-            Run::Publish => pubsub::publish(agent, out, arguments).await,
+            Run::Publish(kind) => pubsub::publish(agent, out, kind, arguments).await,
+            Run::Pubsub(question) => Box::pin(pubsub::answer(agent, question, arguments)).await,
             Run::Subscribe(kind) => Box::pin(out.subscribe(agent, kind, arguments)).await,
             Run::Unsubscribe(kind) => out.unsubscribe(kind, arguments),
-            Run::Set(form) => Box::pin(commands::set(agent, form, arguments)).await,
-            Run::Store(which) => Box::pin(store::run(agent, which, arguments)).await,
+            Run::Set(form) => Box::pin(commands::set(agent, store, form, arguments)).await,
+            Run::Store(which) => Box::pin(store::run(agent, store, which, arguments)).await,
             Run::Local(handler) => handler(agent, arguments),
             Run::Client(handler) => handler(identity, out, arguments),
             Run::Auth => identity.auth(&agent.access, arguments),
@@ -143,7 +163,7 @@ impl<'a> Session<'a> {
                 self.transaction = None;
                 Ok(Reply::Status("RESET"))
             }
-            Run::Exec | Run::Refused => Err(Refusal::err(NOT_IN_TRANSACTION)),
+            Run::Exec => Err(Refusal::err(NOT_IN_TRANSACTION)),
         }
     }
 
@@ -154,7 +174,8 @@ impl<'a> Session<'a> {
             if !self.defer(command, words.borrow()) {
                 replies.push_outcomes(self.writes.commit().await);
                 let arguments = command.arguments(words.borrow());
-                replies.push_outcomes([self.run(out, command.run, arguments).await]);
+                let outcome = self.run(out, command.run, arguments).await;
+                replies.push_outcomes([outcome.inspect_err(|refusal| self.note(refusal))]);
             }
         }
         replies.push_outcomes(self.writes.commit().await);

@@ -5,74 +5,118 @@ use std::task::{Context, Poll, Waker};
 use bytes::{Buf, Bytes};
 use futures_util::StreamExt;
 use rumorwire::{
-    Change, Event, MemberChanges, Message, Pattern, PatternMap, Position, Subscription,
+    Change, Event, MemberChanges, Message, Pattern, PatternMap, Position, Subscription, Topics,
 };
 use serde::Serialize;
 
-use super::keyspace::Keyspace;
+use super::keyspace::{Keyspace, notifications};
 use super::reply::{Encoder, LEAST_SHARED_BYTES, Refusal, SHARED_BYTES};
 use crate::json;
-use crate::shared::{Agent, GAP, KEYSPACE, Kind, Lease, Listening, MEMBERS, is_reserved};
+use crate::shared::{Agent, GAP, Lease, MEMBERS, is_reserved};
 
-/// The overhead of one subscription, in this connection, the agent and the node together.
+/// The overhead of one subscription, in this connection and the node together.
 const ENTRY_BYTES: usize = 512;
-
 /// The most events examined in one poll, so that a flood which matches nothing cannot hog a thread.
 const MAX_EVENTS: usize = 4096;
 
-/// Invariant: `entries` holds exactly the patterns of `messages`, and the lease is their cost.
+/// What a subscription's name is: one channel, a glob, or one sharded channel.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    Channel,
+    Pattern,
+    Shard,
+}
+
+/// Invariant: `entries` holds exactly the patterns of the `feeds`, and the lease is their cost.
 pub struct Subscriber {
     /// Why the connection must close, as soon as the events already encoded have been sent.
     ended: Option<&'static str>,
     /// The subscriptions, in one map for each [`Kind`].
-    entries: [PatternMap<Entry>; 2],
-    messages: Subscription,
+    entries: [PatternMap<Entry>; 3],
+    /// The ordinary messages and the sharded ones, each only while it has a subscription.
+    feeds: [Option<Feed>; 2],
+    /// The feed that is read first. They take turns.
+    turn: usize,
     members: Option<MemberChanges>,
     keys: Keyspace,
-    /// Bytes of large payloads that the node has handed over and the client has yet to take.
-    draining_bytes: usize,
     lease: Lease,
 }
 
 struct Entry {
-    listening: Listening,
+    pattern: Pattern,
     /// Where this subscription began. Older messages still arrive for the others; it skips them.
     since: Position,
 }
 
+struct Feed {
+    messages: Subscription,
+    /// Bytes of large payloads that the node has handed over and the client has yet to take.
+    draining_bytes: usize,
+}
+
+/// A place in each of a subscriber's feeds.
+#[derive(Clone, Copy)]
+pub struct Places([Position; 2]);
+
+impl Kind {
+    /// Its namespace, counted as the agent's settings say.
+    pub fn topics(self, agent: &Agent) -> &Topics {
+        if self == Self::Shard { agent.counts.sharded() } else { agent.counts.channels() }
+    }
+
+    fn pattern(self, name: &[u8]) -> Pattern {
+        if self == Self::Pattern { Pattern::glob(name) } else { Pattern::exact(name) }
+    }
+
+    fn feed(self) -> usize {
+        usize::from(self == Self::Shard)
+    }
+}
+
+impl Places {
+    /// The places after every message that the node has so far.
+    pub async fn now(agent: &Agent) -> rumorwire::Result<Self> {
+        let end = async |kind: Kind| kind.topics(agent).subscription().start().await;
+        Ok(Self([end(Kind::Channel).await?.position(), end(Kind::Shard).await?.position()]))
+    }
+}
+
 impl Subscriber {
-    pub async fn new(agent: &Agent) -> Result<Self, Refusal> {
-        Ok(Self {
-            ended: None,
-            entries: Default::default(),
-            messages: agent.node.subscription().start().await?,
-            members: None,
-            keys: Keyspace::default(),
-            draining_bytes: 0,
-            lease: agent.budget.lease(),
-        })
+    pub fn new(lease: Lease) -> Self {
+        let (ended, entries, feeds, turn, members, keys) = Default::default();
+        Self { ended, entries, feeds, turn, members, keys, lease }
     }
 
     pub fn ended(&self) -> Option<&'static str> {
         self.ended
     }
 
-    /// The number of channels and patterns together.
-    pub fn total(&self) -> usize {
-        self.entries.iter().map(PatternMap::len).sum()
+    pub fn is_empty(&self) -> bool {
+        self.entries.iter().all(PatternMap::is_empty)
     }
 
     pub fn count(&self, kind: Kind) -> usize {
         self.entries[kind as usize].len()
     }
 
-    pub fn all(&self, kind: Kind) -> Vec<Pattern> {
-        self.entries[kind as usize].values().map(|it| it.listening.pattern().clone()).collect()
+    /// The number of subscriptions in this kind's namespace, which Redis reports with each change.
+    pub fn total(&self, kind: Kind) -> usize {
+        match kind {
+            Kind::Shard => self.count(kind),
+            _ => self.count(Kind::Channel) + self.count(Kind::Pattern),
+        }
     }
 
-    /// Whether messages up to `position` are still to be encoded.
-    pub fn is_before(&self, position: Position) -> bool {
-        self.ended.is_none() && self.messages.position() < position
+    pub fn all(&self, kind: Kind) -> Vec<Pattern> {
+        self.entries[kind as usize].values().map(|entry| entry.pattern.clone()).collect()
+    }
+
+    /// Whether messages up to these places are still to be encoded.
+    pub fn is_before(&self, Places(places): Places) -> bool {
+        let is_before = |(feed, place): (&Option<Feed>, Position)| {
+            feed.as_ref().is_some_and(|feed| feed.messages.position() < place)
+        };
+        self.ended.is_none() && self.feeds.iter().zip(places).any(is_before)
     }
 
     /// Adds a subscription. Unread changes of the store may be encoded to `out` first.
@@ -83,24 +127,27 @@ impl Subscriber {
         name: &[u8],
         out: &mut Encoder,
     ) -> Result<(), Refusal> {
-        if self.entries[kind as usize].get(&kind.pattern(name)).is_some() {
+        let pattern = kind.pattern(name);
+        if self.entries[kind as usize].get(&pattern).is_some() {
             return Ok(());
         }
         let held = self.lease.bytes() + cost(name);
         if held > agent.budget.share() {
             return Err(Refusal::too_large("the set of subscriptions", agent.budget.share()));
         }
-        for change in self.keys.cover(agent.node.store(), kind, name).await? {
-            self.on_change(out, change);
+        if kind != Kind::Shard {
+            for (database, change) in self.keys.cover(&agent.databases, &pattern).await? {
+                self.on_change(out, database, change);
+            }
         }
         if !self.lease.try_grow(held) {
             return Err(Refusal::no_room());
         }
-        let listening = agent.channels.listen(kind, name);
-        let added = self.messages.add(listening.pattern().clone());
+        let added = self.listen(agent, kind, pattern.clone()).await;
         let since = added.inspect_err(|_| self.lease.set(held - cost(name)))?;
-        let (pattern, entry) = (listening.pattern().clone(), Entry { listening, since });
-        if self.members.is_none() && hears_agent(&entry) && pattern.matches(MEMBERS) {
+        let entry = Entry { pattern: pattern.clone(), since };
+        let hears_members = kind != Kind::Shard && hears_agent(&entry) && pattern.matches(MEMBERS);
+        if hears_members && self.members.is_none() {
             self.members = Some(agent.node.watch_members().skip_snapshot());
         }
         self.entries[kind as usize].insert(pattern, entry);
@@ -108,18 +155,26 @@ impl Subscriber {
     }
 
     pub fn remove(&mut self, kind: Kind, name: &[u8]) {
-        if let Some(entry) = self.entries[kind as usize].remove(&kind.pattern(name)) {
-            self.messages.remove(entry.listening.pattern());
-            self.lease.set(self.lease.bytes() - cost(name));
+        let Some(entry) = self.entries[kind as usize].remove(&kind.pattern(name)) else { return };
+        self.lease.set(self.lease.bytes() - cost(name));
+        match (self.total(kind), &mut self.feeds[kind.feed()]) {
+            (1.., Some(feed)) => feed.messages.remove(&entry.pattern),
+            (_, feed) => *feed = None,
+        }
+        if self.total(Kind::Channel) == 0 {
+            (self.members, self.keys) = Default::default();
         }
     }
 
     /// Tells the node that a client which is busy with one large message is not stuck.
     pub fn note_sent(&mut self, bytes: usize) {
-        let progress = bytes.min(self.draining_bytes);
-        if progress > 0 {
-            self.draining_bytes -= progress;
-            self.messages.note_progress(progress);
+        if self.feeds.iter().flatten().all(|feed| feed.draining_bytes == 0) {
+            return;
+        }
+        // The message holds up the other feed too.
+        for feed in self.feeds.iter_mut().flatten() {
+            feed.draining_bytes = feed.draining_bytes.saturating_sub(bytes);
+            feed.messages.note_progress(bytes);
         }
     }
 
@@ -129,6 +184,7 @@ impl Subscriber {
         let cx = &mut Context::from_waker(waker.unwrap_or(Waker::noop()));
         // Roster and store changes go first, but get only half, so they cannot starve messages.
         let mut has_notices = true;
+        let mut feeds = [self.turn, 1 - self.turn].into_iter().peekable();
         for count in 0..MAX_EVENTS {
             if out.remaining() >= limit || self.ended.is_some() {
                 return;
@@ -137,22 +193,48 @@ impl Subscriber {
                 && count < MAX_EVENTS / 2
                 && out.remaining() < limit / 2
                 && self.deliver_notice(cx, out);
-            if !has_notices {
-                let next = match waker {
-                    Some(_) => self.messages.poll_next_unpin(cx),
-                    None => self.messages.try_next().map(Some).map_or(Poll::Pending, Poll::Ready),
-                };
-                match next {
-                    Poll::Ready(Some(Event::Message(message))) => self.on_message(out, message),
-                    Poll::Ready(Some(Event::Gap(gap))) => self.on_gap(out, &gap.into()),
-                    Poll::Ready(Some(_)) => {}
-                    Poll::Ready(None) => self.ended = Some("the node has stopped"),
-                    Poll::Pending if count < MAX_EVENTS / 2 => return,
-                    Poll::Pending => break,
-                }
+            match feeds.peek() {
+                _ if has_notices => {}
+                Some(&feed) => _ = feeds.next_if(|_| !self.deliver_message(feed, waker, out)),
+                None if count < MAX_EVENTS / 2 => return,
+                None => break,
             }
         }
         cx.waker().wake_by_ref();
+    }
+
+    async fn listen(
+        &mut self,
+        agent: &Agent,
+        kind: Kind,
+        pattern: Pattern,
+    ) -> rumorwire::Result<Position> {
+        let mut messages = match &mut self.feeds[kind.feed()] {
+            Some(feed) => return feed.messages.add(pattern),
+            None => kind.topics(agent).subscription().start().await?,
+        };
+        let since = messages.add(pattern)?;
+        self.feeds[kind.feed()] = Some(Feed { messages, draining_bytes: 0 });
+        Ok(since)
+    }
+
+    /// Encodes one message or gap of a feed. Returns whether there was one.
+    #[inline]
+    fn deliver_message(&mut self, feed: usize, waker: Option<&Waker>, out: &mut Encoder) -> bool {
+        let Some(Feed { messages, .. }) = &mut self.feeds[feed] else { return false };
+        let next = match waker {
+            Some(waker) => messages.poll_next_unpin(&mut Context::from_waker(waker)),
+            None => messages.try_next().map(Some).map_or(Poll::Pending, Poll::Ready),
+        };
+        match next {
+            Poll::Ready(Some(Event::Message(message))) => self.on_message(out, feed, message),
+            Poll::Ready(Some(Event::Gap(gap))) => self.on_gap(out, &gap.into()),
+            Poll::Ready(Some(_)) => {}
+            Poll::Ready(None) => self.ended = Some("the node has stopped"),
+            Poll::Pending => return false,
+        }
+        self.turn = 1 - feed;
+        true
     }
 
     /// Encodes one change of the roster or the store. Returns whether there was one.
@@ -160,39 +242,37 @@ impl Subscriber {
         let member = self.members.as_mut().map_or(Poll::Pending, |it| it.poll_next_unpin(cx));
         if let Poll::Ready(Some(member)) = member {
             self.notify(out, MEMBERS, &json::Member::from(member));
-        } else if let Poll::Ready(Some(change)) = self.keys.poll_next(cx) {
-            self.on_change(out, change);
+        } else if let Some((database, change)) = self.keys.poll_next(cx) {
+            self.on_change(out, database, change);
         } else {
             return false;
         }
         true
     }
 
-    fn on_message(&mut self, out: &mut Encoder, message: Message) {
+    fn on_message(&mut self, out: &mut Encoder, feed: usize, message: Message) {
         let (topic, at) = (message.topic_bytes(), message.position());
-        if is_reserved(topic) {
+        let kind = if feed == Kind::Shard.feed() { Kind::Shard } else { Kind::Channel };
+        if kind != Kind::Shard && is_reserved(topic) {
             return;
         }
         let wanted = |entry: &Entry| entry.since <= at;
         if message.payload().len() * (1 + self.count(Kind::Pattern)) < SHARED_BYTES {
-            self.push(out, topic, wanted, |out| out.bulk(message.payload()));
+            self.push(out, (kind, topic), wanted, |out| out.bulk(message.payload()));
         } else {
             let payload = message.clone().into_payload();
-            let copies = self.push(out, topic, wanted, |out| out.shared_bulk(&payload));
-            self.draining_bytes += copies * payload.len();
+            let copies = self.push(out, (kind, topic), wanted, |out| out.shared_bulk(&payload));
+            self.feeds[feed].iter_mut().for_each(|it| it.draining_bytes += copies * payload.len());
         }
     }
 
-    fn on_change(&mut self, out: &mut Encoder, change: Change) {
-        let (key, event) = match change {
-            Change::Set(entry) => (entry.key, "set"),
-            Change::Deleted(key) => (key, "del"),
-            Change::Expired(key) => (key, "expired"),
-            Change::Lagged => return self.on_gap(out, &json::Gap::default()),
-            _ => return,
-        };
-        let channel = [KEYSPACE, &key].concat();
-        self.push(out, &channel, hears_agent, |out| out.bulk(event.as_bytes()));
+    fn on_change(&mut self, out: &mut Encoder, database: u8, change: Change) {
+        if change == Change::Lagged {
+            return self.on_gap(out, &json::Gap::default());
+        }
+        for (channel, payload) in notifications(database, change) {
+            self.push(out, (Kind::Channel, &channel), hears_agent, |out| out.shared_bulk(&payload));
+        }
     }
 
     /// Reports a gap. A client that does not listen for gaps is disconnected, so no loss is silent.
@@ -207,34 +287,35 @@ impl Subscriber {
 
     fn notify(&self, out: &mut Encoder, channel: &[u8], notice: &impl Serialize) -> usize {
         let notice = serde_json::to_vec(notice).unwrap_or_default();
-        self.push(out, channel, hears_agent, |out| out.bulk(&notice))
+        self.push(out, (Kind::Channel, channel), hears_agent, |out| out.bulk(&notice))
     }
 
     /// Encodes an event once for each subscription that it matches, and counts those.
     fn push(
         &self,
         out: &mut Encoder,
-        channel: &[u8],
+        (kind, channel): (Kind, &[u8]),
         wanted: impl Fn(&Entry) -> bool,
         payload: impl Fn(&mut Encoder),
     ) -> usize {
-        let [channels, patterns] = &self.entries;
+        let (channels, patterns) =
+            (&self.entries[kind as usize], &self.entries[Kind::Pattern as usize]);
         let mut copies = 0;
         if channels.matching(channel).any(&wanted) {
             out.push_header(3);
-            out.bulk(b"message");
+            out.bulk(if kind == Kind::Shard { b"smessage" } else { b"message" });
             out.bulk(channel);
             payload(out);
             copies += 1;
         }
-        if patterns.is_empty() {
+        if patterns.is_empty() || kind == Kind::Shard {
             return copies;
         }
         let shared = (channel.len() >= LEAST_SHARED_BYTES).then(|| Bytes::copy_from_slice(channel));
         for entry in patterns.matching(channel).filter(|entry| wanted(entry)) {
             out.push_header(4);
             out.bulk(b"pmessage");
-            out.bulk(entry.listening.pattern().as_bytes());
+            out.bulk(entry.pattern.as_bytes());
             match &shared {
                 Some(channel) => out.shared_bulk(channel),
                 None => out.bulk(channel),
@@ -246,9 +327,9 @@ impl Subscriber {
     }
 }
 
-/// Whether a subscription may match reserved channels. `PSUBSCRIBE *` must not; `__*` may.
+/// Whether a subscription may match the agent's own channels. `PSUBSCRIBE *` must not; `__*` may.
 fn hears_agent(entry: &Entry) -> bool {
-    entry.listening.pattern().as_bytes().starts_with(b"__")
+    entry.pattern.as_bytes().starts_with(b"__")
 }
 
 fn cost(name: &[u8]) -> usize {

@@ -3,17 +3,18 @@
 use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
 use bytes::Buf;
-use rumorwire::{Node, Pattern};
+use rumorwire::Pattern;
 use tokio::io::{AsyncWrite, AsyncWriteExt, WriteHalf};
 use tokio::time::timeout;
 
 use super::arguments::Arguments;
 use super::reply::{Encoder, Outcome, Protocol, Reply};
-use super::subscriber::Subscriber;
-use crate::shared::{ALLOWANCE_BYTES, Agent, Kind, Lease, PATIENCE, Socket};
+use super::subscriber::{Kind, Places, Subscriber};
+use crate::shared::{ALLOWANCE_BYTES, Agent, Lease, PATIENCE, Socket, Total, Totals};
 
 /// The most bytes of messages that are encoded for one write. The rest stay in the node's log.
 const WRITE_BYTES: usize = 64 * 1024;
@@ -24,15 +25,27 @@ pub struct ReplyWriter {
     subscriber: Option<Box<Subscriber>>,
     socket: WriteHalf<Socket>,
     lease: Lease,
+    totals: Arc<Totals>,
     is_closing: bool,
 }
 
 impl ReplyWriter {
-    pub fn new(socket: WriteHalf<Socket>, lease: Lease) -> Self {
-        Self { encoder: Encoder::default(), subscriber: None, socket, lease, is_closing: false }
+    pub fn new(socket: WriteHalf<Socket>, agent: &Agent) -> Self {
+        let (lease, totals) = (agent.budget.lease(), agent.totals.clone());
+        Self {
+            encoder: Encoder::default(),
+            subscriber: None,
+            socket,
+            lease,
+            totals,
+            is_closing: false,
+        }
     }
 
     pub fn reply(&mut self, outcome: Outcome) {
+        if outcome.is_err() {
+            self.totals.add(Total::Errors, 1);
+        }
         self.encoder.reply(outcome.unwrap_or_else(Reply::Error));
     }
 
@@ -57,32 +70,36 @@ impl ReplyWriter {
         for name in names.iter() {
             let mut subscriber = match self.subscriber.take() {
                 Some(subscriber) => subscriber,
-                None => Box::new(Subscriber::new(agent).await?),
+                None => Box::new(Subscriber::new(agent.budget.lease())),
             };
             let added = subscriber.add(agent, kind, name, &mut self.encoder).await;
-            self.subscriber = Some(subscriber).filter(|subscriber| subscriber.total() > 0);
+            self.subscriber = Some(subscriber).filter(|subscriber| !subscriber.is_empty());
             added?;
-            self.confirm(["subscribe", "psubscribe"][kind as usize], Reply::bulk(name));
+            self.confirm(
+                kind,
+                ["subscribe", "psubscribe", "ssubscribe"][kind as usize],
+                Reply::bulk(name),
+            );
         }
         Ok(Reply::Sent)
     }
 
     /// Ends the named subscriptions, or with no names all of that kind.
     pub fn unsubscribe(&mut self, kind: Kind, names: Arguments) -> Outcome {
-        let event = ["unsubscribe", "punsubscribe"][kind as usize];
+        let event = ["unsubscribe", "punsubscribe", "sunsubscribe"][kind as usize];
         let all =
             self.subscriber().filter(|_| names.is_empty()).map_or(Vec::new(), |it| it.all(kind));
         if names.is_empty() && all.is_empty() {
-            self.confirm(event, Reply::Null);
+            self.confirm(kind, event, Reply::Null);
         }
         for name in names.iter().chain(all.iter().map(Pattern::as_bytes)) {
             if let Some(subscriber) = &mut self.subscriber {
                 subscriber.remove(kind, name);
             }
-            self.confirm(event, Reply::bulk(name));
+            self.confirm(kind, event, Reply::bulk(name));
         }
         // If the subscriber had just missed messages, still disconnect, so the loss is not silent.
-        let gone = self.subscriber.take_if(|subscriber| subscriber.total() == 0);
+        let gone = self.subscriber.take_if(|subscriber| subscriber.is_empty());
         self.is_closing |= gone.is_some_and(|subscriber| subscriber.ended().is_some());
         Ok(Reply::Sent)
     }
@@ -144,8 +161,8 @@ impl ReplyWriter {
 
     /// Encodes every message published so far before the next reply, however far behind the client
     /// is. In Redis, a client that unsubscribes has had every earlier message.
-    pub async fn gather_all(&mut self, node: &Node) -> io::Result<()> {
-        let now = node.subscription().start().await.map_err(io::Error::other)?.position();
+    pub async fn gather_all(&mut self, agent: &Agent) -> io::Result<()> {
+        let now = Places::now(agent).await.map_err(io::Error::other)?;
         loop {
             self.deliver(None, self.most_unsent() + 1);
             if !self.subscriber().is_some_and(|subscriber| subscriber.is_before(now)) {
@@ -168,11 +185,11 @@ impl ReplyWriter {
         timeout(PATIENCE, self.socket.shutdown()).await?
     }
 
-    fn confirm(&mut self, event: &str, name: Reply) {
+    fn confirm(&mut self, kind: Kind, event: &str, name: Reply) {
         self.encoder.push_header(3);
         self.encoder.bulk(event.as_bytes());
         self.encoder.reply(name);
-        self.encoder.reply(Reply::count(self.subscriber().map_or(0, Subscriber::total)));
+        self.encoder.reply(Reply::count(self.subscriber().map_or(0, |it| it.total(kind))));
     }
 
     fn most_unsent(&self) -> usize {
@@ -202,6 +219,6 @@ impl ReplyWriter {
             _ => {}
         }
         self.lease.set(self.encoder.remaining());
-        written.map(|_| Ok(()))
+        written.map(|bytes| self.totals.add(Total::BytesOut, bytes)).map(Ok)
     }
 }

@@ -72,6 +72,11 @@ pub struct Settings {
     #[arg(value_parser = size, help_heading = "Clients")]
     pub client_buffer_bytes: u64,
 
+    /// Whose subscribers PUBLISH and PUBSUB count: this agent's, or all agents'. Frameworks such as
+    /// Socket.IO need cluster
+    #[arg(long, value_name = "SCOPE", default_value = "local", help_heading = "Clients")]
+    pub subscriber_counts: SubscriberCounts,
+
     /// Memory for recent messages, which let other nodes catch up; at least 4 x --max-message
     #[arg(long, value_name = "SIZE", default_value = "64MiB")]
     #[arg(value_parser = size, help_heading = "Messages")]
@@ -88,6 +93,11 @@ pub struct Settings {
     #[arg(long, value_name = "POLICY", default_value = "wait", help_heading = "Messages")]
     #[arg(value_parser = slow_node_policy())]
     pub on_slow_node: OnSlowNode,
+
+    /// Memory for the table of who subscribes to what; past it, subscriber counts are too low
+    #[arg(long, value_name = "SIZE", default_value = "256MiB")]
+    #[arg(value_parser = size, help_heading = "Messages")]
+    pub max_subscription_bytes: u64,
 
     /// Where to save the store, known peers and cluster keys [default: memory only]
     #[arg(long, value_name = "DIR", help_heading = "Store")]
@@ -146,6 +156,14 @@ pub enum LogFormat {
     Json,
 }
 
+/// The values of `--subscriber-counts`.
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+#[allow(missing_docs, reason = "clap would print them in the help")]
+pub enum SubscriberCounts {
+    Local,
+    Cluster,
+}
+
 /// An error in what the user asked for, as opposed to a failure: the exit status is 2.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
@@ -154,12 +172,20 @@ pub struct Usage(pub String);
 impl Settings {
     /// The node that these settings describe. The library checks them when it starts.
     pub(crate) fn node(&self) -> Result<Builder> {
+        if self.subscriber_counts == SubscriberCounts::Cluster && !self.roster {
+            bail!(Usage(
+                "--subscriber-counts cluster needs the roster, to know when an agent's subscribers \
+                 are gone: give --roster on, or --subscriber-counts local"
+                    .into()
+            ));
+        }
         let mut node = Node::builder()
             .bind(self.bind)
             .retention_bytes(self.retention_bytes)
             .retention_time(self.retention_time)
             .max_message(usize::try_from(self.max_message)?)
             .on_slow_node(self.on_slow_node)
+            .max_subscription_bytes(self.max_subscription_bytes)
             .max_store_bytes(self.max_store_bytes)
             .tombstone_time(self.tombstone_time)
             .dormant_time(self.dormant_time)

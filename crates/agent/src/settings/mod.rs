@@ -8,6 +8,6 @@ pub mod secrets;
 pub mod units;
 
 pub use file::nearest;
-pub use flags::{LogFormat, Settings, Usage};
+pub use flags::{LogFormat, Settings, SubscriberCounts, Usage};
 pub use layers::{from_flags, resolve, warn_of_misspelled_variables};
 pub use secrets::Secrets;

@@ -4,9 +4,13 @@ mod access;
 mod budget;
 mod channels;
 mod clients;
+mod counts;
 mod cursors;
 mod departure;
+mod globs;
+mod refusals;
 mod socket;
+mod totals;
 
 use std::sync::Arc;
 
@@ -14,19 +18,42 @@ pub use access::Access;
 pub use budget::{ALLOWANCE_BYTES, Budget, KEY_BYTES, Lease, NO_ROOM, PATIENCE};
 pub use channels::*;
 pub use clients::Clients;
+pub use counts::Counts;
 pub use cursors::Cursors;
 pub use departure::Departure;
+pub use globs::{MAX_GLOB_BYTES, Matcher, literal_prefix};
+pub use refusals::{Refusals, UNKNOWN};
 pub use socket::Socket;
+pub use totals::{Total, Totals};
 
 /// The parts that every connection uses. They are set once, and each guards its own state.
 pub struct Agent {
     pub node: rumorwire::Node,
+    /// The store's databases, in the order of their numbers.
+    pub databases: Vec<rumorwire::Store>,
     pub addresses: crate::json::Addresses,
     pub access: Access,
     pub clients: Clients,
     pub budget: Arc<Budget>,
-    pub channels: Arc<Channels>,
+    pub counts: Counts,
+    pub refusals: Refusals,
+    pub totals: Arc<Totals>,
     pub cursors: Cursors,
     pub departure: Departure,
+    pub max_store_bytes: u64,
     pub log_lines_dropped: fn() -> u64,
+}
+
+impl Agent {
+    /// The node's status, with the agent's own warnings added.
+    pub fn status(&self) -> rumorwire::Status {
+        let mut status = self.node.status();
+        status.warnings.extend(self.counts.warning().into_iter().chain(self.refusals.warnings()));
+        status
+    }
+
+    /// How many keys databases 1 to 15 have.
+    pub fn other_keys(&self) -> u64 {
+        self.databases.iter().skip(1).map(|database| database.stats().keys).sum()
+    }
 }

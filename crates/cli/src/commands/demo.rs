@@ -174,9 +174,10 @@ struct Member {
 impl Member {
     async fn start(number: u16, seed: Option<&Addresses>) -> Result<Self> {
         let name = format!("--name=node-{number}");
-        let ports = ["--bind=0", "--resp=0", "--http=0"].map(String::from);
+        let flags =
+            ["--bind=0", "--resp=0", "--http=0", "--subscriber-counts=cluster"].map(String::from);
         let join = seed.map(|seed| format!("--join={}", seed.peer));
-        let settings = settings::from_flags(ports.into_iter().chain([name]).chain(join))?;
+        let settings = settings::from_flags(flags.into_iter().chain([name]).chain(join))?;
         let (freeze, mut freezes) = mpsc::channel::<oneshot::Receiver<()>>(1);
         let (started, agent) = oneshot::channel();
         let received = Arc::new(AtomicU64::new(0));

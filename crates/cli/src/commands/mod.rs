@@ -11,6 +11,7 @@ mod plan;
 mod publish;
 mod sim;
 mod subscribe;
+mod topics;
 
 use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser};
@@ -44,6 +45,8 @@ enum Command {
     Pub(Remote<publish::Args>),
     /// Print the messages whose topics match a pattern
     Sub(Remote<subscribe::Args>),
+    /// List who subscribes to what, across the cluster
+    Topics(Remote<topics::Args>),
     /// List the members of the cluster
     Members(Remote<members::Args>),
     /// Show the state of the agent's node
@@ -81,6 +84,7 @@ pub fn run() -> Result<()> {
         Command::Keygen => keygen::run(),
         Command::Pub(remote) => remote.run(publish::run),
         Command::Sub(remote) => remote.run(subscribe::run),
+        Command::Topics(remote) => remote.run(topics::run),
         Command::Members(remote) => remote.run(members::run),
         Command::Status(remote) => remote.run(node::status),
         Command::Leave(remote) => remote.run(node::leave),

@@ -47,6 +47,8 @@ pub async fn status(mut client: Client, args: Args) -> Result<()> {
     let json::Counters { published, delivered, gaps, missed, .. } = counters;
     let uptime = humantime::format_duration(Duration::from_secs(status.uptime_seconds));
     let neighbors = Some(status.neighbors.join(", ")).filter(|names| !names.is_empty());
+    let others = Some(store.other_keys).filter(|&keys| keys > 0);
+    let others = others.map_or(String::new(), |keys| format!(" and {keys} in databases 1 to 15"));
     let mut rows = vec![
         ("name", status.name.clone()),
         ("address", status.addr.clone()),
@@ -59,13 +61,17 @@ pub async fn status(mut client: Client, args: Args) -> Result<()> {
         ("retained", ByteSize(status.retained_bytes).to_string()),
         ("clients", format!("{}, with {} subscriptions", status.clients, status.subscribers)),
         match store.ready {
-            true => ("store", format!("{} keys, {}", store.keys, ByteSize(store.bytes))),
+            true => ("store", format!("{} keys{others}, {}", store.keys, ByteSize(store.bytes))),
             false => ("store", "loading".into()),
         },
     ];
     rows.extend(store.disk_error.clone().map(|cause| ("disk error", cause)));
     let dropped = Some(counters.log_lines_dropped).filter(|&lines| lines > 0);
     rows.extend(dropped.map(|lines| ("log", format!("{lines} lines dropped"))));
+    let ahead = Some(counters.ahead_of_writes).filter(|&messages| messages > 0);
+    rows.extend(ahead.map(|messages| ("ahead of writes", format!("{messages} messages"))));
+    let refused = status.refused.iter().map(|it| format!("{} ({})", it.command, it.count));
+    rows.extend(refused.reduce(|all, next| format!("{all}, {next}")).map(|all| ("refused", all)));
     let waiting = status.waiting_publishers;
     let waiting = status.waiting_for.map(|node| format!("{node} ({waiting} publishers)"));
     rows.extend(waiting.map(|node| ("waiting for", node)));

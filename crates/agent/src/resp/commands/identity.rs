@@ -1,34 +1,52 @@
-//! Who a client is: `HELLO`, `AUTH` and `CLIENT`.
+//! Who a client is, and what it has chosen: `HELLO`, `AUTH`, `CLIENT` and `SELECT`.
+
+use std::fmt;
+use std::net::SocketAddr;
 
 use bytes::Bytes;
+use rumorwire::Store;
 
 use super::server::REDIS_VERSION;
-use crate::resp::arguments::{Arguments, excerpt, keyword};
+use crate::resp::arguments::{Arguments, excerpt, integer, keyword};
 use crate::resp::parser;
 use crate::resp::reply::{Outcome, Protocol, Refusal, Reply};
+use crate::resp::subscriber::Kind;
 use crate::resp::writer::ReplyWriter;
-use crate::shared::{Access, Kind};
+use crate::shared::Access;
 
 const MAX_NAME_BYTES: usize = 1024;
 
 /// Invariant: `authenticated` is true only if there is no password, or the client has given it.
 pub struct Identity {
     id: u64,
+    addr: SocketAddr,
+    /// The number of the database that it has selected.
+    database: u8,
     name: Option<Bytes>,
     authenticated: bool,
 }
 
 impl Identity {
-    pub fn new(access: &Access, id: u64) -> Self {
-        Self { id, name: None, authenticated: access.is_open() }
+    pub fn new(access: &Access, (id, addr): (u64, SocketAddr)) -> Self {
+        Self { id, addr, database: 0, name: None, authenticated: access.is_open() }
     }
 
     pub fn reset(&mut self, access: &Access) {
-        *self = Self::new(access, self.id);
+        *self = Self::new(access, (self.id, self.addr));
     }
 
     pub fn is_authenticated(&self) -> bool {
         self.authenticated
+    }
+
+    pub fn database(&self) -> u8 {
+        self.database
+    }
+
+    pub fn select(&mut self, _: &ReplyWriter, arguments: Arguments) -> Outcome {
+        let number = integer(&arguments[0])?.try_into().ok().filter(|it| *it < Store::DATABASES);
+        self.database = number.ok_or_else(|| Refusal::err("DB index is out of range"))?;
+        Ok(Reply::OK)
     }
 
     pub fn hello(&mut self, access: &Access, out: &mut ReplyWriter, words: Arguments) -> Outcome {
@@ -37,7 +55,9 @@ impl Identity {
             None => out.protocol(),
             Some(Some(2)) => Protocol::Resp2,
             Some(Some(3)) => Protocol::Resp3,
-            Some(Some(_)) => return Err(Refusal("NOPROTO unsupported protocol version".into())),
+            Some(Some(_)) => {
+                return Err(Refusal::new("NOPROTO unsupported protocol version".into()));
+            }
             Some(None) => {
                 return Err(Refusal::err("Protocol version is not an integer or out of range"));
             }
@@ -57,7 +77,7 @@ impl Identity {
             self.authenticate(access, user, password)?;
         }
         if !self.authenticated {
-            return Err(Refusal(
+            return Err(Refusal::new(
                 "NOAUTH HELLO must be called with the client already authenticated, otherwise the \
                  HELLO AUTH <user> <pass> option can be used to authenticate the client and select \
                  the RESP protocol version at the same time"
@@ -104,22 +124,29 @@ impl Identity {
 
     pub fn info(&mut self, out: &ReplyWriter, _: Arguments) -> Outcome {
         let count = |kind| out.subscriber().map_or(0, |subscriber| subscriber.count(kind));
-        let (id, channels, patterns) = (self.id, count(Kind::Channel), count(Kind::Pattern));
-        let name = String::from_utf8_lossy(self.name.as_deref().unwrap_or_default());
-        let resp = out.protocol() as u8;
+        let [channels, patterns, shards] = [Kind::Channel, Kind::Pattern, Kind::Shard].map(count);
+        let (database, resp) = (self.database, out.protocol() as u8);
         Ok(Reply::Text(format!(
-            "id={id} name={name} db=0 sub={channels} psub={patterns} user=default resp={resp}\n"
+            "{self} db={database} sub={channels} psub={patterns} ssub={shards} user=default \
+             resp={resp}\n"
         )))
     }
 
     fn authenticate(&mut self, access: &Access, user: &[u8], attempt: &[u8]) -> Outcome {
         if user != b"default" || !access.accepts(attempt) {
-            return Err(Refusal(
+            return Err(Refusal::new(
                 "WRONGPASS invalid username-password pair or user is disabled.".into(),
             ));
         }
         self.authenticated = true;
         Ok(Reply::OK)
+    }
+}
+
+impl fmt::Display for Identity {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let name = String::from_utf8_lossy(self.name.as_deref().unwrap_or_default());
+        write!(f, "id={} addr={} name={name}", self.id, self.addr)
     }
 }
 

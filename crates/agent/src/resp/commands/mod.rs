@@ -1,11 +1,15 @@
 //! The Redis commands. Replies and error texts are those of Redis 7.0.
 
+mod docs;
+mod expiry;
 mod identity;
+mod info;
 pub mod pubsub;
 pub mod server;
 pub mod store;
 mod table;
 mod transaction;
+mod unsupported;
 mod writes;
 
 pub use identity::Identity;

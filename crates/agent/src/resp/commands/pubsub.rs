@@ -1,21 +1,33 @@
-//! `PUBLISH` and `PUBSUB`.
+//! `PUBLISH`, `SPUBLISH` and `PUBSUB`.
 
-use rumorwire::Pattern;
+use rumorwire::{Audience, Pattern, Topics};
 
 use crate::resp::arguments::{Arguments, glob};
 use crate::resp::reply::{Elements, Outcome, Refusal, Reply};
+use crate::resp::subscriber::Kind;
 use crate::resp::writer::ReplyWriter;
-use crate::shared::{Agent, Kind, RESERVED, is_reserved};
+use crate::shared::{Agent, Matcher, RESERVED, is_reserved};
 
-pub async fn publish(agent: &Agent, out: &mut ReplyWriter, arguments: Arguments<'_>) -> Outcome {
+/// What `PUBSUB` is asked.
+#[derive(Clone, Copy)]
+pub enum Question {
+    Channels(Kind),
+    Subscribers(Kind),
+    Patterns,
+}
+
+pub async fn publish(
+    agent: &Agent,
+    out: &mut ReplyWriter,
+    kind: Kind,
+    arguments: Arguments<'_>,
+) -> Outcome {
     let (topic, payload) = (&arguments[0], &arguments[1]);
-    if is_reserved(topic) {
+    if kind != Kind::Shard && is_reserved(topic) {
         return Err(Refusal::err(RESERVED));
     }
-    // Count before publishing: a subscriber may leave as soon as it has the message.
-    let receivers = agent.channels.receivers(topic);
-    match out.during(agent.node.publish(topic, payload)).await {
-        Ok(published) => Ok(published.map(|_| Reply::count(receivers))?),
+    match out.during(kind.topics(agent).publish(topic, payload)).await {
+        Ok(receivers) => Ok(Reply::count(receivers?)),
         Err(_) => {
             out.close_soon();
             Ok(Reply::Sent)
@@ -23,22 +35,74 @@ pub async fn publish(agent: &Agent, out: &mut ReplyWriter, arguments: Arguments<
     }
 }
 
-pub fn channels(agent: &Agent, arguments: Arguments) -> Outcome {
-    if arguments.len() > 1 {
-        return Err(Refusal::err(
-            "unknown subcommand or wrong number of arguments for 'channels'. Try PUBSUB HELP.",
-        ));
+pub async fn answer(agent: &Agent, question: Question, arguments: Arguments<'_>) -> Outcome {
+    let kind = match question {
+        Question::Channels(kind) | Question::Subscribers(kind) => kind,
+        Question::Patterns => Kind::Pattern,
+    };
+    let topics = kind.topics(agent);
+    topics.loaded().await?;
+    let reply = match question {
+        Question::Channels(_) => channels(agent, topics, &wanted(kind, arguments)?).await?,
+        Question::Subscribers(_) => {
+            let count = |name| Reply::count(topics.subscribers(&Pattern::exact(name)));
+            let counted = arguments.iter().flat_map(|name| [Reply::bulk(name), count(name)]);
+            Elements::array(&agent.budget, counted)?
+        }
+        Question::Patterns => Reply::count(topics.stats().globs),
+    };
+    let is_local = kind != Kind::Shard && agent.counts.is_unchecked();
+    if agent.counts.is_blind() || (is_local && leaves_out(agent, question, arguments).await) {
+        agent.counts.note_left_out();
     }
-    let (wanted, active) = (glob(arguments.get(0).unwrap_or(b"*"))?, agent.channels.active());
-    let names = active.iter().map(Pattern::as_bytes).filter(|name| wanted.matches(name));
-    Elements::array(&agent.budget, names.map(Reply::bulk))
+    Ok(reply)
 }
 
-pub fn count_subscribers(agent: &Agent, names: Arguments) -> Outcome {
-    let with_count = |name| [Reply::bulk(name), Reply::count(agent.channels.subscribers(name))];
-    Elements::array(&agent.budget, names.iter().flat_map(with_count))
+fn wanted(kind: Kind, arguments: Arguments) -> Result<Pattern, Refusal> {
+    if arguments.len() > 1 {
+        let name = if kind == Kind::Shard { "shardchannels" } else { "channels" };
+        return Err(Refusal::err(format_args!(
+            "unknown subcommand or wrong number of arguments for '{name}'. Try PUBSUB HELP."
+        )));
+    }
+    glob(arguments.get(0).unwrap_or(b"*"))
 }
 
-pub fn count_patterns(agent: &Agent, _: Arguments) -> Outcome {
-    Ok(Reply::count(agent.channels.count(Kind::Pattern)))
+async fn channels(agent: &Agent, topics: &Topics, wanted: &Pattern) -> Outcome {
+    let (mut found, mut matcher) = (Elements::new(&agent.budget), Matcher::default());
+    let mut audiences = topics.list();
+    while let Some(name) = audiences.next().await.map(|audience| audience.pattern) {
+        if !name.is_glob() && matcher.matches(wanted, name.as_bytes()).await {
+            found.push(Reply::bulk(name.as_bytes()))?;
+        }
+    }
+    Ok(found.finish())
+}
+
+/// Whether the answer would have been another, had it covered the whole cluster.
+async fn leaves_out(agent: &Agent, question: Question, arguments: Arguments<'_>) -> bool {
+    let (all, own) = (agent.node.topics(), agent.counts.channels());
+    // Another client may subscribe or leave meanwhile, so this node's count is read on both sides.
+    let is_higher = |count: &dyn Fn(&Topics) -> u64| {
+        let (before, everywhere) = (count(own), count(&all));
+        everywhere > before.max(count(own))
+    };
+    match question {
+        Question::Patterns => is_higher(&|it| it.stats().globs),
+        Question::Subscribers(_) => {
+            arguments.iter().any(|name| is_higher(&|it| it.subscribers(&Pattern::exact(name))))
+        }
+        Question::Channels(_) if is_higher(&|it| it.stats().topics) => {
+            let wanted = Pattern::glob(arguments.get(0).unwrap_or(b"*"));
+            let (mut audiences, mut matcher) = (all.list(), Matcher::default());
+            while let Some(Audience { pattern, nodes, .. }) = audiences.next().await {
+                let is_elsewhere = !pattern.is_glob() && !nodes.contains_key(agent.node.name());
+                if is_elsewhere && matcher.matches(&wanted, pattern.as_bytes()).await {
+                    return true;
+                }
+            }
+            false
+        }
+        Question::Channels(_) => false,
+    }
 }

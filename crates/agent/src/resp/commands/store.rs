@@ -5,21 +5,21 @@ use std::time::Duration;
 use bytes::Bytes;
 use rumorwire::{Entry, Pattern, Store};
 
-use super::writes::{self, Unit};
+use super::expiry::{self, Expiry, Unit};
+use super::{unsupported, writes};
 use crate::resp::arguments::{Arguments, excerpt, glob, integer, keyword};
 use crate::resp::reply::{Elements, Outcome, Refusal, Reply};
-use crate::shared::{Agent, KEY_BYTES, Lease, literal_prefix};
+use crate::shared::{Agent, KEY_BYTES, Lease, Matcher, Total, literal_prefix};
 
 const MAX_SCAN_KEYS: i64 = 10_000;
 /// How many keys `KEYS` looks at in one go.
 const PAGE_KEYS: usize = 1000;
-/// How many steps of matching may pass before other connections get a turn.
-const TURN_STEPS: usize = 1 << 20;
 
 #[derive(Clone, Copy)]
 pub enum StoreCommand {
     Get,
     GetMany,
+    GetAndExpire,
     Delete,
     Exists,
     Type,
@@ -30,17 +30,24 @@ pub enum StoreCommand {
     Expire(Unit),
     Persist,
     TimeToLive(Unit),
+    Flush,
+    FlushAll,
 }
 
-pub async fn run(agent: &Agent, command: StoreCommand, arguments: Arguments<'_>) -> Outcome {
-    let store = &agent.node.store();
+pub async fn run(
+    agent: &Agent,
+    store: &Store,
+    command: StoreCommand,
+    arguments: Arguments<'_>,
+) -> Outcome {
     let key = arguments.get(0).unwrap_or_default();
     Ok(match command {
-        StoreCommand::Get => store.get(key).await?.map_or(Reply::Null, Reply::Bulk),
+        StoreCommand::Get => value(read(agent, store, key).await?),
+        StoreCommand::GetAndExpire => get_and_expire(agent, store, arguments).await?,
         StoreCommand::GetMany => {
             let mut values = Vec::new();
             for key in arguments.iter() {
-                values.push(store.get(key).await?.map_or(Reply::Null, Reply::Bulk));
+                values.push(value(read(agent, store, key).await?));
             }
             // The size is known in advance, so this reply can wait for room and need not fail.
             let bytes = values.iter().map(Reply::held_bytes).sum();
@@ -50,7 +57,7 @@ pub async fn run(agent: &Agent, command: StoreCommand, arguments: Arguments<'_>)
             reserve(agent, bytes).await?;
             Reply::Array(values)
         }
-        StoreCommand::Delete => writes::delete(agent, arguments).await?,
+        StoreCommand::Delete => writes::delete(agent, store, arguments).await?,
         StoreCommand::Exists => {
             let mut found = 0;
             for key in arguments.iter() {
@@ -74,8 +81,10 @@ pub async fn run(agent: &Agent, command: StoreCommand, arguments: Arguments<'_>)
         StoreCommand::TimeToLive(unit) => match store.entry(key).await?.map(|e| e.expires_in) {
             None => Reply::Integer(-2),
             Some(None) => Reply::Integer(-1),
-            Some(Some(left)) => Reply::count(unit.round(left)),
+            Some(Some(left)) => Reply::count(unit.count(left)),
         },
+        StoreCommand::Flush => flush(std::slice::from_ref(store), arguments).await?,
+        StoreCommand::FlushAll => flush(&agent.databases, arguments).await?,
     })
 }
 
@@ -128,33 +137,62 @@ async fn reserve(agent: &Agent, bytes: usize) -> Result<Lease, Refusal> {
 }
 
 async fn matching(page: Vec<Entry>, pattern: &Pattern) -> Vec<Reply> {
-    let (mut keys, mut steps) = (Vec::new(), 0);
+    let (mut keys, mut matcher) = (Vec::new(), Matcher::default());
     for Entry { key, .. } in page {
-        steps += key.len() * pattern.as_bytes().len();
-        if pattern.matches(&key) {
+        if matcher.matches(pattern, &key).await {
             keys.push(Reply::Bulk(key));
-        }
-        if steps > TURN_STEPS {
-            steps = 0;
-            tokio::task::yield_now().await;
         }
     }
     keys
 }
 
+/// Reads a key, and counts the hit or the miss.
+async fn read(agent: &Agent, store: &Store, key: &[u8]) -> Result<Option<Entry>, Refusal> {
+    let entry = store.entry(key).await?;
+    agent.totals.add(if entry.is_some() { Total::Hits } else { Total::Misses }, 1);
+    Ok(entry)
+}
+
+fn value(entry: Option<Entry>) -> Reply {
+    entry.map_or(Reply::Null, |entry| Reply::Bulk(entry.value))
+}
+
+async fn get_and_expire(agent: &Agent, store: &Store, arguments: Arguments<'_>) -> Outcome {
+    let expiry = expiry::of_getex(arguments.skip(1))?;
+    let Some(entry) = read(agent, store, &arguments[0]).await? else { return Ok(Reply::Null) };
+    match expiry? {
+        Expiry::New(ttl) if ttl.or(entry.expires_in).is_some() => {
+            set_expiry(store, &entry.key, ttl).await?;
+        }
+        _ => {}
+    }
+    Ok(Reply::Bulk(entry.value))
+}
+
 async fn expire(store: &Store, unit: Unit, arguments: Arguments<'_>) -> Outcome {
     if let Some(option) = arguments.get(2) {
-        return Err(match keyword(option).as_str() {
-            option @ ("NX" | "XX" | "GT" | "LT") => {
-                Refusal::needs_consensus(&format!("EXPIRE {option}"))
-            }
-            _ => Refusal::err(format_args!("Unsupported option {}", excerpt(option))),
-        });
+        let refused = ["EXPIRE NX", "EXPIRE XX", "EXPIRE GT", "EXPIRE LT"];
+        unsupported::check_option(&refused, &keyword(option))?;
+        return Err(Refusal::err(format_args!("Unsupported option {}", excerpt(option))));
     }
-    let (key, name) = (&arguments[0], ["expire", "pexpire"][unit as usize]);
-    let existed = match unit.time_left(integer(&arguments[1])?, Duration::ZERO, name)? {
-        Duration::ZERO => store.delete(key).await?,
-        ttl => store.expire(key, Some(ttl)).await?,
-    };
-    Ok(Reply::count(existed))
+    let name = ["expire", "pexpire", "expireat", "pexpireat"][unit as usize];
+    let ttl = unit.time_left(integer(&arguments[1])?, name)?;
+    Ok(Reply::count(set_expiry(store, &arguments[0], Some(ttl)).await?))
+}
+
+/// Changes a key's expiry, or deletes it if no time is left. Says whether the key was there.
+async fn set_expiry(store: &Store, key: &[u8], ttl: Option<Duration>) -> rumorwire::Result<bool> {
+    if ttl == Some(Duration::ZERO) { store.delete(key).await } else { store.expire(key, ttl).await }
+}
+
+/// Empties these databases. It always waits until it is done, even with `ASYNC`.
+async fn flush(databases: &[Store], options: Arguments<'_>) -> Outcome {
+    let is_mode = |word| matches!(keyword(word).as_str(), "SYNC" | "ASYNC");
+    if options.len() > 1 || !options.iter().all(is_mode) {
+        return Err(Refusal::syntax());
+    }
+    for database in databases {
+        database.clear().await?;
+    }
+    Ok(Reply::OK)
 }

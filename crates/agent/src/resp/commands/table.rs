@@ -1,16 +1,19 @@
-//! Every command that the agent knows, and what `COMMAND` and `HELP` say of them.
+//! Every command that the agent knows, and what `COMMAND` says of them.
 
 use std::collections::BTreeMap;
 
-use self::Run::{Client, Local, Refused, Set, Store, Subscribe, Unsubscribe};
+use self::Run::{Client, Local, Pubsub, Set, Store, Subscribe, Unsubscribe};
+use super::expiry::Unit;
 use super::identity::Identity;
+use super::pubsub::Question;
 use super::store::StoreCommand;
-use super::writes::{SetForm, Unit};
-use super::{pubsub, server};
+use super::writes::SetForm;
+use super::{docs, info, server, unsupported};
 use crate::resp::arguments::{Arguments, excerpt};
 use crate::resp::reply::{Elements, Outcome, Refusal, Reply};
+use crate::resp::subscriber::Kind;
 use crate::resp::writer::ReplyWriter;
-use crate::shared::{Agent, Kind};
+use crate::shared::{Agent, UNKNOWN};
 
 /// A command, or a subcommand such as `client|id`.
 pub struct Command {
@@ -23,7 +26,8 @@ pub struct Command {
 /// What a command does.
 #[derive(Clone, Copy)]
 pub enum Run {
-    Publish,
+    Publish(Kind),
+    Pubsub(Question),
     Subscribe(Kind),
     Unsubscribe(Kind),
     Set(SetForm),
@@ -40,23 +44,23 @@ pub enum Run {
     Ping,
     Quit,
     Reset,
-    /// Always refused: the command needs consensus, which the store does not have.
-    Refused,
 }
 
 /// Answers `OK` and does nothing, for commands that clients send routinely but need no effect.
 const IGNORE: Run = Local(|_, _| Ok(Reply::OK));
 
-/// Searched in order, so the commonest come first.
+/// Searched in order, so the commonest come first. `docs` has a line for each.
 static COMMANDS: &[Command] = &[
-    command("publish", 3, Run::Publish),
+    command("publish", 3, Run::Publish(Kind::Channel)),
     command("get", 2, Store(StoreCommand::Get)),
     command("set", -3, Set(SetForm::Options)),
     command("ping", -1, Run::Ping),
+    command("spublish", 3, Run::Publish(Kind::Shard)),
     command("setex", 4, Set(SetForm::Expiring(Unit::Seconds))),
     command("psetex", 4, Set(SetForm::Expiring(Unit::Milliseconds))),
     command("mset", -3, Set(SetForm::Many)),
     command("mget", -2, Store(StoreCommand::GetMany)),
+    command("getex", -2, Store(StoreCommand::GetAndExpire)),
     command("del", -2, Store(StoreCommand::Delete)),
     command("unlink", -2, Store(StoreCommand::Delete)),
     command("exists", -2, Store(StoreCommand::Exists)),
@@ -65,19 +69,29 @@ static COMMANDS: &[Command] = &[
     command("keys", 2, Store(StoreCommand::Keys)),
     command("scan", -2, Store(StoreCommand::Scan)),
     command("dbsize", 1, Store(StoreCommand::Count)),
+    command("flushdb", -1, Store(StoreCommand::Flush)),
+    command("flushall", -1, Store(StoreCommand::FlushAll)),
     command("expire", -3, Store(StoreCommand::Expire(Unit::Seconds))),
     command("pexpire", -3, Store(StoreCommand::Expire(Unit::Milliseconds))),
+    command("expireat", -3, Store(StoreCommand::Expire(Unit::UnixSeconds))),
+    command("pexpireat", -3, Store(StoreCommand::Expire(Unit::UnixMilliseconds))),
     command("persist", 2, Store(StoreCommand::Persist)),
     command("ttl", 2, Store(StoreCommand::TimeToLive(Unit::Seconds))),
     command("pttl", 2, Store(StoreCommand::TimeToLive(Unit::Milliseconds))),
+    command("expiretime", 2, Store(StoreCommand::TimeToLive(Unit::UnixSeconds))),
+    command("pexpiretime", 2, Store(StoreCommand::TimeToLive(Unit::UnixMilliseconds))),
     command("subscribe", -2, Subscribe(Kind::Channel)),
     command("psubscribe", -2, Subscribe(Kind::Pattern)),
+    command("ssubscribe", -2, Subscribe(Kind::Shard)),
     command("unsubscribe", -1, Unsubscribe(Kind::Channel)),
     command("punsubscribe", -1, Unsubscribe(Kind::Pattern)),
-    command("pubsub|channels", -2, Local(pubsub::channels)),
-    command("pubsub|numsub", -2, Local(pubsub::count_subscribers)),
-    command("pubsub|numpat", 2, Local(pubsub::count_patterns)),
-    command("pubsub|help", 2, Local(|_, _| help("pubsub"))),
+    command("sunsubscribe", -1, Unsubscribe(Kind::Shard)),
+    command("pubsub|channels", -2, Pubsub(Question::Channels(Kind::Channel))),
+    command("pubsub|numsub", -2, Pubsub(Question::Subscribers(Kind::Channel))),
+    command("pubsub|numpat", 2, Pubsub(Question::Patterns)),
+    command("pubsub|shardchannels", -2, Pubsub(Question::Channels(Kind::Shard))),
+    command("pubsub|shardnumsub", -2, Pubsub(Question::Subscribers(Kind::Shard))),
+    command("pubsub|help", 2, Local(|_, _| docs::help("pubsub"))),
     command("multi", 1, Run::Multi),
     command("discard", 1, Run::Discard),
     command("exec", 1, Run::Exec),
@@ -87,34 +101,24 @@ static COMMANDS: &[Command] = &[
     command("quit", -1, Run::Quit),
     command("reset", 1, Run::Reset),
     command("echo", 2, Local(|_, arguments| Ok(Reply::bulk(&arguments[0])))),
-    command("select", 2, Local(server::select)),
+    command("select", 2, Client(Identity::select)),
     command("client|id", 2, Client(Identity::id)),
     command("client|info", 2, Client(Identity::info)),
     command("client|getname", 2, Client(Identity::name)),
     command("client|setname", 3, Client(Identity::set_name)),
     command("client|setinfo", 4, IGNORE),
-    command("client|help", 2, Local(|_, _| help("client"))),
-    command("info", -1, Local(server::info)),
-    command("config|get", -3, Local(server::config)),
-    command("config|help", 2, Local(|_, _| help("config"))),
+    command("client|help", 2, Local(|_, _| docs::help("client"))),
+    command("info", -1, Local(info::info)),
+    command("time", 1, Local(server::time)),
+    command("config|get", -3, Local(server::get_config)),
+    command("config|set", -4, Local(server::set_config)),
+    command("config|help", 2, Local(|_, _| docs::help("config"))),
     command("command|count", 2, Local(|_, _| Ok(Reply::count(supported().len())))),
-    // `redis-cli` asks for these to show hints, and accepts an empty answer.
-    command("command|docs", -2, Local(|_, _| Ok(Reply::Map(Vec::new())))),
+    command("command|docs", -2, Local(|_, names| Ok(docs::describe(names)))),
     command("command|info", -2, Local(describe_commands)),
     command("command|list", 2, Local(list_commands)),
-    command("command|help", 2, Local(|_, _| help("command"))),
+    command("command|help", 2, Local(|_, _| docs::help("command"))),
     command("command", 1, Local(describe_commands)),
-    command("watch", -1, Refused),
-    command("setnx", -1, Refused),
-    command("msetnx", -1, Refused),
-    command("getset", -1, Refused),
-    command("getdel", -1, Refused),
-    command("append", -1, Refused),
-    command("incr", -1, Refused),
-    command("incrby", -1, Refused),
-    command("incrbyfloat", -1, Refused),
-    command("decr", -1, Refused),
-    command("decrby", -1, Refused),
 ];
 
 const fn command(name: &'static str, arity: i32, run: Run) -> Command {
@@ -160,7 +164,7 @@ pub fn find(words: Arguments) -> Result<&'static Command, Refusal> {
     match COMMANDS.iter().find(|command| command.is_called(words)) {
         Some(command) if command.takes(words.len()) => Ok(command),
         Some(command) => Err(Refusal::arity(command.name)),
-        None => Err(unknown(words)),
+        None => Err(unsupported::find(&words[0]).unwrap_or_else(|| unknown(words))),
     }
 }
 
@@ -183,14 +187,9 @@ fn unknown(words: Arguments) -> Refusal {
             Refusal::err(format_args!(
                 "unknown command '{name}', with args beginning with: {start}"
             ))
+            .counted_as(UNKNOWN)
         }
     }
-}
-
-fn help(family: &str) -> Outcome {
-    let names = COMMANDS.iter().filter(|command| command.family() == family);
-    let names = names.map(|command| Reply::bulk(command.name.replace('|', " ").to_uppercase()));
-    Ok(Reply::Array(names.collect()))
 }
 
 fn list_commands(_: &Agent, _: Arguments) -> Outcome {
@@ -206,23 +205,25 @@ fn describe_commands(agent: &Agent, names: Arguments) -> Outcome {
     Elements::array(&agent.budget, named.map(|it| it.copied().map_or(Reply::Null, describe)))
 }
 
-/// The commands that are not refused, by first word. Only one subcommand of each is kept.
+/// The commands by first word. Only one subcommand of each is kept.
 fn supported() -> BTreeMap<&'static str, &'static Command> {
-    let commands = COMMANDS.iter().filter(|command| !matches!(command.run, Refused));
-    commands.map(|command| (command.family(), command)).collect()
+    COMMANDS.iter().map(|command| (command.family(), command)).collect()
 }
 
 fn describe(command: &Command) -> Reply {
-    use StoreCommand::{Count, Delete, Exists, Expire, GetMany, Keys, Persist, Scan};
+    use StoreCommand::{
+        Count, Delete, Exists, Expire, Flush, FlushAll, GetAndExpire, GetMany, Keys, Persist, Scan,
+    };
     // `keys` is which words are keys: the first, the last, and the step between them.
     let (flag, keys) = match command.run {
         Set(SetForm::Many) => (Some("write"), [1, -1, 2]),
-        Set(_) | Store(Expire(_) | Persist) => (Some("write"), [1, 1, 1]),
+        Set(_) | Store(Expire(_) | Persist | GetAndExpire) => (Some("write"), [1, 1, 1]),
+        Store(Flush | FlushAll) => (Some("write"), [0; 3]),
         Store(Delete) => (Some("write"), [1, -1, 1]),
         Store(GetMany | Exists) => (Some("readonly"), [1, -1, 1]),
         Store(Keys | Scan | Count) => (Some("readonly"), [0; 3]),
         Store(_) => (Some("readonly"), [1, 1, 1]),
-        Run::Publish | Subscribe(_) | Unsubscribe(_) => (Some("pubsub"), [0; 3]),
+        Run::Publish(_) | Subscribe(_) | Unsubscribe(_) => (Some("pubsub"), [0; 3]),
         _ => (None, [0; 3]),
     };
     let arity = match command.name {
@@ -236,4 +237,17 @@ fn describe(command: &Command) -> Reply {
     // Categories, tips, key specifications and subcommands.
     fields.extend([(); 4].map(|()| Reply::Set(Vec::new())));
     Reply::Array(fields)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_command_is_documented_and_none_is_also_refused() {
+        for command in COMMANDS {
+            assert!(docs::has(command.name) && docs::has(command.family()), "{}", command.name);
+            assert!(unsupported::find(command.family().as_bytes()).is_none(), "{}", command.name);
+        }
+    }
 }

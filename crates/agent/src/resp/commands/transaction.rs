@@ -39,6 +39,6 @@ impl Transaction {
     /// What `EXEC` is to run.
     pub fn commands(&self) -> Result<&[(&'static Command, OwnedArguments)], Refusal> {
         let aborted = "EXECABORT Transaction discarded because of previous errors.";
-        self.queued.as_deref().ok_or_else(|| Refusal(aborted.into()))
+        self.queued.as_deref().ok_or_else(|| Refusal::new(aborted.into()))
     }
 }

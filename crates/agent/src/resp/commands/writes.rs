@@ -1,12 +1,12 @@
 //! `SET`, its relatives and `DEL`. `SET`s that follow each other share one sync of the disk.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
-use rumorwire::WriteBatch;
+use rumorwire::{Store, WriteBatch};
 
-use crate::resp::arguments::{Arguments, integer, keyword};
+use super::expiry::{self, Expiry, Unit};
+use crate::resp::arguments::Arguments;
 use crate::resp::reply::{Outcome, Refusal, Reply};
-use crate::settings::units::MAX_DURATION;
 use crate::shared::{Agent, KEY_BYTES, Lease};
 
 /// The buffer space for one batch of writes. A longer command or pipeline takes several batches.
@@ -22,12 +22,6 @@ pub enum SetForm {
     Many,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Unit {
-    Seconds,
-    Milliseconds,
-}
-
 /// Commands whose writes are queued, and whose replies are still owed.
 /// Invariant: `counts` adds up to the length of the batch.
 #[derive(Default)]
@@ -37,26 +31,25 @@ pub struct Writes {
     counts: Vec<usize>,
 }
 
-/// The expiry that `SET` was asked for.
-enum Expiry {
-    /// This time to live, or none.
-    New(Option<Duration>),
-    Keep,
-}
-
 impl Writes {
     pub fn is_empty(&self) -> bool {
         self.counts.is_empty()
     }
 
     /// Queues a write and returns true, unless it is malformed, must read the key, or does not fit.
-    pub fn defer(&mut self, agent: &Agent, form: SetForm, arguments: Arguments) -> bool {
+    pub fn defer(
+        &mut self,
+        agent: &Agent,
+        store: &Store,
+        form: SetForm,
+        arguments: Arguments,
+    ) -> bool {
         let queued = self.batch.as_ref().map_or(0, |(batch, _)| batch.len());
         if queued + arguments.len() / 2 > batch_keys(agent) {
             return false;
         }
         let Ok(Expiry::New(ttl)) = expiry(form, arguments) else { return false };
-        self.add(agent, form, arguments, ttl);
+        self.add(agent, store, form, arguments, ttl);
         true
     }
 
@@ -73,9 +66,16 @@ impl Writes {
         outcomes.collect()
     }
 
-    fn add(&mut self, agent: &Agent, form: SetForm, arguments: Arguments, ttl: Option<Duration>) {
+    fn add(
+        &mut self,
+        agent: &Agent,
+        store: &Store,
+        form: SetForm,
+        arguments: Arguments,
+        ttl: Option<Duration>,
+    ) {
         let (batch, lease) =
-            self.batch.get_or_insert_with(|| (agent.node.store().batch(), agent.budget.lease()));
+            self.batch.get_or_insert_with(|| (store.batch(), agent.budget.lease()));
         let (count, value_offset) = match form {
             SetForm::Options => (1, 1),
             SetForm::Expiring(_) => (1, 2),
@@ -95,24 +95,24 @@ impl Writes {
 }
 
 /// Runs a write that [`Writes::defer`] did not take.
-pub async fn set(agent: &Agent, form: SetForm, arguments: Arguments<'_>) -> Outcome {
+pub async fn set(agent: &Agent, store: &Store, form: SetForm, arguments: Arguments<'_>) -> Outcome {
     let ttl = match expiry(form, arguments)? {
         Expiry::New(ttl) => ttl,
-        Expiry::Keep => agent.node.store().entry(&arguments[0]).await?.and_then(|e| e.expires_in),
+        Expiry::Keep => store.entry(&arguments[0]).await?.and_then(|e| e.expires_in),
     };
     let words = if matches!(form, SetForm::Many) { 2 * batch_keys(agent) } else { usize::MAX };
     let (mut writes, mut outcome) = (Writes::default(), Ok(Reply::OK));
     for part in arguments.chunks(words) {
-        writes.add(agent, form, part, ttl);
+        writes.add(agent, store, form, part, ttl);
         outcome = writes.commit().await.into_iter().fold(outcome, Result::and);
     }
     outcome
 }
 
-pub async fn delete(agent: &Agent, keys: Arguments<'_>) -> Outcome {
+pub async fn delete(agent: &Agent, store: &Store, keys: Arguments<'_>) -> Outcome {
     let (mut deleted, mut lease) = (0, agent.budget.lease());
     for part in keys.chunks(batch_keys(agent)) {
-        let mut batch = agent.node.store().batch();
+        let mut batch = store.batch();
         lease.set(part.len() * KEY_BYTES);
         for key in part.iter() {
             batch.delete(key);
@@ -129,73 +129,13 @@ fn batch_keys(agent: &Agent) -> usize {
 }
 
 fn expiry(form: SetForm, arguments: Arguments) -> Result<Expiry, Refusal> {
-    let (time, unit, elapsed, command) = match form {
-        SetForm::Many if arguments.len().is_multiple_of(2) => return Ok(Expiry::New(None)),
-        SetForm::Many => return Err(Refusal::arity("mset")),
+    match form {
+        SetForm::Many if arguments.len().is_multiple_of(2) => Ok(Expiry::New(None)),
+        SetForm::Many => Err(Refusal::arity("mset")),
         SetForm::Expiring(unit) => {
-            (&arguments[1], unit, Duration::ZERO, ["setex", "psetex"][unit as usize])
+            let name = if unit == Unit::Seconds { "setex" } else { "psetex" };
+            Ok(Expiry::New(Some(unit.positive_time_left(&arguments[1], name)?)))
         }
-        SetForm::Options => match set_option(arguments.skip(2))? {
-            (None, _) => return Ok(Expiry::New(None)),
-            (_, None) => return Ok(Expiry::Keep),
-            (Some(option), Some(time)) => {
-                let unit = if option.starts_with('E') { Unit::Seconds } else { Unit::Milliseconds };
-                let elapsed = if option.ends_with("AT") { unix_time() } else { Duration::ZERO };
-                (time, unit, elapsed, "set")
-            }
-        },
-    };
-    match integer(time)? {
-        count @ 1.. => Ok(Expiry::New(Some(unit.time_left(count, elapsed, command)?))),
-        _ => Err(invalid_expiry(command)),
-    }
-}
-
-/// The name and time of `SET`'s expiry option. As in Redis, it may be repeated, but not changed.
-fn set_option(options: Arguments<'_>) -> Result<(Option<String>, Option<&[u8]>), Refusal> {
-    let (mut words, mut name, mut time) = (options.iter(), None, None);
-    while let Some(option) = words.next().map(keyword) {
-        time = match option.as_str() {
-            "NX" | "XX" | "GET" => return Err(Refusal::needs_consensus(&format!("SET {option}"))),
-            "EX" | "PX" | "EXAT" | "PXAT" => Some(words.next().ok_or_else(Refusal::syntax)?),
-            "KEEPTTL" => None,
-            _ => return Err(Refusal::syntax()),
-        };
-        if name.is_some_and(|earlier| earlier != option) {
-            return Err(Refusal::syntax());
-        }
-        name = Some(option);
-    }
-    Ok((name, time))
-}
-
-fn unix_time() -> Duration {
-    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default()
-}
-
-fn invalid_expiry(command: &str) -> Refusal {
-    Refusal::err(format_args!("invalid expire time in '{command}' command"))
-}
-
-impl Unit {
-    /// `count` of this unit minus `elapsed`, or zero. Errors mention the command's `name`.
-    pub fn time_left(self, count: i64, elapsed: Duration, name: &str) -> Result<Duration, Refusal> {
-        let millis = count.checked_mul(if self == Self::Seconds { 1000 } else { 1 });
-        let millis = millis.ok_or_else(|| invalid_expiry(name))?.max(0).unsigned_abs();
-        match Duration::from_millis(millis).saturating_sub(elapsed) {
-            left if left <= MAX_DURATION => Ok(left),
-            // Redis refuses a time that overflows its clock, so this error is in its exact words.
-            left if (left + unix_time()).as_millis() > i64::MAX as u128 => {
-                Err(invalid_expiry(name))
-            }
-            _ => Err(Refusal(invalid_expiry(name).0 + ": the longest is 100 years")),
-        }
-    }
-
-    pub fn round(self, time: Duration) -> u128 {
-        match self {
-            Self::Seconds => (time.as_millis() + 500) / 1000,
-            Self::Milliseconds => time.as_millis(),
-        }
+        SetForm::Options => expiry::of_set(arguments.skip(2)),
     }
 }

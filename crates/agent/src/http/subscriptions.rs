@@ -1,0 +1,76 @@
+//! `/v1/subscriptions`: who subscribes to what. The list may be long, so it is sent in pieces.
+
+use std::io;
+
+use axum::body::Body;
+use axum::http::Uri;
+use axum::response::{IntoResponse, Response};
+use futures_util::stream;
+use rumorwire::{Audience, Audiences, Pattern};
+
+use super::body::BUFFER_BYTES;
+use super::failure::{Failure, Result};
+use super::request::{AgentState, Query};
+use crate::json;
+use crate::shared::{Lease, MAX_GLOB_BYTES, Matcher};
+
+pub async fn list(agent: AgentState, uri: Uri) -> Result<Response> {
+    let wanted = Query::parse(&uri, &["pattern"])?.bytes("pattern").unwrap_or(b"*".into());
+    if wanted.len() > MAX_GLOB_BYTES {
+        return Err(Failure::bad_request(format!("a pattern has at most {MAX_GLOB_BYTES} bytes")));
+    }
+    let topics = agent.node.topics();
+    topics.loaded().await?;
+    let warning = serde_json::Value::from(topics.shortfall());
+    let listing = Listing {
+        wanted: Pattern::glob(wanted),
+        lists: vec![(agent.node.sharded_topics().list(), true), (topics.list(), false)],
+        unsent: format!(r#"{{"warning":{warning},"subscriptions":["#).into(),
+        is_empty: true,
+        lease: agent.budget.lease(),
+    };
+    let pieces = stream::try_unfold(listing, async |mut listing| {
+        io::Result::Ok(listing.next_piece().await?.map(|piece| (piece, listing)))
+    });
+    Ok(([("content-type", "application/json")], Body::from_stream(pieces)).into_response())
+}
+
+/// Writes a [`json::Subscriptions`].
+struct Listing {
+    wanted: Pattern,
+    /// What is left to list, the last first. Each says whether it is of sharded topics.
+    lists: Vec<(Audiences, bool)>,
+    unsent: Vec<u8>,
+    is_empty: bool,
+    lease: Lease,
+}
+
+impl Listing {
+    async fn next_piece(&mut self) -> io::Result<Option<Vec<u8>>> {
+        let mut matcher = Matcher::default();
+        while self.unsent.len() < self.lease.budget().step(BUFFER_BYTES / 2)
+            && let Some((list, is_sharded)) = self.lists.last_mut()
+        {
+            match list.next().await {
+                Some(audience) if is_wanted(&audience, &self.wanted, &mut matcher).await => {
+                    self.unsent.extend((!std::mem::take(&mut self.is_empty)).then_some(b','));
+                    let audience = json::Audience::new(audience, *is_sharded);
+                    serde_json::to_writer(&mut self.unsent, &audience)?;
+                }
+                Some(_) => {}
+                None => {
+                    self.lists.pop();
+                    self.unsent.extend(if self.lists.is_empty() { "]}" } else { "" }.bytes());
+                }
+            }
+        }
+        self.lease.set(self.unsent.len());
+        Ok(Some(std::mem::take(&mut self.unsent)).filter(|piece| !piece.is_empty()))
+    }
+}
+
+/// Whether its name matches `wanted`, or it is a glob that would hear a topic of that name.
+async fn is_wanted(audience: &Audience, wanted: &Pattern, matcher: &mut Matcher) -> bool {
+    matcher.matches(wanted, audience.pattern.as_bytes()).await
+        || matcher.matches(&audience.pattern, wanted.as_bytes()).await
+}
