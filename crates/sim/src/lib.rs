@@ -26,6 +26,7 @@ pub mod plan;
 pub mod reproduce;
 pub mod scenario;
 pub mod store;
+pub mod subscriptions;
 
 mod cluster;
 mod membership;
@@ -47,7 +48,7 @@ pub use membership::stack_among;
 pub use network::Network;
 pub use overlay::{Degree, Overlay};
 pub use parallel::Workers;
-pub use promises::{Audit, Property, Violation};
+pub use promises::{Audit, Property, Tellings, Violation};
 pub use run::{Latency, OnProgress, Report, Run, Share, run};
 pub use scenario::{Scenario, ScenarioError};
 pub use world::Firewall;

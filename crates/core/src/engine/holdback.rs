@@ -122,7 +122,7 @@ impl Engine {
             let gives_up = is_full || moment - came >= PATIENCE;
             for (section, count) in Vec::from_iter(self.needed(&batch, came)) {
                 self.ask_store(section, host, |store, cx| match gives_up {
-                    true => store.excuse(batch.origin, count),
+                    true => store.excuse(batch.origin, count, cx.now),
                     false => store.close_hole(batch.origin, cx),
                 });
             }
@@ -138,9 +138,9 @@ impl Engine {
 
     #[inline]
     fn arrival(&self, batch: &Batch, came: Time) -> Arrival {
-        let arrivals = self
-            .needed(batch, came)
-            .filter_map(|(section, count)| Some(self.store(section)?.arrival(batch.origin, count)));
+        let arrivals = self.needed(batch, came).filter_map(|(section, count)| {
+            Some(self.store(section)?.arrival(batch.origin, count, came))
+        });
         arrivals.max().unwrap_or(Arrival::Here)
     }
 

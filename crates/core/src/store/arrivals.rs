@@ -5,11 +5,15 @@
 //! closed by a whole pull from that node.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use crate::{PeerId, Time};
 
 /// The most writers that are remembered for a hole, and the most for an excuse.
 const MAX_WRITERS: usize = 16_384;
+/// A hole that was waited for in vain counts as closed after this time. Its writer may be out of
+/// reach for good, and anti-entropy brings the writes from others.
+const MENDING_TIME: Duration = Duration::from_secs(30);
 
 /// How far a node has come with its own writes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -31,25 +35,28 @@ pub enum Arrival {
     Awaited,
 }
 
-/// Invariant: each write below a stream's watermark was merged, is older than this node, lies
-/// before the end of a hole, or was excused.
+/// Invariant: each write below a stream's watermark was merged, is older than this node, or lies
+/// before the end of a hole.
 #[derive(Default)]
 pub(super) struct Arrivals {
     /// For each writer, the count at which its last hole ends.
     holes: BTreeMap<PeerId, u64>,
-    /// For each writer, the count up to which no message waits.
-    excused: BTreeMap<PeerId, u64>,
+    /// For each writer, the count up to which no message waits, and since when.
+    excused: BTreeMap<PeerId, (u64, Time)>,
 }
 
 impl Arrivals {
     /// The state of a writer's first `count` writes, if the broadcast has `passed` so many.
-    pub fn of(&self, writer: PeerId, count: u64, passed: u64) -> Arrival {
-        if passed >= count && self.hole(writer).is_none() {
-            Arrival::Here
-        } else if self.excused.get(&writer) >= Some(&count) {
-            Arrival::Excused
-        } else {
-            Arrival::Awaited
+    pub fn of(&self, writer: PeerId, count: u64, passed: u64, now: Time) -> Arrival {
+        let hole = self.hole(writer);
+        // The count at which the last write that may be missing lies.
+        let Some(missing) = (passed < count).then_some(count).or(hole) else {
+            return Arrival::Here;
+        };
+        match self.excused.get(&writer).filter(|it| it.0 >= missing.min(count)) {
+            Some(&(_, since)) if passed >= count && now - since > MENDING_TIME => Arrival::Here,
+            Some(_) => Arrival::Excused,
+            None => Arrival::Awaited,
         }
     }
 
@@ -69,17 +76,16 @@ impl Arrivals {
         }
     }
 
-    /// Stops waiting for a writer's first `count` writes. Anti-entropy will close its hole.
-    pub fn excuse(&mut self, writer: PeerId, count: u64) {
-        self.holes.remove(&writer);
-        raise(&mut self.excused, writer, count);
+    /// Stops waiting for a writer's first `count` writes.
+    pub fn excuse(&mut self, writer: PeerId, count: u64, now: Time) {
+        raise(&mut self.excused, writer, (count, now));
     }
 }
 
-fn raise(counts: &mut BTreeMap<PeerId, u64>, writer: PeerId, count: u64) {
-    if counts.len() >= MAX_WRITERS && !counts.contains_key(&writer) {
-        counts.pop_first();
+fn raise<T: Ord + Copy>(marks: &mut BTreeMap<PeerId, T>, writer: PeerId, mark: T) {
+    if marks.len() >= MAX_WRITERS && !marks.contains_key(&writer) {
+        marks.pop_first();
     }
-    let highest = counts.entry(writer).or_default();
-    *highest = count.max(*highest);
+    let highest = marks.entry(writer).or_insert(mark);
+    *highest = mark.max(*highest);
 }

@@ -100,7 +100,7 @@ impl Merger<'_> {
             self.table.put(entry.clone());
         }
         // Even a write that has lost is sent: a peer that lacks the winner must see this one.
-        self.spread.push(entry.clone(), cx);
+        self.spread.push_write(entry.clone(), cx);
         if let Some(unsaved) = self.table.unsaved_mut() {
             unsaved.note_overwritten(entry.key(), newer.clone());
         }

@@ -129,7 +129,7 @@ impl Store {
         let (entry, answer) = self.prepare(write, &Staged::default(), cx)?;
         if let Some(entry) = entry {
             self.table.put(entry.clone());
-            self.spread.push(entry, cx);
+            self.spread.push_write(entry, cx);
         }
         self.settle(cx);
         Ok(answer)
@@ -212,11 +212,11 @@ impl Store {
     }
 
     /// Whether a peer's first `count` writes can be read here. A store that loads promises nothing.
-    pub(crate) fn arrival(&self, writer: PeerId, count: u64) -> Arrival {
+    pub(crate) fn arrival(&self, writer: PeerId, count: u64, now: Time) -> Arrival {
         if !self.is_ready() {
             return Arrival::Here;
         }
-        self.arrivals.of(writer, count, self.spread.passed(writer))
+        self.arrivals.of(writer, count, self.spread.passed(writer), now)
     }
 
     /// Fetches any writes of this peer that the broadcast has skipped, as a message waits for them.
@@ -227,8 +227,8 @@ impl Store {
     }
 
     /// Lets no more messages wait for a peer's first `count` writes.
-    pub(crate) fn excuse(&mut self, writer: PeerId, count: u64) {
-        self.arrivals.excuse(writer, count);
+    pub(crate) fn excuse(&mut self, writer: PeerId, count: u64, now: Time) {
+        self.arrivals.excuse(writer, count, now);
     }
 
     fn prepare(

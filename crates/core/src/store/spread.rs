@@ -30,6 +30,8 @@ pub(super) struct Spread {
     draft: Draft,
     outbox: VecDeque<Arc<Entry>>,
     outbox_bytes: u64,
+    /// How many entries have entered the outbox.
+    queued: u64,
     written: Written,
     /// How many writes were too large to broadcast, since a peer last had the same checksum.
     oversized: u64,
@@ -45,6 +47,7 @@ impl Spread {
             draft,
             outbox: VecDeque::new(),
             outbox_bytes: 0,
+            queued: 0,
             written: Written::default(),
             oversized: 0,
             pulls_put_off: 0,
@@ -55,7 +58,7 @@ impl Spread {
         &mut self.plumtree
     }
 
-    /// How far this node's stream will have come, once the outbox is empty.
+    /// The place of the latest client's write in this node's stream.
     pub fn written(&self) -> Written {
         self.written
     }
@@ -86,11 +89,17 @@ impl Spread {
         self.oversized = 0;
     }
 
+    /// Queues a client's write, which this node's later messages must not overtake.
+    pub fn push_write(&mut self, entry: Arc<Entry>, cx: &mut Context) {
+        self.push(entry, cx);
+        self.written = Written { count: self.queued, at: cx.now };
+    }
+
     pub fn push(&mut self, entry: Arc<Entry>, cx: &mut Context) {
         if entry.cost() <= MAX_ENTRY_BYTES {
             self.outbox_bytes += entry.cost();
             self.outbox.push_back(entry);
-            self.written = Written { count: self.written.count + 1, at: cx.now };
+            self.queued += 1;
         } else {
             self.oversized += 1;
         }

@@ -1,11 +1,13 @@
 //! Looks for bugs: each seed picks a cluster, a load and faults, and must end with every promise
 //! of the broadcast, the roster and the store kept. Every other seed then does the same with a
-//! deploy in place of the faults, and some with nodes that only dial out, with slow subscribers, or
-//! with a thin link.
+//! deploy in place of the faults. Most have one more trial: with subscriptions and older nodes, with
+//! nodes that only dial out, with slow subscribers, with a thin link, or with large values.
 
 mod deploy;
 mod dial_only;
 mod drills;
+mod large_values;
+mod namespaces;
 mod setup;
 mod slow_readers;
 mod steps;
@@ -23,7 +25,8 @@ use rumorwire_core::{Rng, Time, mix};
 use self::deploy::Operator;
 use self::setup::Setup;
 use crate::store::Stores;
-use crate::{Cluster, NodeId, millis, secs};
+use crate::subscriptions::Tables;
+use crate::{Audit, Cluster, NodeId, Tellings, millis, secs};
 
 /// How long a healed cluster has to put everything right. A node may redial only once a minute.
 const RECOVERY: Duration = secs(240);
@@ -43,6 +46,7 @@ struct Trial<'a> {
     dice: Rng,
     setup: Setup,
     stores: Option<Stores>,
+    tables: Option<Tables>,
     /// The machines that a fault has affected.
     touched: BTreeSet<NodeId>,
     writers: BTreeSet<NodeId>,
@@ -62,6 +66,8 @@ pub fn check(seed: u64) -> Outcome {
             4 => Trial::new(mix(seed), Setup::draw_slow_readers, &mut outcome).run_slow_readers(),
             0 | 8 => Trial::new(mix(seed), Setup::draw_thin_link, &mut outcome).run_thin_link(),
             2 | 6 | 10 | 14 => Trial::new(mix(seed), Setup::draw_dial_only, &mut outcome).run(),
+            12 => Trial::new(mix(seed), Setup::draw_large_values, &mut outcome).run_large_values(),
+            1 | 5 | 9 | 13 => Trial::new(!mix(seed), Setup::draw_namespaces, &mut outcome).run(),
             _ => {}
         }
     };
@@ -77,12 +83,15 @@ impl<'a> Trial<'a> {
     fn new(seed: u64, draw: fn(&mut Rng) -> Setup, outcome: &'a mut Outcome) -> Self {
         let mut dice = Rng::seed_from_u64(!seed);
         let setup = draw(&mut dice);
-        let cluster = Cluster::recorded(seed, setup.stack.clone());
+        let mut cluster = Cluster::recorded(seed, setup.stack.clone());
+        cluster.observe(Audit::in_namespace(setup.namespace));
+        cluster.observe(Tellings::new(setup.store.unwrap_or_default().tombstone_time));
+        let tables = setup.table_bytes.map(|bytes| Tables::new(&mut cluster, bytes));
         outcome.story.push(setup.to_string());
         let has_disks = setup.deploy.as_ref().is_none_or(|plan| plan.has_disks);
         let stores = setup.store.map(if has_disks { Stores::new } else { Stores::in_memory });
         let (touched, writers) = (BTreeSet::new(), BTreeSet::new());
-        Self { cluster, dice, setup, stores, touched, writers, outcome }
+        Self { cluster, dice, setup, stores, tables, touched, writers, outcome }
     }
 
     fn run(mut self) {
@@ -106,7 +115,7 @@ impl<'a> Trial<'a> {
     /// Starts the nodes, and then gives them the seed's network.
     fn assemble(&mut self) {
         for node in 0..self.setup.nodes {
-            self.cluster.add(Setup::spec(node));
+            self.cluster.add(self.setup.spec(node));
             self.pass(self.setup.join_pause);
         }
         // Let the members meet before any fault: a node cannot verify the failure of a stranger.

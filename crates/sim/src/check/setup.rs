@@ -7,7 +7,7 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 use rumorwire_core::engine::catalogue::{Choices, Stack};
 use rumorwire_core::store::{self, Direction};
-use rumorwire_core::{Rng, Settings};
+use rumorwire_core::{Features, Namespace, Rng, Settings};
 
 use super::deploy::Plan;
 use super::steps::{FAULTS, Fault};
@@ -20,6 +20,12 @@ pub struct Setup {
     pub stack: Stack,
     pub network: Network,
     pub store: Option<store::Config>,
+    /// The limit of the table of subscriptions, if the nodes have one.
+    pub table_bytes: Option<u64>,
+    /// Where the messages are published.
+    pub namespace: Namespace,
+    /// The nodes of the first release.
+    pub outdated: Vec<NodeId>,
     /// The kinds of fault to use. Only some are picked, since one kind can hide the bugs that
     /// another would show (swarm testing, after Groce and others).
     pub faults: Vec<Fault>,
@@ -68,6 +74,9 @@ impl Setup {
             steps: rng.random_range(3..12),
             has_drills: rng.random_ratio(1, 3),
             deploy: None,
+            table_bytes: None,
+            namespace: Namespace::Ordinary,
+            outdated: Vec::new(),
             firewalls: Vec::new(),
             choices,
             stack,
@@ -106,8 +115,10 @@ impl Setup {
         Self { nodes, stack, network, store: None, faults: Vec::new(), has_drills: false, ..drawn }
     }
 
-    pub fn spec(node: NodeId) -> NodeSpec {
-        NodeSpec { seeds: vec![0, node / 2], ..NodeSpec::default() }
+    pub fn spec(&self, node: NodeId) -> NodeSpec {
+        let older = || self.stack.clone().with(|it| it.features = Features::NONE).into();
+        let stack = self.outdated.contains(&node).then(older);
+        NodeSpec { seeds: vec![0, node / 2], stack, ..NodeSpec::default() }
     }
 }
 
@@ -124,8 +135,13 @@ impl fmt::Display for Setup {
         let Network { latency, jitter, loss, .. } = network;
         let bandwidth = network.bandwidth.map_or("no limit".into(), |rate| format!("{rate} B/s"));
         writeln!(f, "latency {latency:?}, jitter {jitter:?}, loss {loss}, {bandwidth}")?;
+        if let Self { table_bytes: Some(bytes), namespace, outdated, .. } = self {
+            writeln!(f, "table of {bytes} B, {namespace:?} topics, older nodes {outdated:?}")?;
+        }
         match self.store {
-            Some(it) => write!(f, "store: {:?}, tombstones {:?}", it.direction, it.tombstone_time),
+            Some(store::Config { section, direction, tombstone_time, .. }) => {
+                write!(f, "store: {section:?}, {direction:?}, tombstones {tombstone_time:?}")
+            }
             None => write!(f, "no store"),
         }
     }

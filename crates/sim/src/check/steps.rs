@@ -3,10 +3,11 @@
 use rand::RngExt;
 use rand::seq::{IndexedRandom, IteratorRandom};
 use rumorwire_core::Channel;
+use rumorwire_core::store::Write;
 use rumorwire_core::wire::roster::Profile;
 
 use super::Trial;
-use super::setup::{Setup, pick};
+use super::setup::pick;
 use crate::store::random_write;
 use crate::{Load, NodeId, millis};
 
@@ -35,9 +36,10 @@ pub const FAULTS: [Fault; 11] = {
 };
 
 impl Trial<'_> {
-    /// Has a running node publish, write or change its tags.
+    /// Has a running node publish or change its tags, and others write and subscribe.
     pub(super) fn work(&mut self) {
-        let Some(node) = self.running_node() else { return };
+        let namespace = self.setup.namespace;
+        let Some(node) = self.running_node(namespace.channel()) else { return };
         let rng = &mut self.dice;
         let (count, payload_bytes) = (rng.random_range(1..24), pick(rng, &[0, 64, 64, 6000]));
         let interval = millis(pick(rng, &[0, 2, 150]));
@@ -45,7 +47,9 @@ impl Trial<'_> {
             0 => {
                 self.tell(format_args!("n{node} publishes, and asks for confirmation"));
                 // Backpressure may refuse the message, and then there is nothing to check.
-                let _ = self.cluster.with(node, |it, host| it.publish(b"t", b"count", true, host));
+                let _ = self.cluster.with(node, |engine, host| {
+                    engine.publish_in(namespace, b"t", b"count", true, host)
+                });
             }
             1 => {
                 self.tell(format_args!("n{node} changes a tag"));
@@ -58,10 +62,12 @@ impl Trial<'_> {
                 self.tell(format_args!(
                     "n{node} publishes {count} × {payload_bytes} B, {interval:?} apart"
                 ));
-                self.cluster.start_load(node, Load::paced(count, payload_bytes, interval));
+                let load = Load { namespace, ..Load::paced(count, payload_bytes, interval) };
+                self.cluster.start_load(node, load);
             }
         }
-        if let Some(writer) = self.running_node()
+        let section = self.setup.store.unwrap_or_default().section;
+        if let Some(writer) = self.running_node(section.channel())
             && let Some(stores) = &mut self.stores
         {
             for _ in 0..count / 4 {
@@ -71,8 +77,16 @@ impl Trial<'_> {
             self.writers.insert(writer);
             self.tell(format_args!("n{writer} writes {} keys", count / 4));
         }
+        self.subscribe();
         let pause = millis(pick(&mut self.dice, &[0, 3, 40]));
         self.pass(pause);
+    }
+
+    /// Makes a write that must not be refused.
+    pub(super) fn write(&mut self, node: NodeId, write: Write) {
+        let Some(stores) = &mut self.stores else { return };
+        let written = stores.write(&mut self.cluster, node, write);
+        self.require(written.is_ok(), "a write was refused");
     }
 
     /// Starts a random fault, or ends all freezes or all partitions.
@@ -100,7 +114,7 @@ impl Trial<'_> {
                 return self.tell(format_args!("nodes {side:?} are split off"));
             }
             Fault::Join => {
-                cluster.add(Setup::spec(machines));
+                cluster.add(self.setup.spec(machines));
                 return self.tell(format_args!("n{machines} starts"));
             }
             Fault::Restart => (cluster.restart(node), "restarts".into()),
@@ -108,7 +122,7 @@ impl Trial<'_> {
             Fault::Vanish => (cluster.vanish(node), "vanishes".into()),
             _ if !is_running => return,
             Fault::CrashInMidSend => (
-                cluster.crash_after_sends(node, Channel::DEFAULT, sends),
+                cluster.crash_after_sends(node, self.setup.namespace.channel(), sends),
                 format!("will crash after {sends} more frames"),
             ),
             Fault::Leave => (cluster.leave(node), "leaves".into()),
@@ -125,9 +139,14 @@ impl Trial<'_> {
         self.tell(format_args!("n{node} {}", what.1));
     }
 
-    fn running_node(&mut self) -> Option<NodeId> {
+    /// One of the running nodes that know this channel.
+    pub(super) fn running_node(&mut self, channel: Channel) -> Option<NodeId> {
         let cluster = &self.cluster;
         let is_running = |&node: &NodeId| !cluster.is_frozen(node) && !cluster.is_leaving(node);
-        cluster.alive().filter(is_running).choose(&mut self.dice)
+        cluster
+            .alive()
+            .filter(is_running)
+            .filter(|&it| cluster.runs(it, channel))
+            .choose(&mut self.dice)
     }
 }

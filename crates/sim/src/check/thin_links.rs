@@ -46,7 +46,7 @@ impl Trial<'_> {
         match self.dice.random_range(0..3) {
             0 => {
                 self.tell(format_args!("n{} writes a value of {bytes} B", others[0]));
-                self.write(others[0], b"large", bytes as usize);
+                self.write(others[0], Write::set(b"large", &vec![0; bytes as usize], None));
                 self.expect(transfer, "the value", |it| has_key(it, thin, b"large"));
                 self.expect_one_copy(bytes);
             }
@@ -71,16 +71,10 @@ impl Trial<'_> {
         self.outcome.violations.extend(self.unsafe_history());
     }
 
-    fn write(&mut self, node: NodeId, key: &[u8], bytes: usize) {
-        let Some(stores) = &mut self.stores else { return };
-        let written = stores.write(&mut self.cluster, node, Write::set(key, &vec![0; bytes], None));
-        self.require(written.is_ok(), "a write was refused");
-    }
-
     /// Checks that a small write does not wait behind the messages that are on their way.
     fn write_past_messages(&mut self, writer: NodeId, thin: NodeId) {
         self.pass(millis(500));
-        self.write(writer, b"small", 1);
+        self.write(writer, Write::set(b"small", &[0], None));
         self.expect(Duration::ZERO, "a small write", |it| has_key(it, thin, b"small"));
     }
 

@@ -1,5 +1,7 @@
 //! What must hold at every moment, and what must come to hold once faults end.
 
+use std::collections::BTreeSet;
+
 use rumorwire_core::engine::catalogue::Promises;
 use rumorwire_core::wire::roster::Status;
 use rumorwire_core::{Channel, Event, PeerChange, PeerId};
@@ -7,7 +9,7 @@ use rumorwire_core::{Channel, Event, PeerChange, PeerId};
 use super::Trial;
 use super::steps::Fault;
 use crate::observe::History;
-use crate::{Audit, NodeId, Overlay, Violation, node_of};
+use crate::{Audit, NodeId, Overlay, Tellings, Violation, node_of};
 
 /// What a node may hold beyond its retention.
 const SLACK_BYTES: u64 = 32 << 20;
@@ -30,6 +32,7 @@ impl Trial<'_> {
     pub(super) fn unsafe_history(&self) -> Vec<String> {
         let deliveries = self.cluster.violations(Promises::DEFAULT, |_, _| false);
         let mut found: Vec<String> = deliveries.iter().map(Violation::to_string).collect();
+        found.extend_from_slice(self.cluster.observer::<Tellings>().violations());
         for history in self.cluster.histories() {
             for entry in &history.entries {
                 let wrong = self.judge(history, entry.channel, &entry.event);
@@ -39,7 +42,7 @@ impl Trial<'_> {
         found
     }
 
-    /// What has not recovered yet, of the rosters, the overlay, the deliveries and the store.
+    /// What has not recovered yet, of the rosters, the overlay, the deliveries and the tables.
     pub(super) fn lacking(&self) -> Vec<String> {
         let cluster = &self.cluster;
         let mut found: Vec<String> =
@@ -53,11 +56,13 @@ impl Trial<'_> {
         if !cluster.is_load_done() {
             found.push("a publisher still waits".into());
         }
-        let broken = cluster.broken_promises();
+        let channel = self.setup.namespace.channel();
+        let broken = cluster.violations(Promises::DEFAULT, |node, _| cluster.runs(node, channel));
         let owed = broken.iter().filter(|it| it.property == crate::Property::Agreement);
         found.extend(owed.map(Violation::to_string));
         found.extend(self.setup.deploy.iter().flat_map(|_| self.lost_at_exits()));
         found.extend(self.stores.iter().flat_map(|stores| stores.disagreements(cluster)));
+        found.extend(self.tables.iter().flat_map(|tables| tables.disagreements(cluster)));
         found
     }
 
@@ -84,7 +89,13 @@ impl Trial<'_> {
             Event::Confirmed { seq, count, holders: ref named } => {
                 let (audit, all) = (self.cluster.observer::<Audit>(), self.cluster.histories());
                 let holders = audit.holders(history.process, seq).ones().map(|it| all[it].process);
-                let holders: Vec<PeerId> = holders.collect();
+                // A process may die before the writes come that the message waits for.
+                let tellings = self.cluster.observer::<Tellings>();
+                let dead = all.iter().filter(|it| !self.cluster.is_process_alive(it.process));
+                let waited =
+                    dead.filter(|it| tellings.may_have_held(it.node, history.process, seq));
+                let holders: BTreeSet<PeerId> =
+                    holders.chain(waited.map(|it| it.process)).collect();
                 let is_wrong =
                     count > holders.len() as u64 || named.iter().any(|it| !holders.contains(it));
                 is_wrong.then(|| {
@@ -92,7 +103,7 @@ impl Trial<'_> {
                 })
             }
             // Gaps are allowed if a node started late, as it has no old messages to pass on.
-            Event::Gap(_) if channel == Channel::DEFAULT => {
+            Event::Gap(_) if channel.carries_topics() => {
                 let is_all_retained = setup.stack.settings.retention_bytes > 1 << 20
                     && setup.stack.settings.retention_time > self.cluster.now() - history.started
                     && self.cluster.histories().len() == setup.nodes;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use rumorwire_core::broadcast::Hold;
-use rumorwire_core::{MessageId, micros};
+use rumorwire_core::{MessageId, Namespace, micros};
 
 use super::Cluster;
 use crate::queue::TICK_US;
@@ -21,6 +21,8 @@ const TOPIC: &str = "load";
 pub struct Load {
     /// Their topic.
     pub topic: &'static str,
+    /// That topic's namespace.
+    pub namespace: Namespace,
     /// The number of messages.
     pub count: u64,
     /// The size of each.
@@ -48,7 +50,7 @@ pub(super) struct Publisher {
 impl Load {
     /// One message every `interval`.
     pub fn paced(count: u64, payload_bytes: usize, interval: Duration) -> Self {
-        Self { topic: TOPIC, count, payload_bytes, interval }
+        Self { topic: TOPIC, namespace: Namespace::Ordinary, count, payload_bytes, interval }
     }
 
     /// As fast as flow control lets them go.
@@ -148,7 +150,8 @@ impl Cluster {
             let mut progress = Progress { published: first, waiting_for: None };
             for number in numbers {
                 payload.iter_mut().zip(number.to_le_bytes()).for_each(|(to, byte)| *to = byte);
-                if let Err(hold) = engine.publish(topic.as_bytes(), &payload, false, host) {
+                let (namespace, topic) = (load.namespace, topic.as_bytes());
+                if let Err(hold) = engine.publish_in(namespace, topic, &payload, false, host) {
                     progress.waiting_for = Some(node_of(hold.peer));
                     break;
                 }

@@ -17,7 +17,7 @@ use rumorwire_core::engine::catalogue::Stack;
 use rumorwire_core::membership::Joining;
 use rumorwire_core::protocol::Backlog;
 use rumorwire_core::wire::roster::Profile;
-use rumorwire_core::{Engine, Features, Host, PeerId, Rng, Time, micros, mix};
+use rumorwire_core::{Channel, Engine, Features, Host, PeerId, Rng, Time, micros, mix};
 
 use self::load::Publisher;
 pub use self::load::{Load, Progress};
@@ -303,6 +303,11 @@ impl Cluster {
     #[track_caller]
     pub fn engine(&self, node: NodeId) -> &Engine {
         self.engines[node].as_ref().unwrap_or_else(|| panic!("n{node} is not alive"))
+    }
+
+    /// Whether the release that a live node claims to be knows this channel.
+    pub fn runs(&self, node: NodeId, channel: Channel) -> bool {
+        self.engine(node).stack().settings.features.has(channel.needs())
     }
 
     /// The machines of a node's neighbours.

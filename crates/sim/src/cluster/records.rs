@@ -25,6 +25,11 @@ impl Cluster {
         found.unwrap_or_else(|| panic!("no {} observes this cluster", std::any::type_name::<O>()))
     }
 
+    /// The observer of this type, if there is one, to tell it what it cannot see.
+    pub fn observer_mut<O: Observer>(&mut self) -> Option<&mut O> {
+        self.world.observers.iter_mut().find_map(|it| (&mut **it as &mut dyn Any).downcast_mut())
+    }
+
     /// Removes the observer of this type.
     pub fn take_observer<O: Observer>(&mut self) -> Option<O> {
         let observers = &mut self.world.observers;

@@ -69,6 +69,9 @@ impl Cluster {
                 let seconds = (self.now() - Time::ZERO).as_secs_f64();
                 panic!("n{node} broke an invariant at {seconds:.4} s: {broken}");
             }
+            if let (now, Some(engine)) = (self.now(), &self.engines[node]) {
+                self.world.observers.iter_mut().for_each(|it| it.after_call(now, node, engine));
+            }
         }
         if !self.world.machines[node].has_joined && self.engine(node).is_joined() {
             self.world.machines[node].has_joined = true;

@@ -8,7 +8,7 @@ use std::any::Any;
 use std::ops::Range;
 
 use rumorwire_core::wire::Frame;
-use rumorwire_core::{Channel, Event, PeerId, Time};
+use rumorwire_core::{Channel, Engine, Event, PeerId, Time};
 
 pub use self::history::{Delivery, Entry, Histories, History};
 pub use self::suspicions::Suspicions;
@@ -32,6 +32,9 @@ pub trait Observer: Any {
 
     /// A frame is about to be handed to the engine of `to`.
     fn on_arrival(&mut self, _at: Time, _from: NodeId, _to: NodeId, _frame: &Frame) {}
+
+    /// A call into a node's engine has ended. Only a cluster that checks invariants says so.
+    fn after_call(&mut self, _at: Time, _node: NodeId, _engine: &Engine) {}
 
     /// Whether a frame may be sent. If not, it vanishes with no notice to either end.
     fn lets_pass(&mut self, _sent: &Sent) -> bool {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use fixedbitset::FixedBitSet;
 use rumorwire_core::engine::catalogue::Promises;
-use rumorwire_core::{Channel, Event, Gap, PeerId, Time};
+use rumorwire_core::{Channel, Event, Gap, Namespace, PeerId, Time};
 
 use super::stream::{Case, Lifetime, Reader, Stream};
 use super::violation::{Property, Violation};
@@ -18,6 +18,7 @@ use crate::{NodeId, node_of};
 /// Invariant: each delivery is either noted in its publisher's stream, or caught as a violation.
 #[derive(Default)]
 pub struct Audit {
+    namespace: Namespace,
     /// How many machines existed before the audit began, and before any message. Their processes
     /// need no `Lifetime`, and each has its machine's number as its `Reader` number.
     founders: usize,
@@ -39,6 +40,11 @@ impl Audit {
     /// An audit of a cluster that already has `founders` machines, none of which has published.
     pub fn of(founders: usize) -> Self {
         Self { founders, ..Self::default() }
+    }
+
+    /// An audit of the topics of this namespace.
+    pub fn in_namespace(namespace: Namespace) -> Self {
+        Self { namespace, ..Self::default() }
     }
 
     /// The processes that have delivered this message, each by its place in the order of starts.
@@ -135,7 +141,7 @@ impl Observer for Audit {
 
     fn on_event(&mut self, at: Time, node: NodeId, channel: Channel, event: &Event) {
         match event {
-            _ if channel != Channel::DEFAULT => {}
+            _ if channel != self.namespace.channel() => {}
             Event::Published(batch) => {
                 self.first_published.get_or_insert(at);
                 self.publishers.insert(batch.origin, self.reader(node));

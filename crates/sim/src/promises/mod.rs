@@ -5,9 +5,11 @@
 
 mod audit;
 mod stream;
+mod tellings;
 #[cfg(test)]
 mod tests;
 mod violation;
 
 pub use self::audit::Audit;
+pub use self::tellings::Tellings;
 pub use self::violation::{Property, Violation};

@@ -6,13 +6,13 @@ mod oracle;
 use std::collections::BTreeMap;
 
 use rand::RngExt;
-use rumorwire_core::store::{Config, Full, Restorer, Staged, Stamp, Store, Write};
+use rumorwire_core::store::{Config, Full, Restorer, Section, Staged, Stamp, Store, Write};
 use rumorwire_core::{Context, Engine, Host, PeerChange, PeerId, Protocol, Rng, Time};
 
 use self::oracle::Oracle;
-use crate::{Cluster, NodeId, millis};
+use crate::{Cluster, NodeId, Tellings, millis};
 
-/// Runs a store on each node of a cluster, and remembers what they should come to hold.
+/// Runs one section of the store on each node that knows it, and remembers what they should come to hold.
 #[derive(Default)]
 pub struct Stores {
     config: Config,
@@ -58,18 +58,20 @@ impl Stores {
     /// Does the driver's work: gives each new process its store, and brings the disks up to
     /// date. Call it after nodes are added or restarted, and before they are stopped.
     pub fn tend(&mut self, cluster: &mut Cluster) {
-        let running = cluster.alive().filter(|&node| !cluster.is_frozen(node));
+        let section = self.config.section;
+        let running = replicas(cluster, section).filter(|&node| !cluster.is_frozen(node));
         for node in running.collect::<Vec<_>>() {
             if self.all_have_disks {
                 self.give_disk(node);
             }
             let mut disk = self.disks.get_mut(&node);
             cluster.with(node, |engine, host| {
-                if engine.service::<Store>().is_none() {
+                if engine.store(section).is_none() {
                     start(self.config, disk.as_deref(), engine, host);
                 }
                 if let Some(disk) = &mut disk {
-                    engine.call(host, |store, cx| disk.save(store, &Staged::default(), cx));
+                    let nothing = &Staged::default();
+                    engine.call_store(section, host, |store, cx| disk.save(store, nothing, cx));
                 }
             });
         }
@@ -82,8 +84,9 @@ impl Stores {
         node: NodeId,
         write: Write,
     ) -> Result<bool, Full> {
-        let disk = self.disks.get_mut(&node);
-        call(cluster, node, |store, cx| {
+        let (disk, section) = (self.disks.get_mut(&node), self.config.section);
+        let mut committed = None;
+        let answer = call_section(cluster, node, section, |store, cx| {
             let mut staged = Staged::default();
             let answer = store.stage(write, &mut staged, cx)?;
             if let Some(disk) = disk {
@@ -101,11 +104,16 @@ impl Stores {
                     let key = entry.key().escape_ascii();
                     self.lost.push(format!("n{node}: a write to `{key}` lost to an earlier one"));
                 }
+                committed = Some((cx.me, cx.now, entry.clone()));
                 store.commit(entry, cx);
             }
             store.flush(cx);
             Ok(answer)
-        })
+        });
+        if let Some(((writer, at, entry), tellings)) = committed.zip(cluster.observer_mut()) {
+            Tellings::note(tellings, writer, at, section, entry);
+        }
+        answer
     }
 
     /// Lists where a store went back to an older value, or a write lost to a value that its node
@@ -113,7 +121,7 @@ impl Stores {
     pub fn setbacks(&mut self, cluster: &Cluster) -> Vec<String> {
         let (now, mut found) = (cluster.now(), std::mem::take(&mut self.lost));
         for node in cluster.alive() {
-            let Some(held) = cluster.engine(node).service::<Store>() else { continue };
+            let Some(held) = cluster.engine(node).store(self.config.section) else { continue };
             for entry in held.list(b"", None, now) {
                 let key = (cluster.process(node), entry.key().to_vec());
                 let Some((stamp, at)) = self.shown.insert(key, (entry.stamp(), now)) else {
@@ -137,9 +145,9 @@ impl Stores {
     /// The list becomes empty after faults end, if every node that wrote is back with its disk and
     /// no node was away for longer than dormant tombstones are kept.
     pub fn disagreements(&self, cluster: &Cluster) -> Vec<String> {
-        let mut found = Vec::new();
-        for node in cluster.alive() {
-            let held = store_of(cluster, node);
+        let (mut found, section) = (Vec::new(), self.config.section);
+        for node in replicas(cluster, section) {
+            let held = section_of(cluster, node, section);
             for (key, what) in self.oracle.faults(held, cluster.now()) {
                 found.push(format!("n{node}: `{}` {what}", key.escape_ascii()));
             }
@@ -147,7 +155,7 @@ impl Stores {
                 found.push(format!("n{node}: the store is still loading"));
             }
         }
-        if !are_equal(cluster) {
+        if !are_sections_equal(cluster, section) {
             found.push("the stores' checksums differ".into());
         }
         found
@@ -167,24 +175,49 @@ pub fn random_write(rng: &mut Rng, keys: u32) -> Write {
     }
 }
 
-/// A node's store. Panics if it has none.
+/// A node's database 0. Panics if it has none.
 #[track_caller]
 pub fn store_of(cluster: &Cluster, node: NodeId) -> &Store {
-    cluster.engine(node).service().expect("a node that was tended")
+    section_of(cluster, node, Section::Main)
 }
 
-/// Calls a node's store. Panics if it has none.
+/// Calls a node's database 0. Panics if it has none.
 pub fn call<T>(
     cluster: &mut Cluster,
     node: NodeId,
     call: impl FnOnce(&mut Store, &mut Context) -> T,
 ) -> T {
-    cluster.with(node, |engine, host| engine.call(host, call)).expect("a node that was tended")
+    call_section(cluster, node, Section::Main, call)
 }
 
-/// Whether all live stores have the same checksum.
+/// Whether database 0 has the same checksum on all live nodes.
 pub fn are_equal(cluster: &Cluster) -> bool {
-    let mut checksums = cluster.alive().map(|node| store_of(cluster, node).checksum());
+    are_sections_equal(cluster, Section::Main)
+}
+
+/// The live nodes whose release knows a section.
+fn replicas(cluster: &Cluster, section: Section) -> impl Iterator<Item = NodeId> {
+    cluster.alive().filter(move |&node| cluster.runs(node, section.channel()))
+}
+
+#[track_caller]
+fn section_of(cluster: &Cluster, node: NodeId, section: Section) -> &Store {
+    cluster.engine(node).store(section).expect("a node that was tended")
+}
+
+fn call_section<T>(
+    cluster: &mut Cluster,
+    node: NodeId,
+    section: Section,
+    call: impl FnOnce(&mut Store, &mut Context) -> T,
+) -> T {
+    let answer = cluster.with(node, |engine, host| engine.call_store(section, host, call));
+    answer.expect("a node that was tended")
+}
+
+fn are_sections_equal(cluster: &Cluster, section: Section) -> bool {
+    let stores = replicas(cluster, section).map(|node| section_of(cluster, node, section));
+    let mut checksums = stores.map(Store::checksum);
     checksums.next().is_none_or(|first| checksums.all(|other| other == first))
 }
 
@@ -213,7 +246,7 @@ impl Disk {
 
 fn start(config: Config, disk: Option<&Disk>, engine: &mut Engine, host: &mut dyn Host) {
     engine.add(disk.map_or_else(|| Store::new(config), |disk| disk.restore(config, host)));
-    engine.call(host, |store: &mut Store, cx| {
+    engine.call_store(config.section, host, |store, cx| {
         store.start(cx);
         for &neighbor in cx.neighbors() {
             store.on_peer(neighbor, PeerChange::NeighborUp, cx);

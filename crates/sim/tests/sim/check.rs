@@ -57,3 +57,13 @@ fn holders_behind_firewalls_do_not_keep_an_old_value_from_a_node() {
 fn a_lost_link_gives_lagging_topics_no_more_credit() {
     assert_pass([10_100]);
 }
+
+#[test]
+fn the_stores_own_upkeep_is_no_write_for_a_message_to_wait_for() {
+    assert_pass([957, 994, 1233]);
+}
+
+#[test]
+fn giving_up_on_one_write_does_not_hide_that_later_ones_were_skipped() {
+    assert_pass([715, 2352, 2597]);
+}

@@ -18,5 +18,6 @@ mod scenarios;
 mod seeds;
 mod sharing;
 mod store;
+mod subscriptions;
 mod support;
 mod traps;

@@ -8,6 +8,7 @@ mod expiry;
 mod loading;
 mod random;
 mod restarts;
+mod telling;
 mod watches;
 mod writes;
 
