@@ -1,10 +1,11 @@
-"""Sends the same seeded commands to an agent and to redis-server, and compares the replies.
+"""Sends the same seeded commands to three agents and to one redis-server, and compares the replies.
 
 The commands stay clear of the differences that docs/redis.md lists.
 """
 
 import random
 import socket
+import time
 from dataclasses import dataclass, field
 
 import pytest
@@ -15,9 +16,12 @@ Command = list[bytes]
 # A reply keeps its type's mark, so that `*` and `>`, or `$-1` and `_`, differ.
 Reply = tuple[bytes, "bytes | list[Reply]"]
 
-CONNECTIONS = 3
+AGENTS = 3
+# Two of them share an agent.
+CONNECTIONS = 4
 STEPS = 2500
 MARK = b"end of step"
+START = int(time.time())
 NAMES = [b"a", b"b", b"ab", b"A", b"a.b", b"abc", b"a*", b"[a]", b"-", b"^", b"\\", b"]", b"a\xff"]
 VALUES = [b"", b"v", b"\r\n", b"\x00\xff", b"two words", b"x" * 20_000]
 BAD_TIMES = [b"0", b"-1", b"x", b"1.5", b"01", b"", b"9223372036854775807"]
@@ -39,7 +43,19 @@ TEMPLATES = """
     ping | ping value | echo value | select 0 | select 1 | select x | hello 2 | hello 3 | hello 3
     hello 4 | hello x | hello 3 name | auth value | auth default value | auth name value
     client setname name | client setname a\nb | client getname | client name
+    expireat name moment | pexpireat name instant | expiretime name | pexpiretime name
+    set name value exat moment | getex name | getex name ex seconds | getex name pxat instant
+    getex name persist | getex name persist ex seconds | getex name name | time
+    select 0 | select 15 | select 16 | flushdb | flushdb name | flushall async
+    spublish name value | spublish name value | ssubscribe name | ssubscribe name name
+    sunsubscribe | sunsubscribe | sunsubscribe name | pubsub shardchannels
+    pubsub shardchannels glob | pubsub shardnumsub name name
     config get databases | config get timeou? | nonsense | nonsense name x
+"""
+WRITES = """
+    set name value | set name value ex seconds | psetex name millis value | del name | unlink name
+    expire name seconds | pexpireat name instant | persist name | getex name persist
+    getex name ex seconds | select 0 | select 1
 """
 
 
@@ -78,17 +94,18 @@ class Client:
     redis: Connection
     agent: Connection
     queued: list[Command] | None = None
-    subscriptions: int = 0
+    # Ordinary and sharded ones are counted apart.
+    subscriptions: dict[bool, int] = field(default_factory=dict)
     history: list[Command] = field(default_factory=list)
 
     def may_send(self, command: Command) -> bool:
         name = command[0].lower()
         if self.queued is not None:
             return b"subscribe" not in name and name != b"hello"
-        return name != b"multi" or self.subscriptions == 0
+        return name != b"multi" or not any(self.subscriptions.values())
 
-    def compare(self, command: Command, request: bytes) -> None:
-        name = command[0].lower()
+    def compare(self, command: Command, request: bytes | None = None) -> None:
+        name, request = command[0].lower(), request or encode(command)
         ends = name in (b"exec", b"discard", b"reset") and len(command) == 1
         opens = name == b"multi" and len(command) == 1
         queues = opens or (self.queued is not None and not ends)
@@ -107,9 +124,9 @@ class Client:
         for _, body in expected:
             match body:
                 case [_, _, (b":", bytes(count))] if b"subscribe" in name:
-                    self.subscriptions = int(count)
+                    self.subscriptions[name in (b"ssubscribe", b"sunsubscribe")] = int(count)
                 case b"RESET":
-                    self.subscriptions = 0
+                    self.subscriptions.clear()
 
     def settled(self, command: Command, replies: list[Reply]) -> object:
         """The replies, without what Redis leaves to chance: orders, ids and the passing of time."""
@@ -123,22 +140,63 @@ class Client:
     def steady(self, command: Command, reply: Reply) -> object:
         name, (mark, body) = command[0].lower(), reply
         if isinstance(body, bytes):
-            if name in (b"ttl", b"pttl") and mark == b":" and int(body) > 0:
-                return mark, round(int(body) / (10**4 if name == b"ttl" else 10**7))
+            if name.endswith((b"ttl", b"expiretime")) and mark == b":" and int(body) > 0:
+                seconds = int(body) / (1000 if name.startswith(b"p") else 1)
+                return mark, round((seconds - (0 if b"ttl" in name else START)) / 10**4)
             return (mark, body.decode(errors="replace")) if mark == b"-" else reply
         if name == b"exec" and self.queued is not None:
             return mark, [self.steady(*pair) for pair in zip(self.queued, body, strict=True)]
+        if name == b"time":
+            return mark, [
+                (part[0], part[1].isdigit()) for part in body if isinstance(part[1], bytes)
+            ]
         if name == b"hello":
             return mark, body[:3] + body[4:7] + body[8:]
         if name == b"scan" and body[0] == (b"$", b"0"):
             return mark, self.steady([b"keys"], body[1])
-        return (mark, sorted(body)) if name == b"keys" or b"channels" in command else reply
+        is_set = name == b"keys" or any(word.endswith(b"channels") for word in command)
+        return (mark, sorted(body)) if is_set else reply
+
+
+class Servers:
+    """Three agents that count across their cluster, and one redis-server."""
+
+    def __init__(self, lab: Lab) -> None:
+        self.redis = lab.redis_server()
+        self.agents = [it.redis_port for it in lab.cluster(AGENTS, "--subscriber-counts=cluster")]
+        self.callers = [self.client(index) for index in range(AGENTS)]
+        self.listeners = [self.client(index) for index in range(AGENTS)]
+        for index, listener in enumerate(self.listeners):
+            listener.compare([b"subscribe", b"sync"])
+            listener.compare([b"ssubscribe", b"sync"])
+            self.share_subscriptions(index)
+
+    def client(self, index: int) -> Client:
+        return Client(Connection(self.redis), Connection(self.agents[index % AGENTS]))
+
+    def share_subscriptions(self, index: int) -> None:
+        """Waits until all agents count what one has, by a subscription that comes after it."""
+        question = encode([b"pubsub", b"shardnumsub", b"probe"])
+        for command, count in (b"ssubscribe", b"1"), (b"sunsubscribe", b"0"):
+            self.listeners[index % AGENTS].agent.exchange(encode([command, b"probe"]), queues=True)
+            deadline = time.monotonic() + DEADLINE_SECONDS
+            for caller in self.callers:
+                while caller.agent.exchange(question, queues=True)[0][1][1] != (b":", count):
+                    assert time.monotonic() < deadline, "a subscription is not counted"
+
+    def share_messages(self, index: int) -> None:
+        """Waits until all agents have one's messages. Its writes must then be there too."""
+        for command in b"publish", b"spublish":
+            self.callers[index % AGENTS].compare([command, b"sync", b""])
+            for listener in self.listeners:
+                assert listener.agent.read() == listener.redis.read()
 
 
 def is_message(reply: Reply) -> bool:
     return isinstance(reply[1], list) and reply[1][:1] in (
         [(b"$", b"message")],
         [(b"$", b"pmessage")],
+        [(b"$", b"smessage")],
     )
 
 
@@ -154,16 +212,19 @@ def inline(command: Command) -> bytes:
     return b" ".join(map(quote, command)) + b"\r\n"
 
 
-def draw(rng: random.Random) -> Command:
+def draw(rng: random.Random, listed: str) -> Command:
     def word(kind: str) -> bytes:
-        if kind in ("seconds", "millis"):
-            good = b"%d" % (rng.randint(1, 9) * (10**4 if kind == "seconds" else 10**7))
-            return good if rng.random() < 0.8 else rng.choice(BAD_TIMES)
+        if kind in ("seconds", "millis", "moment", "instant"):
+            seconds = rng.randint(1, 9) * 10**4 + (START if kind in ("moment", "instant") else 0)
+            good = b"%d" % (seconds * (1000 if kind in ("millis", "instant") else 1))
+            # To Redis, the last of these is a good instant. The agent's limit is 100 years.
+            bad = rng.choice(BAD_TIMES[:-1] if kind == "instant" else BAD_TIMES)
+            return good if rng.random() < 0.8 else bad
         if kind == "glob":
             return bytes(rng.choices(b"aab.c**??[[]]^-\\", k=rng.randint(1, 6)))
         return rng.choice({"name": NAMES, "value": VALUES}.get(kind, [kind.encode()]))
 
-    templates = [part.strip() for line in TEMPLATES.split("\n ") for part in line.split("|")]
+    templates = [part.strip() for line in listed.split("\n ") for part in line.split("|")]
     command = [word(kind) for kind in rng.choice([t for t in templates if t]).split(" ")]
     if rng.random() < 0.05 and command[0] not in (b"exec", b"scan"):
         command = rng.choice([command[:-1] or command, [*command, b"extra"]])
@@ -172,12 +233,30 @@ def draw(rng: random.Random) -> Command:
 
 @pytest.mark.parametrize("seed", range(6))
 def test_replies_are_those_of_redis(lab: Lab, seed: int) -> None:
-    rng, ports = random.Random(seed), (lab.redis_server(), lab.agent("a").redis_port)
-    clients = [Client(Connection(ports[0]), Connection(ports[1])) for _ in range(CONNECTIONS)]
+    rng, servers = random.Random(seed), Servers(lab)
+    clients = [servers.client(index) for index in range(CONNECTIONS)]
     for _ in range(STEPS):
-        client, command = rng.choice(clients), draw(rng)
-        if client.may_send(command):
-            client.compare(command, inline(command) if rng.random() < 0.2 else encode(command))
+        index, command = rng.randrange(CONNECTIONS), draw(rng, TEMPLATES)
+        if clients[index].may_send(command):
+            clients[index].compare(command, inline(command) if rng.random() < 0.2 else None)
+            if b"subscribe" in command[0].lower() or command[0].lower() == b"reset":
+                servers.share_subscriptions(index)
+            else:
+                servers.share_messages(index)
+
+
+def test_key_events_are_those_of_redis(lab: Lab) -> None:
+    rng, servers = random.Random(0), Servers(lab)
+    watcher, *writers = (servers.client(index) for index in range(CONNECTIONS))
+    watcher.compare([b"config", b"set", b"notify-keyspace-events", b"E$gx"])
+    watcher.compare([b"psubscribe", b"__keyevent@*__:*"])
+    for _ in range(STEPS // 2):
+        index = rng.randrange(len(writers))
+        writers[index].compare(draw(rng, WRITES))
+        servers.share_messages(index + 1)
+        expected = watcher.redis.exchange(b"", queues=False)[:-1]
+        assert [watcher.agent.read() for _ in expected] == expected, writers[index].history[-1]
+    watcher.compare([b"ping"])
 
 
 def test_globs_match_what_they_match_in_redis(lab: Lab) -> None:
@@ -185,10 +264,10 @@ def test_globs_match_what_they_match_in_redis(lab: Lab) -> None:
     client = Client(Connection(ports[0]), Connection(ports[1]))
     for _ in range(200):
         command = [b"set", bytes(rng.choices(b"abc-^]\\[*", k=rng.randint(1, 3))), b""]
-        client.compare(command, encode(command))
+        client.compare(command)
     for _ in range(3000):
         command = [b"keys", bytes(rng.choices(b"abc**?[[]]^-\\", k=rng.randint(0, 7)))]
-        client.compare(command, encode(command))
+        client.compare(command)
 
 
 def test_broken_framing_gets_the_error_of_redis_and_ends_the_connection(lab: Lab) -> None:

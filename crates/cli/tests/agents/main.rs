@@ -12,6 +12,7 @@ mod half_close;
 mod harness;
 mod http;
 mod loopbacks;
+mod one_redis;
 mod openapi;
 mod protocols;
 mod redis;

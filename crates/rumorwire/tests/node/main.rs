@@ -1,6 +1,7 @@
 //! Real nodes on loopback, through the public API.
 
 mod api;
+mod databases;
 mod delivery;
 mod flow;
 mod keys;
@@ -11,3 +12,4 @@ mod members;
 mod storage;
 mod store;
 mod support;
+mod topics;

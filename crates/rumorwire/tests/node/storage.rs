@@ -51,6 +51,22 @@ async fn values_expiries_and_deletions_outlast_a_restart() {
 }
 
 #[tokio::test]
+async fn numbered_databases_outlast_a_restart() {
+    let directory = tempdir().unwrap();
+    let node = joined(on(&directory)).await;
+    for number in [0, 1, 2] {
+        node.store().database(number).unwrap().set("key", [number]).await.unwrap();
+    }
+    node.store().database(1).unwrap().clear().await.unwrap();
+    drop(node);
+
+    let store = on(&directory).start().await.unwrap().store();
+    for (number, expected) in [(0, Some(&[0][..])), (1, None), (2, Some(&[2]))] {
+        assert_eq!(store.database(number).unwrap().get("key").await.unwrap().as_deref(), expected);
+    }
+}
+
+#[tokio::test]
 async fn a_node_restarted_without_seeds_finds_its_cluster_or_else_goes_on_alone() {
     let (directory, key) = (tempdir().unwrap(), ClusterKey::generate());
     let seed = joined(Node::builder().key(key.clone())).await;
