@@ -13,7 +13,7 @@ from pathlib import Path
 from deploy import run as deploy
 from lab import sandbox
 from lab.agent import Cluster
-from releases import commands, data, mixed, traffic, upgrade
+from releases import commands, data, mixed, namespaces, traffic, upgrade
 from scenarios import (
     addresses,
     crowds,
@@ -25,6 +25,7 @@ from scenarios import (
     sharing,
     simulations,
     starts,
+    subscriptions,
     tenfold,
     thin,
 )
@@ -46,6 +47,7 @@ FIXED: dict[str, Case] = {
     "majority": groups.majority,
     "many-agents": crowds.many_agents,
     "many-clients": crowds.many_clients,
+    "many-channels": subscriptions.many_channels,
     "no-descriptors": crowds.no_descriptors,
     "slow-reader": sharing.slow_reader,
     "slow-firehose": sharing.slow_firehose,
@@ -60,7 +62,7 @@ FIXED: dict[str, Case] = {
     "starts": starts.run,
 }
 BESIDE_A_RELEASE: dict[str, dict[str, Callable[..., None]]] = {
-    "mixed": {"mixed": mixed.run, "mixed-traffic": traffic.run},
+    "mixed": {"mixed": mixed.run, "mixed-traffic": traffic.run, "mixed-namespaces": namespaces.run},
     "upgrade": {"upgrade-disks": upgrade.with_disks, "upgrade-no-disks": upgrade.without_disks},
     "released-commands": {"released-commands": commands.run},
     "released-data": {"released-data": data.run},

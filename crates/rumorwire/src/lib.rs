@@ -56,7 +56,7 @@ pub use api::node::Node;
 pub use api::pattern::{Pattern, PatternMap};
 pub use api::publish::Confirmation;
 pub use api::status::Status;
-pub use api::store::{Change, Entry, Store, StoreStats, Watch, WriteBatch};
+pub use api::store::{Change, ChangeKind, Entry, Store, StoreStats, Watch, WriteBatch};
 pub use api::subscription::{Subscription, SubscriptionBuilder};
 pub use api::survey::OverlayNode;
 pub use api::topics::{Audience, Audiences, TopicStats, Topics};

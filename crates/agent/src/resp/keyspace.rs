@@ -1,21 +1,29 @@
 //! The changes of the store that one connection's `__keyspace@N__` and `__keyevent@N__`
 //! subscriptions could match, and the notifications that they become.
 //!
-//! One watch of each database serves them all, so that its changes keep their order. Its prefix is
-//! as long as possible, so that writes to other keys cost nothing and cannot make the client lag.
+//! One watch of each database serves them all, so that its changes keep their order. Its scope is
+//! as narrow as possible, so that other changes cost nothing and cannot make the client lag.
 
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use futures_util::StreamExt;
-use rumorwire::{Change, Pattern, Result, Store, Watch};
+use rumorwire::ChangeKind::{Deleted, Expired, ExpiryChanged, Set};
+use rumorwire::{Change, ChangeKind, Pattern, Result, Store, Watch};
 
 use crate::shared::literal_prefix;
 
-/// The names of the `__keyevent@N__` channels.
-const EVENTS: [&str; 5] = ["set", "del", "expired", "expire", "persist"];
+/// The names of the `__keyevent@N__` channels, and the changes that each can come from.
+const EVENTS: [(&str, &[ChangeKind]); 5] = [
+    ("set", &[Set]),
+    ("del", &[Deleted]),
+    ("expired", &[Expired]),
+    ("expire", &[Set, ExpiryChanged]),
+    ("persist", &[ExpiryChanged]),
+];
+const ALL_KINDS: [ChangeKind; 4] = [Set, ExpiryChanged, Deleted, Expired];
 
-/// Invariant: every key that a subscription could match starts with the prefix of a watch.
+/// Invariant: every change that a subscription could match is within the scope of a watch.
 #[derive(Default)]
 pub struct Keyspace {
     /// The one that was served longest ago comes first.
@@ -24,8 +32,16 @@ pub struct Keyspace {
 
 struct Watched {
     database: u8,
-    prefix: Vec<u8>,
+    scope: Scope,
     watch: Watch,
+}
+
+/// Some kinds of change, to the keys with some prefix.
+#[derive(PartialEq)]
+struct Scope {
+    prefix: Vec<u8>,
+    /// In the order of [`ALL_KINDS`].
+    kinds: Vec<ChangeKind>,
 }
 
 impl Keyspace {
@@ -48,8 +64,8 @@ impl Keyspace {
             return Ok(unread);
         }
         for (store, database) in all.iter().zip(0..) {
-            if let Some(prefix) = key_prefix(database, pattern) {
-                let changes = self.widen(store, database, prefix).await?;
+            if let Some(scope) = Scope::of(database, pattern) {
+                let changes = self.widen(store, database, scope).await?;
                 unread.extend(changes.into_iter().map(|change| (database, change)));
             }
         }
@@ -60,16 +76,16 @@ impl Keyspace {
         &mut self,
         store: &Store,
         database: u8,
-        mut prefix: &[u8],
+        mut scope: Scope,
     ) -> Result<Vec<Change>> {
         let mut old = self.watches.iter_mut().find(|it| it.database == database);
         if let Some(old) = &old {
-            if prefix.starts_with(&old.prefix) {
+            scope = scope.with(&old.scope);
+            if scope == old.scope {
                 return Ok(Vec::new());
             }
-            prefix = &prefix[..prefix.iter().zip(&old.prefix).take_while(|(a, b)| a == b).count()];
         }
-        let mut watch = store.watch_changes(prefix).await?.with_expiry_changes();
+        let mut watch = store.watch_keys(&scope.prefix, &scope.kinds).await?;
         let mut unread = Vec::new();
         // Changes to the old keys now reach both watches. Keep only the old watch's copies.
         while let Some(old) = &mut old {
@@ -79,8 +95,33 @@ impl Keyspace {
             unread.extend(std::iter::from_fn(|| old.watch.try_next()));
         }
         self.watches.retain(|it| it.database != database);
-        self.watches.push(Watched { database, prefix: prefix.to_vec(), watch });
+        self.watches.push(Watched { database, scope, watch });
         Ok(unread)
+    }
+}
+
+impl Scope {
+    /// The narrowest that has all the changes which a subscription could match, if it can match any.
+    fn of(database: u8, pattern: &Pattern) -> Option<Self> {
+        let (name, keyspace) = (pattern.as_bytes(), keyspace(database));
+        let start = if pattern.is_glob() { literal_prefix(name) } else { name };
+        let could_be_any = pattern.is_glob() && keyspace.as_bytes().starts_with(start);
+        let prefix =
+            if could_be_any { Some(&[][..]) } else { start.strip_prefix(keyspace.as_bytes()) };
+        if let Some(prefix) = prefix {
+            return Some(Self { prefix: prefix.into(), kinds: ALL_KINDS.into() });
+        }
+        let events = EVENTS.iter().filter(|(event, _)| pattern.matches(keyevent(database, event)));
+        let scopes = events.map(|&(_, kinds)| Self { prefix: Vec::new(), kinds: kinds.into() });
+        scopes.reduce(|all, next| all.with(&next))
+    }
+
+    /// The narrowest that has both.
+    fn with(mut self, other: &Self) -> Self {
+        let common = self.prefix.iter().zip(&other.prefix).take_while(|(a, b)| a == b).count();
+        self.prefix.truncate(common);
+        let is_wanted = |kind: &ChangeKind| self.kinds.contains(kind) || other.kinds.contains(kind);
+        Self { kinds: ALL_KINDS.into_iter().filter(is_wanted).collect(), ..self }
     }
 }
 
@@ -99,17 +140,6 @@ pub fn notifications(database: u8, change: Change) -> Vec<(Vec<u8>, Bytes)> {
     let of_key = ([keyspace(database).as_bytes(), &key].concat(), payload.into());
     let of_events = events.iter().map(|event| (keyevent(database, event).into(), key.clone()));
     std::iter::once(of_key).chain(of_events).collect()
-}
-
-/// The prefix of all keys whose changes a subscription could match. None if it matches none.
-fn key_prefix(database: u8, pattern: &Pattern) -> Option<&[u8]> {
-    let (name, keyspace) = (pattern.as_bytes(), keyspace(database));
-    let start = if pattern.is_glob() { literal_prefix(name) } else { name };
-    let could_be_any = pattern.is_glob() && keyspace.as_bytes().starts_with(start);
-    if could_be_any || EVENTS.iter().any(|event| pattern.matches(keyevent(database, event))) {
-        return Some(b"");
-    }
-    start.strip_prefix(keyspace.as_bytes())
 }
 
 fn keyspace(database: u8) -> String {

@@ -98,6 +98,18 @@ fn other_databases_stay_out_of_http_and_their_keys_fire_events_everywhere() {
 }
 
 #[test]
+fn large_values_do_not_make_the_subscribers_of_key_events_lag() {
+    let [agent] = cluster(&[]);
+    let mut watchers = [(); 100].map(|()| agent.redis());
+    watchers.iter_mut().for_each(|it| _ = it.call("SUBSCRIBE __keyevent@0__:set"));
+    agent.redis().call(&format!("MSET a {} b x", "x".repeat(3 << 20)));
+    for watcher in &mut watchers {
+        watcher
+            .expect("-> [message, __keyevent@0__:set, a] \n -> [message, __keyevent@0__:set, b]");
+    }
+}
+
+#[test]
 fn a_refused_command_is_counted_and_named_with_its_client() {
     let [agent] = cluster(&[]);
     agent.redis().expect(

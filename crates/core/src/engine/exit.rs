@@ -10,7 +10,7 @@ use crate::protocol::handover::{Inventory, Leftovers};
 use crate::wire::Message;
 use crate::wire::handover::Reply;
 use crate::wire::roster::{Record, Status};
-use crate::{Channel, Context, Event, Host, PeerId, Time, Timer};
+use crate::{Channel, Context, Event, Features, Host, PeerId, Time, Timer};
 
 const POLL_PERIOD: Duration = Duration::from_millis(5);
 /// How often a node with no neighbour that could inherit links to another member.
@@ -77,7 +77,10 @@ impl Engine {
     fn advance_exit(&mut self, host: &mut dyn Host) {
         // Taken out, so that it can be read while the protocols are called.
         let Some(mut exit) = self.exit.take_if(|exit| !exit.is_over) else { return };
-        let outcome = self.exit_outcome(&mut exit, host);
+        let mut outcome = self.exit_outcome(&mut exit, host);
+        if let Some(leftovers) = outcome.as_mut().filter(|_| self.is_last_of_its_release()) {
+            leftovers.keys += self.abandon_databases(host);
+        }
         exit.is_over = outcome.is_some();
         self.exit = Some(exit);
         if let Some(leftovers) = outcome {
@@ -117,7 +120,12 @@ impl Engine {
         host: &mut dyn Host,
     ) -> Result<Vec<PeerId>, Leftovers> {
         let mut inventory = Inventory::new(may_inherit);
-        self.each(host, |protocol, cx| protocol.hand_over(&mut inventory, cx));
+        let is_last = self.is_last_of_its_release();
+        self.each(host, |protocol, cx| {
+            if !is_last || cx.channel().needs() == Features::NONE {
+                protocol.hand_over(&mut inventory, cx);
+            }
+        });
         if let unsent @ 1.. = self.broadcasts().map(|broadcast| broadcast.unsent()).sum::<u64>() {
             inventory.unclaimed().messages += unsent;
         }
@@ -147,6 +155,30 @@ impl Engine {
             now
         });
         now - since >= LAST_DIAL_WAIT || now >= exit.deadline
+    }
+
+    /// Whether only older nodes remain, so that the channels which they do not know have no heir.
+    fn is_last_of_its_release(&self) -> bool {
+        let mut members = self.members().into_iter().flat_map(|members| members.listing());
+        let could_inherit = |it: &Record| {
+            it.id != self.id()
+                && it.status() != Status::Left
+                && it.features().has(Features::NAMESPACES)
+        };
+        self.local.subview.as_ref().is_some_and(|it| it.is_alone()) && !members.any(could_inherit)
+    }
+
+    /// Counts the keys that end with the last node of its release, and says why they do.
+    fn abandon_databases(&mut self, host: &mut dyn Host) -> u64 {
+        let mut inventory = Inventory::new(&|_| false);
+        self.on(Channel::DATABASES, host, |store, cx| store.hand_over(&mut inventory, cx));
+        let keys = inventory.finish().err().map_or(0, |held| held.keys);
+        if keys > 0 {
+            let warning = "the other members are of an older release, and cannot take the keys of \
+                           databases 1 to 15";
+            host.emit(Channel::EXIT, Event::Warning(warning.into()));
+        }
+        keys
     }
 
     /// Links to a random member if no neighbour may inherit. When many leave at once, the

@@ -9,6 +9,7 @@ use std::time::Duration;
 use super::Engine;
 use crate::store::{Arrival, Section};
 use crate::wire::Batch;
+use crate::wire::batch::Writes;
 use crate::{Alarm, Channel, Event, Gap, Host, PeerId, Time, Timer};
 
 /// How long a message waits for writes. After that it is delivered without them.
@@ -120,7 +121,7 @@ impl Engine {
         if arrival == Arrival::Awaited {
             let is_full = self.local.holdback.bytes > self.stack().settings.retention_bytes;
             let gives_up = is_full || moment - came >= PATIENCE;
-            for (section, count) in Vec::from_iter(self.needed(&batch, came)) {
+            for (section, Writes { count, .. }) in needed(&batch) {
                 self.ask_store(section, host, |store, cx| match gives_up {
                     true => store.excuse(batch.origin, count, cx.now),
                     false => store.close_hole(batch.origin, cx),
@@ -138,23 +139,20 @@ impl Engine {
 
     #[inline]
     fn arrival(&self, batch: &Batch, came: Time) -> Arrival {
-        let arrivals = self.needed(batch, came).filter_map(|(section, count)| {
-            Some(self.store(section)?.arrival(batch.origin, count, came))
-        });
-        arrivals.max().unwrap_or(Arrival::Here)
+        let arrivals =
+            needed(batch).filter(|_| batch.origin != self.id()).map(|(section, writes)| {
+                let is_older = came - Duration::from_millis(writes.age_ms) < self.local.since;
+                Some(self.store(section)?.arrival(batch.origin, writes.count, is_older, came))
+            });
+        arrivals.flatten().max().unwrap_or(Arrival::Here)
     }
+}
 
-    /// How many of its origin's writes a batch needs in each section. Writes from before this
-    /// node's start are not broadcast to it: it gets those when it loads the store.
-    #[inline]
-    fn needed(&self, batch: &Batch, came: Time) -> impl Iterator<Item = (Section, u64)> + use<> {
-        let (is_own, since) = (batch.origin == self.id(), self.local.since);
-        let sections = Section::ALL.into_iter().zip([batch.after_main, batch.after_numbered]);
-        sections.filter_map(move |(section, writes)| {
-            let writes = writes.filter(|it| came - Duration::from_millis(it.age_ms) >= since)?;
-            (!is_own).then_some((section, writes.count))
-        })
-    }
+/// The writes of its origin that a batch follows, in each section.
+#[inline]
+fn needed(batch: &Batch) -> impl Iterator<Item = (Section, Writes)> {
+    let sections = Section::ALL.into_iter().zip([batch.after_main, batch.after_numbered]);
+    sections.filter_map(|(section, writes)| Some((section, writes?)))
 }
 
 fn cost(event: &Event) -> u64 {

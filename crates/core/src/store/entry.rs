@@ -140,8 +140,12 @@ impl Entry {
 
     /// The tombstone with this entry's key and stamp.
     pub(super) fn tombstone(&self, life: Life) -> Self {
+        Self { life, ..self.without_value() }
+    }
+
+    pub(super) fn without_value(&self) -> Self {
         let content = Content { bytes: Bytes::copy_from_slice(self.key()), ..self.content };
-        Self { content, life, ..*self }
+        Self { content, ..*self }
     }
 
     pub(super) fn to_record(&self, now: Time) -> Record {

@@ -42,7 +42,7 @@ pub use entry::Entry;
 pub use restorer::{Damaged, Restorer};
 pub use router::Store;
 pub use stamp::Stamp;
-pub use table::{Change, Keys, Stats, WatchId};
+pub use table::{Change, Interest, Keys, Kind, Stats, WatchId};
 pub use tombstones::HOLDERS;
 pub use unsaved::{Staged, Unsaved};
 pub use write::{Full, Write};

@@ -42,6 +42,12 @@ impl Restorer {
         Ok(Self { config, table: Table::with_disk(config.section), state, timing, saved_at, now })
     }
 
+    /// Says that the state is another section's. This one has never been loaded, so it serves no
+    /// reads until it has caught up with a peer, or has found none.
+    pub fn never_loaded(&mut self) {
+        self.state.ready = false;
+    }
+
     /// Adds a row. No key may come twice.
     pub fn load(&mut self, key: &[u8], row: &[u8]) -> Result<(), Damaged> {
         let damaged = |cause: &dyn std::fmt::Display| {

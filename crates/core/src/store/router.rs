@@ -11,7 +11,7 @@ use super::handover::Handover;
 use super::merge::Merger;
 use super::spread::{self, Spread};
 use super::sync::{Scope, Syncer};
-use super::table::{self, Change, Keys, Stats, Table, Usage, WatchId};
+use super::table::{self, Change, Interest, Keys, Stats, Table, Usage, WatchId};
 use super::timing::Timing;
 use super::tombstones::{Holders, Sweeper};
 use super::unsaved::{Staged, State, Unsaved};
@@ -172,8 +172,8 @@ impl Store {
     }
 
     /// Starts to watch the keys with this prefix.
-    pub fn watch(&mut self, prefix: &[u8], snapshot: bool) -> WatchId {
-        self.table.watches_mut().open(prefix, snapshot)
+    pub fn watch(&mut self, prefix: &[u8], interest: Interest) -> WatchId {
+        self.table.watches_mut().open(prefix, interest)
     }
 
     /// Ends a watch.
@@ -211,12 +211,17 @@ impl Store {
         self.spread.written()
     }
 
-    /// Whether a peer's first `count` writes can be read here. A store that loads promises nothing.
-    pub(crate) fn arrival(&self, writer: PeerId, count: u64, now: Time) -> Arrival {
-        if !self.is_ready() {
-            return Arrival::Here;
-        }
-        self.arrivals.of(writer, count, self.spread.passed(writer), now)
+    /// Whether a peer's first `count` writes can be read here. If they are `older` than this node,
+    /// the broadcast does not bring them, and the node has them once it has caught up.
+    pub(crate) fn arrival(&self, writer: PeerId, count: u64, older: bool, now: Time) -> Arrival {
+        let passed = match self.sync.readiness() {
+            // Reads wait or fail meanwhile.
+            loading if !loading.is_ready() => return Arrival::Here,
+            from_disk if !from_disk.has_caught_up_or_founded() => 0,
+            _ if older => return Arrival::Here,
+            _ => self.spread.passed(writer),
+        };
+        self.arrivals.of(writer, count, passed, now)
     }
 
     /// Fetches any writes of this peer that the broadcast has skipped, as a message waits for them.

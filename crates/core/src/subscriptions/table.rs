@@ -1,10 +1,10 @@
 //! The counts of all nodes' subscriptions, this node's included.
 
-use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 
 use smallvec::SmallVec;
 
+use super::id_map::IdMap;
 use super::key::{Id, Key, id_of};
 use crate::delivery::PatternMap;
 use crate::protocol::{Checked, Pattern, require};
@@ -32,7 +32,7 @@ pub struct Listed {
 /// Invariant: no count is zero, no row or part is empty, and the indexes agree with the rows.
 pub struct Table {
     me: PeerId,
-    rows: BTreeMap<Id, Row>,
+    rows: IdMap<Row>,
     /// The rows in which each node has an entry.
     parts: BTreeMap<PeerId, BTreeSet<Id>>,
     /// One for each [`Scope`] and [`Namespace`].
@@ -89,10 +89,12 @@ impl Table {
     ) -> (Vec<Listed>, Option<u64>) {
         let mut ids: Vec<Id> = match scope {
             Scope::Local => self.part(self.me, first).map(|(id, ..)| id).take(limit + 1).collect(),
-            Scope::Cluster => self.rows.range(first..).map(|(&id, _)| id).take(limit + 1).collect(),
+            Scope::Cluster => {
+                self.rows.range_from(first).map(|row| row.0).take(limit + 1).collect()
+            }
         };
         let next = ids.drain(limit.min(ids.len())..).next();
-        let rows = ids.iter().filter_map(|id| self.rows.get(id));
+        let rows = ids.iter().filter_map(|&id| self.rows.get(id));
         let listed = rows.filter(|row| row.key.namespace() == Some(namespace)).map(|row| {
             let nodes = row.entries.iter().filter(|it| scope == Scope::Cluster || it.0 == self.me);
             Listed { pattern: row.key.pattern(), nodes: nodes.copied().collect() }
@@ -108,11 +110,11 @@ impl Table {
     /// One node's entries from `first` on, in the order of their ids.
     pub(super) fn part(&self, node: PeerId, first: Id) -> impl Iterator<Item = (Id, &Key, u32)> {
         let ids = self.parts.get(&node).into_iter().flat_map(move |ids| ids.range(first..));
-        ids.filter_map(move |&id| self.rows.get(&id).map(|row| (id, &row.key, row.count(node))))
+        ids.filter_map(move |&id| self.rows.get(id).map(|row| (id, &row.key, row.count(node))))
     }
 
     pub(super) fn count(&self, node: PeerId, id: Id) -> u32 {
-        self.rows.get(&id).map_or(0, |row| row.count(node))
+        self.rows.get(id).map_or(0, |row| row.count(node))
     }
 
     /// Gives a node's entry a count, or with 0 removes it. `id` is the key's.
@@ -121,7 +123,7 @@ impl Table {
             return self.remove(node, id);
         }
         let new_row = || Row { key: key.clone(), entries: SmallVec::new(), total: 0 };
-        let row = self.rows.entry(id).or_insert_with(new_row);
+        let row = self.rows.get_or_insert_with(id, new_row);
         row.total += u64::from(count);
         match row.place_of(node) {
             Ok(at) => row.total -= u64::from(std::mem::replace(&mut row.entries[at].1, count)),
@@ -144,7 +146,7 @@ impl Table {
 
     pub(super) fn check(&self) -> Checked {
         let (mut bytes, mut entries, mut own, mut known) = (0, 0, 0, 0);
-        for (id, row) in &self.rows {
+        for (id, row) in self.rows.range_from(0) {
             let total: u64 = row.entries.iter().map(|&(_, count)| u64::from(count)).sum();
             require(total == row.total && total > 0, "a row's total of subscriptions is wrong")?;
             let is_listed = |(node, _): &_| self.parts.get(node).is_some_and(|it| it.contains(id));
@@ -161,15 +163,14 @@ impl Table {
     }
 
     fn remove(&mut self, node: PeerId, id: Id) {
-        let Entry::Occupied(mut slot) = self.rows.entry(id) else { return };
-        let row = slot.get_mut();
+        let Some(row) = self.rows.get_mut(id) else { return };
         let Ok(at) = row.place_of(node) else { return };
         row.total -= u64::from(row.entries.remove(at).1);
         self.bytes -= row.key.cost();
         let was_last = [node == self.me, row.entries.is_empty()];
         indexes_of(&mut self.indexes, &row.key, was_last).for_each(|it| it.remove(&row.key));
         if row.entries.is_empty() {
-            slot.remove();
+            self.rows.remove(id);
         }
         if self.parts.get_mut(&node).is_some_and(|ids| ids.remove(&id) && ids.is_empty()) {
             self.parts.remove(&node);
@@ -178,7 +179,7 @@ impl Table {
 
     #[inline]
     fn total(&self, scope: Scope, id: Id) -> u64 {
-        self.rows.get(&id).map_or(0, |row| match scope {
+        self.rows.get(id).map_or(0, |row| match scope {
             Scope::Local => row.count(self.me).into(),
             Scope::Cluster => row.total,
         })

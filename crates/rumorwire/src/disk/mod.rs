@@ -94,12 +94,15 @@ impl Disk {
         let mut bytes = 0;
         let mut restore = |section: Section| {
             // The first release saves only one state. The other section then begins as its copy.
-            let mut state = database.record(STATES[section as usize])?;
-            if state.is_empty() {
-                state = database.record(STATES[Section::Main as usize])?;
-            }
+            let own = database.record(STATES[section as usize])?;
+            let is_copy = own.is_empty();
+            let state =
+                if is_copy { database.record(STATES[Section::Main as usize])? } else { own };
             let restorer = Restorer::new(Config { section, ..config }, &state, wall, now);
             let mut restorer = restorer.map_err(damaged)?;
+            if is_copy {
+                restorer.never_loaded();
+            }
             database.each_row(section, |key, row| {
                 bytes += (key.len() + row.len()) as u64;
                 restorer.load(key, row).map_err(damaged)

@@ -96,7 +96,7 @@ fn a_directory_of_format_1_is_still_read_whole() {
     let left = store.get(b"lease", now).unwrap().expires_in(now).unwrap();
     assert!(56 * year < left && left < 58 * year, "{left:?}");
     assert_eq!(store.stats().tombstones, 2);
-    assert!(store.is_ready() && numbered.is_ready() && numbered.checksum() == 0);
+    assert!(store.is_ready() && !numbered.is_ready() && numbered.checksum() == 0);
     assert_eq!(memory.peers(), ["127.0.0.1:35469"]);
     assert_eq!(memory.ring().keys, [&[1; 32][..], &[2; 32]]);
     assert_eq!(memory.ring().version, 1);

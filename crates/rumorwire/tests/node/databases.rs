@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use rumorwire::{Change, Node, Store};
+use rumorwire::{Change, ChangeKind, Node, Store};
 
 use crate::support::{cluster, eventually, message, number_of, numbered, within};
 
@@ -21,7 +21,8 @@ async fn each_database_has_keys_of_its_own_and_is_cleared_alone() {
     assert_eq!(Vec::from_iter(listed.iter().map(|it| &it.key[..])), [b"key", b"one"]);
     assert_eq!(read[2].get("key").await.unwrap().unwrap(), "fifteen");
 
-    let mut watch = written[1].watch_changes("k").await.unwrap().with_expiry_changes();
+    let mut watch = written[1].watch_keys("k", &[ChangeKind::ExpiryChanged]).await.unwrap();
+    read[1].set("key", "again").await.unwrap();
     read[1].expire("key", Some(Duration::from_secs(3600))).await.unwrap();
     let change = within("a change", watch.next()).await;
     assert!(matches!(&change, Some(Change::ExpiryChanged(it)) if it.key == "key"), "{change:?}");

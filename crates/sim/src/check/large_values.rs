@@ -2,7 +2,7 @@
 
 use rand::RngExt;
 use rumorwire_core::store::{self, Section, Write};
-use rumorwire_core::{Namespace, Rng};
+use rumorwire_core::{Event, Namespace, Rng};
 
 use super::Trial;
 use super::setup::{Setup, pick};
@@ -23,7 +23,6 @@ impl Setup {
 }
 
 impl Trial<'_> {
-    /// No message may come before its writes here, not even with a notice.
     pub(super) fn run_large_values(mut self) {
         self.assemble();
         self.pass(secs(2));
@@ -42,10 +41,19 @@ impl Trial<'_> {
             self.pass(pause);
         }
         self.recover();
-        let tellings = self.cluster.observer::<Tellings>();
-        let (ahead, checked) = (tellings.ahead(), tellings.checked());
-        self.require(ahead == 0, format_args!("{ahead} messages did not wait for their writes"));
+        self.check_none_was_ahead();
+        let checked = self.cluster.observer::<Tellings>().checked();
         self.require(checked > 0, "no delivery followed a write");
         self.outcome.violations.extend(self.unsafe_history());
+    }
+
+    /// On a sound network, no message may come before its writes, not even with a notice.
+    pub(super) fn check_none_was_ahead(&mut self) {
+        let while_running = self.cluster.histories().iter().flat_map(|history| {
+            // A node that stops delivers what it still holds.
+            history.entries.iter().take_while(|it| !matches!(it.event, Event::HandedOver(_)))
+        });
+        let ahead = while_running.filter(|it| matches!(it.event, Event::AheadOfWrites(..))).count();
+        self.require(ahead == 0, format_args!("{ahead} batches did not wait for their writes"));
     }
 }

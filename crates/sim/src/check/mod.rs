@@ -105,6 +105,9 @@ impl<'a> Trial<'a> {
             None => self.suffer_faults(),
         }
         self.recover();
+        if self.setup.deploy.is_some() {
+            self.check_none_was_ahead();
+        }
         self.check_suspicions();
         if self.setup.has_drills && self.outcome.violations.is_empty() {
             self.drill();

@@ -33,6 +33,8 @@ pub struct Readiness {
     has_caught_up: bool,
     is_founder: bool,
     is_in_step: bool,
+    /// Whether it founds the store if it meets no one, as its node has a disk and must get ready.
+    may_found_alone: bool,
     started: Time,
     /// Until then a ready node may exist, so this one must not found the store.
     wait_until: Time,
@@ -45,8 +47,8 @@ pub struct Readiness {
 }
 
 impl Readiness {
-    pub fn new(is_ready: bool) -> Self {
-        Self { is_ready, ..Self::default() }
+    pub fn new(is_ready: bool, may_found_alone: bool) -> Self {
+        Self { is_ready, may_found_alone, ..Self::default() }
     }
 
     pub fn start(&mut self, now: Time) {
@@ -131,7 +133,9 @@ impl Readiness {
             (Some(from), _) => from <= cx.now && wait <= NEW_PEER_WAIT,
             // This node or its peer is a seed, so an existing cluster would have dialled it by now.
             (None, Some(since)) => cx.now - since >= FIRST_NODE_WAIT && wait.is_zero(),
-            (None, None) => false,
+            (None, None) => {
+                self.may_found_alone && cx.now - self.started >= FIRST_NODE_WAIT && wait.is_zero()
+            }
         };
         self.is_ready |= self.is_founder;
         self.is_founder

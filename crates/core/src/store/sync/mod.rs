@@ -55,7 +55,10 @@ pub struct Syncer {
 
 impl Syncer {
     pub fn new(config: Config, saved: &State, now: Time) -> Self {
-        let (clock, readiness) = (Clock::new(saved.clock, now), Readiness::new(saved.ready));
+        let clock = Clock::new(saved.clock, now);
+        // Only an upgrade leaves a history on disk for a store that was never loaded.
+        let may_found_alone = config.section == Section::Numbered && saved.history.founded != 0;
+        let readiness = Readiness::new(saved.ready, may_found_alone);
         let uptime = Uptime::new(saved.history, saved.parted);
         Self { config, clock, uptime, readiness, ..Self::default() }
     }

@@ -9,7 +9,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 pub use order::list;
-pub use watches::{Change, WatchId};
+pub use watches::{Change, Interest, Kind, WatchId};
 
 use self::order::{ByKey, ByTime, Ordered};
 use self::tree::{FANOUT, ROOT, Summary, Tree};
@@ -186,10 +186,10 @@ impl Table {
         let is_retimed = || shown.as_ref().is_some_and(|old| entry.only_retimes(old));
         match (shown.as_ref().map(|old| old.stamp.is_same_version(entry.stamp)), entry.is_value()) {
             (Some(true), true) | (None, false) => {}
-            (_, true) if is_retimed() => self.watches.tell(Change::Retimed, &entry),
-            (_, true) => self.watches.tell(Change::Set, &entry),
-            (Some(true), false) => self.watches.tell(Change::Expired, &entry),
-            (Some(false), false) => self.watches.tell(Change::Deleted, &entry),
+            (_, true) if is_retimed() => self.watches.tell(Kind::Retimed, &entry),
+            (_, true) => self.watches.tell(Kind::Set, &entry),
+            (Some(true), false) => self.watches.tell(Kind::Expired, &entry),
+            (Some(false), false) => self.watches.tell(Kind::Deleted, &entry),
         }
     }
 

@@ -1,5 +1,6 @@
 //! Watches: a snapshot in pages, then every change, with no hole between.
 
+use std::cell::LazyCell;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::mem::take;
 use std::sync::Arc;
@@ -32,6 +33,28 @@ pub enum Change {
     Lagged,
 }
 
+/// The kinds of [`Change`] to one key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Kind {
+    Set,
+    Retimed,
+    Deleted,
+    Expired,
+}
+
+/// What a watch is for.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Interest {
+    /// A snapshot, and then every change.
+    Snapshot,
+    /// Every change.
+    #[default]
+    Changes,
+    /// These kinds of change, with the values left out.
+    Keys(Vec<Kind>),
+}
+
 /// Names a watch.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct WatchId {
@@ -61,7 +84,7 @@ pub struct Watches {
 
 #[derive(Default)]
 struct Watch {
-    takes_snapshots: bool,
+    interest: Interest,
     phase: Phase,
     queue: VecDeque<(Change, u64)>,
     queued_bytes: u64,
@@ -78,11 +101,11 @@ enum Phase {
 }
 
 impl Watches {
-    pub fn open(&mut self, prefix: &[u8], takes_snapshots: bool) -> WatchId {
+    pub fn open(&mut self, prefix: &[u8], interest: Interest) -> WatchId {
         self.opened += 1;
         *self.lengths.entry(prefix.len()).or_default() += 1;
         let id = WatchId { prefix: prefix.into(), number: self.opened };
-        let mut watch = Watch { takes_snapshots, ..Watch::default() };
+        let mut watch = Watch { interest, ..Watch::default() };
         watch.begin();
         self.by_prefix.entry(id.prefix.clone()).or_default().insert(id.number, watch);
         id
@@ -147,13 +170,20 @@ impl Watches {
         watch.is_waiting |= out.is_empty() && will_wait;
     }
 
-    pub fn tell(&mut self, change: fn(Arc<Entry>) -> Change, entry: &Arc<Entry>) {
-        let key = entry.key();
+    pub fn tell(&mut self, kind: Kind, entry: &Arc<Entry>) {
+        let (key, bare) = (entry.key(), LazyCell::new(|| Arc::new(entry.without_value())));
+        let change =
+            [Change::Set, Change::Retimed, Change::Deleted, Change::Expired][kind as usize];
         let share = || QUEUE_BYTES.min(ALL_QUEUES_BYTES / self.lengths.values().sum::<u64>());
         let limit = if self.queued_bytes > ALL_QUEUES_BYTES { share() } else { QUEUE_BYTES };
         for (&length, _) in self.lengths.range(..=key.len()) {
             let Some(group) = self.by_prefix.get_mut(&key[..length]) else { continue };
             for (&number, watch) in group.iter_mut().filter(|(_, it)| it.has_passed(key)) {
+                let entry = match &watch.interest {
+                    Interest::Keys(kinds) if kinds.contains(&kind) => &bare,
+                    Interest::Keys(_) => continue,
+                    Interest::Snapshot | Interest::Changes => entry,
+                };
                 if watch.queued_bytes > limit {
                     self.queued_bytes -= watch.lag();
                 } else {
@@ -196,7 +226,8 @@ impl Watches {
 
 impl Watch {
     fn begin(&mut self) {
-        self.phase = if self.takes_snapshots { Phase::Snapshot(None) } else { Phase::Following };
+        let takes_snapshot = self.interest == Interest::Snapshot;
+        self.phase = if takes_snapshot { Phase::Snapshot(None) } else { Phase::Following };
     }
 
     fn has_passed(&self, key: &[u8]) -> bool {

@@ -9,11 +9,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use rumorwire_core::Time;
 // The released line for `MAX_KEY_BYTES` in `api.txt` spells the module this way.
-use rumorwire_core::store::{self as replica, Database, Section, Write};
+use rumorwire_core::store::{self as replica, Database, Interest, Section, Write};
 use tokio::task::coop::consume_budget;
 use tokio::time::timeout;
 
-pub use self::watch::{Change, Entry, Watch};
+pub use self::watch::{Change, ChangeKind, Entry, Watch};
 use self::write::{LOADING_WAIT, write_all};
 use crate::runtime::{Owner, SLICE, State};
 use crate::{Error, Result};
@@ -86,13 +86,24 @@ impl Store {
     /// [`Change::Synced`], and then every later change, with none missed in between.
     pub async fn watch(&self, prefix: impl AsRef<[u8]>) -> Result<Watch> {
         self.ready().await?;
-        Watch::open(&self.node, self.database, prefix.as_ref(), true)
+        Watch::open(&self.node, self.database, prefix.as_ref(), Interest::Snapshot)
     }
 
     /// Watches the keys that start with `prefix`, from now on and without a snapshot. It does not
     /// wait for the store to load, so keys that are loaded later come as changes.
     pub async fn watch_changes(&self, prefix: impl AsRef<[u8]>) -> Result<Watch> {
-        Watch::open(&self.node, self.database, prefix.as_ref(), false)
+        Watch::open(&self.node, self.database, prefix.as_ref(), Interest::Changes)
+    }
+
+    /// As [`watch_changes`](Self::watch_changes), but gives only these kinds of change, and every
+    /// value is empty. So neither large values nor other changes can make it lag.
+    pub async fn watch_keys(
+        &self,
+        prefix: impl AsRef<[u8]>,
+        kinds: &[ChangeKind],
+    ) -> Result<Watch> {
+        let interest = Interest::Keys(kinds.iter().map(ChangeKind::in_core).collect());
+        Watch::open(&self.node, self.database, prefix.as_ref(), interest)
     }
 
     /// Sets a key's value, and removes any expiry.

@@ -11,7 +11,7 @@ use std::time::Duration;
 use bytes::{Buf, Bytes};
 use futures_core::Stream;
 use rumorwire_core::Time;
-use rumorwire_core::store::{self, Database, Section, WatchId};
+use rumorwire_core::store::{self, Database, Interest, Section, WatchId};
 
 use crate::runtime::{Owner, Waiter};
 use crate::{Error, Result};
@@ -43,9 +43,23 @@ pub enum Change {
     /// The watch fell far behind, and changes were missed. Discard what you have built from it. If
     /// it began with a snapshot, a new snapshot follows.
     Lagged,
-    /// A key keeps its value, and has another expiry or none. Unless the watch
-    /// [asks for this](Watch::with_expiry_changes), such a change comes as [`Set`](Self::Set).
+    /// A key keeps its value, and has another expiry or none. Only
+    /// [`watch_keys`](crate::Store::watch_keys) gives this. Other watches give [`Set`](Self::Set).
     ExpiryChanged(Entry),
+}
+
+/// The kinds of [`Change`] that [`watch_keys`](crate::Store::watch_keys) can be asked for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ChangeKind {
+    /// [`Change::Set`].
+    Set,
+    /// [`Change::ExpiryChanged`].
+    ExpiryChanged,
+    /// [`Change::Deleted`].
+    Deleted,
+    /// [`Change::Expired`].
+    Expired,
 }
 
 /// A stream of the changes to this node's copy of some keys. It ends when the node has stopped.
@@ -69,19 +83,31 @@ impl Entry {
     }
 }
 
+impl ChangeKind {
+    pub(super) fn in_core(&self) -> store::Kind {
+        match self {
+            Self::Set => store::Kind::Set,
+            Self::ExpiryChanged => store::Kind::Retimed,
+            Self::Deleted => store::Kind::Deleted,
+            Self::Expired => store::Kind::Expired,
+        }
+    }
+}
+
 impl Watch {
     pub(super) fn open(
         node: &Arc<Owner>,
         database: Database,
         prefix: &[u8],
-        snapshot: bool,
+        interest: Interest,
     ) -> Result<Self> {
         Error::check_size("prefix", prefix.len(), store::MAX_KEY_BYTES)?;
         let (section, prefix) = (database.section(), database.stored_key(prefix));
+        let shows_expiry_changes = matches!(interest, Interest::Keys(_));
         let id =
-            node.while_running(|it| it.with_store(section, |it, _| it.watch(&prefix, snapshot)))?;
+            node.while_running(|it| it.with_store(section, |it, _| it.watch(&prefix, interest)))?;
         let (node, page) = (node.clone(), VecDeque::new());
-        Ok(Self { node, section, id, shows_expiry_changes: false, page, read_at: Time::ZERO })
+        Ok(Self { node, section, id, shows_expiry_changes, page, read_at: Time::ZERO })
     }
 
     /// The next change, or `None` once the node has stopped. Nothing is lost if the future is
@@ -96,13 +122,6 @@ impl Watch {
             self.turn_page(None);
         }
         self.pop()
-    }
-
-    /// Makes the watch give [`Change::ExpiryChanged`], where only a key's expiry has changed.
-    #[must_use]
-    pub fn with_expiry_changes(mut self) -> Self {
-        self.shows_expiry_changes = true;
-        self
     }
 
     /// Fetches the next changes into `page`, and returns whether the node has stopped.

@@ -72,3 +72,21 @@ fn writes_that_the_broadcast_skipped_are_fetched_before_the_message() {
     rig.cluster.wait_for("the message", secs(90), |it| it.history(1).delivered == 1);
     assert_eq!((rig.stats(1).keys, rig.cluster.observer::<Tellings>().ahead()), (24, 0));
 }
+
+#[test]
+fn a_node_that_serves_reads_from_its_disk_holds_messages_until_it_has_caught_up() {
+    let mut rig = Rig::new(3, 3, Config::default());
+    rig.set(0, "key", "old");
+    rig.agree();
+    rig.kill(1);
+    rig.set(0, "key", "new");
+    rig.write(0, Write::set(b"large", &vec![0; 1 << 20], None));
+    rig.run_for(secs(5));
+    rig.cluster.limit_bandwidth(1, 2 << 20);
+    rig.restart(1);
+    rig.cluster.wait_for("it to join", secs(5), |it| it.engine(1).is_joined());
+    assert_eq!(rig.get(1, "key").as_deref(), Some("old"));
+    assert!(latency(&mut rig, 0, 1) < WRITES_PATIENCE);
+    assert_eq!(rig.stats(1).keys, 2);
+    assert_eq!(rig.get(1, "key").as_deref(), Some("new"));
+}

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use rand::RngExt;
-use rumorwire_core::store::{Change, Config, Stamp, WatchId, Write};
+use rumorwire_core::store::{Change, Config, Interest, Stamp, WatchId, Write};
 use rumorwire_sim::store::costs::{fill, key};
 use rumorwire_sim::store::{call, store_of};
 use rumorwire_sim::{millis, secs};
@@ -20,7 +20,7 @@ struct Mirror {
 
 impl Mirror {
     fn new(rig: &mut Rig, prefix: &[u8]) -> Self {
-        let id = call(&mut rig.cluster, 0, |store, _| store.watch(prefix, true));
+        let id = call(&mut rig.cluster, 0, |store, _| store.watch(prefix, Interest::Snapshot));
         Self { id, copy: BTreeMap::new(), synced: false, lags: 0 }
     }
 
