@@ -10,9 +10,10 @@ LAYERS = {
     "cli": "commands > client memory process > output > log",
     "agent": "running > listener tls > resp http > shared > json settings > text",
     "rumorwire": "api > runtime > net disk > types",
-    "sim": "reproduce check > compare > run page store subscriptions plan > overlay scenario > cluster"
-    " > world promises > network observe membership > queue parallel analysis",
-    "core": "engine > services store subscriptions > broadcast > delivery roster membership > protocol > wire",
+    "sim": "reproduce check > compare > run page store subscriptions plan > overlay scenario"
+    " > cluster > world promises > network observe membership > queue parallel analysis",
+    "core": "engine > services store subscriptions > broadcast > delivery roster membership"
+    " > protocol > wire",
 }
 TOKEN = re.compile(r"\w+|[{},]")
 
