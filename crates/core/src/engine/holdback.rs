@@ -70,6 +70,11 @@ impl Holdback {
 }
 
 impl Engine {
+    /// Whether any message waits here for its origin's writes.
+    pub fn awaits_writes(&self) -> bool {
+        !self.local.holdback.is_empty()
+    }
+
     /// Gives a lane's event to the driver, now or once the writes before it have arrived.
     #[inline]
     pub(super) fn deliver(&mut self, channel: Channel, event: Event, host: &mut dyn Host) {

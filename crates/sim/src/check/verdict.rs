@@ -56,6 +56,8 @@ impl Trial<'_> {
         if !cluster.is_load_done() {
             found.push("a publisher still waits".into());
         }
+        let waiting = cluster.alive().filter(|&node| cluster.engine(node).awaits_writes());
+        found.extend(waiting.map(|node| format!("n{node} still holds a message back")));
         let channel = self.setup.namespace.channel();
         let broken = cluster.violations(Promises::DEFAULT, |node, _| cluster.runs(node, channel));
         let owed = broken.iter().filter(|it| it.property == crate::Property::Agreement);
