@@ -67,3 +67,13 @@ fn the_stores_own_upkeep_is_no_write_for_a_message_to_wait_for() {
 fn giving_up_on_one_write_does_not_hide_that_later_ones_were_skipped() {
     assert_pass([715, 2352, 2597]);
 }
+
+#[test]
+fn a_leaving_node_broadcasts_the_writes_that_its_last_messages_wait_for() {
+    assert_pass([55_829]);
+}
+
+#[test]
+fn a_confirmation_may_count_a_node_that_still_holds_the_message_back() {
+    assert_pass([43_409, 46_160]);
+}

@@ -383,6 +383,16 @@ impl Plumtree {
         self.streams.find(origin).is_some()
     }
 
+    /// Pushes this node's own stream on its lazy links too, so that no neighbour waits for a graft.
+    pub fn push_own_to_all(&mut self, cx: &mut Context) {
+        let Some(index) = self.streams.find(cx.me) else { return };
+        let Stream { tree, watermarks, .. } = self.streams.get(index);
+        for link in 0..self.neighbors.len() {
+            tree.push_from(link, tree.cursor(link).unwrap_or(watermarks.of(link)));
+        }
+        self.forward(index, cx);
+    }
+
     /// Whether a batch is on its way here in pieces.
     pub fn is_receiving(&self, now: Time) -> bool {
         self.streams.has_transit(now)
