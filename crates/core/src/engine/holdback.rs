@@ -33,10 +33,6 @@ impl Holdback {
         self.bytes
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.queues.is_empty()
-    }
-
     fn push(&mut self, stream: Stream, event: Event, now: Time) {
         self.bytes += cost(&event);
         self.queues.entry(stream).or_default().push_back((event, now));
@@ -72,7 +68,7 @@ impl Holdback {
 impl Engine {
     /// Whether any message waits here for its origin's writes.
     pub fn awaits_writes(&self) -> bool {
-        !self.local.holdback.is_empty()
+        !self.local.holdback.queues.is_empty()
     }
 
     /// Gives a lane's event to the driver, now or once the writes before it have arrived.

@@ -75,7 +75,7 @@ impl Engine {
     pub(super) fn after_store(&mut self, section: Section, host: &mut dyn Host) {
         self.written[section as usize] =
             self.store(section).map(Store::written).unwrap_or_default();
-        if !self.local.holdback.is_empty() {
+        if self.awaits_writes() {
             self.release(host.now(), host);
         }
     }

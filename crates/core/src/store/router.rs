@@ -476,7 +476,8 @@ impl Protocol for Store {
     fn begin_handover(&mut self, cx: &mut Context) {
         self.handover = Some(Handover::new(self.handover.as_ref(), cx.now));
         self.sweeper.on_leaving();
-        // The offers hand the values over, but this node's last messages wait for the broadcast.
+        // Peers hold this node's last messages until the broadcast brings the writes before them.
+        // The handover copies only the values, so it would not end that wait.
         self.spread.plumtree().push_own_to_all(cx);
         self.flush(cx);
     }
