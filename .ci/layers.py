@@ -12,8 +12,8 @@ LAYERS = {
     "rumorwire": "api > runtime > net disk > types",
     "sim": "reproduce check > compare > run page store subscriptions plan > overlay scenario"
     " > cluster > world promises > network observe membership > queue parallel analysis",
-    "core": "engine > services store subscriptions > broadcast > delivery roster membership"
-    " > protocol > wire",
+    "core": "engine > resume services store subscriptions > broadcast"
+    " > delivery roster membership > protocol > wire",
 }
 TOKEN = re.compile(r"\w+|[{},]")
 

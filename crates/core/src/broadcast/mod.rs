@@ -14,8 +14,10 @@ use std::sync::Arc;
 
 pub use backpressure::Hold;
 
+use crate::protocol::Span;
 use crate::wire::Batch;
-use crate::{Context, PeerId, Protocol};
+use crate::wire::resume::{Recall, Recalled};
+use crate::{Channel, Context, PeerId, Protocol};
 
 /// A protocol that spreads batches. It emits [`Deliver`](crate::Event::Deliver) for each, this
 /// node's own included, and [`Gap`](crate::Event::Gap) if it loses any that it guarantees.
@@ -54,6 +56,27 @@ pub trait Broadcast: Protocol {
     fn follows_writes(&self) -> bool {
         false
     }
+
+    /// Whether subscribers can resume its streams. Only then do the next four methods matter.
+    fn resumes(&self) -> bool {
+        false
+    }
+
+    /// Adds the streams that have moved since a time, each from its start and with its origin's name.
+    fn list_streams<'a>(&'a self, _lane: Channel, _since_ms: u64, _: &mut Vec<(Span, &'a str)>) {}
+
+    /// What it retains of the wanted messages, unless it does not know their stream.
+    fn recall(&self, _wanted: Recall) -> Option<Recalled> {
+        None
+    }
+
+    /// The streams of which a neighbour has more: the origin, this node's offset and the neighbour's.
+    fn lags(&self) -> Vec<(PeerId, u64, u64)> {
+        Vec::new()
+    }
+
+    /// Gives this node's messages a new time, if no peer has had any of them.
+    fn redate(&mut self, _me: PeerId, _time_ms: u64) {}
 
     /// Each active sender, with the neighbour that its batches come from.
     fn parents(&self) -> Vec<(PeerId, PeerId)> {

@@ -16,12 +16,15 @@ impl Engine {
         call: impl FnOnce(&mut dyn Protocol, &mut Context),
     ) {
         self.dispatch(channel, host, call);
-        if let Some(section) = Section::on(channel) {
-            self.after_store(section, host);
+        match (channel, Section::on(channel)) {
+            (Channel::CALENDAR, _) => self.after_calendar(host),
+            (Channel::HISTORY, _) => self.after_history(host),
+            (_, Some(section)) => self.after_store(section, host),
+            _ => {}
         }
     }
 
-    /// As [`on`](Self::on), without what follows a call of the store.
+    /// As [`on`](Self::on), without what follows a call of some services.
     pub(super) fn dispatch(
         &mut self,
         channel: Channel,

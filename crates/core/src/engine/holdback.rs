@@ -33,6 +33,15 @@ impl Holdback {
         self.bytes
     }
 
+    /// The number of the first message of a stream that waits here.
+    pub fn first_seq(&self, stream: Stream) -> Option<u64> {
+        self.queues.get(&stream)?.iter().find_map(|(event, _)| match event {
+            Event::Deliver { batch, .. } => Some(batch.seq),
+            Event::Gap(gap) => gap.span.as_ref().map(|span| span.seqs.start),
+            _ => None,
+        })
+    }
+
     fn push(&mut self, stream: Stream, event: Event, now: Time) {
         self.bytes += cost(&event);
         self.queues.entry(stream).or_default().push_back((event, now));

@@ -65,14 +65,15 @@ impl Lane {
         self.filling.as_ref().map_or(0, |filling| filling.draft.bytes())
     }
 
-    pub fn seal(&mut self, confirm: bool, cx: &mut Context) {
+    pub fn seal(&mut self, confirm: bool, time_ms: u64, cx: &mut Context) {
         let Some(Filling { draft, after }) = self.filling.as_deref_mut() else { return };
         if let Some(batch) = draft.seal(cx.me, &cx.profile.name, confirm) {
             let [after_main, after_numbered] = after.map(|Written { count, at }| {
                 let writes = Writes { count, age_ms: cx.age_us(at) / 1000 };
                 (count > 0 && self.broadcast.follows_writes()).then_some(writes)
             });
-            let batch = Arc::new(Batch { after_main, after_numbered, ..batch });
+            let time_ms = if self.broadcast.resumes() { time_ms } else { 0 };
+            let batch = Arc::new(Batch { after_main, after_numbered, time_ms, ..batch });
             cx.emit(Event::Published(batch.clone()));
             self.broadcast.broadcast(batch, cx);
         }

@@ -9,6 +9,7 @@ mod heirs;
 mod holdback;
 mod lane;
 mod publish;
+mod resume;
 mod services;
 
 use std::sync::Arc;
@@ -19,17 +20,19 @@ use smallvec::SmallVec;
 pub use confirmation::RollCall;
 pub use holdback::PATIENCE as WRITES_PATIENCE;
 pub use lane::MessageId;
+pub use resume::Next;
 
 use self::catalogue::Stack;
 use self::exit::Exit;
 use self::holdback::Holdback;
 use self::lane::Lane;
+use self::resume::Resuming;
 use crate::broadcast::Broadcast;
-use crate::membership::{FIRST_NODE_WAIT, Healing, Joining, Keepalive, Membership, Subview};
+use crate::membership::{FIRST_NODE_WAIT, Healing, Joining, Keepalive, Membership, SILENCE, Subview};
 use crate::protocol::{Checked, has_roster_of};
 use crate::roster::Roster;
 use crate::store::{Store, Written};
-use crate::wire::roster::Profile;
+use crate::wire::roster::{Profile, Status};
 use crate::wire::{Frame, Message, Partial};
 use crate::{
     Alarm, Channel, Context, Features, Host, Loss, Members, PeerChange, PeerId, Protocol, Time,
@@ -59,6 +62,9 @@ pub struct Engine {
     has_met_cluster: bool,
     /// Whether peers that its data directory remembers may be running, and do not answer.
     misses_peers: bool,
+    /// When anything last came from a peer.
+    last_heard: Time,
+    resuming: Option<Box<Resuming>>,
     exit: Option<Box<Exit>>,
 }
 
@@ -118,6 +124,8 @@ impl Engine {
             expected_until: if joining.may_be_dialled { Time::NEVER } else { Time::LONG_AGO },
             has_met_cluster: false,
             misses_peers: false,
+            last_heard: Time::LONG_AGO,
+            resuming: None,
             exit: None,
             local: Local {
                 id,
@@ -177,6 +185,7 @@ impl Engine {
         match alarm.channel {
             Channel::EXIT => self.on_exit_timer(host),
             Channel::HOLDBACK => self.on_holdback_alarm(host),
+            Channel::CALENDAR => self.tick_calendar(host),
             channel => self.on(channel, host, |protocol, cx| protocol.on_timer(alarm.timer, cx)),
         }
     }
@@ -297,6 +306,17 @@ impl Engine {
         is_first || (self.has_met_cluster && has_found())
     }
 
+    /// Whether it knows of other members and hears none. A node that has yet to reach its seeds, or
+    /// the peers that it remembers, is cut off too.
+    pub fn is_cut_off(&self, now: Time) -> bool {
+        let knows_of_others = || match self.members() {
+            Some(all) => all.listing().any(|it| it.id != self.id() && it.status() != Status::Left),
+            None => self.healing.has_lost_peers() || !self.neighbors().is_empty(),
+        };
+        let is_looking = !self.has_met_cluster && (self.misses_peers || !self.healing.is_alone());
+        now - self.last_heard >= SILENCE && (is_looking || knows_of_others())
+    }
+
     /// Whether it has a seed other than itself, or remembered peers.
     pub fn expects_peers(&self) -> bool {
         self.healing.expects_peers()
@@ -321,6 +341,7 @@ impl Engine {
 
     /// Anything that comes from a peer shows that it lives.
     fn on_heard(&mut self, from: PeerId, now: Time) {
+        self.last_heard = now;
         self.keepalive.on_heard(from, now);
         if let Some(roster) = &mut self.roster {
             roster.on_heard(from, now);

@@ -38,14 +38,16 @@ impl Engine {
         let seq = lane.push(topic, payload, self.written);
         let id = MessageId { origin: self.local.id, channel: lane.channel, seq };
         if confirm || lane.is_full(self.local.stack.settings.retention_bytes) {
-            self.with_lane(index, host, |lane, cx| lane.seal(confirm, cx));
+            let time_ms = self.batch_time_ms(host.now());
+            self.with_lane(index, host, |lane, cx| lane.seal(confirm, time_ms, cx));
         }
         Ok(id)
     }
 
     /// Sends every batch that has a message.
     pub fn flush(&mut self, host: &mut dyn Host) {
-        self.each_lane(host, |lane, cx| lane.seal(false, cx));
+        let time_ms = self.batch_time_ms(host.now());
+        self.each_lane(host, |lane, cx| lane.seal(false, time_ms, cx));
     }
 
     /// Whether a message waits for [`flush`](Self::flush).

@@ -71,6 +71,19 @@ impl Engine {
         });
     }
 
+    /// As [`call`](Self::call), without what follows a call of the service.
+    pub(super) fn call_alone<S: Service, T>(
+        &mut self,
+        host: &mut dyn Host,
+        call: impl FnOnce(&mut S, &mut Context) -> T,
+    ) -> Option<T> {
+        let mut result = None;
+        self.dispatch(S::CHANNEL, host, |protocol, cx| {
+            result = (protocol as &mut dyn Any).downcast_mut().map(|service| call(service, cx));
+        });
+        result
+    }
+
     /// Follows each call of a section: it may have made writes, or taken in awaited ones.
     pub(super) fn after_store(&mut self, section: Section, host: &mut dyn Host) {
         self.written[section as usize] =

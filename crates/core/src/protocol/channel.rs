@@ -40,6 +40,10 @@ impl Channel {
     pub const SUBVIEW: Self = Self(14);
     /// The messages that wait for writes. It too has only timers.
     pub const HOLDBACK: Self = Self(15);
+    /// The cluster's time.
+    pub const CALENDAR: Self = Self(16);
+    /// Retained messages, for subscribers that resume.
+    pub const HISTORY: Self = Self(17);
 
     const FIRST_RULE: u32 = 128;
 

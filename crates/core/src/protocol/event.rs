@@ -1,8 +1,9 @@
 //! What protocols tell each other and the driver.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use crate::PeerId;
+use crate::{Channel, PeerId};
 use crate::protocol::handover::Leftovers;
 use crate::wire::Batch;
 
@@ -20,6 +21,9 @@ pub enum Event {
     },
     /// Messages are lost to this node, at this place among the deliveries.
     Gap(Gap),
+    /// Messages are passed over, because they are older than this node. Only a subscriber that
+    /// resumes may be owed them.
+    Skipped(Gap),
     /// This many messages of this origin are about to be delivered, although writes that it made
     /// before them may not have arrived.
     AheadOfWrites(PeerId, u32),
@@ -73,11 +77,33 @@ pub struct Gap {
     pub origin: Option<(PeerId, String)>,
     /// How many, if known.
     pub missed: Option<u64>,
+    /// Which, if the protocol can resume.
+    pub span: Option<Box<Span>>,
+    /// Whether they are older than this node.
+    pub is_history: bool,
+}
+
+/// Consecutive messages of one stream.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Span {
+    /// The stream's lane.
+    pub lane: Channel,
+    /// Its publisher.
+    pub origin: PeerId,
+    /// The messages' numbers.
+    pub seqs: Range<u64>,
+    /// The [time](Batch::time_ms) of the last of them.
+    pub time_ms: u64,
 }
 
 impl Gap {
     /// A loss of which nothing more is known.
-    pub const UNKNOWN: Self = Self { origin: None, missed: None };
+    pub const UNKNOWN: Self = Self { origin: None, missed: None, span: None, is_history: false };
+
+    /// A loss of messages of this process, which has this name.
+    pub fn of(origin: PeerId, name: String, missed: Option<u64>) -> Self {
+        Self { origin: Some((origin, name)), missed, span: None, is_history: false }
+    }
 }
 
 /// What can happen to a peer.

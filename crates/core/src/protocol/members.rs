@@ -34,6 +34,20 @@ impl Members {
         self.records.get(&id).map(|(record, _)| record)
     }
 
+    /// Whether a process is listed as alive or only suspect.
+    pub fn is_live(&self, id: PeerId) -> bool {
+        self.get(id).is_some_and(Record::is_live)
+    }
+
+    /// The processes that are suspect or failed and have no successor, each with the time since
+    /// which it has had its status.
+    pub fn missing(&self) -> impl Iterator<Item = &(Record, Time)> {
+        self.records.values().filter(|(record, _)| {
+            matches!(record.status(), Status::Suspect | Status::Failed)
+                && self.named(&record.profile.name).is_some_and(|listed| listed.id == record.id)
+        })
+    }
+
     /// Every record, by id. A name that was restarted may have several.
     pub fn iter(&self) -> impl Iterator<Item = &Record> {
         self.records.values().map(|(record, _)| record)

@@ -23,7 +23,7 @@ pub use backlog::{Backlog, Lagging};
 pub use channel::{Alarm, Channel, Namespace, Timer};
 pub use context::Context;
 pub(crate) use cycle::Cycle;
-pub use event::{Event, Gap, Loss, PeerChange};
+pub use event::{Event, Gap, Loss, PeerChange, Span};
 pub use host::{Host, Rng};
 pub use invariant::{Checked, require};
 pub(crate) use members::has_roster_of;

@@ -42,6 +42,29 @@ impl Pattern {
         Some((first, if has_class { 0 } else { self.text.iter().rev().position(is_special)? }))
     }
 
+    /// Whether some topic might be in both sets. For two globs, it compares only their literal ends.
+    pub fn may_overlap(&self, other: &Self) -> bool {
+        let ((start, end), (other_start, other_end)) = match (self.ends(), other.ends()) {
+            (None, _) => return other.matches(&self.text),
+            (_, None) => return self.matches(&other.text),
+            (Some(own), Some(theirs)) => (own, theirs),
+        };
+        (start.starts_with(other_start) || other_start.starts_with(start))
+            && (end.ends_with(other_end) || other_end.ends_with(end))
+    }
+
+    /// Whether all topics of `other` are sure to be in this set.
+    pub fn contains(&self, other: &Self) -> bool {
+        let Some((other_start, _)) = other.ends() else { return self.matches(&other.text) };
+        let prefix = self.ends().map(|it| it.0).filter(|it| self.text[it.len()..] == *b"*");
+        self == other || prefix.is_some_and(|prefix| other_start.starts_with(prefix))
+    }
+
+    fn ends(&self) -> Option<(&[u8], &[u8])> {
+        let (start, end) = self.literal_ends()?;
+        Some((&self.text[..start], &self.text[self.text.len() - end..]))
+    }
+
     /// Whether `topic` is in the set.
     pub fn matches(&self, topic: &[u8]) -> bool {
         if self.is_glob { glob_matches(&self.text, topic) } else { self.text == topic }
@@ -150,6 +173,16 @@ mod tests {
 
     proptest! {
         #![proptest_config(crate::seeded(2000))]
+
+        #[test]
+        fn overlap_and_containment_agree_with_every_topic(
+            globs in [r"[ab*?\[\]\\]{0,4}", r"[ab*?\[\]\\]{0,4}"], text in "[ab]{0,4}"
+        ) {
+            let [one, other] = globs.map(Pattern::glob);
+            let (in_one, in_other) = (one.matches(text.as_bytes()), other.matches(text.as_bytes()));
+            prop_assert!(one.may_overlap(&other) || !(in_one && in_other));
+            prop_assert!(!one.contains(&other) || in_one || !in_other);
+        }
 
         #[test]
         fn one_retry_is_as_good_as_all(glob in r"[ab*?\[\]^\\-]{0,10}", text in "[ab-]{0,8}") {

@@ -41,6 +41,10 @@ impl Roster {
         self.ledger.members()
     }
 
+    pub fn detection_time(&self) -> Duration {
+        self.detector.detection_time()
+    }
+
     /// Spreads this node's present profile.
     pub fn announce(&mut self, cx: &mut Context) {
         self.ledger.announce(Status::Alive, 0, cx);

@@ -2,7 +2,8 @@
 //!
 //! The first release knows only database 0, and any key may be in that. So the other databases are
 //! in a second [`Store`](super::Store), with a channel and a disk table of its own. There, each key
-//! begins with one byte for its database's number.
+//! begins with one byte for its database's number. A further database, which users cannot select,
+//! holds the named cursors.
 
 use std::borrow::Cow;
 
@@ -53,14 +54,18 @@ impl Section {
     pub fn database_of(self, stored_key: &[u8]) -> Option<Database> {
         match self {
             Self::Main => Some(Database(0)),
-            Self::Numbered => Database::new(*stored_key.first()?).filter(|it| it.0 > 0),
+            Self::Numbered => {
+                Some(Database(*stored_key.first()?)).filter(|it| (1..=Database::COUNT).contains(&it.0))
+            }
         }
     }
 }
 
 impl Database {
-    /// How many there are.
+    /// How many there are for users.
     pub const COUNT: u8 = 16;
+    /// That of the named cursors. No message waits for its writes, and no exit fails over its keys.
+    pub const CURSORS: Self = Self(Self::COUNT);
 
     /// The database with this number, if there is one.
     pub fn new(number: u8) -> Option<Self> {

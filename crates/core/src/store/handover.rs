@@ -6,6 +6,7 @@
 
 use std::time::Duration;
 
+use super::database::Database;
 use super::table::Table;
 use super::table::tree::FANOUT;
 use super::tombstones::{Holders, Offers};
@@ -94,7 +95,8 @@ impl Handover {
                 leftovers.writes = unsent;
             } else {
                 let keys = if part == ACTIVE { table.stats().keys } else { 0 };
-                leftovers.keys += keys;
+                let cursors = if part == ACTIVE { table.keys(Database::CURSORS).count } else { 0 };
+                leftovers.keys += keys - cursors;
                 leftovers.deletions += summary.count as u64 - keys;
             }
             if is_due {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use prost::Message as _;
 
 use super::arrivals::Written;
+use super::database::{Database, Section};
 use super::entry::Entry;
 use crate::broadcast::Broadcast;
 use crate::broadcast::plumtree::{self, Plumtree};
@@ -91,8 +92,11 @@ impl Spread {
 
     /// Queues a client's write, which this node's later messages must not overtake.
     pub fn push_write(&mut self, entry: Arc<Entry>, cx: &mut Context) {
+        let database = Section::on(cx.channel()).and_then(|it| it.database_of(entry.key()));
         self.push(entry, cx);
-        self.written = Written { count: self.queued, at: cx.now };
+        if database != Some(Database::CURSORS) {
+            self.written = Written { count: self.queued, at: cx.now };
+        }
     }
 
     pub fn push(&mut self, entry: Arc<Entry>, cx: &mut Context) {

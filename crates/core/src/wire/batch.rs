@@ -46,6 +46,10 @@ pub struct Batch {
     /// The same for the other databases.
     #[prost(message, optional, tag = "8")]
     pub after_numbered: Option<Writes>,
+    /// The cluster's time when it was published, in milliseconds. It is 0 under a protocol that
+    /// cannot resume, and the first release drops it.
+    #[prost(uint64, tag = "9")]
+    pub time_ms: u64,
     /// The records. The highest tag, so that they end the frame.
     #[prost(bytes = "bytes", tag = "15")]
     pub block: Bytes,
@@ -216,6 +220,7 @@ impl Draft {
             confirm,
             after_main: None,
             after_numbered: None,
+            time_ms: 0,
             // Retention counts allocated bytes, so the block keeps no spare capacity.
             block: std::mem::take(&mut self.block).into_boxed_slice().into(),
         };

@@ -6,7 +6,7 @@ use prost::encoding::{WireType, encode_key, encode_varint, uint32, uint64};
 
 use super::batch::{Batch, Data, Lost};
 use super::{
-    epidemic, group, handover, membership, plumtree, roster, services, store, subscriptions,
+    epidemic, group, handover, membership, plumtree, resume, roster, services, store, subscriptions,
 };
 use crate::PeerId;
 
@@ -25,7 +25,7 @@ pub struct Frame {
         tags = "2, 3, 4, 16, 17, 18, 19, 20, 21, 22, 24, 25, 26, 27, 28, 29, 30, 31, \
                 32, 33, 34, 35, 36, 37, 38, 39, 40, 41, 42, 43, 44, 45, 46, 47, 48, \
                 64, 65, 66, 67, 68, 69, 70, 71, 72, 73, 76, 77, 78, 79, 80, 81, 82, 83, 84, 85, \
-                86, 87, 88, 89, 96, 97, 98, 99, 100, 104, 105, 112, 113, 114, 115"
+                86, 87, 88, 89, 96, 97, 98, 99, 100, 104, 105, 112, 113, 114, 115, 116, 117, 118"
     )]
     pub message: Option<Message>,
 }
@@ -197,6 +197,13 @@ pub enum Message {
     PageWanted(subscriptions::PageWanted),
     #[prost(message, tag = "115")]
     Page(Box<subscriptions::Page>),
+
+    #[prost(message, tag = "116")]
+    Clock(resume::Clock),
+    #[prost(message, tag = "117")]
+    Recall(Box<resume::Recall>),
+    #[prost(message, tag = "118")]
+    Recalled(Box<resume::Recalled>),
 }
 
 impl Message {
@@ -214,6 +221,7 @@ impl Message {
         // A floor and a `Withheld` mark a place among the batches, so they must stay behind them.
         self.batch().is_some()
             || matches!(self, Self::Floor(_) | Self::Withheld(_) | Self::Packet(_) | Self::Page(_))
+            || matches!(self, Self::Recalled(_))
             || matches!(self, Self::Exchange(exchange) if exchange.is_bulk())
     }
 

@@ -114,6 +114,9 @@ pub struct Floor {
     /// The age of the stream's first message, if known.
     #[prost(uint64, optional, tag = "6")]
     pub first_age_us: Option<u64>,
+    /// The [time](super::Batch::time_ms) of the last message before it.
+    #[prost(uint64, tag = "7")]
+    pub time_ms: u64,
 }
 
 /// Counts the nodes that got a message through the sender, itself included, for a confirmation.

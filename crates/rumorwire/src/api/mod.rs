@@ -1,8 +1,10 @@
 //! The public handles. All methods of `Node` are in `node`.
 
 pub(crate) mod builder;
+pub(crate) mod connectivity;
 pub(crate) mod keyring;
 pub(crate) mod members;
+pub(crate) mod named_cursors;
 pub(crate) mod node;
 pub(crate) mod pattern;
 pub(crate) mod publish;

@@ -15,7 +15,7 @@ use super::publish::publish;
 use super::survey::survey;
 use crate::runtime::{End, Owner, Shared, State, check_tags};
 use crate::{
-    Builder, Confirmation, Error, Keys, Member, MemberChanges, MessageId, OverlayNode, Pattern,
+    Builder, Confirmation, ConnectivityChanges, Error, Keys, Member, MemberChanges, MessageId, OverlayNode, Pattern,
     Result, Status, Store, Subscription, SubscriptionBuilder, Topics,
 };
 
@@ -236,6 +236,12 @@ impl Node {
     /// topics.
     pub fn sharded_topics(&self) -> Topics {
         Topics::new(self.node.clone(), Namespace::Sharded)
+    }
+
+    /// A stream that says at once whether this node is cut off from its cluster, and then says so at
+    /// each change. While it is cut off, do not trust a cache that messages keep fresh.
+    pub fn watch_connectivity(&self) -> ConnectivityChanges {
+        ConnectivityChanges::new(self.node.clone())
     }
 
     fn change_tags(&self, change: impl FnOnce(&mut BTreeMap<String, String>)) -> Result<()> {

@@ -9,13 +9,14 @@ use std::task::{Context, Poll, Waker, ready};
 use futures_core::Stream;
 use rumorwire_core::Namespace;
 use rumorwire_core::delivery::inbox::{Filter, Item, Numbering};
+use rumorwire_core::resume::Replay;
 use rumorwire_core::wire::Batch;
 use rumorwire_core::wire::batch::Record;
 use rumorwire_core::wire::subscriptions::MAX_TOPIC_BYTES;
 use tokio::task::coop;
 
-use crate::runtime::{Owner, Reader};
-use crate::{Error, Event, Gap, Message, Pattern, Position, Result};
+use crate::runtime::{Owner, Reader, State};
+use crate::{Cursor, Error, Event, Gap, Message, Pattern, Position, Result};
 
 /// The messages on some topics, from all nodes, this one included.
 ///
@@ -27,6 +28,8 @@ pub struct Subscription {
     reader: Reader,
     filter: Filter,
     run: Option<Run>,
+    /// `Some` if it keeps a cursor.
+    replay: Option<Box<Replay>>,
     /// The position of the last message or gap that was returned or skipped.
     position: Position,
     /// The bytes returned to the caller that the inbox has not yet been told of.
@@ -41,6 +44,8 @@ pub struct SubscriptionBuilder {
     namespace: Namespace,
     patterns: Vec<Pattern>,
     after: Option<Position>,
+    from: Option<Cursor>,
+    keeps_cursor: bool,
     holds_back: bool,
 }
 
@@ -48,7 +53,10 @@ pub struct SubscriptionBuilder {
 struct Run {
     batch: Arc<Batch>,
     numbering: Numbering,
-    first_index: u64,
+    /// `None` for a batch from the cluster's history, which has no place in this node's log.
+    first_index: Option<u64>,
+    /// The subscriber had the messages before this number when it resumed.
+    first_unseen: u64,
     /// How many of its messages were returned or skipped. `record` is the last of them.
     passed: u32,
     record: Record,
@@ -58,7 +66,8 @@ struct Run {
 
 impl SubscriptionBuilder {
     pub(super) fn new(node: Arc<Owner>, namespace: Namespace) -> Self {
-        Self { node, namespace, patterns: Vec::new(), after: None, holds_back: true }
+        let (patterns, after, from, keeps_cursor) = Default::default();
+        Self { node, namespace, patterns, after, from, keeps_cursor, holds_back: true }
     }
 
     /// Adds a pattern. A message that matches several is still received once.
@@ -88,8 +97,19 @@ impl SubscriptionBuilder {
             check(&pattern)?;
             filter.insert(pattern.0);
         }
-        let (reader, position) = self.node.while_running(|state| {
+        if self.keeps_cursor && self.after.is_some() {
+            return Err(Error::Refused("a subscription that keeps a cursor cannot start after a position".into()));
+        }
+        let (reader, position, replay) = self.node.while_running(|state| {
             state.flush();
+            let replay = match self.from {
+                Some(cursor) => {
+                    check_cursor(&cursor, self.namespace, state)?;
+                    filter.want_history();
+                    Some(state.engine().resume_replay(cursor.seen, state.now()))
+                }
+                None => self.keeps_cursor.then(|| state.engine().start_replay(self.namespace, state.now())),
+            };
             // Each namespace has a log of its own, in which the other's positions mean nothing.
             let process = state.engine().id() ^ self.namespace as u64;
             let next = state.io().inbox(self.namespace).next_position();
@@ -99,9 +119,49 @@ impl SubscriptionBuilder {
                 Some(_) => u64::MAX,
             };
             let reader = Reader::open(state, self.namespace, &filter, start, self.holds_back);
-            (reader, Position { process, index: start.min(next) - 1 })
-        })?;
-        Ok(Subscription { node: self.node, reader, filter, run: None, position, consumed_bytes: 0 })
+            Ok::<_, Error>((reader, Position { process, index: start.min(next) - 1 }, replay.map(Box::new)))
+        })??;
+        let node = self.node;
+        Ok(Subscription { node, reader, filter, run: None, replay, position, consumed_bytes: 0 })
+    }
+
+    /// Makes the subscription keep a [`cursor`](Subscription::cursor), from which a later one can
+    /// [`resume`](Self::resume) on any node.
+    pub fn resumable(mut self) -> Self {
+        self.keeps_cursor = true;
+        self
+    }
+
+    /// Starts from a cursor, rather than now. The subscription first gets the messages that it has
+    /// missed, once and in each publisher's order, and then goes on live. It keeps a cursor too.
+    ///
+    /// The node fetches from its peers what it does not retain itself. For what no one retains, the
+    /// subscription gets a [`Gap`]. Its first event is also a gap if the node cannot tell what was
+    /// missed: for example, if the cursor is older than the retention time, or a pattern matches
+    /// topics that do not go by Plumtree.
+    ///
+    /// [`start`](Self::start) fails with [`Error::Cursor`] if the cursor is from another cluster.
+    ///
+    /// ```
+    /// # #[tokio::main]
+    /// # async fn main() -> rumorwire::Result<()> {
+    /// # use rumorwire::{Event, Node};
+    /// # let one = Node::builder().start().await?;
+    /// let mut orders = one.subscription().pattern("orders.*").resumable().start().await?;
+    /// let saved = orders.cursor().unwrap().to_string();
+    /// drop(orders);
+    /// one.publish("orders.new", "two lamps").await?;
+    ///
+    /// let other = Node::builder().join(one.local_addr()).start().await?;
+    /// let mut orders = other.subscription().pattern("orders.*").resume(saved.parse()?).start().await?;
+    /// assert!(matches!(orders.next().await, Some(Event::Message(it)) if it.payload() == b"two lamps"));
+    /// # other.shutdown().await?;
+    /// # one.shutdown().await
+    /// # }
+    /// ```
+    pub fn resume(mut self, cursor: Cursor) -> Self {
+        self.from = Some(cursor);
+        self.resumable()
     }
 }
 
@@ -113,6 +173,7 @@ impl Subscription {
 
     /// The next event, if one is ready. Once this returns `None`, the subscription has given every
     /// matching message whose [`publish`](crate::Node::publish) call on this node had returned.
+    /// The exception is a resumed subscription that still waits for what it had missed.
     ///
     /// To ensure that, it sends the node's unfinished batch of messages early. So under load, wait
     /// with [`next`](Self::next) rather than calling this in a loop.
@@ -163,6 +224,27 @@ impl Subscription {
         self.node.with(|state| self.reader.note_progress(state, bytes as u64));
     }
 
+    /// What it has returned so far, unless it is not [`resumable`](SubscriptionBuilder::resumable).
+    /// The cursor is exact after every event, and also once the node has stopped.
+    ///
+    /// The cursor moves on while other topics' messages go by, and an old one expires. So save it
+    /// every few seconds even if no message comes.
+    pub fn cursor(&mut self) -> Option<Cursor> {
+        self.note_passed();
+        let replay = self.replay.as_mut()?;
+        let reading = self.run.as_ref().filter(|run| run.passed < run.batch.count);
+        let reading = reading.map(|run| run.first_index.unwrap_or(0));
+        Some(self.node.with(|state| self.reader.cursor(state, replay, reading)))
+    }
+
+    /// Brings the cursor up to date with the batch being read.
+    fn note_passed(&mut self) {
+        if let (Some(replay), Some(Run { batch, numbering, passed: passed @ 1.., .. })) = (&mut self.replay, &self.run) {
+            let seq = batch.seq.saturating_add(numbering.place(passed - 1) + 1);
+            replay.pass(numbering.channel(), batch, seq);
+        }
+    }
+
     #[inline]
     fn next_in_run(&mut self) -> Option<Message> {
         let run = self.run.as_mut()?;
@@ -172,18 +254,19 @@ impl Subscription {
                 run.matches = None;
             }
             let place = run.numbering.place(run.passed);
-            let (index, seq) = (run.first_index + place, run.batch.seq.wrapping_add(place));
+            let (index, seq) = (run.first_index.map(|it| it + place), run.batch.seq.wrapping_add(place));
             let record_bytes = record.payload.end - run.record.payload.end;
             (run.passed, run.record) = (run.passed + 1, record.clone());
             let topic = || &run.batch.block[record.topic.clone()];
             let matches = *run.matches.get_or_insert_with(|| self.filter.matches(topic()));
-            if matches && index > self.position.index {
-                self.position.index = index;
+            if matches && seq >= run.first_unseen && index.is_none_or(|it| it > self.position.index) {
+                self.position.index = index.unwrap_or(self.position.index);
                 self.consumed_bytes += record_bytes as u64;
                 let (batch, channel) = (run.batch.clone(), run.numbering.channel());
                 return Some(Message { batch, record, channel, seq, position: self.position });
             }
         }
+        self.note_passed();
         self.run = None;
         None
     }
@@ -193,28 +276,35 @@ impl Subscription {
         loop {
             let consumed_bytes = std::mem::take(&mut self.consumed_bytes);
             let read = self.node.with(|state| {
-                let mut read = self.reader.read(state, consumed_bytes, waker);
+                let mut take = |state: &mut State, bytes| match &mut self.replay {
+                    None => self.reader.read(state, bytes, waker),
+                    Some(replay) => self.reader.replay(state, (replay, &self.filter), bytes, waker),
+                };
+                let mut read = take(state, consumed_bytes);
                 // Only `try_next` flushes. `next` leaves it to the clock task, so batches can form.
                 if read.is_pending() && waker.is_none() && state.engine().has_draft() {
                     state.flush();
-                    read = self.reader.read(state, 0, None);
+                    read = take(state, 0);
                 }
-                if read.is_pending() {
+                if read.is_pending() && self.replay.as_ref().is_none_or(|it| it.is_live()) {
                     // Nothing up to here matches, so a resumed subscription need not look at it.
                     self.position.index = self.reader.next_position(state) - 1;
                 }
                 read
             });
             let Some((item, index)) = ready!(read) else { return Poll::Ready(None) };
+            let searched_bytes = if let Item::Batch(batch, _) = &item { batch.cost() } else { 0 };
             match item {
                 Item::Batch(batch, numbering) => {
-                    let (first_index, record) = (index.unwrap_or(0), Record::default());
+                    let replay = self.replay.as_ref();
+                    let first_unseen = replay.map_or(0, |it| it.first_unseen(numbering.channel(), &batch));
                     self.run = Some(Run {
                         batch,
                         numbering,
-                        first_index,
+                        first_index: index,
+                        first_unseen,
                         passed: 0,
-                        record,
+                        record: Record::default(),
                         matches: None,
                     });
                 }
@@ -225,6 +315,12 @@ impl Subscription {
             }
             if let Some(message) = self.next_in_run() {
                 return Poll::Ready(Some(Event::Message(message)));
+            }
+            // History may hold much that matches no pattern. Searching it is progress, and must
+            // leave the runtime's other tasks their turns.
+            if let Some(waker) = waker.filter(|_| index.is_none()) {
+                self.consumed_bytes += searched_bytes;
+                ready!(coop::poll_proceed(&mut Context::from_waker(waker))).made_progress();
             }
         }
     }
@@ -256,6 +352,20 @@ impl fmt::Debug for Subscription {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.debug_struct("Subscription").field("position", &self.position).finish_non_exhaustive()
     }
+}
+
+fn check_cursor(cursor: &Cursor, namespace: Namespace, state: &mut State) -> Result<()> {
+    // After a rotation of the cluster key, the roster still shows whose cursor it is.
+    let eldest = state.engine().members().and_then(|members| members.get(cursor.seen.eldest()));
+    if eldest.is_none() && !state.keys().has_tag(cursor.cluster) {
+        let cause = "the cursor is from another cluster, whose key this one does not have";
+        return Err(Error::Cursor(cause.into()));
+    }
+    if cursor.seen.namespace() != namespace {
+        let cause = "the cursor is for the other namespace: sharded topics have cursors of their own";
+        return Err(Error::Cursor(cause.into()));
+    }
+    Ok(())
 }
 
 fn check(pattern: &Pattern) -> Result<()> {

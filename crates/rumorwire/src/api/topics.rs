@@ -11,7 +11,7 @@ use tokio::time::timeout_at;
 
 use super::publish::publish;
 use crate::runtime::{Owner, SLICE, State};
-use crate::{Pattern, Result, Subscription, SubscriptionBuilder};
+use crate::{NamedCursors, Pattern, Result, Subscription, SubscriptionBuilder};
 
 /// The topics of one namespace, and how many subscriptions they have on all live nodes. See
 /// [`Node::topics`](crate::Node::topics) and [`Node::sharded_topics`](crate::Node::sharded_topics).
@@ -140,6 +140,11 @@ impl Topics {
             Scope::Cluster if state.engine().members().is_none() => Some(no_roster.into()),
             Scope::Cluster => state.subscriptions_warning(),
         })
+    }
+
+    /// The cursors that the cluster keeps by name, for subscriptions in this namespace.
+    pub fn named_cursors(&self) -> NamedCursors {
+        NamedCursors::new(self.node.clone(), self.namespace)
     }
 
     #[inline]

@@ -4,7 +4,7 @@ use rumorwire_core::engine::WRITES_PATIENCE;
 use rumorwire_core::services::reach::Reach;
 use rumorwire_core::store::Section;
 use rumorwire_core::wire::roster::Status;
-use rumorwire_core::{Channel, Event, Loss, MessageId, PeerChange, PeerId};
+use rumorwire_core::{Channel, Event, Loss, MessageId, Namespace, PeerChange, PeerId};
 
 use super::address;
 use super::parts::{End, Life, Waiter};
@@ -83,6 +83,10 @@ fn on_event(state: &mut State, channel: Channel, event: Event) {
                 Ok(keys) => tracing::info!(?keys, "the keys changed; the first is in use"),
                 Err(error) => tracing::error!("cannot use the cluster's new keys: {error}"),
             });
+        }
+        Event::Changed if channel == Channel::HISTORY => {
+            let kinds = Namespace::ALL.map(Waiter::replay);
+            return kinds.into_iter().for_each(|kind| state.io().waiters().wake_all(kind));
         }
         Event::Changed if channel == Channel::SURVEY => state.answer_surveys(),
         Event::AheadOfWrites(origin, count) => {

@@ -228,6 +228,7 @@ impl Host for Io {
                 self.counters.gaps += 1;
                 self.counters.missed = self.counters.missed.saturating_add(gap.missed.unwrap_or(0));
             }
+            Event::Skipped(_) => {}
             Event::Duplicate => return self.counters.duplicates += 1,
             Event::Published(_) => return,
             // Not queued, because what the engine sends next must go on a new link.

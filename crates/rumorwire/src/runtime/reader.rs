@@ -1,14 +1,17 @@
-//! A subscription's place in its inbox, and in the table of subscriptions.
+//! A subscription's place in its inbox, in the cluster's history, and in the table of subscriptions.
 
-use std::task::{Poll, Waker};
+use std::task::{Poll, Waker, ready};
 
 use rumorwire_core::Namespace;
 use rumorwire_core::delivery::Pattern;
 use rumorwire_core::delivery::inbox::{Filter, Item, ReaderId};
+use rumorwire_core::engine::Next;
+use rumorwire_core::resume::Replay;
 use rumorwire_core::subscriptions::Subscriptions;
 
 use super::parts::Waiter;
 use super::state::State;
+use crate::Cursor;
 
 /// Invariant: unless it is lossy, the table counts each of its patterns once, until it is closed.
 pub(crate) struct Reader {
@@ -37,6 +40,7 @@ impl Reader {
     pub fn close(&self, state: &mut State, filter: &Filter) {
         state.io().inbox(self.namespace).close(self.id);
         state.io().waiters().forget(Waiter::reader(self.namespace), self.id);
+        state.io().waiters().forget(Waiter::replay(self.namespace), self.id);
         self.count(state, filter.patterns(), Subscriptions::remove);
     }
 
@@ -81,6 +85,47 @@ impl Reader {
         let kind = Waiter::reader(self.namespace);
         waker.inspect(|waker| state.io().waiters().wait(kind, self.id, waker));
         Poll::Pending
+    }
+
+    /// As [`read`](Self::read), for a subscription with a cursor. History has no position.
+    pub fn replay(
+        &self,
+        state: &mut State,
+        (replay, filter): (&mut Replay, &Filter),
+        consumed_bytes: u64,
+        waker: Option<&Waker>,
+    ) -> Poll<Option<(Item, Option<u64>)>> {
+        self.note_progress(state, consumed_bytes);
+        loop {
+            if !replay.is_live() && !state.life().is_member() {
+                return Poll::Ready(None);
+            }
+            let (engine, io) = state.engine_io();
+            match engine.replay(replay, filter, io) {
+                Next::Item(item) => return Poll::Ready(Some((item, None))),
+                Next::Wait => {
+                    let kind = Waiter::replay(self.namespace);
+                    waker.inspect(|waker| io.waiters().wait(kind, self.id, waker));
+                    return Poll::Pending;
+                }
+                Next::Live => {}
+            }
+            let Some((item, index)) = ready!(self.read(state, 0, waker)) else {
+                return Poll::Ready(None);
+            };
+            if let Some(item) = replay.admit(item) {
+                return Poll::Ready(Some((item, index)));
+            }
+        }
+    }
+
+    /// The subscription's cursor. `reading` is the position of a batch that it is in the middle of.
+    pub fn cursor(&self, state: &mut State, replay: &mut Replay, reading: Option<u64>) -> Cursor {
+        let (now, inbox) = (state.now(), state.io().inbox(self.namespace));
+        let read = inbox.read_position(self.id).min(reading.unwrap_or(u64::MAX));
+        let next = inbox.next_position();
+        let seen = state.engine_io().0.cursor(replay, read, next, now);
+        Cursor { cluster: state.keys().tag(), seen }
     }
 
     fn count<'a>(

@@ -82,6 +82,7 @@ pub(crate) async fn start(options: Options) -> Result<Arc<Shared>> {
     engine.add(Survey::default());
     engine.add(Search::default());
     engine.add(Reach::default());
+    engine.add_resuming();
     engine.add_namespaces(options.max_subscription_bytes);
     stores.into_iter().for_each(|store| engine.add(store));
     let inboxes =

@@ -15,7 +15,7 @@ use rumorwire_core::{
 use tokio::task::AbortHandle;
 
 use super::io::Io;
-use super::parts::{DiskQueue, End, Life, MemberWatchers, Publishers, Seeds, TrustedKeys};
+use super::parts::{ConnectivityWatchers, Waiter, DiskQueue, End, Life, MemberWatchers, Publishers, Seeds, TrustedKeys};
 use crate::net::links::LinkId;
 use crate::{Error, Result};
 
@@ -74,6 +74,7 @@ pub(crate) struct State {
     life: Life,
     publishers: Publishers,
     member_watchers: MemberWatchers,
+    connectivity: ConnectivityWatchers,
     keys: TrustedKeys,
     seeds: Seeds,
     disk: DiskQueue,
@@ -94,6 +95,7 @@ impl State {
             life: Life::Running,
             publishers: Publishers::default(),
             member_watchers: MemberWatchers::default(),
+            connectivity: ConnectivityWatchers::default(),
             keys,
             seeds: Seeds::default(),
             disk: DiskQueue::default(),
@@ -329,6 +331,23 @@ impl State {
 
     pub fn prune_member_watchers(&mut self) {
         self.member_watchers.prune(self.engine.members());
+    }
+
+    pub fn connectivity(&mut self) -> &mut ConnectivityWatchers {
+        &mut self.connectivity
+    }
+
+    /// Starts to watch whether the node is cut off, and returns the watcher's id.
+    pub fn watch_connectivity(&mut self) -> u64 {
+        self.review_connectivity();
+        self.io.wake_clock();
+        self.connectivity.open(&self.engine, self.io.now())
+    }
+
+    pub fn review_connectivity(&mut self) {
+        if self.connectivity.update(&self.engine, self.io.now()) {
+            self.io.waiters().wake_all(Waiter::Connectivity);
+        }
     }
 
     pub fn keys(&mut self) -> &mut TrustedKeys {

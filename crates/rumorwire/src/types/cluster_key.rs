@@ -8,6 +8,7 @@ use base64::engine::general_purpose::STANDARD;
 use ring::hmac;
 use rumorwire_core::wire::services::{KEY_BYTES, Ring};
 
+use super::cursor::ClusterTag;
 use crate::Error;
 
 /// The secret from which a cluster's certificates derive. Whoever holds it is a full member.
@@ -35,6 +36,11 @@ impl ClusterKey {
     /// Sixteen hex digits that name the key and do not reveal it.
     pub fn fingerprint(&self) -> String {
         self.derive("fingerprint")[..8].iter().map(|byte| format!("{byte:02x}")).collect()
+    }
+
+    /// What a cursor carries, so that another cluster can refuse it.
+    pub(crate) fn tag(&self) -> ClusterTag {
+        self.derive("cursor").first_chunk().copied().unwrap_or_default()
     }
 
     pub(crate) fn from_bytes(bytes: &[u8]) -> Option<Self> {

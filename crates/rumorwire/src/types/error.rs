@@ -79,6 +79,9 @@ pub enum Error {
     /// The node stopped at once, as in a crash, because its own code panicked with this message.
     #[error("the node has stopped after a panic, which is a bug: {0}")]
     Panicked(String),
+    /// A [`Cursor`](crate::Cursor) is malformed, or is not for this cluster or namespace.
+    #[error("{0}")]
+    Cursor(String),
 }
 
 impl Error {

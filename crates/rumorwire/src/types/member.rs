@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
+use rumorwire_core::{Engine, Members, Time};
 use rumorwire_core::wire::roster::{Profile, Status};
 
 /// A node of the cluster.
@@ -60,5 +61,25 @@ impl fmt::Display for MemberStatus {
             Self::Failed => "failed",
             Self::Left => "left",
         })
+    }
+}
+
+/// Whether a node is in touch with its cluster. See
+/// [`Node::watch_connectivity`](crate::Node::watch_connectivity).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Connectivity {
+    /// Whether the node knows of other members, and has heard none for 3 s. Its subscribers may then
+    /// be missing messages. A node that has yet to reach its seeds is cut off too.
+    pub cut_off: bool,
+    /// How many members it lists as failed. They may be on the other side of a partition.
+    pub failed: usize,
+}
+
+impl Connectivity {
+    pub(crate) fn of(engine: &Engine, now: Time) -> Self {
+        let missing = engine.members().into_iter().flat_map(Members::missing);
+        let failed = missing.filter(|(member, _)| !member.is_live()).count();
+        Self { cut_off: engine.is_cut_off(now), failed }
     }
 }

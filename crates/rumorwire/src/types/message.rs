@@ -91,7 +91,8 @@ impl Message {
         self.batch.block.slice(self.record.payload)
     }
 
-    /// Its place in this node's log.
+    /// Its place in this node's log. A message that a [resumed](crate::SubscriptionBuilder::resume)
+    /// subscription had missed has none, and gives the subscription's own position.
     #[inline]
     pub fn position(&self) -> Position {
         self.position

@@ -2,6 +2,7 @@
 
 pub(crate) mod cluster_key;
 pub(crate) mod counters;
+pub(crate) mod cursor;
 pub(crate) mod error;
 pub(crate) mod member;
 pub(crate) mod message;

@@ -92,6 +92,7 @@ impl<'a, 'b> Operator<'a, 'b> {
         self.add(self.trial.setup.nodes)?;
         self.write(Write::set(ANCHOR, b"", None));
         self.trial.pass(self.plan.age + secs(1));
+        self.trial.start_roamers();
         let absentee = self.plan.has_absentee.then(|| self.delete_behind_a_node()).transpose()?;
         for procedure in self.plan.procedures.clone() {
             self.trial.tell(format_args!("{procedure:?} of {:?}", self.members));

@@ -1,5 +1,5 @@
 //! Looks for bugs: each seed picks a cluster, a load and faults, and must end with every promise
-//! of the broadcast, the roster and the store kept. Every other seed then does the same with a
+//! of the broadcast, the roster, the store and resuming kept. Every other seed then does the same with a
 //! deploy in place of the faults. Most have one more trial: with subscriptions and older nodes, with
 //! nodes that only dial out, with slow subscribers, with a thin link, or with large values.
 
@@ -8,6 +8,7 @@ mod dial_only;
 mod drills;
 mod large_values;
 mod namespaces;
+mod roamers;
 mod setup;
 mod slow_readers;
 mod steps;
@@ -23,7 +24,9 @@ use rand::{RngExt, SeedableRng};
 use rumorwire_core::{Rng, Time, mix};
 
 use self::deploy::Operator;
+use self::roamers::Roaming;
 use self::setup::Setup;
+use self::steps::Fault;
 use crate::store::Stores;
 use crate::subscriptions::Tables;
 use crate::{Audit, Cluster, NodeId, Tellings, millis, secs};
@@ -47,6 +50,7 @@ struct Trial<'a> {
     setup: Setup,
     stores: Option<Stores>,
     tables: Option<Tables>,
+    roaming: Roaming,
     /// The machines that a fault has affected.
     touched: BTreeSet<NodeId>,
     writers: BTreeSet<NodeId>,
@@ -87,11 +91,12 @@ impl<'a> Trial<'a> {
         cluster.observe(Audit::in_namespace(setup.namespace));
         cluster.observe(Tellings::new(setup.store.unwrap_or_default().tombstone_time));
         let tables = setup.table_bytes.map(|bytes| Tables::new(&mut cluster, bytes));
+        let roaming = Roaming::new(&mut cluster);
         outcome.story.push(setup.to_string());
         let has_disks = setup.deploy.as_ref().is_none_or(|plan| plan.has_disks);
         let stores = setup.store.map(if has_disks { Stores::new } else { Stores::in_memory });
         let (touched, writers) = (BTreeSet::new(), BTreeSet::new());
-        Self { cluster, dice, setup, stores, tables, touched, writers, outcome }
+        Self { cluster, dice, setup, stores, tables, roaming, touched, writers, outcome }
     }
 
     fn run(mut self) {
@@ -109,6 +114,9 @@ impl<'a> Trial<'a> {
             self.check_none_was_ahead();
         }
         self.check_suspicions();
+        if self.outcome.violations.is_empty() {
+            self.drill_roamers();
+        }
         if self.setup.has_drills && self.outcome.violations.is_empty() {
             self.drill();
         }
@@ -128,6 +136,7 @@ impl<'a> Trial<'a> {
 
     fn suffer_faults(&mut self) {
         self.assemble();
+        self.start_roamers();
         for _ in 0..self.setup.steps {
             self.work();
             self.disturb();
@@ -140,6 +149,8 @@ impl<'a> Trial<'a> {
     /// Ends every fault, and waits until nothing is left to put right.
     fn recover(&mut self) {
         self.tell("all faults end");
+        self.roaming.stop_hopping();
+        self.note_unrest();
         self.cluster.heal();
         self.cluster.network().loss = 0.0;
         (0..self.cluster.len()).for_each(|node| self.cluster.thaw(node));
@@ -184,6 +195,15 @@ impl<'a> Trial<'a> {
 
     fn tend(&mut self) {
         self.stores.iter_mut().for_each(|stores| stores.tend(&mut self.cluster));
+        self.roam();
+    }
+
+    /// Notes that paths or freezes may change now, if this seed has such faults.
+    fn note_unrest(&mut self) {
+        let is_unrest = |it: &Fault| matches!(it, Fault::Partition | Fault::Block | Fault::Freeze);
+        if self.setup.faults.iter().any(is_unrest) {
+            self.roaming.note_unrest(self.cluster.now());
+        }
     }
 
     fn require(&mut self, holds: bool, otherwise: impl Display) {

@@ -98,6 +98,9 @@ impl Trial<'_> {
         let (sends, skew_ms) = (rng.random_range(1..8), rng.random_range(-100_000..100_000));
         let side: Vec<NodeId> = (0..machines).filter(|_| rng.random_ratio(1, 3)).collect();
         let is_ending = rng.random_ratio(1, 3);
+        if matches!(fault, Fault::Partition | Fault::Block | Fault::Freeze) {
+            self.note_unrest();
+        }
         let cluster = &mut self.cluster;
         let is_running = cluster.is_alive(node) && !cluster.is_frozen(node);
         let what: (_, String) = match fault {

@@ -33,6 +33,7 @@ impl Trial<'_> {
         let deliveries = self.cluster.violations(Promises::DEFAULT, |_, _| false);
         let mut found: Vec<String> = deliveries.iter().map(Violation::to_string).collect();
         found.extend_from_slice(self.cluster.observer::<Tellings>().violations());
+        found.extend(self.wrong_receipts());
         for history in self.cluster.histories() {
             for entry in &history.entries {
                 let wrong = self.judge(history, entry.channel, &entry.event);
@@ -62,6 +63,7 @@ impl Trial<'_> {
         let broken = cluster.violations(Promises::DEFAULT, |node, _| cluster.runs(node, channel));
         let owed = broken.iter().filter(|it| it.property == crate::Property::Agreement);
         found.extend(owed.map(Violation::to_string));
+        found.extend(self.unpaid());
         found.extend(self.setup.deploy.iter().flat_map(|_| self.lost_at_exits()));
         found.extend(self.stores.iter().flat_map(|stores| stores.disagreements(cluster)));
         found.extend(self.tables.iter().flat_map(|tables| tables.disagreements(cluster)));

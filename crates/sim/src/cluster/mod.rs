@@ -4,6 +4,7 @@ mod faults;
 mod load;
 mod lookahead;
 mod records;
+mod roamer;
 mod seeds;
 mod step;
 mod subscriber;
@@ -21,6 +22,7 @@ use rumorwire_core::{Channel, Engine, Features, Host, PeerId, Rng, Time, micros,
 
 use self::load::Publisher;
 pub use self::load::{Load, Progress};
+pub use self::roamer::{Receipt, Received, Roamer};
 pub use self::subscriber::Reading;
 use self::subscriber::Subscribers;
 use crate::observe::{Histories, Life, Traffic};
@@ -46,8 +48,9 @@ pub struct Cluster {
     specs: BTreeMap<NodeId, NodeSpec>,
     publishers: BTreeMap<NodeId, BTreeMap<&'static str, Publisher>>,
     subscribers: BTreeMap<NodeId, Subscribers>,
+    roamers: Vec<Roamer>,
     leaving: BTreeSet<NodeId>,
-    on_boot: Option<Box<BootHook>>,
+    on_boot: Vec<Box<BootHook>>,
     /// How many more checks of invariants to make. A check counts extra for every 16 store entries.
     checks_left: u64,
 }
@@ -113,7 +116,8 @@ impl Cluster {
             publishers: BTreeMap::new(),
             subscribers: BTreeMap::new(),
             leaving: BTreeSet::new(),
-            on_boot: None,
+            roamers: Vec::new(),
+            on_boot: Vec::new(),
             checks_left: 0,
         }
     }
@@ -140,7 +144,7 @@ impl Cluster {
 
     /// Has `hook` see each new engine before it starts, to [add](Engine::add) services.
     pub fn on_boot(&mut self, hook: impl FnMut(NodeId, &mut Engine) + 'static) {
-        self.on_boot = Some(Box::new(hook));
+        self.on_boot.push(Box::new(hook));
     }
 
     /// The protocols and settings of the nodes whose [`NodeSpec`] names none.
@@ -339,9 +343,7 @@ impl Cluster {
         let joining =
             Joining { seeds: spec.seed_count(), remembers_peers: false, may_be_dialled: true };
         let mut engine = Engine::new(process, profile, stack, joining);
-        if let Some(hook) = &mut self.on_boot {
-            hook(node, &mut engine);
-        }
+        self.on_boot.iter_mut().for_each(|hook| hook(node, &mut engine));
         self.engines[node] = Some(engine);
         self.tell_observers(node, Life::Started(process));
         self.with(node, Engine::start);

@@ -95,6 +95,7 @@ impl Cluster {
                 Event::HangUp(peer) => self.world.close(node, peer, false),
                 Event::Admitting => self.wake_publishers(node),
                 Event::NameTaken(_) => must_stop = true,
+                Event::Changed if channel == Channel::HISTORY => self.wake_roamers(node),
                 other => self.deliver(node, channel, other),
             }
         }

@@ -44,13 +44,7 @@ impl Cluster {
     /// Gives a node's process a subscriber to a glob, which reads so many messages a second. If it
     /// has one already, only the rate changes.
     pub fn subscribe(&mut self, node: NodeId, glob: &'static str, per_second: u64) {
-        if !self.subscribers.contains_key(&node) {
-            let settings = &self.engine(node).stack().settings;
-            let inbox = Inbox::new(settings.retention_bytes, settings.retention_time);
-            self.subscribers.insert(node, Subscribers { inbox, by_glob: BTreeMap::new() });
-            self.world.has_subscribers = true;
-            self.world.schedule(0, self.process(node), Due::Read);
-        }
+        self.inbox(node);
         let Some(Subscribers { inbox, by_glob }) = self.subscribers.get_mut(&node) else { return };
         let subscriber = by_glob.entry(glob).or_insert_with(|| {
             let (pattern, mut filter) = (Pattern::glob(glob), Filter::default());
@@ -68,6 +62,18 @@ impl Cluster {
         Reading { held_bytes: inbox.retained_bytes(), ..by_glob[glob].reading }
     }
 
+    /// A live node's inbox. It is made when it is first needed, and read from then on.
+    pub(super) fn inbox(&mut self, node: NodeId) -> &mut Inbox {
+        let (process, settings) = (self.process(node), self.engine(node).stack().settings.clone());
+        let subscribers = self.subscribers.entry(node).or_insert_with(|| {
+            self.world.has_subscribers = true;
+            self.world.schedule(0, process, Due::Read);
+            let inbox = Inbox::new(settings.retention_bytes, settings.retention_time);
+            Subscribers { inbox, by_glob: BTreeMap::new() }
+        });
+        &mut subscribers.inbox
+    }
+
     pub(super) fn deliver(&mut self, node: NodeId, channel: Channel, event: Event) {
         if let Some(subscribers) = self.subscribers.get_mut(&node) {
             subscribers.inbox.deliver(channel, event, self.world.now());
@@ -76,6 +82,7 @@ impl Cluster {
 
     pub(super) fn run_subscribers(&mut self, node: NodeId) {
         self.world.schedule(1_000_000 / TURNS_PER_SECOND, self.process(node), Due::Read);
+        self.run_roamers(node);
         let Some(Subscribers { inbox, by_glob }) = self.subscribers.get_mut(&node) else { return };
         let now = self.world.now();
         by_glob.values_mut().for_each(|subscriber| subscriber.take_turn(inbox, now));

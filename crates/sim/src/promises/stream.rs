@@ -126,7 +126,10 @@ impl Published {
     fn is(&self, batch: &Arc<Batch>) -> bool {
         std::ptr::eq(self.batch.as_ptr(), &**batch)
             || (self.seq, self.count) == (batch.seq, batch.count)
-                && self.batch.upgrade().is_none_or(|original| original == *batch)
+                && self.batch.upgrade().is_none_or(|original| {
+                    // A node that joins gives its earlier batches a new time.
+                    Batch { time_ms: batch.time_ms, ..Batch::clone(&original) } == **batch
+                })
     }
 }
 

@@ -18,7 +18,7 @@ fn message(seq: u64) -> Event {
 }
 
 fn gap(missed: u64) -> Event {
-    Event::Gap(Gap { origin: Some((0, "n0".into())), missed: Some(missed) })
+    Event::Gap(Gap::of(0, "n0".into(), Some(missed)))
 }
 
 /// n0 publishes 0 to 2 at second 10, and each node then has these events. n1 starts at `started`.

@@ -79,7 +79,7 @@ impl Uniform {
                 }
             }
             let missed = Some(run.seqs.end - run.seqs.start);
-            cx.emit(Event::Gap(Gap { origin: Some((run.origin, run.name)), missed }));
+            cx.emit(Event::Gap(Gap::of(run.origin, run.name, missed)));
         }
     }
 }

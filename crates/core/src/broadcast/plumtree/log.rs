@@ -1,11 +1,13 @@
 //! The retained batches of one stream.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use crate::broadcast::held::Held;
 use crate::delivery::log::{shrink, split_near_end};
 use crate::protocol::{Checked, require};
-use crate::wire::Message;
+use crate::wire::resume::{Recall, Recalled};
+use crate::wire::{Message, Shared};
 use crate::wire::batch::Mark;
 use crate::wire::plumtree::Floor;
 use crate::{Context, PeerId, Time};
@@ -33,6 +35,8 @@ pub(super) struct Past {
     pub first_born: Option<Time>,
     /// When the last message before `end` was published.
     pub last_born: Time,
+    /// That message's [time](crate::wire::Batch::time_ms) in the cluster.
+    pub time_ms: u64,
 }
 
 impl Log {
@@ -98,7 +102,7 @@ impl Log {
         if self.past.name.is_empty() {
             self.past.name.clone_from(&batch.name);
         }
-        (self.past.end, self.past.last_born) = (batch.end(), born);
+        (self.past.end, self.past.last_born, self.past.time_ms) = (batch.end(), born, batch.time_ms);
         shrink(&mut self.batches, 64);
         batch.cost()
     }
@@ -137,8 +141,38 @@ impl Log {
         past.end = self.batches.get(index).map_or(self.watermark, |held| held.batch.start());
         if let Some(before) = index.checked_sub(1).and_then(|index| self.batches.get(index)) {
             (past.name, past.last_born) = (before.batch.name.clone(), before.born);
+            past.time_ms = before.batch.time_ms;
         }
         Box::new(past.to_floor(cx))
+    }
+
+    /// The origin's name, and the time of the stream's last message.
+    pub fn latest(&self) -> (&str, u64) {
+        let newest = self.batches.back().map(|held| (&*held.batch.name, held.batch.time_ms));
+        newest.unwrap_or((&self.past.name, self.past.time_ms))
+    }
+
+    /// The first of the wanted batches, unless some before them are gone.
+    pub fn recall(&self, wanted: Recall) -> Recalled {
+        let index = self.batches.partition_point(|Held { batch, .. }| {
+            batch.end().seq <= wanted.first || batch.time_ms <= wanted.cutoff_ms
+        });
+        let start = self.batches.get(index).map_or(self.watermark.seq, |held| held.batch.seq);
+        let has_hole = index == 0 && start > wanted.first && self.past.time_ms > wanted.cutoff_ms;
+        let mut bytes = 0;
+        let batches = self.batches.range(index..).map(|held| &held.batch).take_while(|batch| {
+            let is_first = bytes == 0;
+            bytes += batch.cost();
+            !has_hole && batch.seq < wanted.end && (is_first || bytes <= wanted.bytes)
+        });
+        Recalled { wanted, start, has_hole, batches: batches.cloned().map(Shared).collect() }
+    }
+
+    pub fn redate(&mut self, time_ms: u64) {
+        self.batches.iter_mut().for_each(|held| Arc::make_mut(&mut held.batch).time_ms = time_ms);
+        if self.past.end.seq > 0 {
+            self.past.time_ms = time_ms;
+        }
     }
 
     pub fn check(&self) -> Checked {
@@ -156,13 +190,13 @@ impl Past {
     /// The past of a stream that has yet to begin.
     pub fn none(origin: PeerId) -> Self {
         let (name, end) = (String::new(), Mark::default());
-        Self { origin, name, end, first_born: None, last_born: Time::LONG_AGO }
+        Self { origin, name, end, first_born: None, last_born: Time::LONG_AGO, time_ms: 0 }
     }
 
     /// All that comes before this batch.
     pub fn before(held: &Held) -> Self {
         let (name, end) = (held.batch.name.clone(), held.batch.start());
-        Self { name, end, last_born: held.born, ..Self::none(held.batch.origin) }
+        Self { name, end, last_born: held.born, time_ms: held.batch.time_ms, ..Self::none(held.batch.origin) }
     }
 
     pub fn from_floor(floor: &Floor, cx: &Context) -> Self {
@@ -172,6 +206,7 @@ impl Past {
             end: Mark { offset: floor.offset, seq: floor.seq },
             first_born: floor.first_age_us.map(|age_us| cx.born(age_us)),
             last_born: cx.born(floor.age_us),
+            time_ms: floor.time_ms,
         }
     }
 
@@ -183,6 +218,7 @@ impl Past {
             seq: self.end.seq,
             age_us: cx.age_us(self.last_born),
             first_age_us: self.first_born.map(|born| cx.age_us(born)),
+            time_ms: self.time_ms,
         }
     }
 }

@@ -14,6 +14,7 @@ mod confirm;
 mod credit;
 mod flow;
 mod handover;
+mod history;
 mod limit;
 mod log;
 mod missing;

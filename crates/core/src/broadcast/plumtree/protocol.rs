@@ -9,6 +9,7 @@ use std::sync::Arc;
 use super::confirm::Tallies;
 use super::flow::Flow;
 use super::handover::Holdings;
+use super::history;
 use super::limit::{Limit, fit_in_frame};
 use super::log::Past;
 use super::missing::Transit;
@@ -22,11 +23,12 @@ use crate::broadcast::{Broadcast, Hold};
 use crate::delivery::pace::{Intake, LEAST_BYTES};
 use crate::protocol::handover::Inventory;
 use crate::protocol::params::{Built, Params};
-use crate::protocol::{Checked, require};
+use crate::protocol::{Checked, Span, require};
+use crate::wire::resume::{Recall, Recalled};
 use crate::wire::plumtree::{Floor, Graft, IHave, Open, Watermark};
 use crate::wire::roster::MAX_NAME_BYTES;
 use crate::wire::{Batch, Message, Partial};
-use crate::{Context, Event, Features, Loss, PeerChange, PeerId, Protocol, Settings, Time, Timer};
+use crate::{Channel, Context, Event, Features, Loss, PeerChange, PeerId, Protocol, Settings, Time, Timer};
 
 /// Plumtree's parameters.
 #[derive(Clone, Copy, Debug)]
@@ -415,7 +417,8 @@ impl Plumtree {
     /// A neighbour's version vector has come. Catching up is then ordinary pushing.
     fn on_open(&mut self, link: usize, open: &Open, cx: &mut Context) {
         // Ages are inexact, so it is also sent slightly older messages, and skips them itself.
-        let wants_since = cx.born(open.uptime_us) - AGE_MARGIN;
+        let start = cx.born(open.uptime_us);
+        let wants_since = history::legacy_start(&self.streams, start).min(start - AGE_MARGIN);
         // A second vector means that the neighbour has started the link afresh.
         let is_reopened = self.neighbors[link].open(Opened { at: cx.now, wants_since });
         for mut stream in self.streams.each().filter(|_| is_reopened || !self.config.repair) {
@@ -451,7 +454,7 @@ impl Plumtree {
         stream.watermarks.raise(link, floor.offset);
         stream.watermarks.tell_again(link);
         if floor.offset > stream.log.offset() && is_history {
-            self.streams.skip_to(index, past);
+            self.streams.skip_history(index, past, cx);
             self.forward(index, cx);
         } else if floor.offset > stream.log.offset() {
             stream.missing.set_floor(self.neighbors[link].peer(), past);
@@ -533,6 +536,28 @@ impl Broadcast for Plumtree {
 
     fn follows_writes(&self) -> bool {
         true
+    }
+
+    fn resumes(&self) -> bool {
+        true
+    }
+
+    fn list_streams<'a>(&'a self, lane: Channel, since_ms: u64, to: &mut Vec<(Span, &'a str)>) {
+        history::list(&self.streams, lane, since_ms, to);
+    }
+
+    fn recall(&self, wanted: Recall) -> Option<Recalled> {
+        history::recall(&self.streams, wanted)
+    }
+
+    fn lags(&self) -> Vec<(PeerId, u64, u64)> {
+        history::lags(&self.streams)
+    }
+
+    fn redate(&mut self, me: PeerId, time_ms: u64) {
+        if let Some(index) = self.streams.find(me).filter(|_| !self.is_joined()) {
+            self.streams.redate(index, time_ms);
+        }
     }
 
     fn parents(&self) -> Vec<(PeerId, PeerId)> {

@@ -42,7 +42,15 @@ impl Retired {
         self.streams.get(&origin).map(|past| past.end)
     }
 
-    /// That watermark in bytes.
+    pub fn get(&self, origin: PeerId) -> Option<&Past> {
+        self.streams.get(&origin)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Past> {
+        self.streams.values()
+    }
+
+    /// A retired stream's watermark in bytes.
     pub fn offset(&self, origin: PeerId) -> Option<u64> {
         self.end(origin).map(|end| end.offset)
     }

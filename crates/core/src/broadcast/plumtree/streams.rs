@@ -13,7 +13,7 @@ use super::retired::Retired;
 use super::tree::Tree;
 use super::watermarks::Watermarks;
 use crate::broadcast::held::Held;
-use crate::protocol::{Checked, require};
+use crate::protocol::{Checked, Span, require};
 use crate::wire::batch::Mark;
 use crate::wire::plumtree::Floor;
 use crate::wire::{Head, Message};
@@ -77,6 +77,19 @@ impl Streams {
         self.rows.iter_mut().map(Row::lend)
     }
 
+    /// The log of each active stream, with the highest watermark among the neighbours.
+    pub fn logs(&self) -> impl Iterator<Item = (&Log, Option<u64>)> {
+        self.rows.iter().map(|row| (&row.log, row.watermarks.highest()))
+    }
+
+    pub fn log(&self, origin: PeerId) -> Option<&Log> {
+        self.find(origin).map(|index| &self.rows[index].log)
+    }
+
+    pub fn redate(&mut self, index: usize, time_ms: u64) {
+        self.rows[index].log.redate(time_ms);
+    }
+
     pub fn retired(&self) -> &Retired {
         &self.retired
     }
@@ -132,9 +145,10 @@ impl Streams {
             row.is_delivering = !self.retired.may_have_forgotten(held.born);
             if !row.is_delivering {
                 // It may have been delivered before, and a notice is better than a duplicate.
-                let origin = Some((held.batch.origin, held.batch.name.clone()));
-                cx.emit(Event::Gap(Gap { origin, missed: None }));
+                cx.emit(Event::Gap(Gap::of(held.batch.origin, held.batch.name.clone(), None)));
             }
+        } else if !row.is_delivering {
+            report_history(&row.log, &Past { end: held.batch.end(), ..Past::before(&held) }, cx);
         }
         self.retained_bytes += held.batch.cost();
         row.log.append(held);
@@ -161,7 +175,13 @@ impl Streams {
             || log.past().last_born >= cx.since
             || floor.first_born.is_some_and(|born| born >= cx.since);
         let missed = is_all_owed.then(|| floor.end.seq.saturating_sub(log.watermark().seq));
-        cx.emit(Event::Gap(Gap { origin: Some((log.origin(), floor.name.clone())), missed }));
+        cx.emit(Event::Gap(Gap { missed, ..gap_up_to(log, floor, cx) }));
+    }
+
+    /// Moves a stream's watermark past messages from before this node started.
+    pub fn skip_history(&mut self, index: usize, floor: Past, cx: &mut Context) {
+        report_history(&self.rows[index].log, &floor, cx);
+        self.skip_to(index, floor);
     }
 
     /// Moves a stream's watermark on to a floor. A log has no holes, so it starts again.
@@ -280,6 +300,20 @@ impl Streams {
         let fits = bytes <= retention_bytes.saturating_add(OVERDRAFT_BYTES);
         require(fits || batches().count() == 1, "the logs are past their retention")?;
         self.retired.check()
+    }
+}
+
+/// The messages between a log's watermark and the end of `past`.
+fn gap_up_to(log: &Log, past: &Past, cx: &Context) -> Gap {
+    let (origin, seqs) = (log.origin(), log.watermark().seq..past.end.seq);
+    let span = Span { lane: cx.channel(), origin, seqs, time_ms: past.time_ms };
+    Gap { span: Some(Box::new(span)), ..Gap::of(origin, past.name.clone(), None) }
+}
+
+/// Tells the subscribers that resume of messages that this node passes over.
+fn report_history(log: &Log, past: &Past, cx: &mut Context) {
+    if past.time_ms > 0 {
+        cx.emit(Event::Skipped(Gap { is_history: true, ..gap_up_to(log, past, cx) }));
     }
 }
 

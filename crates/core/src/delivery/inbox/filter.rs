@@ -11,33 +11,45 @@ use crate::wire::batch::Record;
 
 /// A set of patterns.
 #[derive(Clone, Debug, Default)]
-pub struct Filter(PatternMap<()>);
+pub struct Filter {
+    patterns: PatternMap<()>,
+    wants_history: bool,
+}
 
 impl Filter {
     /// Adds a pattern.
     pub fn insert(&mut self, pattern: Pattern) {
-        self.0.insert(pattern, ());
+        self.patterns.insert(pattern, ());
     }
 
     /// Removes a pattern.
     pub fn remove(&mut self, pattern: &Pattern) {
-        self.0.remove(pattern);
+        self.patterns.remove(pattern);
+    }
+
+    /// Makes its reader hear of the messages that the node passes over as older than itself.
+    pub fn want_history(&mut self) {
+        self.wants_history = true;
+    }
+
+    pub(super) fn wants_history(&self) -> bool {
+        self.wants_history
     }
 
     /// Whether it has this very pattern.
     pub fn contains(&self, pattern: &Pattern) -> bool {
-        self.0.get(pattern).is_some()
+        self.patterns.get(pattern).is_some()
     }
 
     /// Whether any pattern matches.
     pub fn matches(&self, topic: &[u8]) -> bool {
-        self.0.matching(topic).any(|()| true)
+        self.patterns.matching(topic).any(|()| true)
     }
 
     pub(super) fn wants(&self, item: &Item) -> bool {
         match item {
             Item::Batch(batch, _) => self.sift(batch).any(|matches| matches),
-            Item::Gap(_) => true,
+            Item::Gap(gap) => self.wants_history || !gap.is_history,
         }
     }
 
@@ -56,7 +68,7 @@ impl Filter {
 
     /// Its patterns.
     pub fn patterns(&self) -> impl Iterator<Item = &Pattern> {
-        self.0.iter().map(|(pattern, ())| pattern)
+        self.patterns.iter().map(|(pattern, ())| pattern)
     }
 }
 

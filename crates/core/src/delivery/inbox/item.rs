@@ -14,7 +14,7 @@ pub(super) const PLACE_BYTES: u64 = size_of::<u32>() as u64;
 pub enum Item {
     /// Messages. The batch is as it was published, or an *excerpt* with only some of its messages.
     Batch(Arc<Batch>, Numbering),
-    /// A notice, which every reader gets.
+    /// A notice. Every reader gets it, unless it [is history](Gap::is_history).
     Gap(Gap),
 }
 
@@ -27,12 +27,12 @@ pub struct Numbering {
 }
 
 impl Item {
-    pub(super) fn published(batch: Arc<Batch>, channel: Channel) -> Self {
+    pub(crate) fn published(batch: Arc<Batch>, channel: Channel) -> Self {
         Self::Batch(batch, Numbering { channel, places: None })
     }
 
     /// How many positions the item takes up.
-    pub(super) fn positions(&self) -> u64 {
+    pub(crate) fn positions(&self) -> u64 {
         match self {
             Self::Batch(batch, numbering) => numbering.place(batch.count.saturating_sub(1)) + 1,
             Self::Gap(_) => 1,
@@ -62,7 +62,8 @@ impl Item {
             places.push(numbering.place(nth.min(batch.count.saturating_sub(1))) as u32);
         }
         if let Some(excerpt) = draft.seal(batch.origin, &batch.name, false) {
-            *batch = Arc::new(Batch { offset: batch.offset, seq: batch.seq, ..excerpt });
+            let Batch { offset, seq, time_ms, .. } = **batch;
+            *batch = Arc::new(Batch { offset, seq, time_ms, ..excerpt });
             numbering.places = Some(places.into());
         }
     }

@@ -93,6 +93,7 @@ impl Inbox {
             _ if !channel.carries_topics() => {}
             Event::Deliver { batch, .. } => self.push(Item::published(batch, channel), now),
             Event::Gap(gap) => self.push(Item::Gap(gap), now),
+            Event::Skipped(gap) if self.readers.any_wants_history() => self.push(Item::Gap(gap), now),
             _ => {}
         }
         self.readers.take_woken()
@@ -197,6 +198,12 @@ impl Inbox {
     /// The position that the next delivery will have.
     pub fn next_position(&self) -> u64 {
         self.entries.next_position()
+    }
+
+    /// A position before which a reader has been given all that it wants.
+    pub fn read_position(&self, id: ReaderId) -> u64 {
+        let cursor = self.readers.cursor(id).map_or(self.next_position(), |cursor| cursor.position);
+        if self.readers.has_lost(id) { 0 } else { cursor }
     }
 
     /// How many readers there are.

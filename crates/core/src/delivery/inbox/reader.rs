@@ -76,11 +76,11 @@ impl Reader {
 
     pub fn lose(&mut self, item: &Item) {
         let mut gap = match item {
-            Item::Gap(gap) => gap.clone(),
-            Item::Batch(batch, _) => Gap {
-                origin: Some((batch.origin, batch.name.clone())),
-                missed: Some(self.filter.sift(batch).filter(|&matches| matches).count() as u64),
-            },
+            Item::Gap(gap) => Gap { span: None, is_history: false, ..gap.clone() },
+            Item::Batch(batch, _) => {
+                let missed = self.filter.sift(batch).filter(|&matches| matches).count();
+                Gap::of(batch.origin, batch.name.clone(), Some(missed as u64))
+            }
         };
         if self.lost.len() >= MAX_GAPS && self.lost.iter().all(|it| it.origin != gap.origin) {
             gap.origin = None;

@@ -23,6 +23,8 @@ pub(super) struct Readers {
     readers: BTreeMap<ReaderId, Reader>,
     next_id: ReaderId,
     index: Index,
+    /// The readers that want history.
+    resumed: BTreeSet<ReaderId>,
     behind: Behind,
     /// How many more stretches the readers may note ahead of their cursors. It may be overdrawn.
     spare_stretches: i64,
@@ -50,6 +52,7 @@ impl Readers {
         let id = self.next_id;
         self.next_id += 1;
         reader.id = id;
+        self.resumed.extend(reader.filter.wants_history().then_some(id));
         reader.filter.patterns().for_each(|pattern| self.index.insert(id, pattern));
         self.spare_stretches -= i64::from(!ahead.is_empty() && reader.note_ahead(ahead, true));
         self.readers.insert(id, reader);
@@ -60,6 +63,7 @@ impl Readers {
     pub fn close(&mut self, id: ReaderId) {
         let Some(mut reader) = self.readers.remove(&id) else { return };
         reader.filter.patterns().for_each(|pattern| self.index.remove(id, pattern));
+        self.resumed.remove(&id);
         self.behind.place(&mut reader, None);
         self.spare_stretches += reader.ahead.len() as i64;
     }
@@ -80,6 +84,15 @@ impl Readers {
 
     pub fn len(&self) -> usize {
         self.readers.len()
+    }
+
+    pub fn any_wants_history(&self) -> bool {
+        !self.resumed.is_empty()
+    }
+
+    /// Whether a reader has yet to be told of items that were dropped unread.
+    pub fn has_lost(&self, id: ReaderId) -> bool {
+        self.readers.get(&id).is_some_and(|reader| !reader.lost.is_empty())
     }
 
     pub fn filter(&self, id: ReaderId) -> Option<&Filter> {
@@ -131,6 +144,9 @@ impl Readers {
             }
         };
         match item {
+            Item::Gap(gap) if gap.is_history => {
+                self.resumed.iter().for_each(|id| self.readers.get_mut(id).into_iter().for_each(&mut tell));
+            }
             Item::Gap(_) => self.readers.values_mut().for_each(tell),
             Item::Batch(batch, _) => self.index.visit_readers(batch, position, |id| {
                 self.readers.get_mut(&id).into_iter().for_each(&mut tell);

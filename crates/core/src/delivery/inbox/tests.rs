@@ -68,7 +68,7 @@ fn a_reader_is_told_how_many_of_its_own_messages_were_evicted() {
     (0..10).for_each(|_| deliver(&mut inbox, &mut draft, &["wanted", "other"]));
     let Some((Item::Gap(gap), _)) = inbox.read(reader) else { panic!("no gap") };
     let read = std::iter::from_fn(|| inbox.read(reader)).count() as u64;
-    assert_eq!(gap, Gap { origin: Some((7, "seven".into())), missed: Some(10 - read) });
+    assert_eq!(gap, Gap::of(7, "seven".into(), Some(10 - read)));
     assert!((1..10).contains(&read));
 }
 

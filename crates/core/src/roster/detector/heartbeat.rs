@@ -148,6 +148,10 @@ impl Detector for Heartbeat {
         false
     }
 
+    fn detection_time(&self) -> Duration {
+        self.t_fail()
+    }
+
     fn start(&mut self, cx: &mut Context) {
         (self.last_gossip, self.last_recovery) = (cx.now, cx.now);
         let phase = cx.jitter(self.t_gossip * 3 / 4);

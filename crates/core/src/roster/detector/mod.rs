@@ -5,6 +5,8 @@ pub mod neighbors;
 
 mod hails;
 
+use std::time::Duration;
+
 use crate::roster::Ledger;
 use crate::wire::Message;
 use crate::{Context, Loss, PeerId, Time, Timer};
@@ -13,6 +15,9 @@ use crate::{Context, Loss, PeerId, Time, Timer};
 pub trait Detector: Send {
     /// Whether one node's verdict holds for all, rather than each deciding for itself.
     fn trusts_others(&self) -> bool;
+
+    /// About how long it takes to suspect a member that has become unreachable.
+    fn detection_time(&self) -> Duration;
 
     /// Called once, before anything else.
     fn start(&mut self, cx: &mut Context);

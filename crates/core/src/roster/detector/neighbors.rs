@@ -316,6 +316,10 @@ impl Detector for Neighbors {
         true
     }
 
+    fn detection_time(&self) -> Duration {
+        Duration::from_secs(5)
+    }
+
     fn start(&mut self, cx: &mut Context) {
         let phase = cx.jitter(SWEEP_PERIOD);
         cx.set_timer(Timer::Cycle, phase);

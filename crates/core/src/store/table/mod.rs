@@ -40,7 +40,7 @@ pub struct Table {
     queues: [BTreeSet<ByTime>; 5],
     usage: Usage,
     /// How many values each database has.
-    keys: [Keys; Database::COUNT as usize],
+    keys: [Keys; Database::COUNT as usize + 1],
     /// The hashes of the latest updates.
     recent: VecDeque<u64>,
     watches: Watches,

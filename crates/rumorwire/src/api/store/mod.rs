@@ -14,7 +14,8 @@ use tokio::task::coop::consume_budget;
 use tokio::time::timeout;
 
 pub use self::watch::{Change, ChangeKind, Entry, Watch};
-use self::write::{LOADING_WAIT, write_all};
+use self::write::LOADING_WAIT;
+pub(super) use self::write::write_all;
 use crate::runtime::{Owner, SLICE, State};
 use crate::{Error, Result};
 

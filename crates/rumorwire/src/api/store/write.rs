@@ -16,7 +16,7 @@ pub(super) const LOADING_WAIT: Duration = Duration::from_secs(2);
 
 /// With a data directory, queues all the writes for the disk writer. Without one, carries them out
 /// a slice at a time.
-pub(super) async fn write_all(
+pub(crate) async fn write_all(
     shared: &Arc<Shared>,
     section: Section,
     mut writes: Vec<Result<Write>>,

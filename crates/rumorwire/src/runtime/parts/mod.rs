@@ -1,6 +1,7 @@
 //! The parts of a node's state. None of them takes the lock, or changes the engine.
 
 #[cfg_attr(not(feature = "storage"), allow(dead_code, reason = "no disk writer empties it"))]
+mod connectivity;
 mod disk_queue;
 mod keyring;
 mod life;
@@ -9,6 +10,7 @@ mod publishers;
 mod seeds;
 mod waiters;
 
+pub(crate) use connectivity::ConnectivityWatchers;
 pub(crate) use disk_queue::{DiskQueue, SLICE, refusal};
 pub(crate) use keyring::TrustedKeys;
 pub(crate) use life::{End, Life};

@@ -14,11 +14,19 @@ pub(crate) enum Waiter {
     Watch,
     NumberedWatch,
     MemberChanges,
+    Connectivity,
+    /// A subscription that waits for history.
+    Replay,
+    ShardedReplay,
 }
 
 impl Waiter {
     pub fn reader(namespace: Namespace) -> Self {
         [Self::Subscription, Self::ShardedSubscription][namespace as usize]
+    }
+
+    pub fn replay(namespace: Namespace) -> Self {
+        [Self::Replay, Self::ShardedReplay][namespace as usize]
     }
 
     pub fn watch(section: Section) -> Self {
@@ -29,7 +37,7 @@ impl Waiter {
 /// Invariant: waking only moves a waker to a list, which is run after the lock is released.
 #[derive(Default)]
 pub(crate) struct Waiters {
-    asleep: [HashMap<u64, Waker>; 5],
+    asleep: [HashMap<u64, Waker>; 8],
     woken: Vec<Waker>,
 }
 

@@ -16,10 +16,13 @@ use crate::runtime::state::State;
 const CHORES_PERIOD: Duration = Duration::from_secs(1);
 /// How often a large backlog is checked. No event tells that a subscriber has become stuck.
 const BACKLOG_PERIOD: Duration = Duration::from_millis(100);
+/// How often the node looks whether it is cut off, while someone watches. Silence has no event.
+const CONNECTIVITY_PERIOD: Duration = Duration::from_millis(250);
 const WAITING_LOG_PAUSE: Duration = Duration::from_secs(10);
 
 struct Clock {
     next_chores: Time,
+    next_connectivity: Time,
     logged_waiting: Time,
     /// The warning about subscriber counts that stood at the last chores.
     logged_shortfall: Option<String>,
@@ -35,7 +38,7 @@ pub(crate) fn start(shared: &Arc<Shared>) {
 
 async fn run(shared: &Arc<Shared>) {
     let mut clock =
-        Clock { next_chores: Time::ZERO, logged_waiting: Time::LONG_AGO, logged_shortfall: None };
+        Clock { next_chores: Time::ZERO, next_connectivity: Time::ZERO, logged_waiting: Time::LONG_AGO, logged_shortfall: None };
     let mut sleep = pin!(tokio::time::sleep_until(shared.config().epoch));
     poll_fn(|cx| {
         while let Some(next) = shared.with(|state| clock.tick(state, cx.waker())) {
@@ -71,7 +74,12 @@ impl Clock {
         }
         let is_pressed = state.io().inboxes().any(Inbox::is_pressed);
         let review = if is_pressed { now + BACKLOG_PERIOD } else { Time::NEVER };
-        Some(state.io().let_clock_sleep(waker, self.next_chores.min(review)))
+        if self.next_connectivity <= now {
+            self.next_connectivity = now + CONNECTIVITY_PERIOD;
+            state.review_connectivity();
+        }
+        let look = state.connectivity().latest().map_or(Time::NEVER, |_| self.next_connectivity);
+        Some(state.io().let_clock_sleep(waker, self.next_chores.min(review).min(look)))
     }
 
     fn do_chores(&mut self, state: &mut State, now: Time) {

@@ -130,7 +130,7 @@ fn anti_entropy_reports_what_no_partner_retains_but_not_what_came_before_a_start
     publish(&mut cluster, 0);
     cluster.run_for(secs(15));
 
-    let gap = Gap { origin: Some((cluster.process(0), "n0".into())), missed: Some(5) };
+    let gap = Gap::of(cluster.process(0), "n0".into(), Some(5));
     assert_eq!((cluster.history(3).delivered, cluster.history(3).gaps()), (2, vec![&gap]));
     assert_eq!((cluster.history(late).delivered, cluster.history(late).gaps()), (1, vec![]));
 }
