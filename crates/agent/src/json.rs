@@ -79,6 +79,30 @@ impl fmt::Display for Gap {
     }
 }
 
+/// Whether the agent is in touch with its cluster.
+#[derive(Serialize, Deserialize)]
+pub struct State {
+    pub state: Contact,
+    /// How many members it lists as failed.
+    pub failed: usize,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Contact {
+    Connected,
+    CutOff,
+}
+
+impl From<rumorwire::Connectivity> for State {
+    fn from(it: rumorwire::Connectivity) -> Self {
+        Self {
+            state: if it.cut_off { Contact::CutOff } else { Contact::Connected },
+            failed: it.failed,
+        }
+    }
+}
+
 /// The answer to a publish.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Published {

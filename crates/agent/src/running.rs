@@ -10,7 +10,7 @@ use tokio::task::JoinSet;
 use crate::json::Addresses;
 use crate::listener::{Listener, Service, bind_error};
 use crate::settings::{Secrets, Settings, Usage};
-use crate::shared::{Access, Agent, Budget, Clients, Counts};
+use crate::shared::{Access, Agent, Bookmarks, Budget, Clients, Counts};
 use crate::tls;
 
 /// How long clients get to read their last bytes once the node has stopped.
@@ -20,6 +20,8 @@ const CLOSING_TIME: Duration = Duration::from_secs(1);
 pub struct Running {
     agent: Arc<Agent>,
     listeners: JoinSet<()>,
+    /// The task that saves named cursors. It ends when this is dropped.
+    _saver: JoinSet<()>,
 }
 
 impl Running {
@@ -55,6 +57,7 @@ impl Running {
         let agent = Agent {
             databases: (0..).map_while(|number| node.store().database(number).ok()).collect(),
             counts: Counts::new(&node, settings),
+            bookmarks: Arc::new(Bookmarks::new(&node)),
             node,
             addresses,
             access,
@@ -69,7 +72,9 @@ impl Running {
         };
         let agent = Arc::new(agent);
         let listeners = resp.into_iter().chain(http).map(|it| it.serve(agent.clone())).collect();
-        Ok(Self { agent, listeners })
+        let (bookmarks, mut saver) = (agent.bookmarks.clone(), JoinSet::new());
+        saver.spawn(async move { bookmarks.keep_saving().await });
+        Ok(Self { agent, listeners, _saver: saver })
     }
 
     /// The node behind the ports.
@@ -95,6 +100,7 @@ impl Running {
             Some(outcome) => outcome,
             None => {
                 tracing::info!("leaving the cluster");
+                agent.bookmarks.finish().await;
                 agent.node.shutdown().await
             }
         };

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use tokio::signal::unix::{SignalKind, signal};
 
-pub fn on_this_thread(work: impl Future<Output = Result<()>>) -> Result<()> {
+pub fn on_this_thread<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(work);
     // Do not wait for the runtime's threads: a name lookup or a read of stdin may still block one.

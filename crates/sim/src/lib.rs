@@ -43,7 +43,9 @@ use std::time::Duration;
 use rumorwire_core::PeerId;
 use rumorwire_core::engine::catalogue::{Choices, Driver, Stack};
 
-pub use cluster::{Cluster, Load, NodeSpec, Progress, Reading, Receipt, Received, Roamer, first_processes};
+pub use cluster::{
+    Cluster, Load, NodeSpec, Progress, Reading, Receipt, Received, Roamer, first_processes,
+};
 pub use membership::stack_among;
 pub use network::Network;
 pub use overlay::{Degree, Overlay};

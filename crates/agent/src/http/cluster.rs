@@ -82,7 +82,7 @@ pub async fn readiness(agent: AgentState, uri: Uri) -> Result<&'static str> {
 pub async fn members(agent: AgentState, uri: Uri) -> Result<Response> {
     if Query::parse(&uri, &["watch"])?.switch("watch")? {
         let feed = Feed::Members(agent.node.watch_members());
-        return Ok(events::respond(&agent, feed, Frame::Comment));
+        return Ok(events::respond(&agent, feed, Some(Frame::Comment)));
     }
     let mut members: Vec<_> = agent.node.members().into_iter().map(json::Member::from).collect();
     members.sort_by(|a, b| a.name.cmp(&b.name));

@@ -13,17 +13,22 @@ use serde::Serialize;
 use tokio::time::timeout;
 
 use super::body::BUFFER_BYTES;
+use super::resumable::{News, Resumable};
 use crate::json::{self, Entry};
 use crate::shared::{Agent, Lease, is_reserved};
 
 /// Sending something this often keeps proxies from closing a quiet stream.
 const KEEPALIVE_TIME: Duration = Duration::from_secs(15);
 
+/// A client that can resume elsewhere should soon notice an agent that has fallen silent.
+const RESUMABLE_KEEPALIVE_TIME: Duration = Duration::from_secs(5);
+
 pub const MEDIA_TYPE: &str = "text/event-stream";
 
 /// Where events come from.
 pub enum Feed {
     Topic(Subscription),
+    Resumable(Box<Resumable>),
     Members(MemberChanges),
     Keys(Watch),
 }
@@ -31,17 +36,19 @@ pub enum Feed {
 pub enum Frame {
     /// No event, only an id to resume from.
     Id(Position),
+    /// No event, only the end of a write, which the feed gives an id.
+    Progress,
     Message(Message),
     Gap(json::Gap, Position),
+    State(json::State),
     Member(Member),
     Change(Change),
     Comment,
 }
 
 /// Streams `first`, then the feed, for as long as the client stays.
-pub fn respond(agent: &Agent, feed: Feed, first: Frame) -> Response {
-    let (first, lease) = (Some(first), agent.budget.lease());
-    let events = Events { feed, first, unsent: Pieces::default(), lease };
+pub fn respond(agent: &Agent, feed: Feed, first: Option<Frame>) -> Response {
+    let events = Events { feed, first, unsent: Pieces::default(), lease: agent.budget.lease() };
     let pieces = stream::try_unfold(events, async |mut events| {
         io::Result::Ok(events.next_piece().await?.map(|piece| (piece, events)))
     });
@@ -69,7 +76,7 @@ impl Events {
         let piece = self.unsent.take_first();
         // A client that is busy with a message of many pieces must not count as stuck.
         let is_large = self.lease.bytes() > BUFFER_BYTES;
-        if is_large && let Feed::Topic(subscription) = &mut self.feed {
+        if is_large && let Some(subscription) = self.feed.subscription() {
             subscription.note_progress(piece.len());
         }
         Ok(Some(piece))
@@ -79,19 +86,37 @@ impl Events {
     async fn gather(&mut self) -> io::Result<Option<Pieces>> {
         let mut next = match self.first.take() {
             None => {
-                let next = timeout(KEEPALIVE_TIME, self.feed.next()).await;
+                let next = timeout(self.feed.keepalive_time(), self.feed.next()).await;
                 next.unwrap_or_else(|_| Some(self.feed.keepalive()))
             }
             first => first,
         };
-        let (mut out, limit) = (Pieces::default(), self.lease.budget().step(BUFFER_BYTES / 2));
+        let worthwhile =
+            if let Feed::Resumable(it) = &self.feed { it.worthwhile_bytes() } else { 0 };
+        let limit = self.lease.budget().step(worthwhile.max(BUFFER_BYTES / 2));
+        let mut out = Pieces::default();
         while let Some(frame) = next {
             let bytes = frame.payload_bytes().min(self.lease.budget().share());
             if bytes > limit && !self.lease.grow(bytes).await {
                 return Err(self.lease.budget().evict());
             }
-            frame.encode(&mut out)?;
-            next = if out.len() < limit { self.feed.next().now_or_never().flatten() } else { None };
+            let Feed::Resumable(stream) = &mut self.feed else {
+                frame.encode(true, &mut out)?;
+                next = if out.len() < limit {
+                    self.feed.next().now_or_never().flatten()
+                } else {
+                    None
+                };
+                continue;
+            };
+            // The last event of a write carries the cursor. Any event but a message ends its write.
+            let is_last = out.len() + bytes >= limit || !matches!(frame, Frame::Message(_));
+            let more = if is_last { None } else { stream.more(out.len() + bytes).await };
+            next = more.map(|news| Frame::of(news, stream.subscription()));
+            if next.is_none() {
+                writeln!(out, "id: {}", stream.end_write())?;
+            }
+            frame.encode(false, &mut out)?;
         }
         Ok(Some(out).filter(|out| out.len() > 0))
     }
@@ -134,23 +159,33 @@ impl Write for Pieces {
 }
 
 impl Feed {
+    fn keepalive_time(&self) -> Duration {
+        if matches!(self, Self::Resumable(_)) { RESUMABLE_KEEPALIVE_TIME } else { KEEPALIVE_TIME }
+    }
+
     /// What to send on a quiet stream. On a topic, a fresh id: an old id could give a false gap.
     fn keepalive(&self) -> Frame {
         match self {
             Self::Topic(subscription) => Frame::Id(subscription.position()),
+            Self::Resumable(_) => Frame::Progress,
             _ => Frame::Comment,
+        }
+    }
+
+    fn subscription(&mut self) -> Option<&mut Subscription> {
+        match self {
+            Self::Topic(subscription) => Some(subscription),
+            Self::Resumable(stream) => Some(stream.subscription()),
+            _ => None,
         }
     }
 
     async fn next(&mut self) -> Option<Frame> {
         Some(match self {
-            Self::Topic(subscription) => match subscription.next().await? {
-                Event::Message(message) if !is_reserved(message.topic_bytes()) => {
-                    Frame::Message(message)
-                }
-                Event::Gap(gap) => Frame::Gap(gap.into(), subscription.position()),
-                _ => Frame::Comment,
-            },
+            Self::Topic(subscription) => {
+                Frame::of(News::Event(subscription.next().await?), subscription)
+            }
+            Self::Resumable(stream) => Frame::of(stream.next().await?, stream.subscription()),
             Self::Members(changes) => Frame::Member(changes.next().await?),
             Self::Keys(watch) => Frame::Change(watch.next().await?),
         })
@@ -158,6 +193,16 @@ impl Feed {
 }
 
 impl Frame {
+    fn of(news: News, subscription: &Subscription) -> Self {
+        match news {
+            News::Event(Event::Message(it)) if !is_reserved(it.topic_bytes()) => Self::Message(it),
+            News::Event(Event::Gap(gap)) => Self::Gap(gap.into(), subscription.position()),
+            News::Event(_) => Self::Comment,
+            News::State(state) => Self::State(state.into()),
+            News::Progress => Self::Progress,
+        }
+    }
+
     fn payload_bytes(&self) -> usize {
         match self {
             Self::Message(message) => message.payload().len(),
@@ -166,18 +211,20 @@ impl Frame {
         }
     }
 
-    fn encode(self, out: &mut Pieces) -> io::Result<()> {
+    fn encode(self, with_position: bool, out: &mut Pieces) -> io::Result<()> {
         let nothing = serde_json::Map::new();
         match self {
             Self::Id(position) => write!(out, "id: {position}\n\n"),
+            Self::Progress => out.write_all(b"\n"),
             Self::Message(message) => {
-                writeln!(out, "id: {}", message.position())?;
+                with_position.then(|| writeln!(out, "id: {}", message.position())).transpose()?;
                 event(out, "message", &json::Message::from(&message))
             }
             Self::Gap(gap, position) => {
-                writeln!(out, "id: {position}")?;
+                with_position.then(|| writeln!(out, "id: {position}")).transpose()?;
                 event(out, "gap", &gap)
             }
+            Self::State(state) => event(out, "state", &state),
             Self::Member(member) => event(out, "member", &json::Member::from(member)),
             Self::Change(Change::Set(entry)) => event(out, "set", &Entry::from(&entry)),
             Self::Change(Change::Deleted(key)) => event(out, "deleted", &Entry::key_only(&key)),

@@ -34,7 +34,7 @@ impl Failure {
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         let status = match error {
-            Error::Settings(_) | Error::Key(_) => StatusCode::BAD_REQUEST,
+            Error::Settings(_) | Error::Key(_) | Error::Cursor(_) => StatusCode::BAD_REQUEST,
             Error::TooLarge { .. } => StatusCode::PAYLOAD_TOO_LARGE,
             Error::Refused(_) => StatusCode::CONFLICT,
             Error::Loading | Error::Stopped | Error::Panicked(_) => StatusCode::SERVICE_UNAVAILABLE,

@@ -55,7 +55,11 @@ pub async fn list(agent: AgentState, uri: Uri) -> Result<Response> {
     let query = Query::parse(&uri, &["prefix", "watch", "limit", "cursor"])?;
     let (prefix, store) = (query.bytes("prefix").unwrap_or_default(), agent.node.store());
     if query.switch("watch")? {
-        return Ok(events::respond(&agent, Feed::Keys(store.watch(prefix).await?), Frame::Comment));
+        return Ok(events::respond(
+            &agent,
+            Feed::Keys(store.watch(prefix).await?),
+            Some(Frame::Comment),
+        ));
     }
     let limit = query.get("limit", |text| match text.parse() {
         Ok(limit @ 1..=MAX_PAGE_KEYS) => Ok(limit),

@@ -11,6 +11,7 @@ mod keyring;
 mod kv;
 mod metrics;
 mod request;
+mod resumable;
 mod subscriptions;
 mod topics;
 mod unsupported;

@@ -1,5 +1,6 @@
 //! `/v1/topics`: publishing and subscribing.
 
+use std::num::NonZero;
 use std::time::Duration;
 
 use axum::Json;
@@ -13,6 +14,7 @@ use super::body::{self, Buffer};
 use super::events::{self, Feed, Frame};
 use super::failure::{Failure, Result};
 use super::request::{AgentState, Query, path_tail};
+use super::resumable::Resumable;
 use super::unsupported;
 use crate::json;
 use crate::shared::{Agent, RESERVED, is_reserved};
@@ -57,12 +59,26 @@ pub async fn publish(
 }
 
 pub async fn subscribe(agent: AgentState, uri: Uri, headers: HeaderMap) -> Result<Response> {
-    let lossy = Query::parse(&uri, &["lossy"])?.switch("lossy")?;
+    let query = Query::parse(&uri, &["lossy", "resume", "limit"])?;
+    let limit =
+        query.get("limit", |text| text.parse().map_err(|_| "give a number above 0".into()))?;
     let mut builder = agent.node.subscription().pattern(Pattern::glob(path_tail(&uri)));
-    if lossy {
+    if query.switch("lossy")? {
         builder = builder.lossy();
     }
     let last_id = headers.get("last-event-id").filter(|id| !id.is_empty());
+    if query.switch("resume")? {
+        builder = match last_id {
+            Some(id) => builder.resume(String::from_utf8_lossy(id.as_bytes()).parse()?),
+            None => builder.resumable(),
+        };
+        let (subscription, states) = (builder.start().await?, agent.node.watch_connectivity());
+        let stream = Resumable::new(subscription, states, limit.map_or(u64::MAX, NonZero::get));
+        return Ok(events::respond(&agent, Feed::Resumable(Box::new(stream)), None));
+    }
+    if limit.is_some() {
+        return Err(Failure::bad_request("`limit` needs `resume=true`"));
+    }
     let resume = last_id.map(|id| id.to_str().ok()?.parse::<Position>().ok());
     if let Some(Some(position)) = resume {
         builder = builder.after(position);
@@ -75,7 +91,7 @@ pub async fn subscribe(agent: AgentState, uri: Uri, headers: HeaderMap) -> Resul
         Some(Some(position)) => Frame::Id(position),
         Some(None) => Frame::Gap(json::Gap::default(), subscription.position()),
     };
-    Ok(events::respond(&agent, Feed::Topic(subscription), first))
+    Ok(events::respond(&agent, Feed::Topic(subscription), Some(first)))
 }
 
 /// Publishes one request's messages, and keeps what the answer will say of them.

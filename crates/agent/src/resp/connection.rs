@@ -40,10 +40,11 @@ pub async fn serve(
     }
 }
 
-async fn run(agent: &Agent, socket: Socket, client: (u64, SocketAddr)) -> io::Result<()> {
+async fn run(agent: &Agent, mut socket: Socket, client: (u64, SocketAddr)) -> io::Result<()> {
+    let outflow = socket.outflow();
     let (reader, writer) = tokio::io::split(socket);
     let mut reader = CommandReader::new(reader, agent.budget.lease());
-    let out = &mut ReplyWriter::new(writer, agent);
+    let out = &mut ReplyWriter::new(writer, outflow, agent);
     let (mut session, limits) = (Session::new(agent, client), limits(agent));
     let mut auth_deadline = None;
     // Added to the agent's totals once for each read, so that a pipeline costs them little.

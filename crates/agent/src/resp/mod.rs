@@ -12,6 +12,7 @@ mod parser;
 mod parser_tests;
 mod reader;
 mod reply;
+mod resuming;
 mod session;
 mod subscriber;
 mod writer;

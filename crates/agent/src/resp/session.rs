@@ -136,7 +136,9 @@ impl<'a> Session<'a> {
         match run {
             Run::Publish(kind) => pubsub::publish(agent, out, kind, arguments).await,
             Run::Pubsub(question) => Box::pin(pubsub::answer(agent, question, arguments)).await,
-            Run::Subscribe(kind) => Box::pin(out.subscribe(agent, kind, arguments)).await,
+            Run::Subscribe(kind) => {
+                Box::pin(out.subscribe(agent, identity.resumes_as(), kind, arguments)).await
+            }
             Run::Unsubscribe(kind) => out.unsubscribe(kind, arguments),
             Run::Set(form) => Box::pin(commands::set(agent, store, form, arguments)).await,
             Run::Store(which) => Box::pin(store::run(agent, store, which, arguments)).await,

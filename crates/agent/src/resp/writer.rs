@@ -6,15 +6,15 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
-use bytes::Buf;
+use bytes::{Buf, Bytes};
 use rumorwire::Pattern;
 use tokio::io::{AsyncWrite, AsyncWriteExt, WriteHalf};
 use tokio::time::timeout;
 
 use super::arguments::Arguments;
 use super::reply::{Encoder, Outcome, Protocol, Reply};
-use super::subscriber::{Kind, Places, Subscriber};
-use crate::shared::{ALLOWANCE_BYTES, Agent, Lease, PATIENCE, Socket, Total, Totals};
+use super::subscriber::{Kind, Places, Subscriber, confirm};
+use crate::shared::{ALLOWANCE_BYTES, Agent, Lease, Outflow, PATIENCE, Socket, Total, Totals};
 
 /// The most bytes of messages that are encoded for one write. The rest stay in the node's log.
 const WRITE_BYTES: usize = 64 * 1024;
@@ -24,18 +24,20 @@ pub struct ReplyWriter {
     encoder: Encoder,
     subscriber: Option<Box<Subscriber>>,
     socket: WriteHalf<Socket>,
+    outflow: Outflow,
     lease: Lease,
     totals: Arc<Totals>,
     is_closing: bool,
 }
 
 impl ReplyWriter {
-    pub fn new(socket: WriteHalf<Socket>, agent: &Agent) -> Self {
+    pub fn new(socket: WriteHalf<Socket>, outflow: Outflow, agent: &Agent) -> Self {
         let (lease, totals) = (agent.budget.lease(), agent.totals.clone());
         Self {
             encoder: Encoder::default(),
             subscriber: None,
             socket,
+            outflow,
             lease,
             totals,
             is_closing: false,
@@ -66,22 +68,22 @@ impl ReplyWriter {
         self.subscriber.is_some() && self.encoder.protocol() == Protocol::Resp2
     }
 
-    pub async fn subscribe(&mut self, agent: &Agent, kind: Kind, names: Arguments<'_>) -> Outcome {
-        for name in names.iter() {
-            let mut subscriber = match self.subscriber.take() {
-                Some(subscriber) => subscriber,
-                None => Box::new(Subscriber::new(agent.budget.lease())),
-            };
-            let added = subscriber.add(agent, kind, name, &mut self.encoder).await;
-            self.subscriber = Some(subscriber).filter(|subscriber| !subscriber.is_empty());
-            added?;
-            self.confirm(
-                kind,
-                ["subscribe", "psubscribe", "ssubscribe"][kind as usize],
-                Reply::bulk(name),
-            );
-        }
-        Ok(Reply::Sent)
+    /// Subscribes to `names`. The name that a client `resumes_as` counts at its first subscription.
+    pub async fn subscribe(
+        &mut self,
+        agent: &Agent,
+        resumes_as: Option<Bytes>,
+        kind: Kind,
+        names: Arguments<'_>,
+    ) -> Outcome {
+        let subscriber = self.subscriber.get_or_insert_with(|| {
+            resumes_as.iter().for_each(|_| self.outflow.try_kernel());
+            Box::new(Subscriber::new(agent, resumes_as))
+        });
+        let added = subscriber.add_all(agent, kind, names, &mut self.encoder).await;
+        self.is_closing |= added.is_err() && subscriber.ended().is_some();
+        self.subscriber.take_if(|subscriber| subscriber.is_empty());
+        added.map(|()| Reply::Sent)
     }
 
     /// Ends the named subscriptions, or with no names all of that kind.
@@ -100,7 +102,7 @@ impl ReplyWriter {
         }
         // If the subscriber had just missed messages, still disconnect, so the loss is not silent.
         let gone = self.subscriber.take_if(|subscriber| subscriber.is_empty());
-        self.is_closing |= gone.is_some_and(|subscriber| subscriber.ended().is_some());
+        self.is_closing |= gone.is_some_and(|subscriber| subscriber.has_untold_gap());
         Ok(Reply::Sent)
     }
 
@@ -186,10 +188,8 @@ impl ReplyWriter {
     }
 
     fn confirm(&mut self, kind: Kind, event: &str, name: Reply) {
-        self.encoder.push_header(3);
-        self.encoder.bulk(event.as_bytes());
-        self.encoder.reply(name);
-        self.encoder.reply(Reply::count(self.subscriber().map_or(0, |it| it.total(kind))));
+        let total = self.subscriber().map_or(0, |subscriber| subscriber.total(kind));
+        confirm(&mut self.encoder, event, name, total);
     }
 
     fn most_unsent(&self) -> usize {
@@ -204,9 +204,13 @@ impl ReplyWriter {
 
     /// Writes once. Ready if any bytes went out; pending if blocked, or with nothing to send.
     fn poll_send(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+        if let Some(subscriber) = &mut self.subscriber {
+            subscriber.poll_bookmarks(cx, &mut self.outflow, self.encoder.remaining());
+        }
         self.deliver(Some(cx.waker()), self.lease.budget().step(WRITE_BYTES));
         if !self.encoder.has_remaining() {
             ready!(Pin::new(&mut self.socket).poll_flush(cx))?;
+            self.outflow.note_flushed();
             return match self.subscriber().and_then(Subscriber::ended) {
                 Some(reason) => Poll::Ready(Err(io::Error::other(reason))),
                 None => Poll::Pending,
@@ -219,6 +223,9 @@ impl ReplyWriter {
             _ => {}
         }
         self.lease.set(self.encoder.remaining());
-        written.map(|bytes| self.totals.add(Total::BytesOut, bytes)).map(Ok)
+        let bytes = ready!(written);
+        self.totals.add(Total::BytesOut, bytes);
+        self.outflow.note_written(bytes);
+        Poll::Ready(Ok(()))
     }
 }

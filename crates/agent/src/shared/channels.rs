@@ -4,6 +4,8 @@
 pub const MEMBERS: &[u8] = b"__rumorwire__:members";
 /// Carries gap notices.
 pub const GAP: &[u8] = b"__rumorwire__:gap";
+/// Says whether the agent is cut off. Only a subscription to this very name gets that.
+pub const STATE: &[u8] = b"__rumorwire__:state";
 
 /// What to tell a client that publishes to a reserved channel.
 pub const RESERVED: &str = "topics that start with __rumorwire__: or __keyspace@0__: are reserved";

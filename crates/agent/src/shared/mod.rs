@@ -1,6 +1,7 @@
 //! What all connections share, on the Redis port and the HTTP port alike.
 
 mod access;
+mod bookmarks;
 mod budget;
 mod channels;
 mod clients;
@@ -8,13 +9,16 @@ mod counts;
 mod cursors;
 mod departure;
 mod globs;
+mod outflow;
 mod refusals;
+mod send_queue;
 mod socket;
 mod totals;
 
 use std::sync::Arc;
 
 pub use access::Access;
+pub use bookmarks::{Bookmarks, Delay};
 pub use budget::{ALLOWANCE_BYTES, Budget, KEY_BYTES, Lease, NO_ROOM, PATIENCE};
 pub use channels::*;
 pub use clients::Clients;
@@ -22,6 +26,7 @@ pub use counts::Counts;
 pub use cursors::Cursors;
 pub use departure::Departure;
 pub use globs::{MAX_GLOB_BYTES, Matcher, literal_prefix};
+pub use outflow::Outflow;
 pub use refusals::{Refusals, UNKNOWN};
 pub use socket::Socket;
 pub use totals::{Total, Totals};
@@ -39,6 +44,7 @@ pub struct Agent {
     pub refusals: Refusals,
     pub totals: Arc<Totals>,
     pub cursors: Cursors,
+    pub bookmarks: Arc<Bookmarks>,
     pub departure: Departure,
     pub max_store_bytes: u64,
     pub log_lines_dropped: fn() -> u64,

@@ -22,10 +22,13 @@ pub struct Events {
     whole: usize,
 }
 
+#[derive(Default)]
 pub struct Event<'a> {
+    /// Empty, like the data, if there is only an id.
     pub name: &'a str,
     /// One line of JSON.
     pub data: &'a str,
+    pub id: Option<&'a str>,
 }
 
 impl Events {
@@ -41,10 +44,16 @@ impl Events {
             self.read().await?;
         }
         self.taken = self.whole;
-        let mut name = "";
+        let mut event = Event::default();
         Ok(str::from_utf8(&self.buffer[..self.taken])?.split('\n').filter_map(move |line| {
-            name = line.strip_prefix("event: ").unwrap_or(name);
-            Some(Event { name, data: line.strip_prefix("data: ")? })
+            match line.split_once(": ") {
+                Some(("event", name)) => event.name = name,
+                Some(("data", data)) => event.data = data,
+                Some(("id", id)) => event.id = Some(id),
+                _ => {}
+            }
+            let is_whole = line.is_empty() && (event.id.is_some() || !event.data.is_empty());
+            is_whole.then(|| std::mem::take(&mut event))
         }))
     }
 

@@ -15,6 +15,7 @@ use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Incoming;
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper::header::{AUTHORIZATION, HOST};
+use hyper::http::request;
 use hyper::http::uri::Authority;
 use hyper::{Method, Request, Response, StatusCode, Uri};
 use hyper_util::rt::TokioIo;
@@ -52,7 +53,7 @@ pub struct Target {
     /// The agent's HTTP address; write https://HOST:PORT for TLS
     #[arg(long, global = true, value_name = "HOST:PORT", env = "RUMORWIRE_AGENT")]
     #[arg(default_value = "127.0.0.1:7462")]
-    agent: String,
+    agent: Vec<String>,
     /// A file with the agent's password. Or put the password itself in RUMORWIRE_PASSWORD
     #[arg(long, global = true, value_name = "FILE")]
     password_file: Option<PathBuf>,
@@ -60,6 +61,11 @@ pub struct Target {
     #[arg(long, global = true, value_name = "FILE", env = "RUMORWIRE_TLS_CA")]
     tls_ca: Option<PathBuf>,
 }
+
+/// An agent's refusal that asking again would not change.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+pub struct Refused(anyhow::Error);
 
 /// Sends one request after another to an agent.
 pub struct Client {
@@ -75,8 +81,20 @@ pub struct Client {
 
 impl Client {
     pub fn new(target: &Target) -> Result<Self> {
+        let [address] = &target.agent[..] else {
+            bail!(Usage("give --agent once; only `sub --resume` takes several".into()));
+        };
+        Self::at(address, target)
+    }
+
+    /// One for each `--agent`.
+    pub fn for_each(target: &Target) -> Result<Vec<Self>> {
+        target.agent.iter().map(|address| Self::at(address, target)).collect()
+    }
+
+    fn at(address: &str, target: &Target) -> Result<Self> {
         let advice = || Usage("write --agent as HOST:PORT, such as 127.0.0.1:7462".into());
-        let (https, address) = parse_address(&target.agent).ok_or_else(advice)?;
+        let (https, address) = parse_address(address).ok_or_else(advice)?;
         let mut password = secrets::password(target.password_file.as_deref())?;
         if let (None, Some(file)) = (&password, std::env::var_os("RUMORWIRE_PASSWORD_FILE")) {
             password = secrets::password(Some(file.as_ref()))?;
@@ -116,15 +134,25 @@ impl Client {
 
     /// The status and body of an answer, successful or not.
     pub async fn exchange(&mut self, method: Method, path: &str, body: Bytes) -> Result<Answer> {
-        let response = self.send(method, path, body).await?;
+        let response = self.send(Request::builder().method(method).uri(path), body).await?;
         Ok((response.status(), self.collect(response).await?))
     }
 
     /// A stream of server-sent events, which is live once this returns.
     pub async fn events(&mut self, path: &str) -> Result<Events> {
-        let response = self.send(Method::GET, path, Bytes::new()).await?;
-        if !response.status().is_success() {
-            return Err(self.refusal(response.status(), &self.collect(response).await?));
+        self.events_after(path, None).await
+    }
+
+    /// The same, from after the event with this id. If the request is at fault, the error is a
+    /// [`Refused`].
+    pub async fn events_after(&mut self, path: &str, id: Option<&str>) -> Result<Events> {
+        let request =
+            id.into_iter().fold(Request::get(path), |it, id| it.header("last-event-id", id));
+        let response = self.send(request, Bytes::new()).await?;
+        let status = response.status();
+        if !status.is_success() {
+            let error = self.refusal(status, &self.collect(response).await?);
+            return Err(if status.is_client_error() { Refused(error).into() } else { error });
         }
         Ok(Events::new(response.into_body()))
     }
@@ -141,13 +169,8 @@ impl Client {
         }
     }
 
-    async fn send(
-        &mut self,
-        method: Method,
-        path: &str,
-        body: Bytes,
-    ) -> Result<Response<Incoming>> {
-        let mut request = Request::builder().method(method).uri(path).header(HOST, self.address());
+    async fn send(&mut self, request: request::Builder, body: Bytes) -> Result<Response<Incoming>> {
+        let mut request = request.header(HOST, self.address());
         if let Some(password) = &self.password {
             request = request.header(AUTHORIZATION, format!("Bearer {password}").into_bytes());
         }
@@ -194,11 +217,11 @@ impl Client {
         start_http(stream.map_err(io::Error::from).flatten().with_context(advice)?).await
     }
 
-    fn address(&self) -> String {
+    pub fn address(&self) -> String {
         format!("{}:{}", self.host, self.port)
     }
 
-    fn silence(&self) -> anyhow::Error {
+    pub fn silence(&self) -> anyhow::Error {
         anyhow!("the agent at {} does not answer; is it frozen?", self.address())
     }
 

@@ -9,7 +9,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use rumorwire::{Event, MemberStatus, Node, Subscription};
+use rumorwire::{Cursor, Event, MemberStatus, Node, Subscription, SubscriptionBuilder};
 use rumorwire_agent::settings::{self, LogFormat, Secrets};
 use rumorwire_agent::{Running, json::Addresses};
 use tokio::sync::{mpsc, oneshot};
@@ -22,7 +22,7 @@ use crate::{log, output};
 const TOPIC: &str = "demo.ticks";
 const TICK: Duration = Duration::from_millis(50);
 
-/// The unit of the demo's pauses, which add up to about ten. A small `--seconds` shortens it.
+/// The unit of the demo's pauses, which add up to about twelve. A small `--seconds` shortens it.
 const STEP: Duration = Duration::from_secs(1);
 const DEADLINE: Duration = Duration::from_secs(60);
 
@@ -60,13 +60,15 @@ async fn show(args: &Args, members: &mut Vec<Member>) -> Result<()> {
     line(format!("Starting {} agents on loopback.\n", args.nodes)).await?;
     for number in 1..=args.nodes {
         let seed = members.first().map(|first| &first.addresses);
-        members.push(Member::start(number, seed).await?);
+        members.push(Member::start(number, seed, None).await?);
     }
     introduce(members).await?;
 
-    let published = AtomicU64::new(0);
+    let (published, publisher) = (AtomicU64::new(0), members[0].node.clone());
     let story = async {
-        tell(members, &published, length.map_or(STEP, |length| STEP.min(length / 10))).await?;
+        let step = length.map_or(STEP, |length| STEP.min(length / 12));
+        cut_off(members, &published, step).await?;
+        restart(members, &published, step).await?;
         if length.is_none() {
             line("\nStill publishing. Try the commands above; Ctrl-C ends the demo.".into())
                 .await?;
@@ -76,7 +78,7 @@ async fn show(args: &Args, members: &mut Vec<Member>) -> Result<()> {
     };
     tokio::select! {
         told = story => told,
-        stopped = publish(&members[0].node, &published) => stopped,
+        stopped = publish(&publisher, &published) => stopped,
     }
 }
 
@@ -110,7 +112,7 @@ async fn publish(node: &Node, published: &AtomicU64) -> Result<()> {
     }
 }
 
-async fn tell(members: &[Member], published: &AtomicU64, step: Duration) -> Result<()> {
+async fn cut_off(members: &[Member], published: &AtomicU64, step: Duration) -> Result<()> {
     let (first, last) = (&members[0].addresses.name, &members[members.len() - 1]);
     let (victim, rate) = (&last.addresses.name, 1000 / TICK.as_millis());
     line(format!("{first} publishes {rate} messages a second on {TOPIC}.")).await?;
@@ -125,13 +127,43 @@ async fn tell(members: &[Member], published: &AtomicU64, step: Duration) -> Resu
     let behind = owed.saturating_sub(last.received.load(Relaxed));
     line(format!("{victim} is back, {behind} messages behind.")).await?;
     drop(thaw);
-    while members.iter().any(|member| member.received.load(Relaxed) < owed) {
-        ensure!(thawed.elapsed() < DEADLINE, "not every agent got every message in order");
-        sleep(Duration::from_millis(1)).await;
-    }
+    await_all(members, owed).await?;
     line(format!("{victim} caught up in {} ms.", thawed.elapsed().as_millis())).await?;
     report(members, step / 2, 1).await?;
-    line(format!("Every agent has the first {owed} messages: once each, in order.")).await
+    line(format!("Every agent has the first {owed} messages: once each, in order.\n")).await
+}
+
+/// Restarts the last agent. Its subscriber resumes on the new process, from its cursor.
+async fn restart(members: &mut Vec<Member>, published: &AtomicU64, step: Duration) -> Result<()> {
+    let Some(Member { addresses, received, freeze, thread, .. }) = members.pop() else {
+        return Ok(());
+    };
+    let name = &addresses.name;
+    line(format!("Stopping {name}. Its subscriber keeps only its cursor.")).await?;
+    drop(freeze);
+    let ended = tokio::task::spawn_blocking(|| thread.join()).await?;
+    let cursor = ended.map_err(|_| anyhow!("an agent has panicked"))??;
+    sleep(step).await;
+
+    let (owed, started) = (published.load(Relaxed), Instant::now());
+    let behind = owed.saturating_sub(received.load(Relaxed));
+    line(format!("{name} starts again, empty. Its subscriber is {behind} messages behind."))
+        .await?;
+    let (number, seed) = (members.len() as u16 + 1, &members[0].addresses);
+    members.push(Member::start(number, Some(seed), Some((&addresses, cursor, received))).await?);
+    await_all(members, owed).await?;
+    line(format!("It resumed, and caught up in {} ms.", started.elapsed().as_millis())).await?;
+    report(members, step / 2, 1).await?;
+    line(format!("Every subscriber has the first {owed} messages: once each, in order.")).await
+}
+
+async fn await_all(members: &[Member], owed: u64) -> Result<()> {
+    let since = Instant::now();
+    while members.iter().any(|member| member.received.load(Relaxed) < owed) {
+        ensure!(since.elapsed() < DEADLINE, "not every agent got every message in order");
+        sleep(Duration::from_millis(1)).await;
+    }
+    Ok(())
 }
 
 /// Prints what each agent's subscriber has, or in a large cluster the first and the last few.
@@ -168,25 +200,43 @@ struct Member {
     received: Arc<AtomicU64>,
     /// Sending a receiver here freezes the agent until that receiver's sender is dropped.
     freeze: mpsc::Sender<oneshot::Receiver<()>>,
-    thread: JoinHandle<Result<()>>,
+    /// Ends with the subscriber's cursor.
+    thread: JoinHandle<Result<Option<Cursor>>>,
 }
 
+/// What is left of a stopped agent: its addresses, and its subscriber's cursor and count.
+type Earlier<'a> = (&'a Addresses, Option<Cursor>, Arc<AtomicU64>);
+
 impl Member {
-    async fn start(number: u16, seed: Option<&Addresses>) -> Result<Self> {
+    async fn start(
+        number: u16,
+        seed: Option<&Addresses>,
+        earlier: Option<Earlier<'_>>,
+    ) -> Result<Self> {
         let name = format!("--name=node-{number}");
-        let flags =
-            ["--bind=0", "--resp=0", "--http=0", "--subscriber-counts=cluster"].map(String::from);
+        let ports =
+            earlier.as_ref().map_or([None; 3], |(at, ..)| [Some(at.peer), at.resp, at.http]);
+        let [peer, resp, http] = ports.map(|address| address.map_or(0, |it| it.port()));
+        let flags = [
+            format!("--bind={peer}"),
+            format!("--resp={resp}"),
+            format!("--http={http}"),
+            "--subscriber-counts=cluster".into(),
+        ];
         let join = seed.map(|seed| format!("--join={}", seed.peer));
         let settings = settings::from_flags(flags.into_iter().chain([name]).chain(join))?;
         let (freeze, mut freezes) = mpsc::channel::<oneshot::Receiver<()>>(1);
         let (started, agent) = oneshot::channel();
-        let received = Arc::new(AtomicU64::new(0));
+        let (cursor, received) =
+            earlier.map(|(_, cursor, received)| (cursor, received)).unwrap_or_default();
         let count = received.clone();
         let thread = thread::spawn(move || {
             on_this_thread(async {
                 let running =
                     Running::start(&settings, Secrets::default(), log::dropped_lines).await?;
-                tokio::spawn(receive(running.node().subscribe(TOPIC).await?, count));
+                let builder = running.node().subscription().pattern(TOPIC).resumable();
+                let builder = cursor.into_iter().fold(builder, SubscriptionBuilder::resume);
+                let receiving = tokio::spawn(receive(builder.start().await?, count));
                 let _ = started.send((running.addresses().clone(), running.node().clone()));
                 let orders = async {
                     while let Some(thaw) = freezes.recv().await {
@@ -194,7 +244,8 @@ impl Member {
                         let _ = thread::spawn(|| thaw.blocking_recv()).join();
                     }
                 };
-                running.until(orders).await
+                running.until(orders).await?;
+                Ok(receiving.await?)
             })
         });
         let Ok((addresses, node)) = agent.await else {
@@ -206,12 +257,14 @@ impl Member {
     }
 }
 
-async fn receive(mut subscription: Subscription, received: Arc<AtomicU64>) {
+/// Counts the ticks for as long as they come in order, and returns the cursor.
+async fn receive(mut subscription: Subscription, received: Arc<AtomicU64>) -> Option<Cursor> {
     while let Some(Event::Message(message)) = subscription.next().await {
         if message.payload() == tick(received.load(Relaxed) + 1).as_bytes() {
             received.fetch_add(1, Relaxed);
         } else if message.payload().starts_with(b"tick ") {
-            return;
+            break;
         }
     }
+    subscription.cursor()
 }

@@ -22,7 +22,7 @@ use crate::{log, output, process};
 
 const EXAMPLES: &str = "\
 Examples:
-  rumorwire demo                     Watch a node be cut off from a small cluster and catch up
+  rumorwire demo                     Watch a node be cut off and restarted, and miss nothing
   rumorwire agent                    Run a node on this host
   rumorwire sub 'orders.*'           Print what any node publishes on those topics
   rumorwire pub orders.new hello     Publish to every node
@@ -83,7 +83,10 @@ pub fn run() -> Result<()> {
         Command::Agent(_) => agent::run(matches.subcommand().map_or(&matches, |(_, flags)| flags)),
         Command::Keygen => keygen::run(),
         Command::Pub(remote) => remote.run(publish::run),
-        Command::Sub(remote) => remote.run(subscribe::run),
+        Command::Sub(Remote { args, target }) => {
+            log::start_for_client();
+            process::on_this_thread(subscribe::run(&target, args))
+        }
         Command::Topics(remote) => remote.run(topics::run),
         Command::Members(remote) => remote.run(members::run),
         Command::Status(remote) => remote.run(node::status),

@@ -75,7 +75,11 @@ impl Seen {
         let missed = self.add(dropped.origin, dropped.seqs.clone(), cx);
         if missed > 0 && dropped.born >= cx.since && !is_forgotten {
             let origin = Some((dropped.origin, dropped.name.clone()));
-            cx.emit(Event::Gap(Gap { origin, missed: is_counted.then_some(missed), ..Gap::UNKNOWN }));
+            cx.emit(Event::Gap(Gap {
+                origin,
+                missed: is_counted.then_some(missed),
+                ..Gap::UNKNOWN
+            }));
         }
         missed > 0
     }

@@ -28,7 +28,9 @@ use self::holdback::Holdback;
 use self::lane::Lane;
 use self::resume::Resuming;
 use crate::broadcast::Broadcast;
-use crate::membership::{FIRST_NODE_WAIT, Healing, Joining, Keepalive, Membership, SILENCE, Subview};
+use crate::membership::{
+    FIRST_NODE_WAIT, Healing, Joining, Keepalive, Membership, SILENCE, Subview,
+};
 use crate::protocol::{Checked, has_roster_of};
 use crate::roster::Roster;
 use crate::store::{Store, Written};

@@ -54,21 +54,29 @@ impl Engine {
 
     /// Gives a cursor to a subscription that reads the inbox from now on.
     pub fn start_replay(&self, namespace: Namespace, now: Time) -> Replay {
-        Replay::fresh(self.own_cursor(namespace, self.calendar().before_now_ms(now), now), self.other_lanes())
+        Replay::fresh(
+            self.own_cursor(namespace, self.calendar().before_now_ms(now), now),
+            self.id(),
+            self.other_lanes(),
+        )
     }
 
     /// The same for one that must first get what `cursor` does not cover. Its filter must
     /// [want history](Filter::want_history).
-    pub fn resume_replay(&self, cursor: Cursor, now: Time) -> Replay {
-        // A cursor from the future will have its cutoff lowered.
-        let cutoff_ms = cursor.cutoff_ms().min(self.started_ms(now));
+    pub fn resume_replay(&self, cursor: Cursor, filter: &Filter, now: Time) -> Replay {
+        // If this node's clock is behind, or it has yet to join, its messages' times are too early.
+        let is_early =
+            cursor.context().as_of_ms > self.calendar().now_ms(now) || !self.knows_cluster(now);
+        let cutoff_ms =
+            cursor.cutoff_ms().min(if is_early { self.started_ms(now) } else { u64::MAX });
+        let is_partial = cursor.namespace() == Namespace::Ordinary && !self.can_resume(filter);
         let passed = self.passed(cursor.namespace(), cutoff_ms);
         let passed = passed.map(|(span, name)| (span, name.to_owned())).collect();
-        Replay::fresh(cursor, self.other_lanes()).resumed(passed, now)
+        Replay::fresh(cursor, self.id(), self.other_lanes()).resumed(passed, is_partial, now)
     }
 
     /// Takes a subscription's next step. It must have [passed](Replay::pass) its last batch.
-    pub fn replay(&mut self, replay: &mut Replay, filter: &Filter, host: &mut dyn Host) -> Next {
+    pub fn replay(&mut self, replay: &mut Replay, host: &mut dyn Host) -> Next {
         if let Some(since) = replay.unjudged() {
             let (cursor, now) = (replay.seen(), host.now());
             if !self.can_judge(cursor, now - since, now) {
@@ -77,7 +85,7 @@ impl Engine {
             }
             let now_ms = self.calendar().now_ms(now);
             let is_future = cursor.context().as_of_ms > now_ms.saturating_add(FUTURE_MS);
-            let is_trusted = !is_future && self.trusts(cursor, filter, now);
+            let is_trusted = !is_future && !replay.is_partial() && self.trusts(cursor, now);
             replay.on_judged(is_future.then(|| self.started_ms(now)));
             if !is_trusted {
                 return Next::Item(Item::Gap(Gap::UNKNOWN));
@@ -170,7 +178,7 @@ impl Engine {
     }
 
     /// Whether this node can tell all that a cursor has missed. If not, the subscriber gets a gap.
-    fn trusts(&self, cursor: &Cursor, filter: &Filter, now: Time) -> bool {
+    fn trusts(&self, cursor: &Cursor, now: Time) -> bool {
         let (Some(members), context) = (self.members(), cursor.context()) else { return false };
         // A node that started after a stream was retired does not hear of that stream.
         let age_ms = self.calendar().now_ms(now).saturating_sub(context.as_of_ms);
@@ -180,11 +188,14 @@ impl Engine {
             && members.get(context.eldest).is_some()
             && !context.absent.iter().any(|&member| members.is_live(member))
             && !cursor.is_cut_short()
-            && (cursor.namespace() == Namespace::Sharded || self.can_resume(filter))
     }
 
     fn other_lanes(&self) -> Vec<Channel> {
-        self.lanes.iter().filter(|lane| !lane.broadcast.resumes()).map(|lane| lane.channel).collect()
+        self.lanes
+            .iter()
+            .filter(|lane| !lane.broadcast.resumes())
+            .map(|lane| lane.channel)
+            .collect()
     }
 
     /// Whether every lane that might carry one of these topics keeps a history.
@@ -211,7 +222,8 @@ impl Engine {
         let mut streams = Vec::new();
         lanes.for_each(|lane| lane.broadcast.list_streams(lane.channel, since_ms, &mut streams));
         streams.into_iter().map(|(mut span, name)| {
-            span.seqs.end = self.local.holdback.first_seq((span.lane, span.origin)).unwrap_or(span.seqs.end);
+            span.seqs.end =
+                self.local.holdback.first_seq((span.lane, span.origin)).unwrap_or(span.seqs.end);
             (span, name)
         })
     }
@@ -255,7 +267,8 @@ impl Engine {
         let mut is_lagging = false;
         for lane in &self.lanes {
             for (origin, has, exists) in lane.broadcast.lags() {
-                let found = earlier.binary_search_by_key(&(lane.channel, origin), |it| (it.0, it.1));
+                let found =
+                    earlier.binary_search_by_key(&(lane.channel, origin), |it| (it.0, it.1));
                 is_lagging |= found.is_ok_and(|index| has < earlier[index].2);
                 resuming.awaited.push((lane.channel, origin, exists));
             }

@@ -3,9 +3,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::{Channel, PeerId};
 use crate::protocol::handover::Leftovers;
 use crate::wire::Batch;
+use crate::{Channel, PeerId};
 
 /// News from a protocol.
 #[derive(Clone, Debug, PartialEq)]

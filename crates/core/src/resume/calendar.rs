@@ -127,7 +127,8 @@ impl Calendar {
         }
         self.eldest = cx.members.and_then(eldest).unwrap_or(cx.me);
         self.note_missing(cx);
-        let may_be_split = self.missing.values().any(|member| !member.is_gone);
+        let may_be_split =
+            cx.members.is_none() || self.missing.values().any(|member| !member.is_gone);
         if may_be_split || was_stalled || report.is_lagging {
             self.troubled = now;
         }
@@ -139,11 +140,13 @@ impl Calendar {
         let settling = SETTLING + report.detection_time;
         let is_calm = now - self.troubled > settling;
         let is_crowded = report.streams > MAX_STREAMS * 2 / 3;
-        let lag = if is_calm || is_crowded { settling } else { cx.settings.retention_time.max(settling) };
+        let lag =
+            if is_calm || is_crowded { settling } else { cx.settings.retention_time.max(settling) };
         let cutoff_ms = now_ms.saturating_sub(millis(lag));
         if now - self.unjoined > settling && cutoff_ms > self.cutoff_ms {
             self.cutoff_ms = cutoff_ms;
-            let mut passed = Vec::from_iter(self.missing.iter().filter(|it| now - it.1.since + settling >= lag));
+            let mut passed =
+                Vec::from_iter(self.missing.iter().filter(|it| now - it.1.since + settling >= lag));
             passed.sort_by_key(|(_, member)| member.is_gone);
             // A member that has just come back may bring messages that the cutoff has passed.
             self.absent.retain(|member| !is_calm && !self.missing.contains_key(member));

@@ -179,7 +179,8 @@ impl Cursor {
     /// Covers a stream's messages before `seq`, of which the last was published at `time_ms`.
     pub(crate) fn pass(&mut self, stream: (Channel, PeerId), seq: u64, time_ms: u64) {
         let place = self.streams.entry(stream).or_default();
-        *place = Place { seq: seq.max(place.seq), second: time_ms.div_ceil(1000).max(place.second) };
+        *place =
+            Place { seq: seq.max(place.seq), second: time_ms.div_ceil(1000).max(place.second) };
     }
 
     /// Whether advancing to `other` would change which streams it lists, or how far.
@@ -200,12 +201,13 @@ impl Cursor {
 
     /// A copy that lists at most [`MAX_STREAMS`]. To get there it may cover more than was seen, and
     /// is then marked, so that it resumes with a gap notice.
-    pub(crate) fn bounded(&self) -> Self {
+    pub fn bounded(&self) -> Self {
         let mut copy = self.clone();
         copy.fold();
         if copy.streams.len() > MAX_STREAMS {
             let mut seconds = Vec::from_iter(copy.streams.values().map(|place| place.second));
-            let (_, last_out, _) = seconds.select_nth_unstable(copy.streams.len() - MAX_STREAMS - 1);
+            let (_, last_out, _) =
+                seconds.select_nth_unstable(copy.streams.len() - MAX_STREAMS - 1);
             (copy.cutoff_ms, copy.is_cut_short) = (last_out.saturating_mul(1000), true);
             copy.fold();
         }
@@ -242,9 +244,13 @@ mod tests {
     }
 
     fn cursor(cutoff_ms: u64, counts: &[u64]) -> Cursor {
-        let spans = counts.iter().zip(0..).filter(|(count, _)| **count > 0).map(|(&end, origin)| {
-            Span { lane: Channel::DEFAULT, origin, seqs: 0..end, time_ms: time_of(end - 1) }
-        });
+        let spans =
+            counts.iter().zip(0..).filter(|(count, _)| **count > 0).map(|(&end, origin)| Span {
+                lane: Channel::DEFAULT,
+                origin,
+                seqs: 0..end,
+                time_ms: time_of(end - 1),
+            });
         Cursor::new(Namespace::Ordinary, cutoff_ms, Circumstances::default(), spans)
     }
 

@@ -188,7 +188,8 @@ impl History {
                 Arc::make_mut(batch).block = Bytes::copy_from_slice(&batch.block);
             }
             self.keep(answer, cx);
-        } else if let Some(fetch) = self.fetches.get_mut(index).filter(|it| it.asked == Some(from)) {
+        } else if let Some(fetch) = self.fetches.get_mut(index).filter(|it| it.asked == Some(from))
+        {
             if answer.has_hole && answer.start > fetch.wanted.first {
                 fetch.floor = fetch.floor.min(answer.start);
             }
@@ -210,7 +211,8 @@ impl History {
         let batches = self.pieces.iter().flat_map(|(piece, _)| &piece.batches);
         let bytes: u64 = batches.map(|batch| batch.cost()).sum();
         self.pieces.len() <= 1
-            || self.pieces.len() <= MAX_PIECES && bytes <= settings.retention_bytes / RETENTION_SHARE
+            || self.pieces.len() <= MAX_PIECES
+                && bytes <= settings.retention_bytes / RETENTION_SHARE
     }
 }
 

@@ -13,7 +13,7 @@ use crate::delivery::inbox::Item;
 use crate::protocol::Span;
 use crate::wire::Batch;
 use crate::wire::resume::Recall;
-use crate::{Channel, Gap, Time};
+use crate::{Channel, Gap, PeerId, Time};
 
 /// Invariant: `seen` covers no message that the subscriber was owed and has not been given, or told
 /// of by a gap.
@@ -21,11 +21,16 @@ pub struct Replay {
     seen: Cursor,
     /// The lanes that cannot resume. Their messages may come in any order, and no cursor covers them.
     other_lanes: Vec<Channel>,
-    /// The cutoff when the subscription began. A later one may be ahead of a debt.
-    cutoff_ms: u64,
+    /// The cursor at which the subscription began, which decides what it is owed. `seen` cannot: its
+    /// cutoff may pass a message that is late.
+    start: Cursor,
+    /// The node that it is on.
+    me: PeerId,
     /// For a resumed subscription: when it began, until the node has judged its cursor.
     unjudged: Option<Time>,
     is_resumed: bool,
+    /// Whether it resumes topics of the other lanes too, whose missed messages are lost.
+    is_partial: bool,
     /// Whether a partition may hide messages from before the cutoff, and no gap has said so yet.
     is_doubtful: bool,
     debts: VecDeque<Debt>,
@@ -42,18 +47,34 @@ struct Debt {
 
 impl Replay {
     /// A subscription that starts at this cursor, and is owed nothing from before now.
-    pub(crate) fn fresh(seen: Cursor, other_lanes: Vec<Channel>) -> Self {
-        let (cutoff_ms, debts) = (seen.cutoff_ms(), VecDeque::new());
-        let (unjudged, is_resumed, is_doubtful, ahead) = Default::default();
-        Self { seen, other_lanes, cutoff_ms, unjudged, is_resumed, is_doubtful, debts, ahead }
+    pub(crate) fn fresh(seen: Cursor, me: PeerId, other_lanes: Vec<Channel>) -> Self {
+        let (start, debts) = (seen.clone(), VecDeque::new());
+        let (unjudged, is_resumed, is_partial, is_doubtful, ahead) = Default::default();
+        Self {
+            seen,
+            other_lanes,
+            start,
+            me,
+            unjudged,
+            is_resumed,
+            is_partial,
+            is_doubtful,
+            debts,
+            ahead,
+        }
     }
 
     /// Makes it one that resumes on a node which has `passed` these streams, each with its origin's
     /// name.
-    pub(crate) fn resumed(self, mut passed: Vec<(Span, String)>, now: Time) -> Self {
+    pub(crate) fn resumed(
+        self,
+        mut passed: Vec<(Span, String)>,
+        is_partial: bool,
+        now: Time,
+    ) -> Self {
         let is_doubtful = !self.seen.context().absent.is_empty();
         let mut replay =
-            Self { unjudged: Some(now), is_resumed: true, is_doubtful, ..self };
+            Self { unjudged: Some(now), is_resumed: true, is_partial, is_doubtful, ..self };
         // The streams that ended first go first, so a restarted publisher's follow its old ones.
         passed.sort_by_key(|(span, _)| span.time_ms);
         passed.into_iter().for_each(|(span, name)| replay.owe(span, name));
@@ -72,12 +93,13 @@ impl Replay {
             Item::Gap(_) => return Some(item),
         };
         match item {
-            _ if end <= self.seen.seq((lane, origin)) => None,
+            _ if end <= self.seq((lane, origin)) => None,
             Item::Gap(gap) if gap.is_history => {
                 self.owe(*gap.span?, gap.origin?.1);
                 None
             }
-            _ if self.is_resumed && is_by(time_ms, self.cutoff_ms) => {
+            // This node's own messages are new, even if its clock was slow when it published them.
+            _ if self.is_resumed && origin != self.me && is_by(time_ms, self.start.cutoff_ms()) => {
                 std::mem::take(&mut self.is_doubtful).then_some(Item::Gap(Gap::UNKNOWN))
             }
             // The neighbours do not retain these messages, but another member may.
@@ -91,15 +113,14 @@ impl Replay {
 
     /// The number of the first message of a batch that the subscriber has not had.
     pub fn first_unseen(&self, lane: Channel, batch: &Batch) -> u64 {
-        self.seen.seq((lane, batch.origin)).max(batch.seq)
+        self.seq((lane, batch.origin)).max(batch.seq)
     }
 
     /// Notes that the subscriber has had, or does not want, a batch's messages before `seq`.
     pub fn pass(&mut self, lane: Channel, batch: &Batch, seq: u64) {
         if seq > batch.seq && !self.other_lanes.contains(&lane) {
-            // A batch that has come by way of an older release has no time.
-            let time_ms = Some(batch.time_ms).filter(|&time_ms| time_ms > 0);
-            let time_ms = time_ms.unwrap_or(self.seen.context().as_of_ms);
+            // The stream stays listed for a while, even if the batch's time is missing or early.
+            let time_ms = batch.time_ms.max(self.seen.context().as_of_ms);
             self.seen.pass((lane, batch.origin), seq, time_ms);
         }
     }
@@ -113,6 +134,10 @@ impl Replay {
         &self.seen
     }
 
+    pub(crate) fn is_partial(&self) -> bool {
+        self.is_partial
+    }
+
     /// Since when it has waited for the node to judge its cursor, if it does.
     pub(crate) fn unjudged(&self) -> Option<Time> {
         self.unjudged
@@ -123,7 +148,7 @@ impl Replay {
         self.unjudged = None;
         if let Some(time_ms) = clamp_ms {
             self.seen.clamp(time_ms);
-            self.cutoff_ms = self.seen.cutoff_ms();
+            self.start.clamp(time_ms);
         }
     }
 
@@ -132,14 +157,15 @@ impl Replay {
         while self.debts.front().is_some_and(|debt| debt.span.seqs.is_empty()) {
             self.debts.pop_front();
         }
-        self.debts.front().map(|debt| debt.wanted(self.cutoff_ms))
+        self.debts.front().map(|debt| debt.wanted(self.start.cutoff_ms()))
     }
 
     /// The beginnings of the next few debts, each only once. Fetching them early hides round trips.
     pub(crate) fn wanted_soon(&mut self) -> Vec<Recall> {
         let next = self.debts.iter_mut().skip(1).take(MAX_FETCHES / 2);
-        let new = next.filter_map(|it| (!std::mem::replace(&mut it.is_prefetched, true)).then_some(it));
-        new.map(|debt| debt.wanted(self.cutoff_ms)).collect()
+        let new =
+            next.filter_map(|it| (!std::mem::replace(&mut it.is_prefetched, true)).then_some(it));
+        new.map(|debt| debt.wanted(self.start.cutoff_ms())).collect()
     }
 
     /// Pays a part of the first debt, and returns what the subscriber gets for it.
@@ -149,7 +175,7 @@ impl Replay {
         match found {
             Found::Batch(batch) => {
                 span.seqs.start = batch.end().seq;
-                let is_owed = batch.seq < end && batch.time_ms > self.cutoff_ms;
+                let is_owed = batch.seq < end && batch.time_ms > self.start.cutoff_ms();
                 is_owed.then(|| Item::published(batch, span.lane))
             }
             Found::Unwanted(until) => {
@@ -189,9 +215,16 @@ impl Replay {
         }
     }
 
+    /// How many messages of a stream the subscriber is known to have passed.
+    fn seq(&self, stream: (Channel, PeerId)) -> u64 {
+        self.seen.seq(stream).max(self.start.seq(stream))
+    }
+
     fn owe(&mut self, mut span: Span, name: String) {
-        span.seqs.start = span.seqs.start.max(self.seen.seq((span.lane, span.origin)));
-        if span.time_ms > self.cutoff_ms && !span.seqs.is_empty() {
+        span.seqs.start = span.seqs.start.max(self.seq((span.lane, span.origin)));
+        // Until the cursor is judged, its cutoff and the times of this node's messages may change.
+        let is_unsure = self.unjudged.is_some() && span.time_ms > 0;
+        if (is_unsure || span.time_ms > self.start.cutoff_ms()) && !span.seqs.is_empty() {
             self.debts.push_back(Debt { span, name, is_prefetched: false });
         }
     }

@@ -54,9 +54,8 @@ impl Section {
     pub fn database_of(self, stored_key: &[u8]) -> Option<Database> {
         match self {
             Self::Main => Some(Database(0)),
-            Self::Numbered => {
-                Some(Database(*stored_key.first()?)).filter(|it| (1..=Database::COUNT).contains(&it.0))
-            }
+            Self::Numbered => Some(Database(*stored_key.first()?))
+                .filter(|it| (1..=Database::COUNT).contains(&it.0)),
         }
     }
 }

@@ -29,8 +29,9 @@ impl Features {
     pub const ALL: Self =
         Self(Self::HANDOVER.0 | Self::REACH.0 | Self::INTERLEAVING.0 | Self::CLUSTER_WIDE.0);
     /// Those that stay off, or work only in part, while any live member lacks them.
-    pub const CLUSTER_WIDE: Self =
-        Self(Self::NAMED_CONFIRMATIONS.0 | Self::QUIET_EXPIRY.0 | Self::NAMESPACES.0 | Self::RESUMING.0);
+    pub const CLUSTER_WIDE: Self = Self(
+        Self::NAMED_CONFIRMATIONS.0 | Self::QUIET_EXPIRY.0 | Self::NAMESPACES.0 | Self::RESUMING.0,
+    );
 
     /// Reads the wire's bits. A roster record has room for 24.
     pub fn from_bits(bits: u64) -> Self {

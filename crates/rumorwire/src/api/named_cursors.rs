@@ -46,7 +46,8 @@ impl NamedCursors {
     pub async fn get(&self, name: impl AsRef<[u8]>, pattern: &Pattern) -> Result<Option<Cursor>> {
         let key = self.key(name.as_ref(), pattern)?;
         // What the data directory has may be old, so it is only the last resort.
-        let in_step = |state: &mut State| state.store(DATABASE.section()).is_in_step().then_some(());
+        let in_step =
+            |state: &mut State| state.store(DATABASE.section()).is_in_step().then_some(());
         timeout(LOADING_WAIT, self.node.until(in_step)).await.unwrap_or(Ok(()))?;
         let (value, cluster) = self.node.while_running(|state| {
             let (cluster, store) = (state.keys().tag(), state.store(DATABASE.section()));
@@ -70,7 +71,8 @@ impl NamedCursors {
         let writes = cursors.into_iter().map(|(name, pattern, cursor)| {
             let key = self.key(name, pattern)?;
             let Some(cursor) = cursor else { return Ok(Write::delete(&key)) };
-            let is_new = |it: &mut State| it.store(DATABASE.section()).get(&key, it.now()).is_none();
+            let is_new =
+                |it: &mut State| it.store(DATABASE.section()).get(&key, it.now()).is_none();
             if self.node.with(is_new) {
                 let full = format!("the cluster keeps at most {} named cursors", Self::MAX_CURSORS);
                 room = room.checked_sub(1).ok_or(Error::Refused(full))?;
@@ -87,7 +89,8 @@ impl NamedCursors {
         Error::check_size("name", name.len(), Self::MAX_NAME_BYTES)?;
         Error::check_size("pattern", pattern.as_bytes().len(), MAX_TOPIC_BYTES)?;
         let kind = 2 * self.namespace as u8 + u8::from(pattern.is_glob());
-        let key = [&[kind][..], &(name.len() as u16).to_be_bytes(), name, pattern.as_bytes()].concat();
+        let key =
+            [&[kind][..], &(name.len() as u16).to_be_bytes(), name, pattern.as_bytes()].concat();
         Ok(DATABASE.stored_key(&key).into())
     }
 }

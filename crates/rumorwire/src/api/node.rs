@@ -15,8 +15,8 @@ use super::publish::publish;
 use super::survey::survey;
 use crate::runtime::{End, Owner, Shared, State, check_tags};
 use crate::{
-    Builder, Confirmation, ConnectivityChanges, Error, Keys, Member, MemberChanges, MessageId, OverlayNode, Pattern,
-    Result, Status, Store, Subscription, SubscriptionBuilder, Topics,
+    Builder, Confirmation, ConnectivityChanges, Error, Keys, Member, MemberChanges, MessageId,
+    OverlayNode, Pattern, Result, Status, Store, Subscription, SubscriptionBuilder, Topics,
 };
 
 /// One member of a cluster. It is a cheap handle: clones share the node.

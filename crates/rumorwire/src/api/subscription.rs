@@ -98,7 +98,9 @@ impl SubscriptionBuilder {
             filter.insert(pattern.0);
         }
         if self.keeps_cursor && self.after.is_some() {
-            return Err(Error::Refused("a subscription that keeps a cursor cannot start after a position".into()));
+            return Err(Error::Refused(
+                "a subscription that keeps a cursor cannot start after a position".into(),
+            ));
         }
         let (reader, position, replay) = self.node.while_running(|state| {
             state.flush();
@@ -106,9 +108,11 @@ impl SubscriptionBuilder {
                 Some(cursor) => {
                     check_cursor(&cursor, self.namespace, state)?;
                     filter.want_history();
-                    Some(state.engine().resume_replay(cursor.seen, state.now()))
+                    Some(state.engine().resume_replay(cursor.seen, &filter, state.now()))
                 }
-                None => self.keeps_cursor.then(|| state.engine().start_replay(self.namespace, state.now())),
+                None => self
+                    .keeps_cursor
+                    .then(|| state.engine().start_replay(self.namespace, state.now())),
             };
             // Each namespace has a log of its own, in which the other's positions mean nothing.
             let process = state.engine().id() ^ self.namespace as u64;
@@ -119,7 +123,11 @@ impl SubscriptionBuilder {
                 Some(_) => u64::MAX,
             };
             let reader = Reader::open(state, self.namespace, &filter, start, self.holds_back);
-            Ok::<_, Error>((reader, Position { process, index: start.min(next) - 1 }, replay.map(Box::new)))
+            Ok::<_, Error>((
+                reader,
+                Position { process, index: start.min(next) - 1 },
+                replay.map(Box::new),
+            ))
         })??;
         let node = self.node;
         Ok(Subscription { node, reader, filter, run: None, replay, position, consumed_bytes: 0 })
@@ -239,7 +247,9 @@ impl Subscription {
 
     /// Brings the cursor up to date with the batch being read.
     fn note_passed(&mut self) {
-        if let (Some(replay), Some(Run { batch, numbering, passed: passed @ 1.., .. })) = (&mut self.replay, &self.run) {
+        if let (Some(replay), Some(Run { batch, numbering, passed: passed @ 1.., .. })) =
+            (&mut self.replay, &self.run)
+        {
             let seq = batch.seq.saturating_add(numbering.place(passed - 1) + 1);
             replay.pass(numbering.channel(), batch, seq);
         }
@@ -254,12 +264,14 @@ impl Subscription {
                 run.matches = None;
             }
             let place = run.numbering.place(run.passed);
-            let (index, seq) = (run.first_index.map(|it| it + place), run.batch.seq.wrapping_add(place));
+            let (index, seq) =
+                (run.first_index.map(|it| it + place), run.batch.seq.wrapping_add(place));
             let record_bytes = record.payload.end - run.record.payload.end;
             (run.passed, run.record) = (run.passed + 1, record.clone());
             let topic = || &run.batch.block[record.topic.clone()];
             let matches = *run.matches.get_or_insert_with(|| self.filter.matches(topic()));
-            if matches && seq >= run.first_unseen && index.is_none_or(|it| it > self.position.index) {
+            if matches && seq >= run.first_unseen && index.is_none_or(|it| it > self.position.index)
+            {
                 self.position.index = index.unwrap_or(self.position.index);
                 self.consumed_bytes += record_bytes as u64;
                 let (batch, channel) = (run.batch.clone(), run.numbering.channel());
@@ -278,7 +290,7 @@ impl Subscription {
             let read = self.node.with(|state| {
                 let mut take = |state: &mut State, bytes| match &mut self.replay {
                     None => self.reader.read(state, bytes, waker),
-                    Some(replay) => self.reader.replay(state, (replay, &self.filter), bytes, waker),
+                    Some(replay) => self.reader.replay(state, replay, bytes, waker),
                 };
                 let mut read = take(state, consumed_bytes);
                 // Only `try_next` flushes. `next` leaves it to the clock task, so batches can form.
@@ -297,7 +309,8 @@ impl Subscription {
             match item {
                 Item::Batch(batch, numbering) => {
                     let replay = self.replay.as_ref();
-                    let first_unseen = replay.map_or(0, |it| it.first_unseen(numbering.channel(), &batch));
+                    let first_unseen =
+                        replay.map_or(0, |it| it.first_unseen(numbering.channel(), &batch));
                     self.run = Some(Run {
                         batch,
                         numbering,
@@ -362,7 +375,8 @@ fn check_cursor(cursor: &Cursor, namespace: Namespace, state: &mut State) -> Res
         return Err(Error::Cursor(cause.into()));
     }
     if cursor.seen.namespace() != namespace {
-        let cause = "the cursor is for the other namespace: sharded topics have cursors of their own";
+        let cause =
+            "the cursor is for the other namespace: sharded topics have cursors of their own";
         return Err(Error::Cursor(cause.into()));
     }
     Ok(())

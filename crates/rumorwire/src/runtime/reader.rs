@@ -91,7 +91,7 @@ impl Reader {
     pub fn replay(
         &self,
         state: &mut State,
-        (replay, filter): (&mut Replay, &Filter),
+        replay: &mut Replay,
         consumed_bytes: u64,
         waker: Option<&Waker>,
     ) -> Poll<Option<(Item, Option<u64>)>> {
@@ -101,7 +101,7 @@ impl Reader {
                 return Poll::Ready(None);
             }
             let (engine, io) = state.engine_io();
-            match engine.replay(replay, filter, io) {
+            match engine.replay(replay, io) {
                 Next::Item(item) => return Poll::Ready(Some((item, None))),
                 Next::Wait => {
                     let kind = Waiter::replay(self.namespace);

@@ -15,7 +15,10 @@ use rumorwire_core::{
 use tokio::task::AbortHandle;
 
 use super::io::Io;
-use super::parts::{ConnectivityWatchers, Waiter, DiskQueue, End, Life, MemberWatchers, Publishers, Seeds, TrustedKeys};
+use super::parts::{
+    ConnectivityWatchers, DiskQueue, End, Life, MemberWatchers, Publishers, Seeds, TrustedKeys,
+    Waiter,
+};
 use crate::net::links::LinkId;
 use crate::{Error, Result};
 

@@ -53,7 +53,7 @@ impl Cursor {
 
 impl fmt::Display for Cursor {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let mut bytes = [&self.cluster[..], &self.seen.encode()].concat();
+        let mut bytes = [&self.cluster[..], &self.seen.bounded().encode()].concat();
         bytes.extend(checksum(&bytes));
         write!(f, "{PREFIX}{}", URL_SAFE_NO_PAD.encode(bytes))
     }
@@ -77,7 +77,8 @@ impl FromStr for Cursor {
         let encoded = text.strip_prefix(PREFIX).ok_or_else(no_prefix)?;
         let read = || {
             let bytes = URL_SAFE_NO_PAD.decode(encoded).ok()?;
-            let (checked, _) = bytes.split_last_chunk().filter(|(it, sum)| checksum(it) == **sum)?;
+            let (checked, _) =
+                bytes.split_last_chunk().filter(|(it, sum)| checksum(it) == **sum)?;
             let (&cluster, seen) = checked.split_first_chunk()?;
             Some(Self { cluster, seen: resume::Cursor::decode(seen)? })
         };

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use rumorwire_core::{Engine, Members, Time};
 use rumorwire_core::wire::roster::{Profile, Status};
+use rumorwire_core::{Engine, Members, Time};
 
 /// A node of the cluster.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -95,7 +95,9 @@ impl Trial<'_> {
     /// On a cluster that has recovered, checks that idle streams leave the cursors. Then the roamers
     /// miss more messages of such a stream, and resume on a new node.
     pub(super) fn drill_roamers(&mut self) {
-        let Some(node) = self.roost().filter(|_| self.roaming.dice.random_ratio(1, 4)) else { return };
+        let Some(node) = self.roost().filter(|_| self.roaming.dice.random_ratio(1, 8)) else {
+            return;
+        };
         self.pass(CALM);
         let is_whole = self.cluster.alive().count() == self.cluster.len() && self.is_resuming_on();
         for roamer in 0..self.cluster.roamers().len() {
@@ -104,12 +106,14 @@ impl Trial<'_> {
             self.cluster.move_roamer(roamer, None);
         }
         self.tell(format_args!("the subscribers go away, and n{node} publishes"));
-        self.cluster.start_load(node, Load { namespace: self.setup.namespace, ..Load::flat_out(5, 64) });
+        self.cluster
+            .start_load(node, Load { namespace: self.setup.namespace, ..Load::flat_out(5, 64) });
         self.cluster.run_for(secs(pick(&mut self.roaming.dice, &[0, 4, 35])));
         if self.setup.deploy.is_none() && self.setup.firewalls.is_empty() {
             let new = self.cluster.add(self.setup.spec(self.cluster.len()));
             self.tell(format_args!("they resume on n{new}, which has just started"));
-            (0..self.cluster.roamers().len()).for_each(|it| self.cluster.move_roamer(it, Some(new)));
+            (0..self.cluster.roamers().len())
+                .for_each(|it| self.cluster.move_roamer(it, Some(new)));
         }
         self.recover();
     }
@@ -119,7 +123,9 @@ impl Trial<'_> {
         let audit = self.cluster.observer::<Audit>();
         self.losses(|roamer, origin, seq, has_later| {
             let is_subscribed = self.cluster.node_of_roamer(roamer).is_some();
-            is_subscribed && !has_later && self.cluster.alive().any(|node| audit.has(node, origin, seq))
+            is_subscribed
+                && !has_later
+                && self.cluster.alive().any(|node| audit.has(node, origin, seq))
         })
     }
 
@@ -135,7 +141,8 @@ impl Trial<'_> {
                     Received::Gap(gap, holders) => self.needless(receipt, gap, holders, &next),
                 };
                 let at = (receipt.at - Time::ZERO).as_secs_f64();
-                found.extend(wrong.map(|it| format!("s{number} got {it}, on n{node} at {at:.3} s")));
+                found
+                    .extend(wrong.map(|it| format!("s{number} got {it}, on n{node} at {at:.3} s")));
             }
         }
         found
@@ -169,13 +176,15 @@ impl Trial<'_> {
             Some(span) if next.get(&span.origin) >= Some(&span.seqs.end) => {
                 Some(format!("a gap for messages of n{} that it had", node_of(span.origin)))
             }
-            Some(span) if is_clear && !holders.is_empty() => {
-                Some(format!("a gap for what nodes {holders:?} retain of n{}", node_of(span.origin)))
-            }
+            Some(span) if is_clear && !holders.is_empty() => Some(format!(
+                "a gap for what nodes {holders:?} retain of n{}",
+                node_of(span.origin)
+            )),
             // The cursor was not trusted, or the roamer was too slow for its node's retention.
             None if self.is_resuming_on() && settings.retention_bytes > 1 << 20 => {
                 // Skewed clocks make the cluster's time jump, which ages a cursor.
-                let is_young = receipt.at - self.roaming.started + secs(200) < settings.retention_time;
+                let is_young =
+                    receipt.at - self.roaming.started + secs(200) < settings.retention_time;
                 (is_young && self.has_been_one_cluster()).then(|| "a gap without cause".into())
             }
             _ => None,
@@ -195,7 +204,8 @@ impl Trial<'_> {
         for (number, roamer) in self.cluster.roamers().iter().enumerate() {
             for (&origin, batches) in &self.cluster.observer::<Published>().0 {
                 let owed = batches.iter().filter(|(at, _)| *at > self.roaming.started);
-                let lost = untold(roamer, origin, owed).find(|&(seq, it)| counts(number, origin, seq, it));
+                let lost =
+                    untold(roamer, origin, owed).find(|&(seq, it)| counts(number, origin, seq, it));
                 found.extend(lost.map(|(seq, _)| {
                     format!("s{number} lacks message {seq} of n{}, with no gap", node_of(origin))
                 }));

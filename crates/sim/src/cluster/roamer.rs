@@ -84,9 +84,15 @@ impl Cluster {
     pub fn add_roamer(&mut self, node: NodeId, of: (Namespace, &str), per_turn: usize) -> usize {
         let (pattern, now) = (Pattern::glob(of.1), self.now());
         let replay = self.engine(node).start_replay(of.0, now);
-        let mut stay = self.open_stay(node, Filter::default(), &pattern, replay);
+        let mut stay = self.open_stay(node, filter_of(&pattern), replay);
         let saved = (self.cursor_of(&mut stay), now);
-        self.roamers.push(Roamer { pattern, per_turn, saved, stay: Some(stay), receipts: Vec::new() });
+        self.roamers.push(Roamer {
+            pattern,
+            per_turn,
+            saved,
+            stay: Some(stay),
+            receipts: Vec::new(),
+        });
         self.roamers.len() - 1
     }
 
@@ -99,10 +105,10 @@ impl Cluster {
         let Some(node) = to else { return };
         let Roamer { pattern, saved: (cursor, _), .. } = &self.roamers[roamer];
         let cursor = Cursor::decode(&cursor.encode()).expect("a cursor can be read back");
-        let (pattern, replay) = (pattern.clone(), self.engine(node).resume_replay(cursor, self.now()));
-        let mut filter = Filter::default();
+        let mut filter = filter_of(pattern);
         filter.want_history();
-        self.roamers[roamer].stay = Some(self.open_stay(node, filter, &pattern, replay));
+        let replay = self.engine(node).resume_replay(cursor, &filter, self.now());
+        self.roamers[roamer].stay = Some(self.open_stay(node, filter, replay));
     }
 
     /// All roamers, in the order of their numbers.
@@ -141,8 +147,7 @@ impl Cluster {
         }
     }
 
-    fn open_stay(&mut self, node: NodeId, mut filter: Filter, to: &Pattern, replay: Replay) -> Stay {
-        filter.insert(to.clone());
+    fn open_stay(&mut self, node: NodeId, filter: Filter, replay: Replay) -> Stay {
         let (now, process) = (self.now(), self.process(node));
         let inbox = self.inbox(node);
         let reader = inbox.open(filter.clone(), inbox.next_position(), true, now);
@@ -198,13 +203,13 @@ impl Cluster {
 
     fn next_item(&mut self, stay: &mut Stay) -> Option<(Item, Option<u64>)> {
         while !stay.is_waiting && self.is_alive(stay.node) {
-            let Stay { node, filter, replay, reader, .. } = stay;
+            let Stay { node, replay, reader, .. } = stay;
             if !replay.is_live() {
                 // Not through `with`, which would pass on a wake-up before the roamer waits for it.
                 let engine = self.engines[*node].as_mut()?;
                 let backlog = self.subscribers[node].backlog();
                 let host = &mut NodeHost::new(&mut self.world, *node, backlog);
-                let next = engine.replay(replay, filter, host);
+                let next = engine.replay(replay, host);
                 let is_woken = self.world.requests.iter().any(|it| it.0 == Channel::HISTORY);
                 self.after_call(*node);
                 match next {
@@ -236,11 +241,18 @@ impl Cluster {
 
     fn holders(&self, node: NodeId, span: &Span) -> Vec<NodeId> {
         let (first, end) = (span.seqs.end - 1, span.seqs.end);
-        let last = Recall { lane: span.lane.0, origin: span.origin, first, end, ..Recall::default() };
+        let last =
+            Recall { lane: span.lane.0, origin: span.origin, first, end, ..Recall::default() };
         let has_it = |&other: &NodeId| {
             let mut answers = self.engine(other).broadcasts().filter_map(|it| it.recall(last));
             answers.any(|answer| !answer.batches.is_empty())
         };
         self.within_reach(node).chain([node]).filter(has_it).collect()
     }
+}
+
+fn filter_of(pattern: &Pattern) -> Filter {
+    let mut filter = Filter::default();
+    filter.insert(pattern.clone());
+    filter
 }

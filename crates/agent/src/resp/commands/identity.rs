@@ -10,6 +10,7 @@ use super::server::REDIS_VERSION;
 use crate::resp::arguments::{Arguments, excerpt, integer, keyword};
 use crate::resp::parser;
 use crate::resp::reply::{Outcome, Protocol, Refusal, Reply};
+use crate::resp::resuming::PREFIX;
 use crate::resp::subscriber::Kind;
 use crate::resp::writer::ReplyWriter;
 use crate::shared::Access;
@@ -37,6 +38,12 @@ impl Identity {
 
     pub fn is_authenticated(&self) -> bool {
         self.authenticated
+    }
+
+    /// What follows `resume:` in its name, if anything does.
+    pub fn resumes_as(&self) -> Option<Bytes> {
+        let name = self.name.as_ref()?;
+        name.strip_prefix(PREFIX).filter(|rest| !rest.is_empty()).map(|rest| name.slice_ref(rest))
     }
 
     pub fn database(&self) -> u8 {

@@ -14,7 +14,12 @@ use crate::{Channel, PeerId, Time};
 const LEGACY_BYTES: u64 = 1 << 20;
 const LEGACY_TIME: Duration = Duration::from_secs(30);
 
-pub(super) fn list<'a>(all: &'a Streams, lane: Channel, since_ms: u64, to: &mut Vec<(Span, &'a str)>) {
+pub(super) fn list<'a>(
+    all: &'a Streams,
+    lane: Channel,
+    since_ms: u64,
+    to: &mut Vec<(Span, &'a str)>,
+) {
     let active = all.logs().map(|(log, _)| (log.origin(), log.watermark(), log.latest()));
     let retired = all.retired().iter().map(|it| (it.origin, it.end, (&*it.name, it.time_ms)));
     for (origin, end, (name, time_ms)) in active.chain(retired) {

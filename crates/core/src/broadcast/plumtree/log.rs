@@ -6,10 +6,10 @@ use std::sync::Arc;
 use crate::broadcast::held::Held;
 use crate::delivery::log::{shrink, split_near_end};
 use crate::protocol::{Checked, require};
-use crate::wire::resume::{Recall, Recalled};
-use crate::wire::{Message, Shared};
 use crate::wire::batch::Mark;
 use crate::wire::plumtree::Floor;
+use crate::wire::resume::{Recall, Recalled};
+use crate::wire::{Message, Shared};
 use crate::{Context, PeerId, Time};
 
 /// What a node has of one stream.
@@ -102,7 +102,8 @@ impl Log {
         if self.past.name.is_empty() {
             self.past.name.clone_from(&batch.name);
         }
-        (self.past.end, self.past.last_born, self.past.time_ms) = (batch.end(), born, batch.time_ms);
+        (self.past.end, self.past.last_born, self.past.time_ms) =
+            (batch.end(), born, batch.time_ms);
         shrink(&mut self.batches, 64);
         batch.cost()
     }
@@ -196,7 +197,13 @@ impl Past {
     /// All that comes before this batch.
     pub fn before(held: &Held) -> Self {
         let (name, end) = (held.batch.name.clone(), held.batch.start());
-        Self { name, end, last_born: held.born, time_ms: held.batch.time_ms, ..Self::none(held.batch.origin) }
+        Self {
+            name,
+            end,
+            last_born: held.born,
+            time_ms: held.batch.time_ms,
+            ..Self::none(held.batch.origin)
+        }
     }
 
     pub fn from_floor(floor: &Floor, cx: &Context) -> Self {

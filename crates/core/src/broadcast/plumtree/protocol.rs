@@ -24,11 +24,13 @@ use crate::delivery::pace::{Intake, LEAST_BYTES};
 use crate::protocol::handover::Inventory;
 use crate::protocol::params::{Built, Params};
 use crate::protocol::{Checked, Span, require};
-use crate::wire::resume::{Recall, Recalled};
 use crate::wire::plumtree::{Floor, Graft, IHave, Open, Watermark};
+use crate::wire::resume::{Recall, Recalled};
 use crate::wire::roster::MAX_NAME_BYTES;
 use crate::wire::{Batch, Message, Partial};
-use crate::{Channel, Context, Event, Features, Loss, PeerChange, PeerId, Protocol, Settings, Time, Timer};
+use crate::{
+    Channel, Context, Event, Features, Loss, PeerChange, PeerId, Protocol, Settings, Time, Timer,
+};
 
 /// Plumtree's parameters.
 #[derive(Clone, Copy, Debug)]

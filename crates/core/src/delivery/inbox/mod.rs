@@ -93,7 +93,9 @@ impl Inbox {
             _ if !channel.carries_topics() => {}
             Event::Deliver { batch, .. } => self.push(Item::published(batch, channel), now),
             Event::Gap(gap) => self.push(Item::Gap(gap), now),
-            Event::Skipped(gap) if self.readers.any_wants_history() => self.push(Item::Gap(gap), now),
+            Event::Skipped(gap) if self.readers.any_wants_history() => {
+                self.push(Item::Gap(gap), now)
+            }
             _ => {}
         }
         self.readers.take_woken()
@@ -105,6 +107,7 @@ impl Inbox {
     pub fn review(&mut self, now: Time) -> bool {
         while self.entries.starts_before(now - self.retention_time) {
             self.shorten_log();
+            self.make_room(now);
         }
         self.measure(now);
         let has_drained = self.backlog.bytes + self.budget_bytes / 64 < self.peak_bytes;

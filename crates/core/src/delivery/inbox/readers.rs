@@ -145,7 +145,9 @@ impl Readers {
         };
         match item {
             Item::Gap(gap) if gap.is_history => {
-                self.resumed.iter().for_each(|id| self.readers.get_mut(id).into_iter().for_each(&mut tell));
+                self.resumed
+                    .iter()
+                    .for_each(|id| self.readers.get_mut(id).into_iter().for_each(&mut tell));
             }
             Item::Gap(_) => self.readers.values_mut().for_each(tell),
             Item::Batch(batch, _) => self.index.visit_readers(batch, position, |id| {

@@ -37,8 +37,12 @@ pub(crate) fn start(shared: &Arc<Shared>) {
 }
 
 async fn run(shared: &Arc<Shared>) {
-    let mut clock =
-        Clock { next_chores: Time::ZERO, next_connectivity: Time::ZERO, logged_waiting: Time::LONG_AGO, logged_shortfall: None };
+    let mut clock = Clock {
+        next_chores: Time::ZERO,
+        next_connectivity: Time::ZERO,
+        logged_waiting: Time::LONG_AGO,
+        logged_shortfall: None,
+    };
     let mut sleep = pin!(tokio::time::sleep_until(shared.config().epoch));
     poll_fn(|cx| {
         while let Some(next) = shared.with(|state| clock.tick(state, cx.waker())) {
