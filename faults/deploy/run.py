@@ -7,11 +7,14 @@ from deploy.fleet import Fleet, Node
 from deploy.history import OLD_KEYS
 from deploy.plan import MOST_NODES, Step, plan
 from lab import store
-from lab.agent import Cluster
+from lab.agent import PATIENCE_SECONDS, Agent, Cluster
+from lab.events import events
 from lab.network import Network
+from storm.clients import TOPIC
 
 TOMBSTONE_SECONDS = 2
 JOBS_IN_A_STEP = 30
+SMALL_CURSOR_BYTES = 200
 # Two generations of nodes, and those that scaling, the jobs, a bystander and an absentee add.
 HOSTS = 3 * MOST_NODES + 3
 
@@ -47,8 +50,39 @@ def short_jobs(cluster: Cluster, count: int) -> None:
         fleet.nodes += [fleet.new_node(durable=False) for _ in range(3)]
         fleet.form()
         fleet.load()
+        before = _cursor(fleet.agents[0])
         procedures.short_jobs(fleet, count)
+        _resume(fleet, before)
         fleet.finish()
+
+
+def _resume(fleet: Fleet, cursor: str) -> None:
+    """Resumes from before the jobs on a new agent, and waits until they have left the cursor."""
+    owed = {life.id for life in fleet.lives if life.is_job and life.exit_status == 0}
+    jobs, longest = len(owed), 0
+    with fleet.start_job("late") as agent:
+        path, headers = f"/v1/topics/{TOPIC}?resume=true", {"Last-Event-ID": cursor}
+        began = time.monotonic()
+        with agent.request("GET", path, headers=headers) as response:
+            for event in events(response):
+                assert event.name != "gap", f"a subscriber that resumed got a gap: {event.data}"
+                if event.name == "message":
+                    owed.discard(event.data["payload"].split()[0])
+                longest = max(longest, len(event.id or ""))
+                if not owed and event.id and len(event.id) < SMALL_CURSOR_BYTES:
+                    break
+                took = time.monotonic() - began
+                assert took < PATIENCE_SECONDS, f"{len(owed)} jobs are owed; the id is {event.id}"
+        agent.stop()
+    assert not owed, "the stream ended"
+    fleet.say(
+        f"{jobs:,} jobs' messages resumed; the cursor shrank from {longest:,} B in {took:.0f} s"
+    )
+
+
+def _cursor(agent: Agent) -> str:
+    with agent.request("GET", f"/v1/topics/{TOPIC}?resume=true") as response:
+        return next(events(response)).id or ""
 
 
 def _delete_behind(fleet: Fleet, absentees: list[Node], count: int) -> None:

@@ -5,7 +5,7 @@ import json
 import shutil
 import socket
 import subprocess
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
@@ -51,11 +51,13 @@ class Agent(Process):
         with self.request("GET", path) as response:
             return json.load(response)
 
-    def request(self, method: str, path: str, body: bytes = b"") -> http.client.HTTPResponse:
+    def request(
+        self, method: str, path: str, body: bytes = b"", headers: Mapping[str, str] | None = None
+    ) -> http.client.HTTPResponse:
         """The answer, once its head has come. Closing it closes the connection."""
         client = http.client.HTTPConnection(self.addresses["http"])
         with self.connect("http") as client.sock:
-            client.request(method, path, body)
+            client.request(method, path, body, headers or {})
             return client.getresponse()
 
     def roster(self) -> dict[str, str]:
@@ -104,7 +106,10 @@ class Cluster(ExitStack):
     ) -> Agent:
         command: list[str | Path] = [*wrapper, binary or self.binary, "agent", "--name", name]
         command += ["--bind", bind or f"{host.address}:0", "--key-file", self.key_file]
-        command += ["--resp", "127.0.0.1:0", "--http", "127.0.0.1:0", *flags]
+        for port in ("--resp", "--http"):
+            if not any(flag.startswith(port) for flag in flags):
+                command += [port, "127.0.0.1:0"]
+        command += flags
         return self.enter_context(Agent(name, host, command, self.directory / f"{name}.log"))
 
     def form(self, hosts: Sequence[Host], *flags: str) -> list[Agent]:

@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
+from deploy import resuming as resuming_deploy
+from deploy import roamers
 from deploy import run as deploy
 from lab import sandbox
 from lab.agent import Cluster
@@ -22,6 +24,7 @@ from scenarios import (
     memory,
     names,
     partitions,
+    resuming,
     sharing,
     simulations,
     starts,
@@ -39,6 +42,8 @@ Case = Callable[[Cluster], None]
 FIXED: dict[str, Case] = {
     "cut-off": partitions.cut_off,
     "split": partitions.split,
+    "half-open": resuming.half_open,
+    "resume-costs": resuming.costs,
     "moving-seed": names.moving_seed,
     "silent-name-server": names.silent_name_server,
     "two-addresses": names.two_addresses,
@@ -78,6 +83,8 @@ def main() -> int:
         subprocess.run([*build, "--target-dir", "target"], cwd=ROOT, check=True)
     if not options.released and BESIDE_A_RELEASE.keys() & chosen:
         options.released = _releases()
+    if "deploy" in chosen and not sandbox.inside():
+        roamers.prepare()
     sandbox.enter()
     binary = (options.binary or ROOT / "target/release/rumorwire").resolve()
 
@@ -109,6 +116,8 @@ def _cases(scenario: str, options: argparse.Namespace) -> Iterator[tuple[str, Ca
         first, count = (1, DEPLOY_SEEDS) if options.seed is None else (options.seed, 1)
         for seed in range(first, first + (options.seeds or count)):
             yield f"deploy-{seed}", partial(deploy.deploy, seed=seed)
+        for seed in range(first, first + max(1, (options.seeds or count) // 4)):
+            yield f"deploy-resuming-{seed}", partial(resuming_deploy.run, seed=seed)
     elif scenario == "short-jobs":
         yield scenario, partial(deploy.short_jobs, count=options.jobs)
     else:

@@ -17,6 +17,7 @@ mod openapi;
 mod protocols;
 mod redis;
 mod released;
+mod resuming;
 mod roster;
 mod simulator;
 mod store;

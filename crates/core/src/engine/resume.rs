@@ -4,21 +4,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Engine;
-use super::holdback::PATIENCE as WRITES_PATIENCE;
 use crate::delivery::inbox::{Filter, Item};
 use crate::protocol::Span;
-use crate::resume::{Calendar, Cursor, Found, History, Replay, Report, millis};
+use crate::resume::{Calendar, Cursor, Found, History, Replay, Report, SLACK_MS, millis};
 use crate::store::Section;
 use crate::wire::Message;
 use crate::wire::resume::{Recall, Recalled};
 use crate::{Channel, Features, Gap, Host, Namespace, PeerId, Time};
 
 /// How long a cursor waits for a node that has not found its cluster, before it gets a gap.
-const JOIN_PATIENCE: Duration = Duration::from_secs(10);
-/// How long it waits for the roster to list its eldest member.
-const ROSTER_PATIENCE: Duration = Duration::from_secs(1);
-/// A cursor that is this far ahead of the cluster's time was made by another clock.
-const FUTURE_MS: u64 = 5000;
+const JOIN_PATIENCE: Duration = Duration::from_secs(60);
+/// How long it then waits for the roster to list its eldest member, and for the store to load.
+const LOADING_PATIENCE: Duration = Duration::from_secs(2);
+/// The furthest that a cursor may move the cluster's time forward.
+const MAX_JUMP: Duration = Duration::from_secs(3600);
 /// The node's own cursor is shared by all who ask for it within this time.
 const SHARING_TIME: Duration = Duration::from_millis(100);
 /// An idle subscriber's cursor is renewed this often, or four times in the retention time.
@@ -77,14 +76,14 @@ impl Engine {
 
     /// Takes a subscription's next step. It must have [passed](Replay::pass) its last batch.
     pub fn replay(&mut self, replay: &mut Replay, host: &mut dyn Host) -> Next {
-        if let Some(since) = replay.unjudged() {
+        if let Some(waited) = replay.wait_for_judgement(self.knows_cluster(host.now()), host.now())
+        {
             let (cursor, now) = (replay.seen(), host.now());
-            if !self.can_judge(cursor, now - since, now) {
+            if !self.can_judge(cursor, waited) {
                 self.call(host, History::poll_soon);
                 return Next::Wait;
             }
-            let now_ms = self.calendar().now_ms(now);
-            let is_future = cursor.context().as_of_ms > now_ms.saturating_add(FUTURE_MS);
+            let is_future = !self.catch_up_with(cursor, host);
             let is_trusted = !is_future && !replay.is_partial() && self.trusts(cursor, now);
             replay.on_judged(is_future.then(|| self.started_ms(now)));
             if !is_trusted {
@@ -169,12 +168,29 @@ impl Engine {
 
     /// Whether the node knows enough to judge a cursor that has waited so long. It also waits for the
     /// store, so that a subscriber can read what was written before the messages that it is owed.
-    fn can_judge(&self, cursor: &Cursor, waited: Duration, now: Time) -> bool {
+    fn can_judge(
+        &self,
+        cursor: &Cursor,
+        (in_all, since_joining): (Duration, Option<Duration>),
+    ) -> bool {
         let knows_eldest = self.members().is_none_or(|all| all.get(cursor.eldest()).is_some());
         let mut stores = Section::ALL.into_iter().filter_map(|section| self.store(section));
-        (self.knows_cluster(now) || waited >= JOIN_PATIENCE)
-            && (knows_eldest || waited >= ROSTER_PATIENCE)
-            && (stores.all(|store| store.is_in_step()) || waited >= WRITES_PATIENCE)
+        let is_loaded = knows_eldest && stores.all(|store| store.is_in_step());
+        let patience = if is_loaded { Duration::ZERO } else { LOADING_PATIENCE };
+        in_all >= JOIN_PATIENCE || since_joining.is_some_and(|waited| waited >= patience)
+    }
+
+    /// Brings this node's time up to a cursor's. The cursor may come from the other side of a
+    /// partition, where the time has jumped. Returns false if it is of another clock altogether.
+    fn catch_up_with(&mut self, cursor: &Cursor, host: &mut dyn Host) -> bool {
+        let time_ms = cursor.context().as_of_ms;
+        let ahead_ms = time_ms.saturating_sub(self.calendar().now_ms(host.now()));
+        let is_own = self.members().is_none_or(|all| all.get(cursor.eldest()).is_some());
+        let follows = ahead_ms <= millis(MAX_JUMP) && (is_own || ahead_ms <= SLACK_MS);
+        if follows {
+            self.call(host, |calendar: &mut Calendar, cx| calendar.follow(time_ms, cx));
+        }
+        follows
     }
 
     /// Whether this node can tell all that a cursor has missed. If not, the subscriber gets a gap.

@@ -23,7 +23,7 @@ const TICKS_PER_CLOCK: u64 = 30;
 /// How far the cutoff stays behind, beyond the time that the detector needs to notice a partition.
 const SETTLING: Duration = Duration::from_secs(15);
 /// Two nodes' times may differ by this much without either having jumped.
-const SLACK_MS: u64 = 1000;
+pub(crate) const SLACK_MS: u64 = 1000;
 /// How many failed members are dialled in one tick, to see whether their processes are gone.
 const DIALS_PER_TICK: usize = 32;
 
@@ -111,6 +111,20 @@ impl Calendar {
         std::mem::take(&mut self.must_redate)
     }
 
+    /// Moves the time forward to `time_ms`, and returns whether that is a jump. All must hear of one.
+    pub fn follow(&mut self, time_ms: u64, cx: &mut Context) -> bool {
+        let ahead_ms = time_ms.saturating_sub(self.now_ms(cx.now));
+        if ahead_ms > 0 {
+            self.anchor = (time_ms, cx.now);
+        }
+        let has_jumped = ahead_ms > SLACK_MS / 4;
+        if has_jumped {
+            (self.jumped_ms, self.troubled) = (self.jumped_ms.saturating_add(ahead_ms), cx.now);
+            cx.flood(cx.me, &self.clock(cx.now));
+        }
+        has_jumped
+    }
+
     pub fn tick(&mut self, report: &Report, cx: &mut Context) {
         let (now, now_ms) = (cx.now, self.now_ms(cx.now));
         let was_stalled = now - std::mem::replace(&mut self.last_tick, now) > 2 * TICK;
@@ -179,21 +193,14 @@ impl Calendar {
     }
 
     fn on_clock(&mut self, from: PeerId, clock: Clock, cx: &mut Context) {
-        let ahead_ms = clock.now_ms.saturating_sub(self.now_ms(cx.now));
-        if ahead_ms > 0 {
-            self.anchor = (clock.now_ms, cx.now);
-        }
-        let has_jumped = ahead_ms > SLACK_MS / 4;
-        if has_jumped {
-            self.jumped_ms = self.jumped_ms.saturating_add(ahead_ms);
-        }
+        let has_jumped = self.follow(clock.now_ms, cx);
         if !std::mem::replace(&mut self.has_heard, true) {
             self.must_redate = self.cutoff_ms == 0 && (has_jumped || cx.first_from.is_none());
         }
         let is_news = clock.lagged_ms > self.lagged_ms;
         self.lagged_ms = self.lagged_ms.max(clock.lagged_ms);
         self.off_until_ms = self.off_until_ms.max(clock.off_until_ms);
-        if has_jumped || is_news {
+        if is_news {
             self.troubled = cx.now;
             cx.flood(from, &self.clock(cx.now));
         }

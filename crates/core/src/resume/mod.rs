@@ -14,7 +14,7 @@ mod cursor;
 mod history;
 mod replay;
 
-pub(crate) use calendar::{Calendar, Report, millis};
+pub(crate) use calendar::{Calendar, Report, SLACK_MS, millis};
 pub use cursor::{Cursor, MAX_STREAMS};
 pub(crate) use history::{Found, History};
 pub use replay::Replay;

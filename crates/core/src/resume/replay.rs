@@ -6,6 +6,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::cursor::{Cursor, is_by};
 use super::history::{Found, MAX_FETCHES};
@@ -26,8 +27,9 @@ pub struct Replay {
     start: Cursor,
     /// The node that it is on.
     me: PeerId,
-    /// For a resumed subscription: when it began, until the node has judged its cursor.
-    unjudged: Option<Time>,
+    /// For a resumed subscription: when it began and when it found its node joined, until the node
+    /// has judged its cursor.
+    unjudged: Option<(Time, Option<Time>)>,
     is_resumed: bool,
     /// Whether it resumes topics of the other lanes too, whose missed messages are lost.
     is_partial: bool,
@@ -74,7 +76,7 @@ impl Replay {
     ) -> Self {
         let is_doubtful = !self.seen.context().absent.is_empty();
         let mut replay =
-            Self { unjudged: Some(now), is_resumed: true, is_partial, is_doubtful, ..self };
+            Self { unjudged: Some((now, None)), is_resumed: true, is_partial, is_doubtful, ..self };
         // The streams that ended first go first, so a restarted publisher's follow its old ones.
         passed.sort_by_key(|(span, _)| span.time_ms);
         passed.into_iter().for_each(|(span, name)| replay.owe(span, name));
@@ -138,9 +140,16 @@ impl Replay {
         self.is_partial
     }
 
-    /// Since when it has waited for the node to judge its cursor, if it does.
-    pub(crate) fn unjudged(&self) -> Option<Time> {
-        self.unjudged
+    /// If the node has yet to judge its cursor: how long it has waited in all, and how long on a node
+    /// that knows its cluster.
+    pub(crate) fn wait_for_judgement(
+        &mut self,
+        knows_cluster: bool,
+        now: Time,
+    ) -> Option<(Duration, Option<Duration>)> {
+        let (began, joined) = self.unjudged.as_mut()?;
+        *joined = joined.or(Some(now)).filter(|_| knows_cluster);
+        Some((now - *began, joined.map(|joined| now - joined)))
     }
 
     /// The node has judged the cursor. If that is from the future, its times go back to `clamp_ms`.

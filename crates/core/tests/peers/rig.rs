@@ -119,6 +119,7 @@ impl Rig {
             engine.add(Survey::default());
             engine.add(Search::default());
             engine.add(Reach::default());
+            engine.add_resuming();
             // The table has room for only a few subscriptions.
             engine.add_namespaces(2000);
             for section in Section::ALL {

@@ -8,6 +8,7 @@ mod keys;
 mod links;
 mod logging;
 mod members;
+mod resuming;
 #[cfg(feature = "storage")]
 mod storage;
 mod store;

@@ -14,6 +14,7 @@ mod membership;
 mod plan;
 mod plumtree;
 mod releases;
+mod resuming;
 mod scenarios;
 mod seeds;
 mod sharing;
