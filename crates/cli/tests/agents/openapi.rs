@@ -36,6 +36,7 @@ fn every_operation_answers_as_described() {
         ("GET /v1/find?tag=key=v&within=10ms", "", 404),
         ("GET /v1/overlay?within=100ms", "", 200),
         ("GET /v1/topics/{topic}?lossy=true", "", 200),
+        ("GET /v1/topics/{topic}?resume=true&limit=1", "", 200),
         ("GET /v1/subscriptions?pattern=t*", "", 200),
         ("POST /v1/topics/{topic}", "x", 200),
         ("POST /v1/topics/{topic}?lines=true&confirm=30s", "x\ny", 200),
