@@ -210,8 +210,8 @@ impl<'a> Case<'a> {
         // A message's age leaves out its time on links, so it can seem younger by that much. If no
         // batch crossed a link, a gap notice's delay is unmeasured, and bounded only by `SILENCE`.
         let on_links = if *most_hops > 0 { self.transit * *most_hops } else { SILENCE };
-        let first_allowed = first_after(life.started - on_links - TICK);
-        // A notice crosses one more link than the batches that it counts did.
+        // A notice crosses one more link than the batches that it counts did, and the messages
+        // after those are delivered.
         let first_countable = first_after(life.started - on_links - self.transit - TICK);
         let mut start = 0;
         loop {
@@ -224,7 +224,7 @@ impl<'a> Case<'a> {
             }
             if next.is_none() {
                 return (owed, notice);
-            } else if end < first_allowed {
+            } else if end < first_countable {
                 report(Property::NoReplay, Some(end));
             } else if !notice.covers(self.messages(owed..end)) {
                 report(Property::NoSilentLoss, Some(owed));

@@ -77,3 +77,18 @@ fn a_leaving_node_broadcasts_the_writes_that_its_last_messages_wait_for() {
 fn a_confirmation_may_count_a_node_that_still_holds_the_message_back() {
     assert_pass([43_409, 46_160]);
 }
+
+#[test]
+fn a_node_whose_roster_is_still_short_asks_others_before_it_suspects() {
+    assert_pass([17_206, 17_394, 18_146, 18_578]);
+}
+
+#[test]
+fn the_messages_after_a_notice_may_be_from_a_moment_before_the_node_started() {
+    assert_pass([15_650]);
+}
+
+#[test]
+fn subscribers_that_hop_through_faults_and_deploys_lose_nothing() {
+    assert_pass([1158, 1871, 2738, 3060, 11_053, 12_741, 14_655]);
+}

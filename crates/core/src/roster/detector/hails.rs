@@ -138,6 +138,11 @@ impl Hails {
         self.close(peer);
     }
 
+    /// The peers that were heard lately.
+    pub fn heard(&self) -> impl Iterator<Item = PeerId> + '_ {
+        self.heard.keys().copied()
+    }
+
     /// Notes that a member is alive although a dial to it has failed.
     pub fn note_answer(&mut self, member: PeerId, refused: bool, now: Time) {
         let (came, refusing_since) = self.answers.entry(member).or_insert((now, Time::NEVER));

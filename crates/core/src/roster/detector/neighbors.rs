@@ -141,11 +141,17 @@ impl Neighbors {
     ) {
         self.tick.set(Timer::Retry, TICK, cx);
         // An only peer has no one to answer for it. But if it only dials out, it needs time to.
-        let is_useless = ledger.members().live_count() <= 2 && !self.hails.is_hard_to_dial(member);
+        let is_useless = self.has_only_one_peer(ledger) && !self.hails.is_hard_to_dial(member);
         if is_useless || !self.hails.ask(member, cause, is_sweep, cx) {
             self.note_miss(is_sweep);
             self.accuse(member, ledger, cx);
         }
+    }
+
+    /// Whether there is no third node. One that has just joined hears some that it does not list yet.
+    fn has_only_one_peer(&self, ledger: &Ledger) -> bool {
+        let members = ledger.members();
+        members.live_count() <= 2 && self.hails.heard().all(|peer| members.get(peer).is_some())
     }
 
     fn note_miss(&mut self, is_miss: bool) {
@@ -191,7 +197,7 @@ impl Neighbors {
             return;
         }
         ledger.declare(suspect, Status::Suspect, cx);
-        let is_only_peer = ledger.members().live().nth(2).is_none();
+        let is_only_peer = self.has_only_one_peer(ledger);
         self.hearsay.remove(&suspect);
         self.cases.insert(suspect, Case { opened: cx.now, is_only_peer, ..Case::default() });
         self.ask_helpers(suspect, ledger, cx);
