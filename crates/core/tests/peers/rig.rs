@@ -11,11 +11,11 @@ use prost::encoding::{WireType, encode_key, encode_varint};
 use rand::SeedableRng;
 use rumorwire_core::delivery::Pattern;
 use rumorwire_core::delivery::inbox::{Filter, Inbox};
-use rumorwire_core::engine::catalogue::{Choices, Driver};
 use rumorwire_core::engine::Next;
+use rumorwire_core::engine::catalogue::{Choices, Driver};
 use rumorwire_core::membership::Joining;
-use rumorwire_core::resume::Cursor;
 use rumorwire_core::protocol::Backlog;
+use rumorwire_core::resume::Cursor;
 use rumorwire_core::services::keyring::Keyring;
 use rumorwire_core::services::reach::Reach;
 use rumorwire_core::services::search::Search;
@@ -175,8 +175,10 @@ impl Rig {
             18 => self.world.cut_off = if b.is_multiple_of(2) { node } else { 0 },
             19 if b < 128 => self.on(node, |engine, host| {
                 // A subscriber that has seen nothing resumes, as far as it can without waiting.
-                let cursor = rumorwire_core::wire::resume::Cursor { eldest: node, ..Default::default() };
-                let (cursor, filter) = (Cursor::decode(&cursor.encode_to_vec()).unwrap(), Filter::default());
+                let cursor =
+                    rumorwire_core::wire::resume::Cursor { eldest: node, ..Default::default() };
+                let (cursor, filter) =
+                    (Cursor::decode(&cursor.encode_to_vec()).unwrap(), Filter::default());
                 let mut replay = engine.resume_replay(cursor, &filter, host.now());
                 let mut steps = 0;
                 while let Next::Item(_) = engine.replay(&mut replay, host) {
