@@ -2,7 +2,9 @@
 
 import json
 import re
+import signal
 import sys
+from pathlib import Path
 
 import pytest
 import redis
@@ -10,7 +12,9 @@ from openapi_spec_validator import validate
 from redis.backoff import ConstantBackoff
 from redis.retry import Retry
 
-from processes import BINARY, ROOT, Agent, Lab, run, wait_until
+from processes import BINARY, ROOT, Agent, Lab, Program, run, wait_until
+
+CACHE_EXAMPLE = [sys.executable, ROOT / "examples/cache_invalidation.py"]
 
 
 def wait_for_subscriber(agent: Agent, channel: str) -> None:
@@ -130,16 +134,44 @@ def test_the_description_is_valid_openapi(lab: Lab) -> None:
     validate(json.loads(lab.agent("a").get("/openapi.json")))
 
 
-def test_the_cache_example_sees_a_write_on_another_node(lab: Lab) -> None:
-    a, b = lab.cluster(2)
-    example, file = [sys.executable, ROOT / "examples/cache_invalidation.py"], lab.directory / "f"
-    reader = lab.start(*example, "read", file, "--port", b.redis_port)
-    wait_for_subscriber(b, "cache.invalidate")
+def start_cache_example(lab: Lab, agent: Agent) -> tuple[Program, Path]:
+    file = lab.directory / "f"
+    reader = lab.start(*CACHE_EXAMPLE, "read", file, "--port", agent.redis_port)
+    wait_for_subscriber(agent, "cache.invalidate")
     reader.wait_for("is nothing")
-    run(*example, "write", file, "42", "--port", a.redis_port)
+    return reader, file
+
+
+def test_the_cache_example_misses_no_write_and_keeps_its_values_through_a_restart(lab: Lab) -> None:
+    a, b = lab.cluster(2)
+    reader, file = start_cache_example(lab, b)
+    run(*CACHE_EXAMPLE, "write", file, "42", "--port", a.redis_port)
     reader.wait_for("is 42")
 
-    # A write that nobody announced stands for one that was missed while the agent was down.
-    file.write_text("43")
-    lab.restart(b, seed=a)
+    # While the reader is frozen, it can neither load a value nor subscribe again.
+    reader.process.send_signal(signal.SIGSTOP)
+    b.program.kill()
+    run(*CACHE_EXAMPLE, "write", file, "43", "--port", a.redis_port)
+    b = lab.agent("n1", "--join", a.peer, "--resp", b.redis_port)
+    reader.process.send_signal(signal.SIGCONT)
+    wait_for_subscriber(b, "cache.invalidate")
     reader.wait_for("is 43")
+    assert "cleared" not in reader.output().partition("is 42")[2]
+
+
+def test_the_cache_example_uses_no_value_while_its_agent_is_cut_off(lab: Lab) -> None:
+    a, b = lab.cluster(2)
+    reader, file = start_cache_example(lab, b)
+    run(*CACHE_EXAMPLE, "write", file, "42", "--port", a.redis_port)
+    reader.wait_for("is 42")
+    a.program.process.send_signal(signal.SIGSTOP)
+    file.write_text("43")
+    reader.wait_for("is 43")
+
+
+def test_the_cache_example_starts_afresh_when_the_cluster_has_lost_its_cursor(lab: Lab) -> None:
+    (agent,) = lab.cluster(1)
+    reader, _ = start_cache_example(lab, agent)
+    agent.program.kill()
+    lab.agent("n0", "--resp", agent.redis_port)
+    wait_until("it has cleared its cache again", lambda: reader.output().count("cleared") == 2)
