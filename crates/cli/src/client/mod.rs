@@ -50,7 +50,7 @@ type Answer = (StatusCode, Bytes);
 #[derive(clap::Args)]
 #[command(next_help_heading = "Agent")]
 pub struct Target {
-    /// The agent's HTTP address; write https://HOST:PORT for TLS
+    /// The agent's HTTP address; write https://HOST:PORT for TLS. `sub --resume` takes several
     #[arg(long, global = true, value_name = "HOST:PORT", env = "RUMORWIRE_AGENT")]
     #[arg(default_value = "127.0.0.1:7462")]
     agent: Vec<String>,
