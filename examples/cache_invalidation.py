@@ -42,7 +42,9 @@ class Cache:
 
     def get(self, key: str) -> str:
         with self._lock:
-            if key not in self._values or not self._is_connected:
+            if not self._is_connected:
+                return self._load(key)
+            if key not in self._values:
                 self._values[key] = self._load(key)
             return self._values[key]
 

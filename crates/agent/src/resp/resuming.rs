@@ -35,7 +35,8 @@ const QUIET_PER_TICK: usize = 32;
 pub type Cursors = [Option<Cursor>; 2];
 
 /// Invariant: the cursor that is saved for a channel covers only what the name had before, and what
-/// was encoded before a checkpoint that the client's host has acknowledged.
+/// was encoded before a checkpoint that the client's host has acknowledged. That checkpoint was made
+/// after the channel was added.
 pub struct Resuming {
     name: Bytes,
     bookmarks: Arc<Bookmarks>,
@@ -46,14 +47,18 @@ pub struct Resuming {
     safe: Option<Checkpoint>,
     /// The number of the next checkpoint.
     serial: u64,
+    /// Whether a channel was added after the last checkpoint.
+    has_new_channel: bool,
     tick: Pin<Box<Sleep>>,
     exit: Exit,
 }
 
 struct Channel {
-    /// What it has seen beyond its feed's cursor.
+    /// The cursor that was loaded or saved last.
+    stored: Arc<Cursor>,
+    /// What it has been sent, while that is beyond its feed's cursor.
     ahead: Option<Arc<Cursor>>,
-    /// The first checkpoint after its last message, and the one that it was last saved from.
+    /// The first checkpoint after its last message, and the last that `stored` has no use for.
     heard: u64,
     saved: u64,
 }
@@ -76,8 +81,9 @@ enum Exit {
 impl Resuming {
     pub fn new(name: Bytes, bookmarks: Arc<Bookmarks>) -> Self {
         let (exit, tick) = (Exit::NotYet(Box::pin(bookmarks.leaving())), Box::pin(sleep(TICK)));
-        let (channels, checkpoints, safe) = Default::default();
-        Self { name, bookmarks, channels, checkpoints, safe, serial: 1, tick, exit }
+        let (channels, checkpoints, safe, has_new_channel) = Default::default();
+        let serial = 1;
+        Self { name, bookmarks, channels, checkpoints, safe, serial, has_new_channel, tick, exit }
     }
 
     pub fn len(&self) -> usize {
@@ -121,7 +127,9 @@ impl Resuming {
     }
 
     pub fn add(&mut self, feed: usize, pattern: Pattern, cursor: Arc<Cursor>) {
-        self.channels[feed].insert(pattern, Channel { ahead: Some(cursor), heard: 0, saved: 0 });
+        let (ahead, saved) = (Some(cursor.clone()), self.serial - 1);
+        self.channels[feed].insert(pattern, Channel { stored: cursor, ahead, heard: 0, saved });
+        self.has_new_channel = true;
     }
 
     pub fn remove(&mut self, feed: usize, pattern: &Pattern) {
@@ -131,8 +139,9 @@ impl Resuming {
     /// Notes that a feed has come to `cursor`. Call it before adding a channel that is further back.
     pub fn note_feed(&mut self, feed: usize, cursor: Cursor) {
         let mut joins = Joins::new(Arc::new(cursor));
-        self.channels[feed].values_mut().for_each(|it| it.ahead = Some(joins.with(&it.ahead)));
-        (self.checkpoints, self.safe) = (VecDeque::new(), None);
+        for channel in self.channels[feed].values_mut() {
+            channel.ahead = Some(joins.with(channel.ahead.as_ref()));
+        }
     }
 
     /// Where a feed must start again, to serve all its channels.
@@ -194,12 +203,16 @@ impl Resuming {
         if self.is_paused() {
             outflow.unthrottle();
             if unwritten_bytes == 0 && outflow.will_arrive() {
+                for channel in self.channels.iter_mut().flat_map(HashMap::values_mut) {
+                    channel.ahead.take().into_iter().for_each(|ahead| channel.stored = ahead);
+                }
                 self.safe = Some(present);
                 self.save(usize::MAX);
                 self.exit = Exit::Done;
             }
             return;
         }
+        self.drop_passed(&present);
         let mut is_safe =
             |it: &Checkpoint| at - it.at >= READING_TIME && outflow.has_arrived(it.bytes);
         while self.checkpoints.front().is_some_and(&mut is_safe) {
@@ -207,12 +220,22 @@ impl Resuming {
         }
         let latest = self.checkpoints.back().or(self.safe.as_ref());
         if self.checkpoints.len() < MAX_CHECKPOINTS
-            && latest.is_none_or(|it| it.cursors != present.cursors)
+            && (self.has_new_channel || latest.is_none_or(|it| it.cursors != present.cursors))
         {
             self.checkpoints.push_back(present);
-            self.serial += 1;
+            (self.serial, self.has_new_channel) = (self.serial + 1, false);
         }
         self.save(QUIET_PER_TICK);
+    }
+
+    /// Drops each `ahead` that its feed has caught up with.
+    fn drop_passed(&mut self, present: &Checkpoint) {
+        for (channels, cursor) in self.channels.iter_mut().zip(&present.cursors) {
+            let Some(mut joins) = cursor.clone().map(Joins::new) else { continue };
+            for Channel { ahead, .. } in channels.values_mut() {
+                ahead.take_if(|ahead| Arc::ptr_eq(&joins.with(Some(ahead)), &joins.feed));
+            }
+        }
     }
 
     /// Saves the safe checkpoint for the busy channels, and for the `quiet` that have waited longest.
@@ -224,9 +247,8 @@ impl Resuming {
             stale.sort_by_key(|(_, channel)| (channel.heard <= channel.saved, channel.saved));
             let busy = stale.partition_point(|(_, channel)| channel.heard > channel.saved);
             for (pattern, channel) in stale.into_iter().take(busy.saturating_add(quiet)) {
-                let joined = joins.with(&channel.ahead);
-                channel.ahead.take_if(|_| Some(&joined) == cursor.as_ref());
-                channel.saved = *serial;
+                let joined = joins.with(Some(&channel.stored));
+                (channel.stored, channel.saved) = (joined.clone(), *serial);
                 self.bookmarks.save_soon(feed, (self.name.clone(), pattern.clone()), Some(joined));
             }
         }
@@ -244,15 +266,15 @@ impl Joins {
         Self { feed, known: Vec::new() }
     }
 
-    fn with(&mut self, ahead: &Option<Arc<Cursor>>) -> Arc<Cursor> {
-        let Some(ahead) = ahead else { return self.feed.clone() };
-        if let Some((_, joined)) = self.known.iter().find(|(known, _)| Arc::ptr_eq(known, ahead)) {
+    fn with(&mut self, own: Option<&Arc<Cursor>>) -> Arc<Cursor> {
+        let Some(own) = own else { return self.feed.clone() };
+        if let Some((_, joined)) = self.known.iter().find(|(known, _)| Arc::ptr_eq(known, own)) {
             return joined.clone();
         }
-        let mut joined = Cursor::clone(ahead);
+        let mut joined = Cursor::clone(own);
         joined.advance_to(&self.feed);
         let joined = if joined == *self.feed { self.feed.clone() } else { Arc::new(joined) };
-        self.known.push((ahead.clone(), joined.clone()));
+        self.known.push((own.clone(), joined.clone()));
         joined
     }
 }

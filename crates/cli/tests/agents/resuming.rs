@@ -25,6 +25,14 @@ fn named(agent: &Agent, name: &str) -> Redis {
     client
 }
 
+/// Whether a name's cursor for the channel `t` has passed the message `first`.
+fn has_passed_first(agent: &Agent, name: &str) -> bool {
+    let mut probe = named(agent, name);
+    probe.expect("SUBSCRIBE t -> [subscribe, t, :1]");
+    publish(agent, "t", &["probe"]);
+    probe.reply() != "[message, t, first]"
+}
+
 fn join(name: &str, seed: &Agent) -> Agent {
     Agent::start(name, &["--join", &seed.peer])
 }
@@ -130,6 +138,49 @@ fn a_clean_exit_repeats_nothing_even_to_a_client_that_has_fallen_behind() {
     client.expect("SUBSCRIBE t -> [subscribe, t, :1]");
     got.extend((got.len()..payloads.len()).map(|_| client.reply()));
     assert!(got.iter().zip(&payloads).all(|(got, it)| *got == format!("[message, t, {it}]")));
+}
+
+#[test]
+fn a_client_that_keeps_joining_and_leaving_a_channel_still_moves_its_other_cursors() {
+    let [a] = cluster(&[]);
+    let mut client = named(&a, "web");
+    client.expect("SUBSCRIBE t -> [subscribe, t, :1]");
+    publish(&a, "t", &["first"]);
+    wait_until("the cursor moves", || {
+        client.send("SUBSCRIBE room\r\nUNSUBSCRIBE room\r\n");
+        while !client.reply().starts_with("[unsubscribe") {}
+        has_passed_first(&a, "web")
+    });
+}
+
+#[test]
+fn what_was_read_on_a_channel_that_was_left_does_not_count_for_the_next() {
+    let [a] = cluster(&[]);
+    named(&a, "web").expect("SSUBSCRIBE owed -> [ssubscribe, owed, :1]");
+    let (mut publisher, large) = (a.redis(), "x".repeat(100_000));
+    for payload in [&*large; 100].into_iter().chain(["last"]) {
+        publisher.call(&format!("SPUBLISH owed {payload}"));
+    }
+    let save_of = |name| {
+        let mut client = named(&a, name);
+        client.expect(
+            "SUBSCRIBE t -> [subscribe, t, :1] \n SSUBSCRIBE left -> [ssubscribe, left, :1]",
+        );
+        publish(&a, "t", &["first"]);
+        wait_until("the cursor is saved", || has_passed_first(&a, name));
+        client
+    };
+    // This client reads no more. Its agent has had time to save by when it has saved another's cursor.
+    let mut client = save_of("web");
+    client.send("SUNSUBSCRIBE left\r\nSSUBSCRIBE owed\r\n");
+    save_of("other");
+    drop(client);
+
+    let mut client = named(&a, "web");
+    client.expect("SSUBSCRIBE owed -> [ssubscribe, owed, :1]");
+    publisher.call("SPUBLISH owed live");
+    let short = std::iter::repeat_with(|| client.reply()).find(|it| it.len() < large.len());
+    assert_eq!(short.unwrap(), "[smessage, owed, last]");
 }
 
 #[test]

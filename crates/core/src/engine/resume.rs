@@ -10,7 +10,7 @@ use crate::resume::{Calendar, Cursor, Found, History, Replay, Report, SLACK_MS, 
 use crate::store::Section;
 use crate::wire::Message;
 use crate::wire::resume::{Recall, Recalled};
-use crate::{Channel, Features, Gap, Host, Namespace, PeerId, Time};
+use crate::{Channel, Features, Host, Namespace, PeerId, Time};
 
 /// How long a cursor waits for a node that has not found its cluster, before it gets a gap.
 const JOIN_PATIENCE: Duration = Duration::from_secs(60);
@@ -74,6 +74,14 @@ impl Engine {
         Replay::fresh(cursor, self.id(), self.other_lanes()).resumed(passed, is_partial, now)
     }
 
+    /// Makes sure that a stored cursor covers no message that is yet to be published. It might, after
+    /// a restart of the whole cluster has set the time back.
+    pub fn adopt_cursor(&mut self, cursor: &mut Cursor, host: &mut dyn Host) {
+        if !self.catch_up_with(cursor, host) {
+            cursor.clamp(self.started_ms(host.now()));
+        }
+    }
+
     /// Takes a subscription's next step. It must have [passed](Replay::pass) its last batch.
     pub fn replay(&mut self, replay: &mut Replay, host: &mut dyn Host) -> Next {
         if let Some(waited) = replay.wait_for_judgement(self.knows_cluster(host.now()), host.now())
@@ -87,7 +95,10 @@ impl Engine {
             let is_trusted = !is_future && !replay.is_partial() && self.trusts(cursor, now);
             replay.on_judged(is_future.then(|| self.started_ms(now)));
             if !is_trusted {
-                return Next::Item(Item::Gap(Gap::UNKNOWN));
+                let mut context = self.calendar().circumstances(self.members(), now);
+                context.absent.clone_from(&replay.seen().context().absent);
+                context.absent.retain(|&it| self.members().is_none_or(|all| !all.is_live(it)));
+                return Next::Item(replay.distrust(context));
             }
         }
         while let Some(wanted) = replay.wanted() {

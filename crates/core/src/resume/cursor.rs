@@ -192,8 +192,15 @@ impl Cursor {
             || self.streams.values().any(|place| !place.is_after(other.cutoff_ms))
     }
 
-    /// Brings all its times back to `time_ms`, for a cursor from a cluster whose clock was ahead.
+    /// Makes it one that later nodes trust, once a gap has told of all that it may have missed so far.
+    pub(crate) fn renew(&mut self, context: Circumstances) {
+        (self.context, self.is_cut_short) = (context, false);
+    }
+
+    /// Brings all its times back to `time_ms`, for a cursor from a cluster whose clock was ahead. It
+    /// then resumes with a gap notice.
     pub(crate) fn clamp(&mut self, time_ms: u64) {
+        self.is_cut_short = true;
         self.cutoff_ms = self.cutoff_ms.min(time_ms);
         self.context.as_of_ms = self.context.as_of_ms.min(time_ms);
         self.streams.values_mut().for_each(|it| it.second = it.second.min(time_ms / 1000 + 1));

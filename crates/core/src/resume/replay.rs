@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::cursor::{Cursor, is_by};
+use super::cursor::{Circumstances, Cursor, is_by};
 use super::history::{Found, MAX_FETCHES};
 use crate::delivery::inbox::Item;
 use crate::protocol::Span;
@@ -159,6 +159,12 @@ impl Replay {
             self.seen.clamp(time_ms);
             self.start.clamp(time_ms);
         }
+    }
+
+    /// The gap for a cursor that is not trusted. The subscriber's next cursor is, in this `context`.
+    pub(crate) fn distrust(&mut self, context: Circumstances) -> Item {
+        self.seen.renew(context);
+        Item::Gap(Gap::UNKNOWN)
     }
 
     /// What to look for next, unless no debt is left.

@@ -74,7 +74,7 @@ pub struct Cursor {
     /// Members that were out of reach when the cutoff was set.
     #[prost(fixed64, repeated, tag = "4")]
     pub absent: Vec<PeerId>,
-    /// Whether some streams had to be left out.
+    /// Whether it may cover more than was seen, as when some streams had to be left out.
     #[prost(bool, tag = "5")]
     pub is_cut_short: bool,
     /// Whether it is for the sharded topics.

@@ -55,8 +55,13 @@ impl NamedCursors {
             if store.is_ready() { Ok((value, cluster)) } else { Err(Error::Loading) }
         })??;
         let cursor = value.map(|text| String::from_utf8_lossy(&text).parse::<Cursor>());
+        let Some(Cursor { mut seen, .. }) = cursor.transpose()? else { return Ok(None) };
+        self.node.while_running(|state| {
+            let (engine, io) = state.engine_io();
+            engine.adopt_cursor(&mut seen, io);
+        })?;
         // It is this cluster's, even if the cluster key has changed since it was set.
-        Ok(cursor.transpose()?.map(|cursor| Cursor { cluster, ..cursor }))
+        Ok(Some(Cursor { cluster, seen }))
     }
 
     /// Sets some cursors, each given by its name and pattern. `None` forgets one. They share one sync
@@ -92,5 +97,31 @@ impl NamedCursors {
         let key =
             [&[kind][..], &(name.len() as u16).to_be_bytes(), name, pattern.as_bytes()].concat();
         Ok(DATABASE.stored_key(&key).into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use prost::Message as _;
+    use rumorwire_core::{resume, wire};
+
+    use super::*;
+    use crate::{Event, Node};
+
+    #[tokio::test]
+    async fn a_cursor_from_before_the_time_went_back_gives_a_gap_and_hides_no_message() {
+        let (node, pattern) = (Node::builder().start().await.unwrap(), Pattern::exact("t"));
+        let future =
+            wire::resume::Cursor { as_of_ms: 1 << 50, cutoff_ms: 1 << 50, ..Default::default() };
+        let seen = resume::Cursor::decode(&future.encode_to_vec()).unwrap();
+        let (named, stored) = (node.topics().named_cursors(), Cursor { cluster: [0; 4], seen });
+        named.set_all([(&b"web"[..], &pattern, Some(&stored))]).await.unwrap();
+
+        let cursor = named.get("web", &pattern).await.unwrap().unwrap();
+        let builder = node.subscription().pattern(pattern).resume(cursor.clone());
+        let mut events = builder.start().await.unwrap();
+        node.publish("t", "new").await.unwrap();
+        assert!(matches!(events.next().await, Some(Event::Gap(_))));
+        assert!(matches!(events.next().await, Some(Event::Message(it)) if !cursor.covers(&it)));
     }
 }

@@ -99,6 +99,22 @@ fn a_cursor_from_before_a_restart_of_the_whole_cluster_gets_a_gap() {
 }
 
 #[test]
+fn a_subscriber_that_reads_only_the_gap_does_not_get_it_again() {
+    let mut cluster = left_behind(default_stack(), 1);
+    let roamer = cluster.add_roamer(0, ALL, 1);
+    cluster.restart(0);
+    cluster.publish(0, b"t", b"").unwrap();
+    for count in 1..=2 {
+        cluster.move_roamer(roamer, Some(0));
+        // Each step is shorter than a roamer's turn.
+        let has_event = |it: &Cluster| it.roamers()[roamer].receipts().len() == count;
+        assert!((0..5000).any(|_| cluster.run_until(has_event, millis(1))), "no event came");
+    }
+    let last = &cluster.roamers()[roamer].receipts()[1].what;
+    assert!(matches!(last, Received::Message(..)), "{last:?}");
+}
+
+#[test]
 fn a_job_with_a_slow_clock_is_not_taken_for_old() {
     let mut cluster = left_behind(default_stack(), 3);
     cluster.kill(2);

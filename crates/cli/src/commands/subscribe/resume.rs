@@ -144,9 +144,12 @@ impl Follower {
         std::thread::spawn(move || {
             process::on_this_thread::<()>(async {
                 process::interrupt()?.await;
-                let _printing = timeout(SIGNAL_PATIENCE, printing.lock()).await;
+                let printing = timeout(SIGNAL_PATIENCE, printing.lock()).await;
+                if printing.is_err() {
+                    output::note("standard output is blocked, so the next run may repeat messages");
+                }
                 log::finish();
-                std::process::exit(0)
+                std::process::exit(printing.is_err().into())
             })
         });
     }
