@@ -52,7 +52,7 @@ class Cache:
         while True:
             lost = contextlib.suppress(redis.RedisError)
             with lost, self._agent.pubsub() as events:
-                # A cluster that has lost its store has lost the name's cursor too. A key shows that.
+                # An agent that lacks this key lacks the name's cursor too, and would start live.
                 if not self._agent.exists(self._name):
                     self._handle(GAPS, "")
                 events.subscribe(CHANNEL, GAPS, STATE)

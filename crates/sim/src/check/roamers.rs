@@ -133,11 +133,18 @@ impl Trial<'_> {
     pub(super) fn wrong_receipts(&self) -> Vec<String> {
         let mut found = self.losses(|_, _, _, has_later| has_later);
         for (number, roamer) in self.cluster.roamers().iter().enumerate() {
-            let mut next = BTreeMap::new();
+            let (mut next, mut has_strayed) = (BTreeMap::new(), false);
             for receipt @ Receipt { node, what, .. } in roamer.receipts() {
                 let wrong = match what {
                     &Received::Message(origin, seq) => (next.insert(origin, seq + 1) > Some(seq))
                         .then(|| format!("message {seq} of n{} again, or late", node_of(origin))),
+                    // A node that is alone cannot judge a cursor, and the others may not know its own.
+                    Received::Gap(Gap { span: None, .. }, peers)
+                        if has_strayed || peers.is_empty() =>
+                    {
+                        has_strayed = true;
+                        None
+                    }
                     Received::Gap(gap, holders) => self.needless(receipt, gap, holders, &next),
                 };
                 let at = (receipt.at - Time::ZERO).as_secs_f64();

@@ -44,7 +44,8 @@ pub struct Receipt {
 pub enum Received {
     /// The message of this origin with this number.
     Message(PeerId, u64),
-    /// A gap, with the nodes that its node could reach, and that retained the last of its messages.
+    /// A gap, with the nodes that its node could reach. If the gap names its messages, only those
+    /// nodes that retained the last of them.
     Gap(Gap, Vec<NodeId>),
 }
 
@@ -185,8 +186,11 @@ impl Cluster {
             stay.reading = None;
             match self.next_item(stay)? {
                 (Item::Gap(gap), _) => {
-                    let holders = gap.span.as_ref().map(|span| self.holders(stay.node, span));
-                    return Some(Received::Gap(gap, holders.unwrap_or_default()));
+                    let nodes = match &gap.span {
+                        Some(span) => self.holders(stay.node, span),
+                        None => self.within_reach(stay.node).collect(),
+                    };
+                    return Some(Received::Gap(gap, nodes));
                 }
                 (Item::Batch(batch, numbering), position) => {
                     let first = stay.replay.first_unseen(numbering.channel(), &batch);
