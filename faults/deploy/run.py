@@ -46,7 +46,8 @@ def deploy(cluster: Cluster, seed: int) -> None:
 def short_jobs(cluster: Cluster, count: int) -> None:
     """So many jobs that the roster comes to list hardly anyone but members that have left."""
     with Network(4) as network:
-        fleet = Fleet(cluster, network, "three seeds")
+        # A cursor from before the first job must outlast the run.
+        fleet = Fleet(cluster, network, "three seeds", "--retention-time=1h")
         fleet.nodes += [fleet.new_node(durable=False) for _ in range(3)]
         fleet.form()
         fleet.load()

@@ -100,7 +100,10 @@ impl Engine {
     fn pass_on_from_subview(&mut self, events: Vec<Event>, host: &mut dyn Host) {
         for event in events {
             let Event::Peer(peer, change) = event else { continue };
-            for channel in [Channel::DATABASES, Channel::SUBSCRIPTIONS, Channel::SHARDED] {
+            // The calendar is first: a new peer must know the time before it sends its messages.
+            for channel in
+                [Channel::CALENDAR, Channel::DATABASES, Channel::SUBSCRIPTIONS, Channel::SHARDED]
+            {
                 self.on(channel, host, |protocol, cx| protocol.on_peer(peer, change, cx));
             }
         }

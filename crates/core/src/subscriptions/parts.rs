@@ -67,8 +67,11 @@ impl Parts {
     /// Whether the page can be given, and if so whether its part is short.
     pub fn can_give(&self, wanted: &PageWanted) -> Option<bool> {
         let part = self.parts.get(&wanted.owner).filter(|it| it.is_live)?;
-        let is_fit = part.version >= wanted.version && !(part.is_short && wanted.whole);
-        (is_fit && !self.loading.contains_key(&wanted.owner)).then_some(part.is_short)
+        // A short part keeps its entries while it looks for a whole copy, which may never come.
+        let loading = self.loading.get(&wanted.owner);
+        let is_short = part.is_short || loading.is_some();
+        let is_fit = part.version >= wanted.version && !(is_short && wanted.whole);
+        (is_fit && loading.is_none_or(Loading::wants_whole)).then_some(is_short)
     }
 
     /// Applies the changes that take a part from one version to another.

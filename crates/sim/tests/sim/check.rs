@@ -92,3 +92,13 @@ fn the_messages_after_a_notice_may_be_from_a_moment_before_the_node_started() {
 fn subscribers_that_hop_through_faults_and_deploys_lose_nothing() {
     assert_pass([1158, 1871, 2738, 3060, 11_053, 12_741, 14_655]);
 }
+
+#[test]
+fn a_new_node_takes_a_short_part_from_neighbours_that_look_for_a_whole_one() {
+    assert_pass([21_813]);
+}
+
+#[test]
+fn a_node_with_a_slow_clock_hears_the_time_before_it_sends_sharded_messages() {
+    assert_pass([39_285]);
+}

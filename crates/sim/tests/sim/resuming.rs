@@ -163,6 +163,26 @@ fn a_thousand_publishers_are_resumed_and_then_leave_the_cursor() {
 }
 
 #[test]
+#[ignore = "takes minutes"]
+fn ten_thousand_short_lived_publishers_leave_no_trace_in_a_cursor() {
+    let mut cluster = left_behind(default_stack(), 3);
+    let empty = cluster.roamers()[0].cursor().encode().len();
+    for wave in 0..40 {
+        let jobs = Vec::from_iter((0..250).map(|_| format!("n{}:0", run_job(&mut cluster, 0))));
+        let new = cluster.add(NodeSpec::joining(1));
+        let mut got = resume_on(&mut cluster, new);
+        got.sort_by_key(|it| (it.len(), it.clone()));
+        assert_eq!(got, jobs, "in wave {wave}");
+        assert_eq!(resume_on(&mut cluster, wave % 3), [""; 0], "after wave {wave}");
+        cluster.leave(new);
+        assert!(cluster.roamers()[0].cursor().encode().len() < empty + 40);
+        // The rosters forget these jobs meanwhile, which keeps the next ones quick.
+        cluster.run_for(secs(3700));
+        cluster.move_roamer(0, None);
+    }
+}
+
+#[test]
 fn topics_of_a_protocol_that_cannot_resume_get_a_gap_and_other_topics_do_not() {
     let rules = vec![("rumours.*".into(), BroadcastChoice::named("gossip"))];
     let mut cluster = left_behind(stack(&Choices { rules, ..Choices::default() }), 2);
