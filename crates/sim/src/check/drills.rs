@@ -45,8 +45,7 @@ impl Trial<'_> {
             let listed = self.cluster.engine(other).members().and_then(|it| it.get(process));
             listed.is_none_or(|record| !record.is_live())
         };
-        // A crash that was set to follow some frames may have struck only now.
-        let late = self.cluster.alive().find(believes_it).filter(|_| self.cluster.is_alive(node));
+        let late = self.cluster.alive().find(believes_it);
         let late = late.map(|other| format!("n{other} still believes it after {PAUSE:?}"));
         self.outcome.violations.extend(late);
     }

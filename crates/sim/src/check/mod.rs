@@ -114,6 +114,7 @@ impl<'a> Trial<'a> {
             self.check_none_was_ahead();
         }
         self.check_suspicions();
+        self.cluster.cancel_crashes();
         if self.outcome.violations.is_empty() {
             self.drill_roamers();
         }

@@ -31,6 +31,11 @@ impl Cluster {
         self.world.sends_left.insert(node, (channel, frames));
     }
 
+    /// Calls off each [`crash_after_sends`](Self::crash_after_sends) that has yet to strike.
+    pub fn cancel_crashes(&mut self) {
+        self.world.sends_left.clear();
+    }
+
     /// Begins a clean exit, which first hands over what the node holds.
     pub fn leave(&mut self, node: NodeId) {
         self.publishers.remove(&node);

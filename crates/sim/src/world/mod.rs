@@ -53,6 +53,9 @@ pub struct World {
     dialing: BTreeMap<u32, Vec<Frame>>,
     /// Each node that was told that its link to a peer has no room, with that peer and the channels.
     cramped: BTreeMap<(NodeId, PeerId), BTreeSet<Channel>>,
+    /// When each process will next look for room to a peer. Each look asks for one more for every
+    /// channel that still waits, so without this set they would multiply.
+    room_checks: BTreeSet<(u64, PeerId, PeerId)>,
     lines: Lines,
     connections: u32,
 }
@@ -165,6 +168,7 @@ impl World {
             parked: BTreeMap::new(),
             dialing: BTreeMap::new(),
             cramped: BTreeMap::new(),
+            room_checks: BTreeSet::new(),
             lines: Lines::default(),
             connections: 0,
         }

@@ -128,7 +128,13 @@ impl World {
             return true;
         }
         if self.cramped.entry((node, peer)).or_default().insert(channel) && wait_us > 0 {
-            self.schedule(wait_us, self.machines[node].process, Due::Room(peer));
+            let (now_us, process) = (self.now_us(), self.machines[node].process);
+            while self.room_checks.first().is_some_and(|(at_us, ..)| *at_us <= now_us) {
+                self.room_checks.pop_first();
+            }
+            if self.room_checks.insert((now_us + wait_us, process, peer)) {
+                self.schedule(wait_us, process, Due::Room(peer));
+            }
         }
         false
     }

@@ -102,3 +102,8 @@ fn a_new_node_takes_a_short_part_from_neighbours_that_look_for_a_whole_one() {
 fn a_node_with_a_slow_clock_hears_the_time_before_it_sends_sharded_messages() {
     assert_pass([39_285]);
 }
+
+#[test]
+fn several_channels_can_wait_for_room_on_one_link() {
+    assert_pass([55_849]);
+}
