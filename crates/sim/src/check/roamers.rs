@@ -13,7 +13,7 @@ use rumorwire_core::{Channel, Event, Features, Gap, PeerId, Rng, Time, mix};
 use super::Trial;
 use super::setup::pick;
 use crate::observe::Observer;
-use crate::{Audit, Cluster, Load, NodeId, Receipt, Received, Roamer, node_of, secs};
+use crate::{Audit, Cluster, Firewall, Load, NodeId, Receipt, Received, Roamer, node_of, secs};
 
 /// How long after a change of the network, a freeze or a thaw, a node may still seem out of reach.
 const UNREST: Duration = secs(45);
@@ -138,9 +138,9 @@ impl Trial<'_> {
                 let wrong = match what {
                     &Received::Message(origin, seq) => (next.insert(origin, seq + 1) > Some(seq))
                         .then(|| format!("message {seq} of n{} again, or late", node_of(origin))),
-                    // A node that is alone cannot judge a cursor, and the others may not know its own.
+                    // A node on an island cannot judge a cursor, and the others may not know its own.
                     Received::Gap(Gap { span: None, .. }, peers)
-                        if has_strayed || peers.is_empty() =>
+                        if has_strayed || 2 * (peers.len() + 1) <= self.setup.nodes.max(2) =>
                     {
                         has_strayed = true;
                         None
@@ -192,7 +192,11 @@ impl Trial<'_> {
                 // Skewed clocks make the cluster's time jump, which ages a cursor.
                 let is_young =
                     receipt.at - self.roaming.started + secs(200) < settings.retention_time;
-                (is_young && self.has_been_one_cluster()).then(|| "a gap without cause".into())
+                // A member whose firewall refuses dials passes for gone while it is out of reach.
+                let may_return = !self.roaming.unrest.is_empty()
+                    && self.setup.firewalls.iter().any(|it| it.1 == Firewall::Rejects);
+                (is_young && !may_return && self.has_been_one_cluster())
+                    .then(|| "a gap without cause".into())
             }
             _ => None,
         }
