@@ -58,8 +58,9 @@ struct Channel {
     stored: Arc<Cursor>,
     /// What it has been sent, while that is beyond its feed's cursor.
     ahead: Option<Arc<Cursor>>,
-    /// The first checkpoint after its last message, and the last that `stored` has no use for.
+    /// The number of the first checkpoint after its last message.
     heard: u64,
+    /// Only checkpoints with a higher number are still to be saved for it.
     saved: u64,
 }
 

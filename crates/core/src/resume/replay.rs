@@ -161,7 +161,7 @@ impl Replay {
         }
     }
 
-    /// The gap for a cursor that is not trusted. The subscriber's next cursor is, in this `context`.
+    /// The gap for a cursor that is not trusted. The cursor takes `context`, so the gap comes once.
     pub(crate) fn distrust(&mut self, context: Circumstances) -> Item {
         self.seen.renew(context);
         Item::Gap(Gap::UNKNOWN)
