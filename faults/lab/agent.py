@@ -112,11 +112,13 @@ class Cluster(ExitStack):
         command += flags
         return self.enter_context(Agent(name, host, command, self.directory / f"{name}.log"))
 
-    def form(self, hosts: Sequence[Host], *flags: str) -> list[Agent]:
+    def form(self, hosts: Sequence[Host], *flags: str, zones: Sequence[str] = ()) -> list[Agent]:
         """Starts an agent on each host, with the first as seed, and waits until all know all."""
-        agents = [self.start("n0", hosts[0], *flags)]
-        join = ["--join", agents[0].addresses["peer"], *flags]
-        agents += [self.start(f"n{at}", hosts[at], *join) for at in range(1, len(hosts))]
+        agents: list[Agent] = []
+        for at, host in enumerate(hosts):
+            join = ["--join", agents[0].addresses["peer"]] if agents else []
+            zone = ["--zone", zones[at]] if zones else []
+            agents.append(self.start(f"n{at}", host, *join, *zone, *flags))
         wait_until("all list all", PATIENCE_SECONDS, lambda: wrong_rosters(agents, alive=agents))
         wait_until("all join", PATIENCE_SECONDS, lambda: not_joined(agents))
         return agents

@@ -52,23 +52,23 @@ class Host:
         rules = [f"add rule ip faults input iifname eth0 {match} drop" for match in matches]
         self._feed(["nft", "-f", "-"], ["flush ruleset", "add table ip faults", chain, *rules])
 
-    def bytes_sent(self) -> int:
+    def bytes_sent(self, device: str = "eth0") -> int:
         """The interface's count of sent bytes, including Ethernet, IP and transport headers."""
-        return self._counter(8)
+        return self._counter(device, 8)
 
     def bytes_received(self) -> int:
         """Likewise for the bytes that it has received."""
-        return self._counter(0)
+        return self._counter("eth0", 0)
 
     def throttle(self, device: str, bits_per_second: int) -> None:
         """Limits what a device sends. Like a modem, it queues packets before it drops them."""
         bucket = f"rate {bits_per_second} burst 8k latency {QUEUE_MILLISECONDS}ms"
         self._feed(["tc", "-batch", "-"], [f"qdisc replace dev {device} root tbf {bucket}"])
 
-    def _counter(self, column: int) -> int:
+    def _counter(self, device: str, column: int) -> int:
         with self.entered():
             counters = Path("/proc/thread-self/net/dev").read_text()
-        return int(counters.split("eth0:")[1].split()[column])
+        return int(counters.split(f"{device}:")[1].split()[column])
 
     def _feed(self, command: list[str], lines: Iterable[str]) -> None:
         with self.entered():
@@ -80,11 +80,11 @@ class Network:
 
     def __init__(self, size: int) -> None:
         self.hosts = [Host.create(f"10.0.0.{index + 1}") for index in range(size)]
-        self._switch = Host.create("0.0.0.0")
-        self._switch.ip("link add name switch up type bridge")
+        self.switch = Host.create("0.0.0.0")
+        self.switch.ip("link add name switch up type bridge")
         for index, host in enumerate(self.hosts):
             namespace = f"/proc/{os.getpid()}/fd/{host.namespace}"
-            self._switch.ip(
+            self.switch.ip(
                 f"link add name port{index} type veth peer name eth0 netns {namespace}",
                 f"link set port{index} master switch up",
             )
@@ -99,8 +99,12 @@ class Network:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for host in [*self.hosts, self._switch]:
+        for host in [*self.hosts, self.switch]:
             os.close(host.namespace)
+
+    def port(self, host: Host) -> str:
+        """The switch's device that leads to a host."""
+        return f"port{self.hosts.index(host)}"
 
     def split(self, side: list[Host]) -> float:
         """Drops all packets between `side` and the other hosts. Returns the time of the split."""
@@ -120,11 +124,11 @@ class Network:
     def throttle(self, host: Host, bits_per_second: int) -> None:
         """Makes a host's connection to the others this thin, in each direction."""
         host.throttle("eth0", bits_per_second)
-        self._switch.throttle(f"port{self.hosts.index(host)}", bits_per_second)
+        self.switch.throttle(self.port(host), bits_per_second)
 
     def unplug(self, host: Host) -> None:
         """The host vanishes, and does not even answer ARP."""
-        self._switch.ip(f"link set port{self.hosts.index(host)} nomaster")
+        self.switch.ip(f"link set {self.port(host)} nomaster")
 
 
 def sent_by(hosts: Iterable[Host]) -> str:

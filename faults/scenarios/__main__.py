@@ -25,12 +25,16 @@ from scenarios import (
     names,
     partitions,
     resuming,
+    routes,
+    routes_deploy,
+    routes_race,
     sharing,
     simulations,
     starts,
     subscriptions,
     tenfold,
     thin,
+    zones,
 )
 from storm import run as storm
 
@@ -59,6 +63,9 @@ FIXED: dict[str, Case] = {
     "large-message": thin.large_message,
     "fair-link": thin.fair_link,
     "saturated-link": thin.saturated_link,
+    "routes": routes.run,
+    "routes-race": routes_race.run,
+    "zones": zones.run,
     "limits": limits.run,
     "tenfold": tenfold.run,
     "simulations": simulations.run,
@@ -71,6 +78,7 @@ BESIDE_A_RELEASE: dict[str, dict[str, Callable[..., None]]] = {
     "upgrade": {"upgrade-disks": upgrade.with_disks, "upgrade-no-disks": upgrade.without_disks},
     "released-commands": {"released-commands": commands.run},
     "released-data": {"released-data": data.run},
+    "routes-deploy": {"routes-deploy": routes_deploy.run},
 }
 NAMES = [*FIXED, *BESIDE_A_RELEASE, "deploy", "short-jobs", "storm"]
 
