@@ -49,7 +49,7 @@ mod net;
 mod runtime;
 mod types;
 
-pub use api::builder::{Builder, TopicRule};
+pub use api::builder::{Builder, Route, TopicRule};
 pub use api::connectivity::ConnectivityChanges;
 pub use api::keyring::{KeyReport, KeyUse, Keys};
 pub use api::members::MemberChanges;

@@ -59,12 +59,15 @@ pub async fn publish(
 }
 
 pub async fn subscribe(agent: AgentState, uri: Uri, headers: HeaderMap) -> Result<Response> {
-    let query = Query::parse(&uri, &["lossy", "resume", "limit"])?;
+    let query = Query::parse(&uri, &["lossy", "routed", "resume", "limit"])?;
     let limit =
         query.get("limit", |text| text.parse().map_err(|_| "give a number above 0".into()))?;
     let mut builder = agent.node.subscription().pattern(Pattern::glob(path_tail(&uri)));
     if query.switch("lossy")? {
         builder = builder.lossy();
+    }
+    if query.switch("routed")? {
+        builder = builder.routed();
     }
     let last_id = headers.get("last-event-id").filter(|id| !id.is_empty());
     if query.switch("resume")? {

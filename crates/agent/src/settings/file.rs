@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::{Arg, Command, ValueHint};
-use rumorwire::TopicRule;
+use rumorwire::{Route, TopicRule};
 use toml::{Table, Value};
 
 use super::flags::takes_pairs;
@@ -65,14 +65,25 @@ impl ConfigFile {
 }
 
 fn topic_rule(table: &Value) -> Result<TopicRule> {
-    const KEYS: [&str; 4] = ["match", "protocol", "group", "set"];
+    const KEYS: [&str; 5] = ["match", "protocol", "route", "group", "set"];
     let table = table.as_table().context("write each rule under [[topic]]")?;
     if let Some(key) = table.keys().find(|key| !KEYS.contains(&key.as_str())) {
         let advice = "the agent's own settings go above the first [[topic]]";
         bail!("`{key}`: {} ({advice})", unknown(key, KEYS));
     }
     let required = |key| scalar(table.get(key).with_context(|| format!("`{key}` is missing"))?);
-    let mut rule = TopicRule::new(required("match")?, required("protocol")?);
+    let mut rule = match table.get("route").map(scalar).transpose()?.as_deref() {
+        None => TopicRule::new(required("match")?, required("protocol")?),
+        Some(name) => {
+            let route = match name {
+                "all" => Route::All,
+                "subscribers" => Route::Subscribers,
+                _ => bail!("unknown route `{name}`; known: all, subscribers"),
+            };
+            let protocol = table.get("protocol").map_or(Ok("plumtree".into()), scalar)?;
+            TopicRule::new(required("match")?, protocol).route(route)
+        }
+    };
     if let Some(group) = table.get("group") {
         rule = rule.group(list(group)?.iter().flat_map(|names| names.split(',')).map(str::trim));
     }

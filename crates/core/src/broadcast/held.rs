@@ -18,6 +18,8 @@ pub struct Held {
     pub born: Time,
     /// How many links they crossed.
     pub hops: u32,
+    /// The cost of those links that were between zones.
+    pub toll: u32,
 }
 
 /// A run of one origin's messages that this node has dropped. On the wire it is a [`Lost`].
@@ -32,17 +34,17 @@ pub struct Dropped {
 
 impl Held {
     pub fn own(batch: Arc<Batch>, cx: &Context) -> Self {
-        Self { batch, born: cx.now, hops: 0 }
+        Self { batch, born: cx.now, hops: 0, toll: 0 }
     }
 
     pub fn received(data: Data, cx: &Context) -> Self {
-        Self { batch: data.batch.0, born: cx.born(data.age_us), hops: data.hops }
+        Self { batch: data.batch.0, born: cx.born(data.age_us), hops: data.hops, toll: data.toll }
     }
 
     /// The batch as it goes over its next link.
     pub fn data(&self, cx: &Context) -> Data {
         let (age_us, hops) = (cx.age_us(self.born), self.hops.saturating_add(1));
-        Data { age_us, hops, batch: Shared(self.batch.clone()) }
+        Data { age_us, hops, batch: Shared(self.batch.clone()), toll: self.toll }
     }
 
     pub fn id(&self) -> Id {

@@ -3,6 +3,7 @@
 pub mod epidemic;
 pub mod group;
 pub mod plumtree;
+pub mod routed;
 
 mod archive;
 mod backpressure;

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use crate::broadcast::epidemic::{anti_entropy, flood, gossip, rumor};
 use crate::broadcast::group::{best_effort, chain, eager_reliable, lazy_reliable, uniform};
-use crate::broadcast::{Broadcast, plumtree};
+use crate::broadcast::{Broadcast, plumtree, routed};
 use crate::delivery::Pattern;
 use crate::membership::{Membership, cyclon, full, hyparview, scamp, symmetric};
 use crate::protocol::params::{Built, Factory, Params, SettingsError};
 use crate::roster::detector::{Detector, heartbeat, neighbors};
+use crate::wire::subscriptions::MAX_TOPIC_BYTES;
 use crate::{Channel, Settings, hash_bytes};
 
 const MAX_RULES: usize = 64;
@@ -93,6 +94,18 @@ pub struct BroadcastChoice {
     pub group: Vec<String>,
     /// Its parameters.
     pub set: BTreeMap<String, String>,
+    /// Which nodes its messages go to. Only a topic rule can have a route other than `All`.
+    pub route: Route,
+}
+
+/// Which nodes get a lane's messages.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Route {
+    /// Every node.
+    #[default]
+    All,
+    /// Only the nodes that publish or subscribe to its topics.
+    Subscribers,
 }
 
 /// What a broadcast promises while its assumptions hold, beyond no duplication and no creation.
@@ -177,7 +190,8 @@ impl Promises {
 impl BroadcastChoice {
     /// The protocol of this name, with no group and its default parameters.
     pub fn named(protocol: impl Into<String>) -> Self {
-        Self { protocol: protocol.into(), group: Vec::new(), set: BTreeMap::new() }
+        let (group, set, route) = Default::default();
+        Self { protocol: protocol.into(), group, set, route }
     }
 
     /// Whether its protocol runs among a fixed group.
@@ -201,6 +215,7 @@ impl BroadcastChoice {
     fn describe(&self) -> String {
         let Self { protocol, group, .. } = self;
         match group.split_at_checked(DESCRIBED_MEMBERS) {
+            _ if self.route == Route::Subscribers => format!("{protocol} routed to subscribers"),
             _ if group.is_empty() => protocol.clone(),
             Some((named, rest)) if !rest.is_empty() => {
                 let (named, sum) = (named.join(","), hash_bytes(rest.join(",").as_bytes()) as u32);
@@ -255,7 +270,10 @@ impl Choices {
             params.finish().map_err(|it| refuse(it.0))?;
             if pattern.is_empty() {
                 return Err(refuse("the pattern is empty".into()));
-            } else if lanes.iter().any(|earlier| earlier.channel == lane.channel) {
+            } else if lanes
+                .iter()
+                .any(|earlier| earlier.channel == lane.channel || earlier.rule == lane.rule)
+            {
                 return Err(refuse("an earlier rule has this pattern".into()));
             } else if !choice.group.is_empty() && !choice.needs_group() {
                 let protocol = &choice.protocol;
@@ -272,20 +290,41 @@ impl Choices {
         choice: &BroadcastChoice,
         params: &mut Params,
     ) -> Result<LanePlan, SettingsError> {
+        let is_routed = choice.route == Route::Subscribers;
         let (broadcast, group) = match choice.entry()?.0 {
+            _ if is_routed => (self.route(pattern, choice, params)?, Vec::new()),
             Maker::Neighbors(make) | Maker::Samples(make) => (make(params)?, Vec::new()),
             Maker::Group(make) => {
                 let group = self.group_of(choice)?;
                 (make(params, &group.as_slice().into())?, group)
             }
         };
+        let channel_of = if is_routed { Channel::of_route } else { Channel::of_rule };
         Ok(LanePlan {
-            channel: pattern.map_or(Channel::DEFAULT, |it| Channel::of_rule(it.as_bytes())),
+            channel: pattern.map_or(Channel::DEFAULT, |it| channel_of(it.as_bytes())),
             pattern: pattern.map(Pattern::glob),
             broadcast,
             rule: pattern.unwrap_or_default().into(),
             choice: BroadcastChoice { group, ..choice.clone() },
         })
+    }
+
+    fn route(
+        &self,
+        pattern: Option<&str>,
+        choice: &BroadcastChoice,
+        params: &mut Params,
+    ) -> Built<dyn Broadcast> {
+        let reason = if choice.protocol != "plumtree" {
+            format!("works only with the protocol `plumtree`, not `{}`", choice.protocol)
+        } else if !self.roster {
+            "finds the subscribers' nodes in the roster, which is off".into()
+        } else if pattern.is_none_or(|pattern| pattern.len() > MAX_TOPIC_BYTES) {
+            format!("needs a pattern of at most {MAX_TOPIC_BYTES} bytes")
+        } else {
+            return routed::factory(params);
+        };
+        Err(SettingsError(format!("the route `subscribers` {reason}")))
     }
 
     fn group_of(&self, choice: &BroadcastChoice) -> Result<Vec<String>, SettingsError> {

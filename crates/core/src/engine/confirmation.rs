@@ -1,12 +1,12 @@
 //! A publisher's wait for a message to reach the members.
 //!
 //! It waits for the very members that were live when it began, so a node that joins or returns
-//! meanwhile cannot stand in for one of them.
+//! meanwhile cannot stand in for one of them. On a routed lane, it waits only for those in the lane.
 
 use std::collections::BTreeSet;
 
 use crate::wire::roster::Status;
-use crate::{Engine, Features, MAX_MEMBERS, Members, PeerId, Time};
+use crate::{Channel, Engine, Features, MAX_MEMBERS, Members, PeerId, Time};
 
 /// Who has confirmed one message, and who has yet to.
 #[derive(Default)]
@@ -31,14 +31,26 @@ struct Expected {
 }
 
 impl RollCall {
-    /// Fixes the members to wait for, as soon as the node knows its cluster.
-    pub fn begin(&mut self, engine: &Engine, now: Time) {
-        if self.has_begun || !engine.knows_cluster(now) {
+    /// Fixes the members to wait for, as soon as the node knows who is in the message's lane. From
+    /// then on, it only stops waiting for those that leave a routed lane.
+    pub fn update(&mut self, engine: &Engine, lane: Channel, now: Time) {
+        let route = engine.routed(lane);
+        let is_in_lane = |peer| peer == engine.id() || route.is_none_or(|it| it.has_member(peer));
+        if let (Some(expected), Some(members), Some(_)) =
+            (&mut self.members, engine.members(), route)
+        {
+            let waited_for = expected.missing.len();
+            expected.missing.retain(|&peer| is_in_lane(peer) || !members.is_live(peer));
+            expected.count -= waited_for - expected.missing.len();
+        }
+        let knows_lane = route.map_or(engine.knows_cluster(now), |_| engine.knows_routes(now));
+        if self.has_begun || !knows_lane {
             return;
         }
         self.has_begun = true;
         self.members = engine.members().map(|members| {
-            let mut expected = Expected::of(members);
+            let mut expected = Expected::of(members, is_in_lane);
+            expected.trusts_counts &= route.is_none();
             expected.missing.retain(|peer| *peer != engine.id() && !self.named.contains(peer));
             expected
         });
@@ -91,8 +103,8 @@ impl RollCall {
 }
 
 impl Expected {
-    fn of(members: &Members) -> Self {
-        let live = members.listing().filter(|member| member.is_live());
+    fn of(members: &Members, is_in_lane: impl Fn(PeerId) -> bool) -> Self {
+        let live = members.listing().filter(|member| member.is_live() && is_in_lane(member.id));
         let missing: BTreeSet<PeerId> = live.map(|member| member.id).collect();
         Self {
             count: missing.len(),

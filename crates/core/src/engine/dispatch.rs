@@ -19,6 +19,7 @@ impl Engine {
         match (channel, Section::on(channel)) {
             (Channel::CALENDAR, _) => self.after_calendar(host),
             (Channel::HISTORY, _) => self.after_history(host),
+            (Channel::SUBSCRIPTIONS, _) => self.after_subscriptions(host),
             (_, Some(section)) => self.after_store(section, host),
             _ => {}
         }
@@ -178,7 +179,9 @@ impl Engine {
                 Event::HangUp(peer) => Some((peer, PeerChange::LinkLost(Loss::Silent))),
                 _ => None,
             };
-            if channel.carries_topics() {
+            if channel.carries_topics() && matches!(event, Event::Changed) {
+                self.announce_routes(host);
+            } else if channel.carries_topics() {
                 self.deliver(channel, event, host);
             } else {
                 host.emit(channel, event);

@@ -129,6 +129,11 @@ impl Engine {
         if let unsent @ 1.. = self.broadcasts().map(|broadcast| broadcast.unsent()).sum::<u64>() {
             inventory.unclaimed().messages += unsent;
         }
+        // Until the table has come, a lane that seems empty may have subscribers.
+        let unrouted = self.routes().map(|(_, lane)| lane.untaken()).sum::<u64>();
+        if unrouted > 0 && !self.knows_routes(host.now()) {
+            inventory.unclaimed().messages += unrouted;
+        }
         inventory.finish()
     }
 

@@ -10,7 +10,9 @@ mod holdback;
 mod lane;
 mod publish;
 mod resume;
+mod routes;
 mod services;
+mod unrouted;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,15 +23,18 @@ pub use confirmation::RollCall;
 pub use holdback::PATIENCE as WRITES_PATIENCE;
 pub use lane::MessageId;
 pub use resume::Next;
+pub use routes::Interest;
+pub use unrouted::Disagreement;
 
 use self::catalogue::Stack;
 use self::exit::Exit;
 use self::holdback::Holdback;
 use self::lane::Lane;
 use self::resume::Resuming;
+use self::unrouted::Unrouted;
 use crate::broadcast::Broadcast;
 use crate::membership::{
-    FIRST_NODE_WAIT, Healing, Joining, Keepalive, Membership, SILENCE, Subview,
+    FIRST_NODE_WAIT, Healing, Joining, Keepalive, Membership, SILENCE, Subview, Zoned,
 };
 use crate::protocol::{Checked, has_roster_of};
 use crate::roster::Roster;
@@ -67,6 +72,7 @@ pub struct Engine {
     /// When anything last came from a peer.
     last_heard: Time,
     resuming: Option<Box<Resuming>>,
+    unrouted: Option<Box<Unrouted>>,
     exit: Option<Box<Exit>>,
 }
 
@@ -104,6 +110,7 @@ impl Local {
             members: roster.map(Roster::members),
             held_bytes: if channel.carries_topics() { self.holdback.bytes() } else { 0 },
             view: subview.map(|it| it as &dyn View).or(view),
+            whole_view: view,
             channel,
             host,
             events: Vec::new(),
@@ -114,9 +121,12 @@ impl Local {
 impl Engine {
     /// A node that has not started.
     pub fn new(id: PeerId, profile: Profile, stack: Arc<Stack>, joining: Joining) -> Self {
-        let profile = Arc::new(profile);
+        let (profile, mut membership) = (Arc::new(profile), (stack.membership)());
+        if !profile.zone.is_empty() && stack.detector.is_some() {
+            membership = Box::new(Zoned::over(membership));
+        }
         Self {
-            membership: (stack.membership)(),
+            membership,
             roster: stack.detector.as_ref().map(|detector| Box::new(Roster::new(detector()))),
             keepalive: Keepalive::default(),
             healing: Healing::new(joining),
@@ -128,6 +138,7 @@ impl Engine {
             misses_peers: false,
             last_heard: Time::LONG_AGO,
             resuming: None,
+            unrouted: None,
             exit: None,
             local: Local {
                 id,
@@ -148,6 +159,7 @@ impl Engine {
         self.expected_until = self.expected_until.min(host.now() + FIRST_NODE_WAIT);
         self.note_if_alone();
         self.each(host, |protocol, cx| protocol.start(cx));
+        self.announce_routes(host);
     }
 
     /// Tells the cluster that this node goes. The driver then sends what is queued, and stops.
@@ -187,6 +199,7 @@ impl Engine {
         match alarm.channel {
             Channel::EXIT => self.on_exit_timer(host),
             Channel::HOLDBACK => self.on_holdback_alarm(host),
+            Channel::ROUTES => self.on_unrouted_alarm(host),
             Channel::CALENDAR => self.tick_calendar(host),
             channel => self.on(channel, host, |protocol, cx| protocol.on_timer(alarm.timer, cx)),
         }

@@ -3,6 +3,7 @@
 use super::Engine;
 use super::lane::Lane;
 use crate::broadcast::Hold;
+use crate::protocol::Pattern;
 use crate::{Channel, Host, MessageId, Namespace};
 
 impl Engine {
@@ -78,6 +79,26 @@ impl Engine {
     /// The subscribers' backlog has shrunk or changed, which may let publishers go on.
     pub fn on_drained(&mut self, host: &mut dyn Host) {
         self.each_lane(host, |lane, cx| lane.broadcast.on_drained(cx));
+    }
+
+    /// The lanes of the ordinary topics, each with its index and its rule's pattern.
+    pub(super) fn ruled_lanes(&self) -> impl Iterator<Item = (usize, &Lane, Option<&Pattern>)> {
+        let plans = &self.local.stack.lanes;
+        let lanes = self.lanes.iter().enumerate().skip(self.lanes.len() - plans.len());
+        lanes.zip(plans).map(|((index, lane), plan)| (index, lane, plan.pattern.as_ref()))
+    }
+
+    /// Those of them that may carry a topic of this pattern.
+    pub(super) fn lanes_for(
+        &self,
+        pattern: &Pattern,
+    ) -> impl Iterator<Item = (usize, &Lane, Option<&Pattern>)> {
+        let mut is_taken = false;
+        self.ruled_lanes().filter(move |(.., rule)| {
+            let may_carry = !is_taken && rule.is_none_or(|rule| rule.may_overlap(pattern));
+            is_taken |= rule.is_some_and(|rule| rule.contains(pattern));
+            may_carry
+        })
     }
 
     fn lane_of(&self, namespace: Namespace, topic: &[u8]) -> usize {

@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Engine;
+use super::routes::as_routed;
 use crate::delivery::inbox::{Filter, Item};
 use crate::protocol::Span;
-use crate::resume::{Calendar, Cursor, Found, History, Replay, Report, SLACK_MS, millis};
+use crate::resume::{Calendar, Cursor, Found, History, Reach, Replay, Report, SLACK_MS, millis};
 use crate::store::Section;
 use crate::wire::Message;
 use crate::wire::resume::{Recall, Recalled};
@@ -68,10 +69,10 @@ impl Engine {
             cursor.context().as_of_ms > self.calendar().now_ms(now) || !self.knows_cluster(now);
         let cutoff_ms =
             cursor.cutoff_ms().min(if is_early { self.started_ms(now) } else { u64::MAX });
-        let is_partial = cursor.namespace() == Namespace::Ordinary && !self.can_resume(filter);
+        let reach = self.reach_of(cursor.namespace(), filter);
         let passed = self.passed(cursor.namespace(), cutoff_ms);
         let passed = passed.map(|(span, name)| (span, name.to_owned())).collect();
-        Replay::fresh(cursor, self.id(), self.other_lanes()).resumed(passed, is_partial, now)
+        Replay::fresh(cursor, self.id(), self.other_lanes()).resumed(passed, reach, now)
     }
 
     /// Makes sure that a stored cursor covers no message that is yet to be published. It might, after
@@ -92,7 +93,7 @@ impl Engine {
                 return Next::Wait;
             }
             let is_future = !self.catch_up_with(cursor, host);
-            let is_trusted = !is_future && !replay.is_partial() && self.trusts(cursor, now);
+            let is_trusted = !is_future && self.trusts(cursor, replay.reach(), now);
             replay.on_judged(is_future.then(|| self.started_ms(now)));
             if !is_trusted {
                 let mut context = self.calendar().circumstances(self.members(), now);
@@ -121,7 +122,7 @@ impl Engine {
         let is_stale = self.calendar().now_ms(now).saturating_sub(as_of_ms) >= millis(renewal)
             || (self.calendar().was_off_since(as_of_ms) && self.is_resuming_on());
         replay.on_read_to(read, is_stale);
-        if replay.wants_aim() {
+        if replay.wants_aim() && !(replay.reach().routed && self.is_catching_up_on_routes(now)) {
             let (cursor, position) = self.shared_cursor(replay.seen().namespace(), next, now);
             replay.aim_at(position, cursor);
             replay.on_read_to(read, is_stale);
@@ -136,7 +137,8 @@ impl Engine {
     }
 
     pub(super) fn tick_calendar(&mut self, host: &mut dyn Host) {
-        let is_lagging = self.calendar().is_check_due() && self.check_lag();
+        let is_lagging = self.calendar().is_check_due()
+            && (self.check_lag() || self.stranded_routes(host.now()).next().is_some());
         let cutoff_ms = self.calendar().cutoff_ms();
         let streams = Namespace::ALL.map(|it| self.passed(it, cutoff_ms).count()).into_iter().max();
         let report = Report {
@@ -205,11 +207,14 @@ impl Engine {
     }
 
     /// Whether this node can tell all that a cursor has missed. If not, the subscriber gets a gap.
-    fn trusts(&self, cursor: &Cursor, now: Time) -> bool {
+    fn trusts(&self, cursor: &Cursor, reach: Reach, now: Time) -> bool {
         let (Some(members), context) = (self.members(), cursor.context()) else { return false };
         // A node that started after a stream was retired does not hear of that stream.
         let age_ms = self.calendar().now_ms(now).saturating_sub(context.as_of_ms);
+        let is_lost =
+            reach.other || (reach.routed && self.calendar().has_vanished_since(context.as_of_ms));
         self.is_resuming_on()
+            && !is_lost
             && !self.calendar().was_off_since(context.as_of_ms)
             && age_ms <= millis(self.stack().settings.retention_time)
             && members.get(context.eldest).is_some()
@@ -225,22 +230,19 @@ impl Engine {
             .collect()
     }
 
-    /// Whether every lane that might carry one of these topics keeps a history.
-    fn can_resume(&self, filter: &Filter) -> bool {
-        let plans = &self.local.stack.lanes;
-        let lanes = self.lanes[self.lanes.len() - plans.len()..].iter().zip(plans);
-        filter.patterns().all(|pattern| {
-            for (lane, plan) in lanes.clone() {
-                let rule = plan.pattern.as_ref();
-                if !lane.broadcast.resumes() && rule.is_none_or(|it| it.may_overlap(pattern)) {
-                    return false;
-                }
-                if rule.is_some_and(|rule| rule.contains(pattern)) {
-                    break;
-                }
-            }
-            true
-        })
+    fn reach_of(&self, namespace: Namespace, filter: &Filter) -> Reach {
+        let patterns = filter.patterns().filter(|_| namespace == Namespace::Ordinary);
+        let mut reach = Reach::default();
+        for (_, lane, _) in patterns.flat_map(|pattern| self.lanes_for(pattern)) {
+            reach.other |= !lane.broadcast.resumes();
+            reach.routed |= as_routed(lane).is_some();
+        }
+        reach
+    }
+
+    /// Whether the node may yet hear of routed streams that its cursor would pass over.
+    fn is_catching_up_on_routes(&self, now: Time) -> bool {
+        !self.knows_routes(now) || self.routes().any(|(_, lane)| lane.is_catching_up())
     }
 
     /// The streams that have moved since a time, as far as the inbox has been told of them.
@@ -284,7 +286,9 @@ impl Engine {
             return Some(Found::in_answer(&own, wanted.first));
         }
         let end = if own.has_hole { own.start.min(wanted.end) } else { wanted.end };
-        self.call(host, |history: &mut History, cx| history.find(Recall { end, ..wanted }, cx))?
+        let lane = self.routed(Channel(wanted.lane));
+        let holders = Vec::from_iter(lane.into_iter().flat_map(|lane| lane.holders()));
+        self.call(host, |it: &mut History, cx| it.find(Recall { end, ..wanted }, &holders, cx))?
     }
 
     /// Whether the node still lacks something that a neighbour had at the last check.

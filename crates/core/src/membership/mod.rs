@@ -9,13 +9,17 @@ pub mod symmetric;
 mod healing;
 mod interface;
 mod keepalive;
+mod mesh;
 mod neighbors;
 mod subview;
+mod zoned;
 
 pub(crate) use healing::Healing;
 pub use healing::{FIRST_NODE_WAIT, Joining};
 pub use interface::Membership;
 pub(crate) use keepalive::Keepalive;
 pub use keepalive::{BEAT_PERIOD, CONGESTED_SILENCE, SILENCE};
+pub(crate) use mesh::{Mesh, Plan};
 pub use neighbors::NeighborSet;
 pub(crate) use subview::Subview;
+pub(crate) use zoned::Zoned;

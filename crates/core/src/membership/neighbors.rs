@@ -17,6 +17,14 @@ impl NeighborSet {
         }
     }
 
+    /// Adds and removes peers until it has exactly those that are `wanted`.
+    pub fn follow(&mut self, wanted: &[PeerId], cx: &mut Context) {
+        while let Some(&gone) = self.iter().find(|peer| !wanted.contains(peer)) {
+            self.remove(gone, cx);
+        }
+        wanted.iter().for_each(|&peer| self.add(peer, cx));
+    }
+
     /// Removes a peer, and says whether it was there.
     pub fn remove(&mut self, peer: PeerId, cx: &mut Context) -> bool {
         let Some(index) = self.iter().position(|&it| it == peer) else { return false };

@@ -6,18 +6,18 @@
 
 use std::time::Duration;
 
+use super::neighbors::NeighborSet;
 use crate::protocol::{Wakeup, has_roster_of};
 use crate::wire::roster::Record;
-use crate::{Context, Event, Features, PeerChange, PeerId, Protocol, Timer, View};
+use crate::{Context, Features, PeerChange, PeerId, Protocol, Timer, View};
 
 const FEATURE: Features = Features::NAMESPACES;
 /// The pause before a broken link of the ring is tried again, or an unknown neighbour looked at.
 const RETRY: Duration = Duration::from_secs(1);
 
-/// Invariant: each change of `neighbors` is emitted as `NeighborUp` or `NeighborDown`.
 #[derive(Default)]
 pub(crate) struct Subview {
-    neighbors: Vec<PeerId>,
+    neighbors: NeighborSet,
     /// The members before and after this node in the ring.
     ring: Vec<PeerId>,
     /// Those of them whose link has just broken.
@@ -37,14 +37,7 @@ impl Subview {
         let overlay = cx.neighbors().iter().filter(|&&it| has_feature(it, cx) != Some(false));
         let mut wanted = Vec::from_iter(overlay.chain(&self.ring).copied());
         wanted.retain(|peer| !self.resting.contains(peer));
-        wanted.sort_unstable();
-        wanted.dedup();
-
-        let gone = self.neighbors.iter().filter(|peer| !wanted.contains(peer));
-        gone.for_each(|&peer| cx.emit(Event::Peer(peer, PeerChange::NeighborDown)));
-        let new = wanted.iter().filter(|peer| !self.neighbors.contains(peer));
-        new.for_each(|&peer| cx.emit(Event::Peer(peer, PeerChange::NeighborUp)));
-        self.neighbors = wanted;
+        self.neighbors.follow(&wanted, cx);
 
         let has_met = |&peer: &PeerId| has_roster_of(cx.members, peer);
         self.is_alone = self.neighbors.is_empty()

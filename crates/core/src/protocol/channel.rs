@@ -44,12 +44,19 @@ impl Channel {
     pub const CALENDAR: Self = Self(16);
     /// Retained messages, for subscribers that resume.
     pub const HISTORY: Self = Self(17);
+    /// The routes that other nodes have and this one lacks. It has only timers.
+    pub const ROUTES: Self = Self(18);
 
     const FIRST_RULE: u32 = 128;
 
     /// The channel of a topic rule: a hash of its pattern, so nodes may list rules in any order.
     pub fn of_rule(pattern: &[u8]) -> Self {
         Self((hash_bytes(pattern) as u32).max(Self::FIRST_RULE))
+    }
+
+    /// The channel of a rule with a route. A node whose rule has no route must not share it.
+    pub fn of_route(pattern: &[u8]) -> Self {
+        Self::of_rule(&[pattern, b"\0subscribers"].concat())
     }
 
     /// Whether users' messages travel on it.
@@ -110,6 +117,10 @@ pub enum Timer {
     Sweep,
     /// Send the changes that were gathered.
     Flush,
+    /// Look after the links of a mesh.
+    Ties,
+    /// Choose the links of a mesh anew.
+    Plan,
 }
 
 /// A timer, and whose it is. The driver hands it back when it is due.

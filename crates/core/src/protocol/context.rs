@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 
-use super::Backlog;
+use super::{BRIDGES, Backlog};
 use crate::wire::roster::{Profile, Record};
 use crate::wire::{Frame, Message};
 use crate::{
@@ -30,6 +30,8 @@ pub struct Context<'a> {
     /// The memory of the batches that were received, and wait for writes before they are delivered.
     pub(crate) held_bytes: u64,
     pub(crate) view: Option<&'a dyn View>,
+    /// The view that knows about zones. `view` may be a part of it.
+    pub(crate) whole_view: Option<&'a dyn View>,
     pub(crate) channel: Channel,
     pub(crate) host: &'a mut dyn Host,
     pub(crate) events: Vec<Event>,
@@ -88,6 +90,50 @@ impl<'a> Context<'a> {
     /// Up to `count` different peers to gossip with, at random and never `except`.
     pub fn sample(&mut self, count: usize, except: PeerId) -> Vec<PeerId> {
         self.view.map_or_else(Vec::new, |view| view.sample(count, except, self.host.rng()))
+    }
+
+    /// Whether zones shape this protocol's view.
+    pub fn has_zones(&self) -> bool {
+        self.whole_view.is_some_and(|view| view.bridges().is_some())
+    }
+
+    /// Whether zones shape the view, and a process is known to be in another zone.
+    pub fn is_far(&self, peer: PeerId) -> bool {
+        self.has_zones() && self.zone_of(peer).is_some_and(|zone| zone != self.profile.zone)
+    }
+
+    /// See [`View::is_spare`].
+    pub fn is_spare(&self, peer: PeerId) -> bool {
+        self.whole_view.is_some_and(|view| view.is_spare(peer))
+    }
+
+    /// If one of this node's links is between zones: its [rank](super::Bridges::rank) for carrying
+    /// an origin's stream from one end to the other.
+    pub fn crossing(&self, origin: PeerId, from: PeerId, to: PeerId) -> Option<usize> {
+        let bridges = self.whole_view?.bridges()?;
+        let is_direct = || self.zone_of(origin) == self.zone_of(from);
+        let rank = || if is_direct() { bridges.rank(origin, from, to) } else { BRIDGES };
+        (self.is_far(from) || self.is_far(to)).then(rank)
+    }
+
+    /// Runs `call` for a protocol that has a view of its own, and has delivered only since `since`.
+    pub(crate) fn within<T>(
+        &mut self,
+        view: &dyn View,
+        since: Time,
+        call: impl FnOnce(&mut Context) -> T,
+    ) -> T {
+        let mut inner = Context {
+            since: self.since.max(since),
+            view: Some(view),
+            whole_view: Some(view),
+            host: &mut *self.host,
+            events: std::mem::take(&mut self.events),
+            ..*self
+        };
+        let result = call(&mut inner);
+        self.events = inner.events;
+        result
     }
 
     /// The random source.
@@ -149,5 +195,9 @@ impl<'a> Context<'a> {
     /// Turns a time on this node's clock into an age for the wire.
     pub fn age_us(&self, born: Time) -> u64 {
         crate::micros(self.now - born)
+    }
+
+    fn zone_of(&self, peer: PeerId) -> Option<&str> {
+        self.members?.get(peer).map(|member| &*member.profile.zone)
     }
 }

@@ -39,6 +39,11 @@ impl Members {
         self.get(id).is_some_and(Record::is_live)
     }
 
+    /// Since when a process has had its present record.
+    pub fn since(&self, id: PeerId) -> Option<Time> {
+        self.records.get(&id).map(|(_, since)| *since)
+    }
+
     /// The processes that are suspect or failed and have no successor, each with the time since
     /// which it has had its status.
     pub fn missing(&self) -> impl Iterator<Item = &(Record, Time)> {

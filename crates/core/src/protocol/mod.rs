@@ -4,6 +4,7 @@ pub mod handover;
 pub mod params;
 
 mod backlog;
+mod bridges;
 mod channel;
 mod context;
 mod cycle;
@@ -20,6 +21,7 @@ mod view;
 use std::any::Any;
 
 pub use backlog::{Backlog, Lagging};
+pub use bridges::{BRIDGES, Bridges};
 pub use channel::{Alarm, Channel, Namespace, Timer};
 pub use context::Context;
 pub(crate) use cycle::Cycle;

@@ -3,6 +3,7 @@
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
+use super::Bridges;
 use crate::{PeerId, Rng};
 
 const SMALL_VIEW: usize = 32;
@@ -23,6 +24,16 @@ pub trait View {
     /// Up to `count` different peers to gossip with, at random and never `except`.
     fn sample(&self, count: usize, except: PeerId, rng: &mut Rng) -> Vec<PeerId> {
         sample(self.neighbors(), count, except, rng)
+    }
+
+    /// This node's bridges to other zones. `None` unless zones shape this view.
+    fn bridges(&self) -> Option<&Bridges> {
+        None
+    }
+
+    /// Whether a neighbour is in another zone, and its link is needed only if the bridges fail.
+    fn is_spare(&self, _peer: PeerId) -> bool {
+        false
     }
 }
 

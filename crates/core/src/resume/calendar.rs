@@ -38,6 +38,7 @@ pub(crate) struct Calendar {
     eldest: PeerId,
     off_until_ms: u64,
     lagged_ms: u64,
+    vanished_ms: u64,
     /// The sum of the time's jumps that other nodes may not have heard of yet.
     jumped_ms: u64,
     /// The latest moment at which the node did not know its cluster, and that of any other trouble.
@@ -98,6 +99,16 @@ impl Calendar {
     /// that it relays, carry no time.
     pub fn was_off_since(&self, time_ms: u64) -> bool {
         time_ms <= self.off_until_ms
+    }
+
+    /// The last node that knew of some routed messages has gone.
+    pub fn note_vanished(&mut self, now: Time) {
+        self.vanished_ms = self.now_ms(now);
+    }
+
+    /// Whether routed messages may have vanished since this time.
+    pub fn has_vanished_since(&self, time_ms: u64) -> bool {
+        time_ms <= self.vanished_ms
     }
 
     /// Whether the next tick wants to know if the node lags.
@@ -188,8 +199,8 @@ impl Calendar {
     }
 
     fn clock(&self, now: Time) -> Message {
-        let Self { off_until_ms, lagged_ms, .. } = *self;
-        Message::Clock(Clock { now_ms: self.now_ms(now), off_until_ms, lagged_ms })
+        let Self { off_until_ms, lagged_ms, vanished_ms, .. } = *self;
+        Message::Clock(Clock { now_ms: self.now_ms(now), off_until_ms, lagged_ms, vanished_ms })
     }
 
     fn on_clock(&mut self, from: PeerId, clock: Clock, cx: &mut Context) {
@@ -200,6 +211,7 @@ impl Calendar {
         let is_news = clock.lagged_ms > self.lagged_ms;
         self.lagged_ms = self.lagged_ms.max(clock.lagged_ms);
         self.off_until_ms = self.off_until_ms.max(clock.off_until_ms);
+        self.vanished_ms = self.vanished_ms.max(clock.vanished_ms);
         if is_news {
             self.troubled = cx.now;
             cx.flood(from, &self.clock(cx.now));

@@ -61,6 +61,8 @@ struct Fetch {
     wanted: Recall,
     /// The lowest number from which a peer or this node retains the stream.
     floor: u64,
+    /// The nodes of a routed lane, which are asked in place of the neighbours.
+    holders: Vec<PeerId>,
     /// The peers that have answered, and could not help.
     refusers: Vec<PeerId>,
     asked: Option<PeerId>,
@@ -91,17 +93,17 @@ impl Found {
 
 impl History {
     /// Looks for the first of the `wanted` messages, none of which this node retains. `None` while
-    /// they are being fetched.
-    pub fn find(&mut self, wanted: Recall, cx: &mut Context) -> Option<Found> {
+    /// they are being fetched. For a routed lane, `holders` are the nodes that may retain some.
+    pub fn find(&mut self, wanted: Recall, holders: &[PeerId], cx: &mut Context) -> Option<Found> {
         let Some(piece) = self.piece_for(wanted) else {
-            self.fetch(wanted, cx);
+            self.fetch(wanted, holders, cx);
             return None;
         };
         let found = Found::in_answer(piece, wanted.first);
         // The next piece travels while this one is read.
         let next = Recall { first: piece.end(), ..wanted };
         if next.first < next.end && self.piece_for(next).is_none() {
-            self.fetch(next, cx);
+            self.fetch(next, holders, cx);
         }
         Some(found)
     }
@@ -125,12 +127,13 @@ impl History {
         })
     }
 
-    fn fetch(&mut self, wanted: Recall, cx: &mut Context) {
+    fn fetch(&mut self, wanted: Recall, holders: &[PeerId], cx: &mut Context) {
         let is_under_way = self.fetches.iter().any(|fetch| is_same(fetch.wanted, wanted));
         if !is_under_way && self.fetches.len() < MAX_FETCHES {
             let wanted = Recall { bytes: cx.settings.retention_bytes / 128, ..wanted };
-            let (floor, refusers) = (wanted.end, Vec::new());
-            self.fetches.push(Fetch { wanted, floor, refusers, asked: None, due: cx.now });
+            let (floor, refusers, due) = (wanted.end, Vec::new(), cx.now);
+            let holders = holders.iter().copied().take(MAX_ELDERS).collect();
+            self.fetches.push(Fetch { wanted, floor, holders, refusers, asked: None, due });
             self.advance(cx);
         }
     }
@@ -162,7 +165,7 @@ impl History {
         let is_cut_off = cx.neighbors().is_empty();
         let is_awaited = |(since, last): (Time, Time)| is_cut_off || last - since < PATIENCE;
         let mut must_wait = false;
-        let next = candidates(self.source, fetch.wanted.origin, cx).find(|peer| {
+        let next = candidates(self.source, fetch, cx).find(|peer| {
             let silence = self.silent.get(peer).copied();
             let pause = if silence.is_some_and(is_awaited) { PAUSE } else { LONG_PAUSE };
             let is_resting = silence.is_some_and(|(_, last)| cx.now - last < pause);
@@ -274,7 +277,7 @@ impl Protocol for History {
 /// Whom to ask, in order. After a deploy the neighbours may be as young as this node.
 fn candidates<'a>(
     source: Option<PeerId>,
-    origin: PeerId,
+    fetch: &'a Fetch,
     cx: &'a Context,
 ) -> impl Iterator<Item = PeerId> + 'a {
     let is_live = |id: &PeerId| cx.members.is_some_and(|members| members.is_live(*id));
@@ -283,8 +286,10 @@ fn candidates<'a>(
         live.sort_by_key(|member| member.profile.started_unix_ms);
         live.into_iter().take(MAX_ELDERS).map(|member| member.id)
     });
-    let near = source.into_iter().chain(cx.neighbors().iter().copied());
-    near.chain(Some(origin).filter(is_live)).chain(elders).filter(|&peer| {
+    let neighbors = if fetch.holders.is_empty() { cx.neighbors() } else { &[] };
+    let near = source.into_iter().chain(neighbors.iter().copied());
+    let far = fetch.holders.iter().copied().chain([fetch.wanted.origin]).filter(is_live);
+    near.chain(far).chain(elders).filter(|&peer| {
         let listed = cx.members.and_then(|members| members.get(peer));
         peer != cx.me && listed.is_none_or(|it| it.features().has(Features::RESUMING))
     })

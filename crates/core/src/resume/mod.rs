@@ -17,4 +17,5 @@ mod replay;
 pub(crate) use calendar::{Calendar, Report, SLACK_MS, millis};
 pub use cursor::{Cursor, MAX_STREAMS};
 pub(crate) use history::{Found, History};
+pub(crate) use replay::Reach;
 pub use replay::Replay;

@@ -31,13 +31,21 @@ pub struct Replay {
     /// has judged its cursor.
     unjudged: Option<(Time, Option<Time>)>,
     is_resumed: bool,
-    /// Whether it resumes topics of the other lanes too, whose missed messages are lost.
-    is_partial: bool,
+    reach: Reach,
     /// Whether a partition may hide messages from before the cutoff, and no gap has said so yet.
     is_doubtful: bool,
     debts: VecDeque<Debt>,
     /// The node's own cursor, which the subscription can take over once it has read to a position.
     ahead: Option<(u64, Arc<Cursor>)>,
+}
+
+/// Which kinds of lane may carry the topics that a subscription resumes.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Reach {
+    /// A lane that cannot resume, whose missed messages are lost.
+    pub other: bool,
+    /// A lane with a route.
+    pub routed: bool,
 }
 
 struct Debt {
@@ -51,7 +59,7 @@ impl Replay {
     /// A subscription that starts at this cursor, and is owed nothing from before now.
     pub(crate) fn fresh(seen: Cursor, me: PeerId, other_lanes: Vec<Channel>) -> Self {
         let (start, debts) = (seen.clone(), VecDeque::new());
-        let (unjudged, is_resumed, is_partial, is_doubtful, ahead) = Default::default();
+        let (unjudged, is_resumed, reach, is_doubtful, ahead) = Default::default();
         Self {
             seen,
             other_lanes,
@@ -59,7 +67,7 @@ impl Replay {
             me,
             unjudged,
             is_resumed,
-            is_partial,
+            reach,
             is_doubtful,
             debts,
             ahead,
@@ -68,15 +76,10 @@ impl Replay {
 
     /// Makes it one that resumes on a node which has `passed` these streams, each with its origin's
     /// name.
-    pub(crate) fn resumed(
-        self,
-        mut passed: Vec<(Span, String)>,
-        is_partial: bool,
-        now: Time,
-    ) -> Self {
+    pub(crate) fn resumed(self, mut passed: Vec<(Span, String)>, reach: Reach, now: Time) -> Self {
         let is_doubtful = !self.seen.context().absent.is_empty();
         let mut replay =
-            Self { unjudged: Some((now, None)), is_resumed: true, is_partial, is_doubtful, ..self };
+            Self { unjudged: Some((now, None)), is_resumed: true, reach, is_doubtful, ..self };
         // The streams that ended first go first, so a restarted publisher's follow its old ones.
         passed.sort_by_key(|(span, _)| span.time_ms);
         passed.into_iter().for_each(|(span, name)| replay.owe(span, name));
@@ -136,8 +139,8 @@ impl Replay {
         &self.seen
     }
 
-    pub(crate) fn is_partial(&self) -> bool {
-        self.is_partial
+    pub(crate) fn reach(&self) -> Reach {
+        self.reach
     }
 
     /// If the node has yet to judge its cursor: how long it has waited in all, and how long on a node

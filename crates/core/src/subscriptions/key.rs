@@ -1,4 +1,4 @@
-//! What a row of the table is about: a topic or a glob, in one of the namespaces.
+//! What a row of the table is about: a topic or a glob, in one of the namespaces, or a route.
 
 use std::hash::Hasher;
 
@@ -10,6 +10,7 @@ use crate::wire::subscriptions::MAX_TOPIC_BYTES;
 
 const GLOB: u8 = 1;
 const SHARDED: u8 = 2;
+const ROUTE: u8 = 4 | GLOB;
 /// The estimated memory of an entry beyond its name: its row and its places in the indexes.
 const OVERHEAD_BYTES: u64 = 160;
 
@@ -26,6 +27,11 @@ impl Key {
         Self([&[kind(namespace, pattern.is_glob())], &pattern.text()[..]].concat().into())
     }
 
+    /// The key of the topic rule with this pattern.
+    pub fn of_route(pattern: &Pattern) -> Self {
+        Self([&[ROUTE], &pattern.text()[..]].concat().into())
+    }
+
     /// `None` unless the bytes are a kind and a name that is not too long.
     pub fn from_wire(bytes: &[u8]) -> Option<Self> {
         (1..=1 + MAX_TOPIC_BYTES).contains(&bytes.len()).then(|| Self(bytes.into()))
@@ -39,10 +45,14 @@ impl Key {
         hash(self.0[0], self.name())
     }
 
-    /// `None` if only a later release knows the key's kind.
+    /// `None` for a route, and if only a later release knows the key's kind.
     pub fn namespace(&self) -> Option<Namespace> {
         let namespace = Namespace::ALL[usize::from(self.0[0] & SHARDED != 0)];
         (self.0[0] <= GLOB | SHARDED).then_some(namespace)
+    }
+
+    pub fn is_route(&self) -> bool {
+        self.0[0] == ROUTE
     }
 
     pub fn is_glob(&self) -> bool {

@@ -15,6 +15,8 @@ use crate::{Context, MAX_MEMBERS, PeerId, Time, Timer};
 const WINDOW: usize = 4;
 /// How long a part is remembered although the roster does not list its process.
 const STRANGER_TIME: Duration = Duration::from_secs(10);
+/// The entries of routes may take this much beyond the limit, since delivery depends on them.
+const ROUTES_BYTES: u64 = 64 << 20;
 
 /// Invariant: the table has entries only of the parts whose process is live. Unless such a part is
 /// short or loading, each of its counts is the true one at the part's version or at a later one.
@@ -94,8 +96,7 @@ impl Parts {
         for (key, count) in changes.skip(known).filter_map(checked) {
             let id = key.id();
             loading.iter_mut().for_each(|loading| loading.on_change(id));
-            let has_room = table.bytes() + key.cost() <= self.limit_bytes;
-            if has_room || count == 0 || table.count(owner, id) > 0 {
+            if fits(&key, table, self.limit_bytes) || count == 0 || table.count(owner, id) > 0 {
                 table.set(owner, id, &key, count);
             } else {
                 part.is_short = true;
@@ -152,7 +153,7 @@ impl Parts {
             let id = key.id();
             if loading.has_changed(id) || table.count(owner, id) > 0 {
                 continue;
-            } else if table.bytes() + key.cost() <= self.limit_bytes {
+            } else if fits(&key, table, self.limit_bytes) {
                 table.set(owner, id, &key, count);
             } else {
                 part.is_short = true;
@@ -203,6 +204,11 @@ impl Parts {
         }
         Ok(())
     }
+}
+
+fn fits(key: &Key, table: &Table, limit_bytes: u64) -> bool {
+    let reserve = if key.is_route() { ROUTES_BYTES } else { 0 };
+    table.bytes() + key.cost() <= limit_bytes.saturating_add(reserve)
 }
 
 fn checked(entry: Entry) -> Option<(Key, u32)> {

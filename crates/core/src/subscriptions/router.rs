@@ -66,12 +66,23 @@ impl Subscriptions {
 
     /// Counts one more subscription of this node's. Others learn of it after a [`flush`](Self::flush).
     pub fn add(&mut self, namespace: Namespace, pattern: &Pattern, cx: &mut Context) {
-        self.change(Key::new(namespace, pattern), 1, cx);
+        self.change(Key::new(namespace, pattern), |count| count.saturating_add(1), cx);
     }
 
     /// Takes back an [`add`](Self::add).
     pub fn remove(&mut self, namespace: Namespace, pattern: &Pattern, cx: &mut Context) {
-        self.change(Key::new(namespace, pattern), -1, cx);
+        self.change(Key::new(namespace, pattern), |count| count.saturating_sub(1), cx);
+    }
+
+    /// Sets this node's entry for each of its routes, and tells the cluster.
+    pub(crate) fn set_routes(&mut self, routes: &[(Pattern, u32)], cx: &mut Context) {
+        routes.iter().for_each(|(rule, count)| self.change(Key::of_route(rule), |_| *count, cx));
+        self.flush(cx);
+    }
+
+    /// A route whose entries have changed since it was last returned, with those entries.
+    pub(crate) fn take_changed_route(&mut self) -> Option<(Pattern, Vec<(PeerId, u32)>)> {
+        self.table.take_changed_route()
     }
 
     /// Broadcasts this node's changes. If they are many, or flow control holds them back, they go
@@ -111,12 +122,15 @@ impl Subscriptions {
         Some(format!("the cluster's subscriber counts are too low: {reason}"))
     }
 
-    fn change(&mut self, key: Key, by: i32, cx: &mut Context) {
+    fn change(&mut self, key: Key, change: impl FnOnce(u32) -> u32, cx: &mut Context) {
         let id = key.id();
         let old = self.table.count(cx.me, id);
-        let new = old.saturating_add_signed(by);
+        let new = change(old);
+        if new == old {
+            return;
+        }
         self.table.set(cx.me, id, &key, new);
-        if cx.members.is_some() && new != old {
+        if cx.members.is_some() {
             self.outbox.note(id, key, (old, new), cx);
         }
     }

@@ -37,6 +37,10 @@ pub struct Table {
     parts: BTreeMap<PeerId, BTreeSet<Id>>,
     /// One for each [`Scope`] and [`Namespace`].
     indexes: [[Index; 2]; 2],
+    /// The rows of the routes. Their counts say what each node is to the route.
+    routes: BTreeSet<Id>,
+    /// The routes whose entries have changed, and whose lanes have yet to hear of that.
+    changed_routes: BTreeSet<Pattern>,
     bytes: u64,
 }
 
@@ -56,8 +60,8 @@ struct Index {
 
 impl Table {
     pub(super) fn new(me: PeerId) -> Self {
-        let (rows, parts, indexes) = Default::default();
-        Self { me, rows, parts, indexes, bytes: 0 }
+        let (rows, parts, indexes, routes, changed_routes) = Default::default();
+        Self { me, rows, parts, indexes, routes, changed_routes, bytes: 0 }
     }
 
     /// How many subscriptions a message on this topic goes to.
@@ -107,6 +111,25 @@ impl Table {
         self.bytes
     }
 
+    /// The ordinary topics and globs that this node subscribes to.
+    pub(crate) fn own(&self) -> impl Iterator<Item = Pattern> {
+        let keys = self.part(self.me, 0).map(|(_, key, _)| key);
+        keys.filter(|key| key.namespace() == Some(Namespace::Ordinary)).map(Key::pattern)
+    }
+
+    /// Each route that some node has, with its entries in the order of the nodes' ids.
+    pub(crate) fn routes(&self) -> impl Iterator<Item = (Pattern, &[(PeerId, u32)])> {
+        let rows = self.routes.iter().filter_map(|&id| self.rows.get(id));
+        rows.map(|row| (row.key.pattern(), &row.entries[..]))
+    }
+
+    /// A route whose entries have changed since it was last returned, with those entries.
+    pub(super) fn take_changed_route(&mut self) -> Option<(Pattern, Vec<(PeerId, u32)>)> {
+        let pattern = self.changed_routes.pop_first()?;
+        let row = self.rows.get(Key::of_route(&pattern).id());
+        Some((pattern, row.map_or_else(Vec::new, |row| row.entries.to_vec())))
+    }
+
     /// One node's entries from `first` on, in the order of their ids.
     pub(super) fn part(&self, node: PeerId, first: Id) -> impl Iterator<Item = (Id, &Key, u32)> {
         let ids = self.parts.get(&node).into_iter().flat_map(move |ids| ids.range(first..));
@@ -121,6 +144,10 @@ impl Table {
     pub(super) fn set(&mut self, node: PeerId, id: Id, key: &Key, count: u32) {
         if count == 0 {
             return self.remove(node, id);
+        }
+        if key.is_route() {
+            self.routes.insert(id);
+            self.changed_routes.insert(key.pattern());
         }
         let new_row = || Row { key: key.clone(), entries: SmallVec::new(), total: 0 };
         let row = self.rows.get_or_insert_with(id, new_row);
@@ -154,7 +181,7 @@ impl Table {
             bytes += row.key.cost() * row.entries.len() as u64;
             entries += row.entries.len();
             known += usize::from(row.key.namespace().is_some());
-            own += usize::from(row.count(self.me) > 0);
+            own += usize::from(row.key.namespace().is_some() && row.count(self.me) > 0);
         }
         let listed: usize = self.parts.values().map(BTreeSet::len).sum();
         let indexed = self.indexes.each_ref().map(|both| both.iter().map(Index::len).sum());
@@ -169,7 +196,11 @@ impl Table {
         self.bytes -= row.key.cost();
         let was_last = [node == self.me, row.entries.is_empty()];
         indexes_of(&mut self.indexes, &row.key, was_last).for_each(|it| it.remove(&row.key));
+        if row.key.is_route() {
+            self.changed_routes.insert(row.key.pattern());
+        }
         if row.entries.is_empty() {
+            self.routes.remove(&id);
             self.rows.remove(id);
         }
         if self.parts.get_mut(&node).is_some_and(|ids| ids.remove(&id) && ids.is_empty()) {

@@ -78,6 +78,9 @@ pub struct Data {
     /// The messages.
     #[prost(message, required, tag = "3")]
     pub batch: Shared<Batch>,
+    /// The cost of the links between zones that it took to reach the sender. 0 without zones.
+    #[prost(uint32, tag = "4")]
+    pub toll: u32,
 }
 
 /// Tells a peer of messages that the sender had, and can no longer give it.

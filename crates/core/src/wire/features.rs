@@ -25,12 +25,18 @@ impl Features {
     pub const NAMESPACES: Self = Self(1 << 5);
     /// Its batches carry the cluster's time, and it gives peers the messages that it retains.
     pub const RESUMING: Self = Self(1 << 6);
+    /// It routes topics to their subscribers, and shapes its view and its trees by zones.
+    pub const ROUTES: Self = Self(1 << 7);
     /// Those of this release.
     pub const ALL: Self =
         Self(Self::HANDOVER.0 | Self::REACH.0 | Self::INTERLEAVING.0 | Self::CLUSTER_WIDE.0);
     /// Those that stay off, or work only in part, while any live member lacks them.
     pub const CLUSTER_WIDE: Self = Self(
-        Self::NAMED_CONFIRMATIONS.0 | Self::QUIET_EXPIRY.0 | Self::NAMESPACES.0 | Self::RESUMING.0,
+        Self::NAMED_CONFIRMATIONS.0
+            | Self::QUIET_EXPIRY.0
+            | Self::NAMESPACES.0
+            | Self::RESUMING.0
+            | Self::ROUTES.0,
     );
 
     /// Reads the wire's bits. A roster record has room for 24.

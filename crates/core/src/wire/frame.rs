@@ -24,8 +24,9 @@ pub struct Frame {
         oneof = "Message",
         tags = "2, 3, 4, 16, 17, 18, 19, 20, 21, 22, 24, 25, 26, 27, 28, 29, 30, 31, \
                 32, 33, 34, 35, 36, 37, 38, 39, 40, 41, 42, 43, 44, 45, 46, 47, 48, \
-                64, 65, 66, 67, 68, 69, 70, 71, 72, 73, 76, 77, 78, 79, 80, 81, 82, 83, 84, 85, \
-                86, 87, 88, 89, 96, 97, 98, 99, 100, 104, 105, 112, 113, 114, 115, 116, 117, 118"
+                64, 65, 66, 67, 68, 69, 70, 71, 72, 73, 74, 75, 76, 77, 78, 79, 80, 81, 82, 83, \
+                84, 85, 86, 87, 88, 89, 96, 97, 98, 99, 100, 104, 105, 112, 113, 114, 115, 116, \
+                117, 118"
     )]
     pub message: Option<Message>,
 }
@@ -136,6 +137,13 @@ pub enum Message {
     Unsubscribe(membership::Unsubscribe),
     #[prost(message, tag = "73")]
     Pulse(()),
+
+    /// Opens or keeps a link of a mesh. If false, the sender has no need of the link itself.
+    #[prost(bool, tag = "74")]
+    Tie(bool),
+    /// Refuses a link of a mesh, or ends one.
+    #[prost(message, tag = "75")]
+    Untie(()),
 
     /// Asks for a symmetric link, urgently or not.
     #[prost(bool, tag = "76")]
@@ -271,6 +279,10 @@ impl Frame {
         }
         if data.hops != 0 {
             uint32::encode(2, &data.hops, head);
+        }
+        // Ahead of its turn, since the block must come last.
+        if data.toll != 0 {
+            uint32::encode(4, &data.toll, head);
         }
         nest(3, data.batch.encoded_len(), head);
         Batch { block: Bytes::new(), name: data.batch.name.clone(), ..*data.batch }

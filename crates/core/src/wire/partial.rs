@@ -60,10 +60,10 @@ pub fn frame_bytes(start: &[u8]) -> Option<usize> {
     usize::try_from(decode_varint(rest).ok()?).ok()?.checked_add(start.len() - rest.len())
 }
 
-/// Follows the tags of `Message::Data`, `Data` and `Batch`, whose fields are encoded in order.
+/// Follows the tags of `Message::Data`, `Data` and `Batch`, as [`Frame::encode_split`] writes them.
 fn read_batch(rest: &mut &[u8]) -> Option<(PeerId, u64)> {
     length(rest, 2)?;
-    let (_age_us, _hops) = (number(rest, 1), number(rest, 2));
+    let (_age_us, _hops, _toll) = (number(rest, 1), number(rest, 2), number(rest, 4));
     length(rest, 3)?;
     let has_origin = take_key(rest, 1, WireType::SixtyFourBit);
     let origin = if has_origin { rest.try_get_u64_le().ok()? } else { 0 };

@@ -25,6 +25,9 @@ pub struct Open {
     /// Whether it answers another `Open`, and so must not be answered.
     #[prost(bool, tag = "6")]
     pub reply: bool,
+    /// Whether the sender only offers what it retains, and wants no batches.
+    #[prost(bool, tag = "7")]
+    pub only_offers: bool,
 }
 
 /// Announces the watermarks that have moved. It is also the acknowledgement.
@@ -63,6 +66,9 @@ pub struct Watermark {
     /// release ignores it, and so holds the whole lane to `limit`.
     #[prost(message, optional, boxed, tag = "6")]
     pub exemption: Option<Box<Exemption>>,
+    /// The newest batch's [toll](super::Data::toll), or 0 if the sender retains none.
+    #[prost(uint32, tag = "7")]
+    pub toll: u32,
 }
 
 /// Lets the topics that no slow subscriber reads pass a [`Watermark`]'s limit.

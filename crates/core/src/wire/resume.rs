@@ -16,6 +16,9 @@ pub struct Clock {
     /// The latest time at which some node had waited for a message for many seconds.
     #[prost(uint64, tag = "3")]
     pub lagged_ms: u64,
+    /// The latest time at which the last node that knew of some routed messages went away.
+    #[prost(uint64, tag = "4")]
+    pub vanished_ms: u64,
 }
 
 /// Asks for retained messages of one stream. The receiver keeps no state between two requests.

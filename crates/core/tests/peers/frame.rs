@@ -10,8 +10,8 @@ pub fn check(bytes: &[u8]) -> bool {
     let mut relayed = Vec::new();
     let block = frame.encode_split(&mut relayed);
     relayed.extend(block);
-    assert_eq!(relayed, frame.encode_to_vec());
-    assert_eq!(Frame::decode(&relayed[..]).unwrap().encode_to_vec(), relayed);
+    assert_eq!(relayed.len(), frame.encoded_len());
+    assert_eq!(Frame::decode(&relayed[..]).unwrap().encode_to_vec(), frame.encode_to_vec());
     if let Some(batch) = frame.message.as_ref().and_then(Message::batch) {
         let bytes: usize = batch.messages().map(|(_, payload)| 1 + payload.len()).sum();
         assert!(bytes <= batch.block.len());

@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use rumorwire_core::engine::catalogue::BroadcastChoice;
+use rumorwire_core::engine::catalogue::{self, BroadcastChoice};
 
 use crate::runtime::{self, Options};
 use crate::{ClusterKey, Node, OnSlowNode, Result};
@@ -16,12 +16,25 @@ pub struct Builder {
     options: Options,
 }
 
-/// A rule that sends some topics by another broadcast protocol. Give all nodes the same rules.
+/// A rule that sends some topics by another broadcast protocol, or only to their subscribers. Give
+/// all nodes the same rules.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct TopicRule {
     pattern: String,
     choice: BroadcastChoice,
+}
+
+/// Which nodes get the messages of a [`TopicRule`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Route {
+    /// Every node.
+    #[default]
+    All,
+    /// Only the nodes that publish or subscribe to a topic of the rule. They form the rule's *lane*,
+    /// and all of Plumtree's promises hold among them. It needs `plumtree` and the roster.
+    Subscribers,
 }
 
 impl Builder {
@@ -71,7 +84,8 @@ impl Builder {
         self
     }
 
-    /// The node's zone. Anti-entropy prefers partners in the same one.
+    /// The node's zone, such as its data centre. Under `plumtree` and with the roster on, a message
+    /// or a write then enters each zone only once.
     pub fn zone(mut self, zone: impl Into<String>) -> Self {
         self.options.zone = zone.into();
         self
@@ -216,6 +230,26 @@ impl TopicRule {
     /// Sets a parameter of the protocol.
     pub fn set(mut self, key: impl Into<String>, value: impl ToString) -> Self {
         self.choice.set.insert(key.into(), value.to_string());
+        self
+    }
+
+    /// Which nodes get these topics: all, by default.
+    ///
+    /// ```
+    /// # #[tokio::main]
+    /// # async fn main() -> rumorwire::Result<()> {
+    /// use rumorwire::{Node, Route, TopicRule};
+    ///
+    /// let video = TopicRule::new("video.*", "plumtree").route(Route::Subscribers);
+    /// let node = Node::builder().topic(video).start().await?;
+    /// # node.shutdown().await
+    /// # }
+    /// ```
+    pub fn route(mut self, route: Route) -> Self {
+        self.choice.route = match route {
+            Route::All => catalogue::Route::All,
+            Route::Subscribers => catalogue::Route::Subscribers,
+        };
         self
     }
 }

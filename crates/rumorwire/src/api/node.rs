@@ -164,7 +164,8 @@ impl Node {
         Ok(nodes)
     }
 
-    /// Publishes a message to every node, this one included.
+    /// Publishes a message to every node, this one included, or to those of its topic's
+    /// [route](crate::Route).
     ///
     /// It returns as soon as this node has the message. It waits only while flow control holds
     /// publishers back for a slow node, or for a slow subscriber of this topic. If the future is

@@ -23,7 +23,8 @@ pub struct Confirmation {
     /// How many members are known to have the message, this node included. Others may have it too.
     pub confirmed: usize,
     /// How many members were alive or suspect when the message was published, or when this node
-    /// joined if that was later. `None` with the roster off.
+    /// joined if that was later. `None` with the roster off. For a topic with a
+    /// [route](crate::Route), only the members that this node knew to be in its lane count.
     pub members: Option<usize>,
     /// How many others were listed as failed then, and so were not waited for.
     pub failed: usize,
@@ -42,7 +43,7 @@ impl Confirmation {
     pub(super) fn new(id: rumorwire_core::MessageId, state: &mut State) -> Self {
         let mut roll = state.publishers().end_roll_call(id);
         // If a new node could not yet tell who the members are, count those that it knows.
-        roll.begin(state.engine(), state.now() + FIRST_NODE_WAIT);
+        roll.update(state.engine(), id.channel, state.now() + FIRST_NODE_WAIT);
         let mut missing: Vec<String> = roll.missing().map(|peer| state.name_of(peer)).collect();
         missing.sort_unstable();
         missing.truncate(MAX_MISSING);

@@ -73,10 +73,13 @@ impl Status {
             neighbors,
             waiting_for: state.publishers().waiting_for(now).map(|peer| state.name_of(peer)),
             waiting_publishers: state.publishers().waiting(),
-            disagreements: state.io().directory().disagreements().cloned().collect(),
+            disagreements: (state.route_disagreements().into_iter())
+                .chain(state.io().directory().disagreements().cloned())
+                .collect(),
             warnings: [address_warning(state), state.subscriptions_warning()]
                 .into_iter()
                 .flatten()
+                .chain(state.route_warnings())
                 .collect(),
             uptime: now - Time::ZERO,
             retained_bytes: retained.max(state.io().inboxes().map(Inbox::retained_bytes).sum()),

@@ -9,6 +9,7 @@ use std::task::{Context, Poll, Waker, ready};
 use futures_core::Stream;
 use rumorwire_core::Namespace;
 use rumorwire_core::delivery::inbox::{Filter, Item, Numbering};
+use rumorwire_core::engine::Interest;
 use rumorwire_core::resume::Replay;
 use rumorwire_core::wire::Batch;
 use rumorwire_core::wire::batch::Record;
@@ -47,6 +48,7 @@ pub struct SubscriptionBuilder {
     from: Option<Cursor>,
     keeps_cursor: bool,
     holds_back: bool,
+    joins_routes: bool,
 }
 
 /// The batch being read.
@@ -66,8 +68,17 @@ struct Run {
 
 impl SubscriptionBuilder {
     pub(super) fn new(node: Arc<Owner>, namespace: Namespace) -> Self {
-        let (patterns, after, from, keeps_cursor) = Default::default();
-        Self { node, namespace, patterns, after, from, keeps_cursor, holds_back: true }
+        let (patterns, after, from, keeps_cursor, joins_routes) = Default::default();
+        Self {
+            node,
+            namespace,
+            patterns,
+            after,
+            from,
+            keeps_cursor,
+            holds_back: true,
+            joins_routes,
+        }
     }
 
     /// Adds a pattern. A message that matches several is still received once.
@@ -85,6 +96,9 @@ impl SubscriptionBuilder {
 
     /// Makes the subscription lossy: publishers never wait for it. If it is too slow, it loses
     /// messages and gets a [`Gap`]. It is not [counted](crate::Topics) as a subscriber.
+    ///
+    /// It draws the topics of a [route](crate::Route) to its node only if a pattern lies wholly
+    /// within that route's, as `video.1` does in `video.*`, or if it is [`routed`](Self::routed).
     pub fn lossy(mut self) -> Self {
         self.holds_back = false;
         self
@@ -122,7 +136,10 @@ impl SubscriptionBuilder {
                 Some(after) if after.process == process => after.index.saturating_add(1),
                 Some(_) => u64::MAX,
             };
-            let reader = Reader::open(state, self.namespace, &filter, start, self.holds_back);
+            let is_wide = self.holds_back || self.joins_routes || self.keeps_cursor;
+            let interest = if is_wide { Interest::Overlapping } else { Interest::Contained };
+            let reader =
+                Reader::open(state, self.namespace, &filter, start, (self.holds_back, interest));
             Ok::<_, Error>((
                 reader,
                 Position { process, index: start.min(next) - 1 },
@@ -170,6 +187,13 @@ impl SubscriptionBuilder {
     pub fn resume(mut self, cursor: Cursor) -> Self {
         self.from = Some(cursor);
         self.resumable()
+    }
+
+    /// Makes a [lossy](Self::lossy) subscription get the topics of every [route](crate::Route) that
+    /// it could match, as any other subscription does.
+    pub fn routed(mut self) -> Self {
+        self.joins_routes = true;
+        self
     }
 }
 

@@ -79,6 +79,10 @@ impl Directory {
         self.disagreements.values()
     }
 
+    pub fn disagrees(&self, peer: PeerId) -> bool {
+        self.disagreements.contains_key(&peer)
+    }
+
     /// Notes that a peer runs other protocols than this node. Returns whether that is news.
     pub fn disagree(&mut self, peer: PeerId, text: &str) -> bool {
         self.disagreements.len() < MAX_DISAGREEMENTS

@@ -161,7 +161,7 @@ impl Io {
 
     /// Closes idle links to peers that are not neighbours, and forgets peers that nothing needs.
     pub fn tidy(&mut self, engine: &Engine) {
-        let is_unused = |peer, is_idle| is_idle && !engine.neighbors().contains(&peer);
+        let is_unused = |peer, is_idle| is_idle && !engine.is_linked_to(peer);
         self.waiters.wake_tasks(self.links.close(self.now, is_unused));
         self.directory.prune(self.now, |peer| {
             let is_listed = engine.members().is_some_and(|members| members.get(peer).is_some());

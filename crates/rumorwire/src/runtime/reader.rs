@@ -2,22 +2,24 @@
 
 use std::task::{Poll, Waker, ready};
 
-use rumorwire_core::Namespace;
 use rumorwire_core::delivery::Pattern;
 use rumorwire_core::delivery::inbox::{Filter, Item, ReaderId};
-use rumorwire_core::engine::Next;
+use rumorwire_core::engine::{Interest, Next};
 use rumorwire_core::resume::Replay;
 use rumorwire_core::subscriptions::Subscriptions;
+use rumorwire_core::{Engine, Namespace};
 
 use super::parts::Waiter;
 use super::state::State;
 use crate::Cursor;
 
 /// Invariant: unless it is lossy, the table counts each of its patterns once, until it is closed.
+/// So do the routed lanes that it has an interest in.
 pub(crate) struct Reader {
     namespace: Namespace,
     id: ReaderId,
     is_counted: bool,
+    interest: Interest,
 }
 
 impl Reader {
@@ -27,12 +29,12 @@ impl Reader {
         namespace: Namespace,
         filter: &Filter,
         position: u64,
-        holds_back: bool,
+        (holds_back, interest): (bool, Interest),
     ) -> Self {
         let now = state.now();
         let id = state.io().inbox(namespace).open(filter.clone(), position, holds_back, now);
-        let reader = Self { namespace, id, is_counted: holds_back };
-        reader.count(state, filter.patterns(), Subscriptions::add);
+        let reader = Self { namespace, id, is_counted: holds_back, interest };
+        reader.count(state, filter.patterns(), true);
         reader
     }
 
@@ -41,19 +43,19 @@ impl Reader {
         state.io().inbox(self.namespace).close(self.id);
         state.io().waiters().forget(Waiter::reader(self.namespace), self.id);
         state.io().waiters().forget(Waiter::replay(self.namespace), self.id);
-        self.count(state, filter.patterns(), Subscriptions::remove);
+        self.count(state, filter.patterns(), false);
     }
 
     /// Adds a pattern that it does not have.
     pub fn add(&self, state: &mut State, pattern: &Pattern) {
         state.io().inbox(self.namespace).add_pattern(self.id, pattern.clone());
-        self.count(state, [pattern], Subscriptions::add);
+        self.count(state, [pattern], true);
     }
 
     /// Removes a pattern that it has.
     pub fn remove(&self, state: &mut State, pattern: &Pattern) {
         state.io().inbox(self.namespace).remove_pattern(self.id, pattern);
-        self.count(state, [pattern], Subscriptions::remove);
+        self.count(state, [pattern], false);
     }
 
     /// The position that the next delivery in its namespace will have.
@@ -128,16 +130,23 @@ impl Reader {
         Cursor { cluster: state.keys().tag(), seen }
     }
 
+    /// Tells the routed lanes and the table of patterns that it has added, or removed.
     fn count<'a>(
         &self,
         state: &mut State,
         patterns: impl IntoIterator<Item = &'a Pattern>,
-        change: fn(&mut Subscriptions, Namespace, &Pattern, &mut rumorwire_core::Context),
+        are_added: bool,
     ) {
-        let mut patterns = patterns.into_iter().peekable();
-        if self.is_counted && patterns.peek().is_some() {
+        let patterns = Vec::from_iter(patterns);
+        if self.namespace == Namespace::Ordinary && state.life().is_member() {
+            let (engine, io) = state.engine_io();
+            let change = if are_added { Engine::add_interest } else { Engine::remove_interest };
+            patterns.iter().for_each(|pattern| change(engine, pattern, self.interest, io));
+        }
+        if self.is_counted && !patterns.is_empty() {
+            let change = if are_added { Subscriptions::add } else { Subscriptions::remove };
             state.change_subscriptions(|table, cx| {
-                patterns.for_each(|pattern| change(table, self.namespace, pattern, cx));
+                patterns.iter().for_each(|pattern| change(table, self.namespace, pattern, cx));
             });
         }
     }

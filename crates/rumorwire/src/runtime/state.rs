@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use rumorwire_core::engine::RollCall;
+use rumorwire_core::engine::{Disagreement, RollCall};
 use rumorwire_core::services::keyring::Keyring;
 use rumorwire_core::services::survey::Survey;
 use rumorwire_core::store::{Section, Store};
@@ -185,7 +185,7 @@ impl State {
     /// The record of who has confirmed a message. It lists the members once the node knows them.
     pub fn roll_call(&mut self, id: MessageId) -> &RollCall {
         let roll = self.publishers.roll_call(id);
-        roll.begin(&self.engine, self.io.now());
+        roll.update(&self.engine, id.channel, self.io.now());
         roll
     }
 
@@ -297,6 +297,33 @@ impl State {
     /// Why the cluster's subscriber counts are too low, if they are.
     pub fn subscriptions_warning(&self) -> Option<String> {
         self.subscriptions().shortfall(self.engine.members()?, self.now())
+    }
+
+    /// A sentence for each route whose other nodes this one cannot reach.
+    pub fn route_warnings(&self) -> impl Iterator<Item = String> {
+        self.engine.stranded_routes(self.now()).map(|pattern| {
+            format!(
+                "this node cannot link to any other that publishes or subscribes to `{}`, so it \
+                 exchanges none of those messages: one of two such nodes must be able to dial the other",
+                pattern.text().escape_ascii()
+            )
+        })
+    }
+
+    /// A sentence for each member whose routes differ from this node's, unless its greeting has
+    /// shown a difference already.
+    pub fn route_disagreements(&mut self) -> Vec<String> {
+        let mut found = self.engine.route_disagreements(self.now());
+        found.retain(|it| !self.io.directory().disagrees(it.peer));
+        let sentence = |Disagreement { peer, pattern, is_own }| {
+            let (name, pattern) = (self.name_of(peer), String::from_utf8_lossy(pattern.text()));
+            let how = match is_own {
+                true => "this node routes it to subscribers, and that node does not",
+                false => "it routes it to subscribers, and this node does not",
+            };
+            format!("{} disagrees about `{:.300}`: {how}", name.escape_debug(), pattern)
+        };
+        found.into_iter().map(sentence).collect()
     }
 
     pub fn ring(&self) -> &Ring {

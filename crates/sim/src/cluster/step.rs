@@ -80,7 +80,7 @@ impl Cluster {
         if self.world.machines[node].needs_sweep() {
             let engines = &self.engines;
             self.world.sweep(node, |node, peer| {
-                engines[node].as_ref().is_some_and(|engine| engine.neighbors().contains(&peer))
+                engines[node].as_ref().is_some_and(|engine| engine.is_linked_to(peer))
             });
         }
         let mut must_stop = matches!(self.world.sends_left.get(&node), Some((_, 0)));

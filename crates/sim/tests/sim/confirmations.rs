@@ -11,7 +11,7 @@ use crate::support::{grown, released};
 fn publish(cluster: &mut Cluster, node: NodeId) -> RollCall {
     cluster.with(node, |engine, host| engine.publish(b"t", b"", true, host)).unwrap();
     let mut roll = RollCall::default();
-    roll.begin(cluster.engine(node), cluster.now());
+    roll.update(cluster.engine(node), rumorwire_core::Channel::DEFAULT, cluster.now());
     roll
 }
 
@@ -22,7 +22,7 @@ fn update(roll: &mut RollCall, cluster: &Cluster, node: NodeId) {
             roll.note(*count, holders);
         }
     }
-    roll.begin(cluster.engine(node), cluster.now());
+    roll.update(cluster.engine(node), rumorwire_core::Channel::DEFAULT, cluster.now());
 }
 
 #[test]

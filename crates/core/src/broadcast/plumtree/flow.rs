@@ -86,7 +86,7 @@ impl Flow {
     ) {
         let offer = self.offer(&stream, neighbors, cx);
         for (link, neighbor) in neighbors.iter().enumerate() {
-            if !offer.is_pressing(&stream, link) {
+            if !offer.is_pressing(&stream, link) || is_muted(&stream, link, neighbor) {
                 continue;
             } else if offer.is_urgent(&stream, link) {
                 let marks = vec![offer.tell(&mut stream, link, cx.me)];
@@ -142,7 +142,7 @@ impl Flow {
         let mut is_unsettled = cx.backlog().bytes > self.retention_bytes(cx.settings) / 8;
         for (link, neighbor) in neighbors.iter_mut().enumerate() {
             let (mut lag_bytes, mut is_in_the_way) = (0u64, false);
-            for stream in streams.each() {
+            for stream in streams.each().filter(|it| !it.tree.is_resting(link, neighbor)) {
                 let (theirs, offset) = (stream.watermarks.of(link), stream.log.offset());
                 lag_bytes = lag_bytes.saturating_add(offset.saturating_sub(theirs));
                 is_in_the_way |= theirs < offset && stream.credit.of(link).high().offset <= offset;
@@ -171,7 +171,7 @@ impl Flow {
         for mut stream in streams.each() {
             let offer = self.offer(&stream, neighbors, cx);
             for (link, have) in frames.iter_mut().enumerate() {
-                if wanted(&stream, link, &offer) {
+                if wanted(&stream, link, &offer) && !is_muted(&stream, link, &neighbors[link]) {
                     have.marks.reserve_exact(usize::from(have.marks.is_empty()));
                     have.marks.push(offer.tell(&mut stream, link, cx.me));
                 }
@@ -187,7 +187,8 @@ impl Flow {
 
     fn pace_publishers(&mut self, own: &Stream, neighbors: &[Neighbor], cx: &mut Context) {
         let (now, share) = (cx.now, self.share_bytes(cx));
-        let awaited = || (0..neighbors.len()).filter(|&link| neighbors[link].is_awaited(now));
+        let awaited =
+            || (0..neighbors.len()).filter(|&it| is_awaited(own, it, &neighbors[it], now));
         let limit = if cx.settings.skip_slow {
             // The fastest neighbour is still waited for, or no one would get anything.
             let limits = awaited().map(|link| servable(own, link, neighbors[link].peer(), share));
@@ -214,7 +215,7 @@ impl Flow {
         for (link, neighbor) in neighbors.iter().enumerate() {
             if stream.tree.parent() == Some(neighbor.peer()) {
                 parent = Some(link);
-            } else if neighbor.is_awaited(cx.now) {
+            } else if is_awaited(stream, link, neighbor, cx.now) {
                 subtree.narrow(stream.credit.of(link));
                 subtree.narrow(&servable(stream, link, neighbor.peer(), share));
             }
@@ -285,12 +286,24 @@ impl Offer {
         let (limit, log, offset) = (self.on(link), stream.log, stream.log.offset());
         stream.watermarks.on_told(link, offset);
         stream.credit.on_told(link, limit.clone());
-        let mut mark =
-            Watermark { origin: log.origin(), offset, hops: log.hops(), ..Default::default() };
+        let (origin, hops, toll) = (log.origin(), log.hops(), log.toll());
+        let mut mark = Watermark { origin, offset, hops, toll, ..Default::default() };
         let close = offset.saturating_add(3 * self.step);
         limit.announce(&mut mark, |bound| bound.offset < close && bound.slowest != me);
         mark
     }
+}
+
+/// Whether a stream's origin must keep to a neighbour's pace.
+#[inline]
+fn is_awaited(stream: &Stream, link: usize, neighbor: &Neighbor, now: Time) -> bool {
+    neighbor.is_awaited(now) && !stream.tree.is_resting(link, neighbor)
+}
+
+/// Whether a neighbour is not to hear of a stream now, although it has moved.
+#[inline]
+fn is_muted(stream: &Stream, link: usize, neighbor: &Neighbor) -> bool {
+    stream.tree.is_resting(link, neighbor) && !stream.watermarks.must_tell(link)
 }
 
 /// How far the origin may publish before this node's log could no longer serve a neighbour.

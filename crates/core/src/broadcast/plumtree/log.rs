@@ -72,6 +72,11 @@ impl Log {
         self.batches.back().map_or(0, |newest| newest.hops)
     }
 
+    /// The newest batch's toll, or 0 if there is none.
+    pub fn toll(&self) -> u32 {
+        self.batches.back().map_or(0, |newest| newest.toll)
+    }
+
     pub fn set_hops(&mut self, hops: u32) {
         self.batches.back_mut().into_iter().for_each(|newest| newest.hops = hops);
     }

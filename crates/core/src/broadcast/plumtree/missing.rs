@@ -78,6 +78,11 @@ impl Missing {
         (floor.end.offset > offset).then_some(floor)
     }
 
+    /// Whether some neighbour cannot supply what comes at `offset`.
+    pub fn has_floor_beyond(&self, offset: u64) -> bool {
+        self.floors.iter().any(|(_, floor)| floor.end.offset > offset)
+    }
+
     pub fn set_floor(&mut self, peer: PeerId, floor: Past) {
         self.forget_floor(peer);
         self.floors.reserve_exact(1);

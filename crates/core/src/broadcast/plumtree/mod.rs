@@ -8,7 +8,7 @@
 //! Start with `protocol`, which follows the paper. It calls on `flow` for announcements and
 //! credit, on `repair` to choose whom to graft, and on `streams` for retention. For each stream,
 //! `streams` holds a `log`, a `tree`, the neighbours' `watermarks`, their `credit`, and what is
-//! `missing`.
+//! `missing`. `protocol/zones` bends the trees to zones, and `protocol/lane` is what a route adds.
 
 mod confirm;
 mod credit;

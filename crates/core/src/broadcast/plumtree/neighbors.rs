@@ -19,6 +19,7 @@ pub(super) struct Neighbor {
     is_eager: bool,
     /// Whether its link broke, rather than being given up by both ends.
     is_lost: bool,
+    is_spare: bool,
     last_payload: Time,
     pace: Pace,
 }
@@ -29,12 +30,14 @@ pub(super) struct Opened {
     pub at: Time,
     /// The neighbour does not want messages that were published before this.
     pub wants_since: Time,
+    /// Whether it wants no messages at all.
+    pub only_offers: bool,
 }
 
 impl Neighbor {
     pub fn new(peer: PeerId, now: Time) -> Self {
-        let pace = Pace::IDLE;
-        Self { peer, opened: None, is_eager: true, is_lost: false, last_payload: now, pace }
+        let (pace, (opened, is_lost, is_spare)) = (Pace::IDLE, Default::default());
+        Self { peer, opened, is_eager: true, is_lost, is_spare, last_payload: now, pace }
     }
 
     pub fn peer(&self) -> PeerId {
@@ -44,6 +47,11 @@ impl Neighbor {
     /// `None` until its version vector has come. Nothing is pushed to it before that.
     pub fn opened(&self) -> Option<Opened> {
         self.opened
+    }
+
+    /// Whether it is open, and wants batches.
+    pub fn is_taking(&self) -> bool {
+        self.opened.is_some_and(|opened| !opened.only_offers)
     }
 
     /// Its version vector has come. Returns whether one had come before.
@@ -69,6 +77,16 @@ impl Neighbor {
         self.is_lost = true;
     }
 
+    /// See [`View::is_spare`](crate::View::is_spare).
+    pub fn is_spare(&self) -> bool {
+        self.is_spare
+    }
+
+    /// Returns whether this is a change.
+    pub fn set_spare(&mut self, is_spare: bool) -> bool {
+        std::mem::replace(&mut self.is_spare, is_spare) != is_spare
+    }
+
     pub fn last_payload(&self) -> Time {
         self.last_payload
     }
@@ -83,9 +101,9 @@ impl Neighbor {
         self.pace.took(bytes, now);
     }
 
-    /// Whether publishers wait for it, and the logs keep what it lacks: it is open and not stuck.
+    /// Whether publishers wait for it, and the logs keep what it lacks: it takes and is not stuck.
     pub fn is_awaited(&self, now: Time) -> bool {
-        self.opened.is_some() && !self.pace.is_stuck(now)
+        self.is_taking() && !self.pace.is_stuck(now)
     }
 
     /// Starts or stops the clock by which it becomes stuck, at a tick that came this `late`.

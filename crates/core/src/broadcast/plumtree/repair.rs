@@ -1,5 +1,6 @@
 //! Decides what to do about a stream of which a neighbour has more: wait, graft, or report a gap.
 
+use std::cmp::Reverse;
 use std::time::Duration;
 
 use super::log::Past;
@@ -17,6 +18,9 @@ const MOST_EXTRA_WAIT: Duration = Duration::from_millis(1200);
 /// How long a parent that is busy with other batches is left alone, if no one else can be asked.
 const ASK_AGAIN: Duration = Duration::from_secs(5);
 
+/// How long a gap is put off, so that a link to the stream's origin can open.
+const ORIGIN_WAIT: Duration = Duration::from_secs(3);
+
 /// What to do about missing batches.
 pub(super) enum Remedy {
     Wait,
@@ -30,13 +34,14 @@ pub(super) enum Remedy {
 #[derive(Default)]
 pub(super) struct Repair {
     is_shared_tree: bool,
+    asks_origin: bool,
     /// What needless grafts have added to the timeout.
     extra_wait: Duration,
 }
 
 impl Repair {
-    pub fn new(is_shared_tree: bool) -> Self {
-        Self { is_shared_tree, ..Self::default() }
+    pub fn new(is_shared_tree: bool, asks_origin: bool) -> Self {
+        Self { is_shared_tree, asks_origin, ..Self::default() }
     }
 
     /// A parent that was replaced turns out to have been only late.
@@ -65,17 +70,27 @@ impl Repair {
             return None;
         }
         let since = stream.missing.wait(cx.now);
-        let Some(source) = next_source(stream, neighbors) else {
+        let Some(source) = next_source(stream, neighbors, cx) else {
+            if cx.now - since < ORIGIN_WAIT && self.may_reach(stream.log.origin(), neighbors, cx) {
+                return Some(Remedy::Wait);
+            }
             return Some(lowest_floor(stream, neighbors, new_floor, cx.now));
         };
-        let timeout = TICK + 2 * cx.round_trip(neighbors[source].peer()) + self.extra_wait;
         let peer = neighbors[source].peer();
-        let is_on_its_way =
-            stream.missing.transit(cx.now).is_some_and(|it| !it.is_paused || it.from == peer)
-                || self
-                    .wait_start(since, peer, stream, neighbors)
-                    .is_some_and(|it| cx.now - it < timeout);
+        // A link into the zone that is not the stream's own lets each better one go first.
+        let rank = cx.crossing(stream.log.origin(), peer, cx.me).unwrap_or(0) as u32;
+        let timeout = rank.max(1) * TICK + 2 * cx.round_trip(peer) + self.extra_wait;
+        let start = self.wait_start(since, peer, stream, neighbors).or((rank > 0).then_some(since));
+        let is_on_its_way = start.is_some_and(|start| cx.now - start < timeout)
+            || stream.missing.transit(cx.now).is_some_and(|it| !it.is_paused || it.from == peer);
         Some(if is_on_its_way { Remedy::Wait } else { Remedy::Graft(source) })
+    }
+
+    /// Whether a link to a stream's origin may yet open.
+    fn may_reach(&self, origin: PeerId, neighbors: &[Neighbor], cx: &Context) -> bool {
+        self.asks_origin
+            && cx.members.is_some_and(|members| members.is_live(origin))
+            && link_to(neighbors, origin).is_none_or(|link| neighbors[link].opened().is_none())
     }
 
     /// When the timeout starts to count, or `None` if no neighbour will push the stream unasked.
@@ -107,16 +122,17 @@ impl Repair {
 }
 
 /// The neighbour to graft: the one that is furthest ahead, or if a parent has failed to deliver,
-/// the next in turn after it.
-fn next_source(stream: &Stream, neighbors: &[Neighbor]) -> Option<usize> {
+/// the next in turn after it. Those in this node's zone come first, and then the bridges by rank.
+fn next_source(stream: &Stream, neighbors: &[Neighbor], cx: &Context) -> Option<usize> {
     let offset = stream.log.offset();
     let sources = (0..neighbors.len()).filter(|&link| {
         stream.watermarks.of(link) > offset
             && stream.missing.floor_beyond(neighbors[link].peer(), offset).is_none()
     });
+    let rank = |link: usize| cx.crossing(stream.log.origin(), neighbors[link].peer(), cx.me);
     match stream.tree.parent().and_then(|parent| link_to(neighbors, parent)) {
-        Some(parent) => sources.min_by_key(|&link| (link <= parent, link)),
-        None => sources.max_by_key(|&link| stream.watermarks.of(link)),
+        Some(parent) => sources.min_by_key(|&it| (it == parent, rank(it), it < parent, it)),
+        None => sources.max_by_key(|&link| (Reverse(rank(link)), stream.watermarks.of(link))),
     }
 }
 

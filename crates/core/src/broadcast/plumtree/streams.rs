@@ -161,6 +161,11 @@ impl Streams {
         self.rows[index].log.set_hops(hops);
     }
 
+    /// The node starts again, so what it has not had so far is history.
+    pub fn restart(&mut self) {
+        self.rows.iter_mut().for_each(|row| row.is_delivering = false);
+    }
+
     /// Whether all of `past` is from before this node started, so that skipping it is no gap.
     pub fn is_history(&self, index: usize, past: &Past, cx: &Context) -> bool {
         !self.rows[index].is_delivering && past.last_born < cx.since
@@ -219,7 +224,9 @@ impl Streams {
         let candidate = |index: usize, row: &Row| {
             let oldest = row.log.batches().front()?;
             let is_needed = neighbors.iter().enumerate().any(|(link, neighbor)| {
-                neighbor.is_awaited(cx.now) && row.watermarks.of(link) < oldest.batch.end().offset
+                neighbor.is_awaited(cx.now)
+                    && !row.tree.is_resting(link, neighbor)
+                    && row.watermarks.of(link) < oldest.batch.end().offset
             });
             Some(Reverse((is_needed, oldest.born, index)))
         };
@@ -267,6 +274,17 @@ impl Streams {
     pub fn is_behind(&self, me: PeerId) -> bool {
         let mut others = self.rows.iter().filter(|row| row.log.origin() != me);
         others.any(|row| row.watermarks.highest() > Some(row.log.offset()))
+    }
+
+    /// The origins of the streams whose next batch some neighbour cannot supply.
+    pub fn floored(&self) -> impl Iterator<Item = PeerId> {
+        let rows = self.rows.iter().filter(|row| row.missing.has_floor_beyond(row.log.offset()));
+        rows.map(|row| row.log.origin())
+    }
+
+    /// Whether the neighbour on a link has come as far as this node in every stream.
+    pub fn is_level(&self, link: usize) -> bool {
+        self.rows.iter().all(|row| row.watermarks.of(link) >= row.log.offset())
     }
 
     /// Notes a piece of a frame, if that frame has what a stream needs next.

@@ -11,6 +11,8 @@ pub(super) const TICK: Duration = Duration::from_millis(100);
 /// every link. Neighbours announce at different times, so a node still hears one about every tick.
 pub(super) const TRICKLE: Duration = Duration::from_millis(500);
 const UPKEEP: Duration = Duration::from_secs(1);
+/// A spare link hears of a stream at every so many upkeeps.
+const UPKEEPS_PER_SPARE: u8 = 5;
 
 /// The *tick* announces and repairs. The *upkeep* drops old state and repeats lost requests.
 #[derive(Default)]
@@ -19,6 +21,7 @@ pub(super) struct Timers {
     upkeep: Wakeup,
     /// Until then, a watermark that has moved only a little is not worth a tick.
     quiet_until: Time,
+    upkeeps: u8,
 }
 
 impl Timers {
@@ -48,7 +51,10 @@ impl Timers {
         self.upkeep.set(Timer::Upkeep, UPKEEP, cx);
     }
 
-    pub fn on_upkeep(&mut self) {
+    /// Returns whether it is the spare links' turn.
+    pub fn on_upkeep(&mut self) -> bool {
         self.upkeep.clear();
+        self.upkeeps = (self.upkeeps + 1) % UPKEEPS_PER_SPARE;
+        self.upkeeps == 0
     }
 }

@@ -13,6 +13,9 @@ pub(super) struct Tree {
     parent: Option<PeerId>,
     /// The parent before the last graft. If it pushes after all, the graft was needless.
     former_parent: Option<PeerId>,
+    /// The offset from which all batches have had the newest one's toll. It is `None` from a graft
+    /// until the new parent's first batch.
+    steady_from: Option<u64>,
     edges: PerLink<Edge>,
 }
 
@@ -53,9 +56,26 @@ impl Tree {
 
     /// Makes a neighbour the parent by a graft. Returns the parent that it replaces.
     pub fn graft(&mut self, link: usize, peer: PeerId) -> Option<PeerId> {
-        self.edges[link].is_pruned = false;
+        (self.edges[link].is_pruned, self.steady_from) = (false, None);
         self.former_parent = self.parent.replace(peer).filter(|&old| old != peer);
         self.former_parent
+    }
+
+    /// The batch at `offset` has come from this peer, with the same toll as the last or another.
+    pub fn on_batch(&mut self, from: PeerId, offset: u64, is_same_toll: bool) {
+        let earlier = self.steady_from.filter(|_| is_same_toll);
+        self.steady_from = earlier.or((self.parent == Some(from)).then_some(offset));
+    }
+
+    pub fn steady_from(&self) -> Option<u64> {
+        self.steady_from
+    }
+
+    /// Whether a link is spare, and does not carry this stream. Flow control then leaves it out,
+    /// and it hears of the stream only now and then.
+    #[inline]
+    pub fn is_resting(&self, link: usize, neighbor: &Neighbor) -> bool {
+        neighbor.is_spare() && !self.edges[link].is_eager && self.parent != Some(neighbor.peer())
     }
 
     /// Forgets the former parent if it is this peer, and returns whether it was.

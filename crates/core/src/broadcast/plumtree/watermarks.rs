@@ -74,6 +74,10 @@ impl Watermarks {
         self.links[link].must_tell = true;
     }
 
+    pub fn must_tell(&self, link: usize) -> bool {
+        self.links[link].must_tell
+    }
+
     pub fn on_told(&mut self, link: usize, offset: u64) {
         (self.links[link].told, self.links[link].must_tell) = (offset, false);
     }

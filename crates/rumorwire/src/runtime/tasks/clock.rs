@@ -96,6 +96,8 @@ impl Clock {
             self.logged_shortfall.clone_from(&shortfall);
             shortfall.into_iter().for_each(|warning| state.io().warn(warning));
         }
+        let complaints = state.route_disagreements().into_iter().chain(state.route_warnings());
+        Vec::from_iter(complaints).into_iter().for_each(|text| state.io().complain(text));
 
         // Waiting publishers retry, which updates the record of which node they are waiting for.
         state.deferred().all_publishers |= state.publishers().waiting() > 0;

@@ -31,7 +31,7 @@ pub(super) async fn run_link(
     )
     .await;
     shared.with(|state| {
-        let (now, is_neighbor) = (state.now(), state.engine().neighbors().contains(&id.peer));
+        let (now, is_neighbor) = (state.now(), state.engine().is_linked_to(id.peer));
         match outcome {
             // The peer has closed the link because it was idle, so nothing was lost.
             Ok(()) if !is_neighbor && state.io().links().was_idle(id, now) => {

@@ -32,7 +32,7 @@ struct Stage {
 /// The origin's message of this number, published just now.
 pub fn data(origin: PeerId, seq: u64) -> Data {
     let batch = Batch { origin, seq, count: 1, ..Batch::default() };
-    Data { age_us: 0, hops: 1, batch: Shared(Arc::new(batch)) }
+    Data { age_us: 0, hops: 1, batch: Shared(Arc::new(batch)), toll: 0 }
 }
 
 impl Script {

@@ -84,6 +84,8 @@ impl Protocol for Plumtree {
         }
         let Some(link) = link_to(&self.neighbors, from) else { return };
         match message {
+            Message::Data(_) | Message::Withheld(_) | Message::Floor(_) | Message::Forgotten(_)
+                if self.only_offers => {}
             // Names are kept after their batches are evicted, so their length must be bounded.
             Message::Data(data) if data.batch.name.len() > MAX_NAME_BYTES => {}
             Message::Floor(it) | Message::Forgotten(it) if it.name.len() > MAX_NAME_BYTES => {}
@@ -146,7 +148,7 @@ impl Protocol for Plumtree {
     }
 
     fn hand_over(&mut self, inventory: &mut Inventory, cx: &mut Context) {
-        self.holdings.find_heirs(&mut self.streams, &self.neighbors, inventory);
+        self.find_heirs(inventory);
         // The log may have dropped this node's own messages while it had no one to give them to.
         if self.untaken() > 0 && !self.holdings.includes(cx.me) {
             inventory.unclaimed().messages += self.untaken();

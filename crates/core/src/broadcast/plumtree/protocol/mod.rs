@@ -4,6 +4,8 @@
 //! *shared*. And messages are taken in order, so one watermark stands for the set `receivedMsgs`.
 
 mod inputs;
+mod lane;
+mod zones;
 
 use std::cmp::Ordering;
 use std::sync::Arc;
@@ -23,7 +25,7 @@ use super::timers::Timers;
 use crate::broadcast::Broadcast;
 use crate::broadcast::held::Held;
 use crate::delivery::pace::{Intake, LEAST_BYTES};
-use crate::protocol::params::{Built, Params};
+use crate::protocol::params::{Built, Params, SettingsError};
 use crate::wire::plumtree::{Floor, Graft, IHave, Open, Watermark};
 use crate::wire::{Message, Partial};
 use crate::{Context, Event, Features, PeerId, Time};
@@ -39,6 +41,8 @@ pub struct Config {
     pub repair: bool,
     /// A retention of its own, in place of the node's.
     pub budget_bytes: Option<u64>,
+    /// Whether the view links to a stream's origin when no neighbour can supply the stream.
+    pub asks_origin: bool,
 }
 
 /// One node's trees and logs.
@@ -57,21 +61,30 @@ pub struct Plumtree {
     /// The stream that was last offered room on a link. Streams take turns.
     turn: usize,
     intake: Intake,
+    /// Whether the node takes no batches, and only offers those that it retains.
+    only_offers: bool,
 }
 
 impl Default for Config {
     fn default() -> Self {
-        Self { shared_tree: false, optimize: None, repair: true, budget_bytes: None }
+        let (shared_tree, optimize, budget_bytes, asks_origin) = Default::default();
+        Self { shared_tree, optimize, repair: true, budget_bytes, asks_origin }
+    }
+}
+
+impl Config {
+    pub(crate) fn read(params: &mut Params) -> Result<Self, SettingsError> {
+        Ok(Self {
+            shared_tree: params.choice("trees", &[("per-sender", false), ("shared", true)])?,
+            optimize: params.number("optimize", 1..=1000)?,
+            repair: params.choice("repair", &[("on", true), ("off", false)])?,
+            ..Self::default()
+        })
     }
 }
 
 pub(crate) fn factory(params: &mut Params) -> Built<dyn Broadcast> {
-    let config = Config {
-        shared_tree: params.choice("trees", &[("per-sender", false), ("shared", true)])?,
-        optimize: params.number("optimize", 1..=1000)?,
-        repair: params.choice("repair", &[("on", true), ("off", false)])?,
-        budget_bytes: None,
-    };
+    let config = Config::read(params)?;
     Ok(Arc::new(move || Box::new(Plumtree::new(config))))
 }
 
@@ -79,8 +92,8 @@ pub(crate) fn factory(params: &mut Params) -> Built<dyn Broadcast> {
 impl Plumtree {
     /// `Init`.
     pub fn new(config: Config) -> Self {
-        let (flow, repair) = (Flow::new(config.budget_bytes), Repair::new(config.shared_tree));
-        Self { config, flow, repair, ..Self::default() }
+        let repair = Repair::new(config.shared_tree, config.asks_origin);
+        Self { config, flow: Flow::new(config.budget_bytes), repair, ..Self::default() }
     }
 
     /// `Receive(GOSSIP)`.
@@ -91,6 +104,9 @@ impl Plumtree {
         let stream = self.streams.get(index);
         stream.watermarks.raise(link, held.batch.end().offset);
         stream.watermarks.set_hops(link, held.hops.saturating_sub(1));
+        if stream.tree.is_resting(link, &self.neighbors[link]) {
+            stream.watermarks.tell_again(link);
+        }
         if stream.tree.take_former_parent(from) {
             self.repair.on_needless_graft();
         }
@@ -137,8 +153,9 @@ impl Plumtree {
     }
 
     /// `Deliver`, `EagerPush` and `LazyPush`, for the next batch of a stream.
-    fn accept(&mut self, index: usize, held: Held, from: PeerId, cx: &mut Context) {
+    fn accept(&mut self, index: usize, mut held: Held, from: PeerId, cx: &mut Context) {
         let (batch, hops) = (held.batch.clone(), held.hops);
+        let is_rerouted = self.charge_toll(index, &mut held, from, cx);
         self.flow.on_move(self.streams.get(index), cx.now);
         if self.streams.append(index, held, cx) {
             if batch.confirm {
@@ -147,6 +164,9 @@ impl Plumtree {
             cx.emit(Event::Deliver { batch, hops });
         }
         self.forward(index, cx);
+        if is_rerouted {
+            self.flow.announce(false, &mut self.streams, &self.neighbors, cx);
+        }
         self.streams.make_room(self.flow.retention_bytes(cx.settings), &self.neighbors, cx);
         self.timers.tick_eventually(cx);
     }
@@ -166,7 +186,9 @@ impl Plumtree {
         let cursor = stream.tree.cursor(link).map(|it| it.max(stream.watermarks.of(link)));
         let Some(cursor) = cursor.filter(|&it| it < stream.log.offset()) else { return false };
         let (peer, opened) = (self.neighbors[link].peer(), self.neighbors[link].opened());
-        let Some(opened) = opened.filter(|_| cx.has_room(peer)) else { return false };
+        let Some(opened) = opened.filter(|it| !it.only_offers && cx.has_room(peer)) else {
+            return false;
+        };
         // Until the tree has formed, a large batch would flood every link. So it is only offered.
         if !stream.tree.is_asked(link)
             && stream.log.is_large_at(cursor, opened.wants_since)
@@ -225,6 +247,9 @@ impl Plumtree {
     }
 
     fn on_watermark(&mut self, link: usize, mark: &Watermark, answer: bool, cx: &mut Context) {
+        if self.only_offers {
+            return self.on_watermark_outside(link, mark);
+        }
         let was_retired = self.streams.retired().offset(mark.origin).is_some();
         let index = self.stream_of(mark.origin, cx);
         let (stream, neighbor) = (self.streams.get(index), &mut self.neighbors[link]);
@@ -241,6 +266,7 @@ impl Plumtree {
         if answer || was_retired {
             stream.watermarks.tell_again(link);
         }
+        self.reroute(index, link, mark, cx);
         self.repair(index, None, cx);
         self.optimize(index, cx);
         self.acknowledge(index, cx);
@@ -317,23 +343,32 @@ impl Plumtree {
         let Some(threshold) = self.config.optimize else { return };
         let stream = self.streams.get(index);
         let parent = stream.tree.parent().and_then(|parent| link_to(&self.neighbors, parent));
-        let Some(parent) = parent else { return };
+        let Some(parent) = parent.filter(|&it| !cx.is_far(self.neighbors[it].peer())) else {
+            return;
+        };
         let lazy =
             (0..self.neighbors.len()).filter(|&it| it != parent && stream.tree.is_pruned(it));
-        let level = lazy.filter(|&link| stream.watermarks.of(link) == stream.log.offset());
+        let near = lazy.filter(|&link| !cx.is_far(self.neighbors[link].peer()));
+        let level = near.filter(|&link| stream.watermarks.of(link) == stream.log.offset());
         let closest = level.map(|link| (stream.watermarks.hops_of(link), link)).min();
         let is_shortcut =
             |&(hops, _): &(u32, _)| hops.saturating_add(threshold) < stream.log.hops();
         let Some((hops, link)) = closest.filter(is_shortcut) else { return };
-        self.graft(index, link, cx);
+        self.change_parent(index, link, cx);
         if self.config.shared_tree {
             self.prune(index, parent, cx);
         }
-        // Nothing was overdue, so a late batch from the old parent must not lengthen the timeout.
-        let stream = self.streams.get(index);
-        stream.tree.take_former_parent(self.neighbors[parent].peer());
-        stream.missing.stop_waiting();
         self.streams.set_hops(index, hops + 1);
+    }
+
+    /// Grafts although nothing is overdue. So a late batch from the old parent must not lengthen
+    /// the timeout.
+    fn change_parent(&mut self, index: usize, link: usize, cx: &mut Context) {
+        let old_parent = self.streams.get(index).tree.parent();
+        self.graft(index, link, cx);
+        let stream = self.streams.get(index);
+        old_parent.inspect(|&old| _ = stream.tree.take_former_parent(old));
+        stream.missing.stop_waiting();
     }
 
     /// On a shared tree, makes a link eager or lazy for all streams and in both directions.
@@ -351,6 +386,8 @@ impl Plumtree {
             stream.credit.shorten_limit_of(peer, cx.now);
         }
         self.neighbors.push(neighbor);
+        (0..self.streams.len()).for_each(|index| self.shape(index, link, cx));
+        self.review_spares(cx);
         self.send_open(link, Open::default(), cx);
         self.timers.upkeep_soon(cx);
     }
@@ -400,7 +437,7 @@ impl Plumtree {
 
     /// Sends this node's version vector, in a message with the flags of `open`.
     fn send_open(&mut self, link: usize, mut open: Open, cx: &mut Context) {
-        open.uptime_us = cx.age_us(cx.since);
+        (open.uptime_us, open.only_offers) = (cx.age_us(cx.since), self.only_offers);
         if self.config.repair {
             open.retired = self.streams.retired().checksum();
             open.forgotten = self.streams.retired().forgotten(cx);
@@ -418,10 +455,14 @@ impl Plumtree {
         let start = cx.born(open.uptime_us);
         let wants_since = history::legacy_start(&self.streams, start).min(start - AGE_MARGIN);
         // A second vector means that the neighbour has started the link afresh.
-        let is_reopened = self.neighbors[link].open(Opened { at: cx.now, wants_since });
-        for mut stream in self.streams.each().filter(|_| is_reopened || !self.config.repair) {
+        let opened = Opened { at: cx.now, wants_since, only_offers: open.only_offers };
+        let is_reopened = self.neighbors[link].open(opened);
+        let restarts = is_reopened || !self.config.repair;
+        for index in (0..self.streams.len()).filter(|_| restarts) {
+            let mut stream = self.streams.get(index);
             let offset = if self.config.repair { 0 } else { stream.log.offset() };
             stream.start_link(link, &self.neighbors[link], offset);
+            self.shape(index, link, cx);
         }
         if open.ask || (is_reopened && !open.reply) {
             self.send_open(link, Open { reply: true, ..Open::default() }, cx);
@@ -431,7 +472,9 @@ impl Plumtree {
         if self.config.repair && open.retired != self.streams.retired().checksum() {
             self.streams.retired().send_floors(peer, wants_since, cx);
         }
-        if let Some(last) = open.forgotten.as_ref().filter(|_| self.config.repair) {
+        if let Some(last) =
+            open.forgotten.as_ref().filter(|_| self.config.repair && !self.only_offers)
+        {
             self.streams.on_forgotten(peer, last, cx);
         }
         self.fill(link, cx);
@@ -473,6 +516,7 @@ impl Plumtree {
     fn on_tick(&mut self, cx: &mut Context) {
         // With `optimize`, announcements are never delayed, since they must overtake their batches.
         let Some(late) = self.timers.on_tick(self.config.optimize.is_none(), cx) else { return };
+        self.review_spares(cx);
         let mut is_unsettled = self.flow.review(late, &mut self.streams, &mut self.neighbors, cx);
         for index in 0..self.streams.len() {
             is_unsettled |= self.repair(index, None, cx);
@@ -484,7 +528,10 @@ impl Plumtree {
     }
 
     fn on_upkeep(&mut self, cx: &mut Context) {
-        self.timers.on_upkeep();
+        self.review_spares(cx);
+        if self.timers.on_upkeep() {
+            self.wake_spares(cx);
+        }
         self.repair.on_upkeep();
         self.tallies.expire(cx.now);
         self.streams.expire(cx.now - cx.settings.retention_time, self.hold().map(|_| cx.me));
@@ -509,7 +556,10 @@ impl Plumtree {
     fn stream_of(&mut self, origin: PeerId, cx: &mut Context) -> usize {
         self.streams.find(origin).unwrap_or_else(|| {
             self.timers.upkeep_soon(cx);
-            self.streams.activate(origin, &self.neighbors, cx.me)
+            let index = self.streams.activate(origin, &self.neighbors, cx.me);
+            (0..self.neighbors.len()).for_each(|link| self.shape(index, link, cx));
+            self.review_spares(cx);
+            index
         })
     }
 }
