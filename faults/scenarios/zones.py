@@ -63,8 +63,9 @@ def run(cluster: Cluster) -> None:
         with _site(cluster, "with") as site:
             _crossings(site, targets.check)
             _latency(site, targets.check)
-            for zone in ("a", "c"):
-                _kill_entry(site, zone, targets)
+            sender = site.agents[1]
+            for zone in sorted(set(ZONES) - {site.zones[sender.name]}):
+                _kill_entry(site, sender, zone, targets)
         with _site(cluster, "without") as site:
             _crossings(site, _report)
             _latency(site, _report)
@@ -126,8 +127,7 @@ def _latency(site: Site, check: Check) -> None:
         check(figure, "1.5", slowest <= 1.5 * fastest)
 
 
-def _kill_entry(site: Site, zone: str, targets: Targets) -> None:
-    sender = site.agents[1]
+def _kill_entry(site: Site, sender: Agent, zone: str, targets: Targets) -> None:
     entry = _entry(site, sender, zone)
     site.agents.remove(entry)
     Timer(1, entry.kill).start()
