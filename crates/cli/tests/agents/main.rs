@@ -19,6 +19,7 @@ mod redis;
 mod released;
 mod resuming;
 mod roster;
+mod routes;
 mod simulator;
 mod store;
 mod unread_output;

@@ -35,7 +35,7 @@ fn every_operation_answers_as_described() {
         ("DELETE /v1/tags/{key}", "", 204),
         ("GET /v1/find?tag=key=v&within=10ms", "", 404),
         ("GET /v1/overlay?within=100ms", "", 200),
-        ("GET /v1/topics/{topic}?lossy=true", "", 200),
+        ("GET /v1/topics/{topic}?lossy=true&routed=true", "", 200),
         ("GET /v1/topics/{topic}?resume=true&limit=1", "", 200),
         ("GET /v1/subscriptions?pattern=t*", "", 200),
         ("POST /v1/topics/{topic}", "x", 200),

@@ -42,6 +42,7 @@ impl Engine {
             return;
         }
         self.flush(host);
+        self.notify_older(host);
         let next_search = host.now() + SEARCH_PERIOD;
         self.exit = Some(Box::new(Exit { deadline, next_search, ..Exit::default() }));
         self.each(host, |protocol, cx| protocol.begin_handover(cx));

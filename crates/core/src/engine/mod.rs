@@ -8,6 +8,7 @@ mod exit;
 mod heirs;
 mod holdback;
 mod lane;
+mod notices;
 mod publish;
 mod resume;
 mod routes;
@@ -30,6 +31,7 @@ use self::catalogue::Stack;
 use self::exit::Exit;
 use self::holdback::Holdback;
 use self::lane::Lane;
+use self::notices::Notices;
 use self::resume::Resuming;
 use self::unrouted::Unrouted;
 use crate::broadcast::Broadcast;
@@ -43,7 +45,7 @@ use crate::wire::roster::{Profile, Status};
 use crate::wire::{Frame, Message, Partial};
 use crate::{
     Alarm, Channel, Context, Features, Host, Loss, Members, PeerChange, PeerId, Protocol, Time,
-    View,
+    Timer, View,
 };
 
 /// A message's age leaves out its time on the wire, so one from just before a node's start can look
@@ -73,6 +75,7 @@ pub struct Engine {
     last_heard: Time,
     resuming: Option<Box<Resuming>>,
     unrouted: Option<Box<Unrouted>>,
+    notices: Option<Box<Notices>>,
     exit: Option<Box<Exit>>,
 }
 
@@ -139,6 +142,7 @@ impl Engine {
             last_heard: Time::LONG_AGO,
             resuming: None,
             unrouted: None,
+            notices: None,
             exit: None,
             local: Local {
                 id,
@@ -199,6 +203,7 @@ impl Engine {
         match alarm.channel {
             Channel::EXIT => self.on_exit_timer(host),
             Channel::HOLDBACK => self.on_holdback_alarm(host),
+            Channel::ROUTES if alarm.timer == Timer::Announce => self.on_notices_alarm(host),
             Channel::ROUTES => self.on_unrouted_alarm(host),
             Channel::CALENDAR => self.tick_calendar(host),
             channel => self.on(channel, host, |protocol, cx| protocol.on_timer(alarm.timer, cx)),

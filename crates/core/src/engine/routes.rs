@@ -78,6 +78,7 @@ impl Engine {
         if !all.is_empty() {
             self.call(host, |table: &mut Subscriptions, cx| table.set_routes(&all, cx))
                 .expect("a node with routes has a table of subscriptions");
+            self.notify_older_soon(host);
         }
     }
 

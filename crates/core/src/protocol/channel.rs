@@ -44,7 +44,7 @@ impl Channel {
     pub const CALENDAR: Self = Self(16);
     /// Retained messages, for subscribers that resume.
     pub const HISTORY: Self = Self(17);
-    /// The routes that other nodes have and this one lacks. It has only timers.
+    /// Gap notices for the nodes that lack a route. It has only timers.
     pub const ROUTES: Self = Self(18);
 
     const FIRST_RULE: u32 = 128;

@@ -9,6 +9,7 @@ mod links;
 mod logging;
 mod members;
 mod resuming;
+mod routes;
 #[cfg(feature = "storage")]
 mod storage;
 mod store;

@@ -281,7 +281,12 @@ impl<'a, 'b> Operator<'a, 'b> {
             _ => self.seeds.clone(),
         };
         let seeds_share_a_name = self.plan.seeding == Seeding::OneNameForAll;
-        NodeSpec { seeds, seeds_share_a_name, ..NodeSpec::default() }
+        NodeSpec {
+            seeds,
+            seeds_share_a_name,
+            zone: self.trial.setup.zone_of(node),
+            ..NodeSpec::default()
+        }
     }
 
     /// Under `OneNameForAll`, makes the DNS name resolve to the present members.

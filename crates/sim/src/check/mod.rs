@@ -1,7 +1,8 @@
 //! Looks for bugs: each seed picks a cluster, a load and faults, and must end with every promise
 //! of the broadcast, the roster, the store and resuming kept. Every other seed then does the same with a
 //! deploy in place of the faults. Most have one more trial: with subscriptions and older nodes, with
-//! nodes that only dial out, with slow subscribers, with a thin link, or with large values.
+//! routes, with nodes that only dial out, with slow subscribers, with a thin link, or with large
+//! values. In any trial, the nodes may be in several zones.
 
 mod deploy;
 mod dial_only;
@@ -9,11 +10,13 @@ mod drills;
 mod large_values;
 mod namespaces;
 mod roamers;
+mod routes;
 mod setup;
 mod slow_readers;
 mod steps;
 mod thin_links;
 mod verdict;
+mod zones;
 
 use std::collections::BTreeSet;
 use std::fmt::Display;
@@ -25,6 +28,7 @@ use rumorwire_core::{Rng, Time, mix};
 
 use self::deploy::Operator;
 use self::roamers::Roaming;
+use self::routes::Stay;
 use self::setup::Setup;
 use self::steps::Fault;
 use crate::store::Stores;
@@ -51,6 +55,8 @@ struct Trial<'a> {
     stores: Option<Stores>,
     tables: Option<Tables>,
     roaming: Roaming,
+    /// The subscriptions to a routed lane, past and present.
+    stays: Vec<Stay>,
     /// The machines that a fault has affected.
     touched: BTreeSet<NodeId>,
     writers: BTreeSet<NodeId>,
@@ -72,7 +78,8 @@ pub fn check(seed: u64) -> Outcome {
             2 | 6 | 10 | 14 => Trial::new(mix(seed), Setup::draw_dial_only, &mut outcome).run(),
             12 => Trial::new(mix(seed), Setup::draw_large_values, &mut outcome).run_large_values(),
             1 | 5 | 9 | 13 => Trial::new(!mix(seed), Setup::draw_namespaces, &mut outcome).run(),
-            _ => {}
+            3 | 11 => Trial::new(!mix(seed), Setup::draw_routes, &mut outcome).run(),
+            _ => Trial::new(!mix(seed), Setup::draw_routed_deploy, &mut outcome).run(),
         }
     };
     if let Err(panic) = catch_unwind(AssertUnwindSafe(trials)) {
@@ -86,7 +93,7 @@ pub fn check(seed: u64) -> Outcome {
 impl<'a> Trial<'a> {
     fn new(seed: u64, draw: fn(&mut Rng) -> Setup, outcome: &'a mut Outcome) -> Self {
         let mut dice = Rng::seed_from_u64(!seed);
-        let setup = draw(&mut dice);
+        let setup = draw(&mut dice).zoned(seed);
         let mut cluster = Cluster::recorded(seed, setup.stack.clone());
         cluster.observe(Audit::in_namespace(setup.namespace));
         cluster.observe(Tellings::new(setup.store.unwrap_or_default().tombstone_time));
@@ -95,12 +102,13 @@ impl<'a> Trial<'a> {
         outcome.story.push(setup.to_string());
         let has_disks = setup.deploy.as_ref().is_none_or(|plan| plan.has_disks);
         let stores = setup.store.map(if has_disks { Stores::new } else { Stores::in_memory });
-        let (touched, writers) = (BTreeSet::new(), BTreeSet::new());
-        Self { cluster, dice, setup, stores, tables, roaming, touched, writers, outcome }
+        let (stays, touched, writers) = Default::default();
+        Self { cluster, dice, setup, stores, tables, roaming, stays, touched, writers, outcome }
     }
 
     fn run(mut self) {
         self.raise_firewalls();
+        self.watch_borders();
         match self.setup.deploy.clone() {
             Some(plan) => {
                 *self.cluster.network() = self.setup.network.clone();
@@ -117,6 +125,12 @@ impl<'a> Trial<'a> {
         self.cluster.cancel_crashes();
         if self.outcome.violations.is_empty() {
             self.drill_roamers();
+        }
+        if self.setup.is_routed() && self.outcome.violations.is_empty() {
+            self.drill_route();
+        }
+        if self.outcome.violations.is_empty() {
+            self.drill_zones();
         }
         if self.setup.has_drills && self.outcome.violations.is_empty() {
             self.drill();

@@ -32,7 +32,7 @@ impl Setup {
 impl Trial<'_> {
     /// Has a node open and end subscriptions. Long names make a part of several pages.
     pub(super) fn subscribe(&mut self) {
-        if self.tables.is_none() {
+        if self.tables.is_none() || self.setup.is_routed() {
             return;
         }
         let Some(node) = self.running_node(Channel::SUBSCRIPTIONS) else { return };

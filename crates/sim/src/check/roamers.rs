@@ -13,7 +13,7 @@ use rumorwire_core::{Channel, Event, Features, Gap, PeerId, Rng, Time, mix};
 use super::Trial;
 use super::setup::pick;
 use crate::observe::Observer;
-use crate::{Audit, Cluster, Firewall, Load, NodeId, Receipt, Received, Roamer, node_of, secs};
+use crate::{Cluster, Firewall, Load, NodeId, Receipt, Received, Roamer, node_of, secs};
 
 /// How long after a change of the network, a freeze or a thaw, a node may still seem out of reach.
 const UNREST: Duration = secs(45);
@@ -32,7 +32,13 @@ pub struct Roaming {
 
 /// Every batch of every process, with the time at which it was published.
 #[derive(Default)]
-struct Published(BTreeMap<PeerId, Vec<(Time, Arc<Batch>)>>);
+pub struct Published(BTreeMap<PeerId, Vec<(Time, Arc<Batch>)>>);
+
+impl Published {
+    pub fn by_origin(&self) -> impl Iterator<Item = (PeerId, &[(Time, Arc<Batch>)])> {
+        self.0.iter().map(|(&origin, batches)| (origin, &batches[..]))
+    }
+}
 
 impl Roaming {
     /// Lets subscribers resume on each node of this release that starts from now on.
@@ -120,12 +126,9 @@ impl Trial<'_> {
 
     /// The messages that a roamer still lacks, although a live node has delivered them.
     pub(super) fn unpaid(&self) -> Vec<String> {
-        let audit = self.cluster.observer::<Audit>();
         self.losses(|roamer, origin, seq, has_later| {
             let is_subscribed = self.cluster.node_of_roamer(roamer).is_some();
-            is_subscribed
-                && !has_later
-                && self.cluster.alive().any(|node| audit.has(node, origin, seq))
+            is_subscribed && !has_later && self.is_held(origin, seq)
         })
     }
 
@@ -195,7 +198,8 @@ impl Trial<'_> {
                 // A member whose firewall refuses dials passes for gone while it is out of reach.
                 let may_return = !self.roaming.unrest.is_empty()
                     && self.setup.firewalls.iter().any(|it| it.1 == Firewall::Rejects);
-                (is_young && !may_return && self.has_been_one_cluster())
+                let may_vanish = self.setup.is_routed() && self.may_lose_routed();
+                (is_young && !may_return && !may_vanish && self.has_been_one_cluster())
                     .then(|| "a gap without cause".into())
             }
             _ => None,
@@ -213,7 +217,7 @@ impl Trial<'_> {
     fn losses(&self, counts: impl Fn(usize, PeerId, u64, bool) -> bool) -> Vec<String> {
         let mut found = Vec::new();
         for (number, roamer) in self.cluster.roamers().iter().enumerate() {
-            for (&origin, batches) in &self.cluster.observer::<Published>().0 {
+            for (origin, batches) in self.cluster.observer::<Published>().by_origin() {
                 let owed = batches.iter().filter(|(at, _)| *at > self.roaming.started);
                 let lost =
                     untold(roamer, origin, owed).find(|&(seq, it)| counts(number, origin, seq, it));

@@ -15,6 +15,8 @@ use crate::{Firewall, Network, NodeId, NodeSpec, millis, secs, stack};
 
 pub struct Setup {
     pub nodes: usize,
+    /// How many zones they are in, or 0.
+    pub zones: u16,
     pub join_pause: Duration,
     pub choices: Choices,
     pub stack: Stack,
@@ -73,6 +75,7 @@ impl Setup {
             faults: FAULTS.into_iter().filter(|_| rng.random_ratio(2, 5)).collect(),
             steps: rng.random_range(3..12),
             has_drills: rng.random_ratio(1, 3),
+            zones: 0,
             deploy: None,
             table_bytes: None,
             namespace: Namespace::Ordinary,
@@ -118,7 +121,12 @@ impl Setup {
     pub fn spec(&self, node: NodeId) -> NodeSpec {
         let older = || self.stack.clone().with(|it| it.features = Features::NONE).into();
         let stack = self.outdated.contains(&node).then(older);
-        NodeSpec { seeds: vec![0, node / 2], stack, ..NodeSpec::default() }
+        NodeSpec {
+            seeds: vec![0, node / 2],
+            zone: self.zone_of(node),
+            stack,
+            ..NodeSpec::default()
+        }
     }
 }
 
@@ -135,6 +143,12 @@ impl fmt::Display for Setup {
         let Network { latency, jitter, loss, .. } = network;
         let bandwidth = network.bandwidth.map_or("no limit".into(), |rate| format!("{rate} B/s"));
         writeln!(f, "latency {latency:?}, jitter {jitter:?}, loss {loss}, {bandwidth}")?;
+        if let Some(latency) = &network.zone_latency {
+            writeln!(f, "{} zones, {latency:?} apart", self.zones)?;
+        }
+        if self.is_routed() {
+            writeln!(f, "all topics go only to subscribers")?;
+        }
         if let Self { table_bytes: Some(bytes), namespace, outdated, .. } = self {
             writeln!(f, "table of {bytes} B, {namespace:?} topics, older nodes {outdated:?}")?;
         }

@@ -38,6 +38,9 @@ pub const FAULTS: [Fault; 11] = {
 impl Trial<'_> {
     /// Has a running node publish or change its tags, and others write and subscribe.
     pub(super) fn work(&mut self) {
+        if self.setup.is_routed() {
+            self.come_and_go();
+        }
         let namespace = self.setup.namespace;
         let Some(node) = self.running_node(namespace.channel()) else { return };
         let rng = &mut self.dice;
@@ -125,7 +128,7 @@ impl Trial<'_> {
             Fault::Vanish => (cluster.vanish(node), "vanishes".into()),
             _ if !is_running => return,
             Fault::CrashInMidSend => (
-                cluster.crash_after_sends(node, self.setup.namespace.channel(), sends),
+                cluster.crash_after_sends(node, self.setup.lane(), sends),
                 format!("will crash after {sends} more frames"),
             ),
             Fault::Leave => (cluster.leave(node), "leaves".into()),

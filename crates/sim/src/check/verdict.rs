@@ -7,6 +7,7 @@ use rumorwire_core::wire::roster::Status;
 use rumorwire_core::{Channel, Event, PeerChange, PeerId};
 
 use super::Trial;
+use super::routes::has_delivered;
 use super::steps::Fault;
 use crate::observe::History;
 use crate::{Audit, NodeId, Overlay, Tellings, Violation, node_of};
@@ -22,7 +23,7 @@ impl Trial<'_> {
             let engine = self.cluster.engine(node);
             let retained: u64 = engine.broadcasts().map(|it| it.retained_bytes()).sum();
             retained > self.setup.stack.settings.retention_bytes + SLACK_BYTES
-                || engine.neighbors().len() > active
+                || engine.neighbors().len() > active && self.setup.zones == 0
         };
         let nodes = self.cluster.alive().filter(is_overgrown);
         nodes.map(|node| format!("n{node} has a view or a log beyond its bound")).collect()
@@ -34,6 +35,9 @@ impl Trial<'_> {
         let mut found: Vec<String> = deliveries.iter().map(Violation::to_string).collect();
         found.extend_from_slice(self.cluster.observer::<Tellings>().violations());
         found.extend(self.wrong_receipts());
+        if self.setup.is_routed() {
+            found.extend(self.wrong_routes());
+        }
         for history in self.cluster.histories() {
             for entry in &history.entries {
                 let wrong = self.judge(history, entry.channel, &entry.event);
@@ -64,7 +68,10 @@ impl Trial<'_> {
         let owed = broken.iter().filter(|it| it.property == crate::Property::Agreement);
         found.extend(owed.map(Violation::to_string));
         found.extend(self.unpaid());
-        found.extend(self.setup.deploy.iter().flat_map(|_| self.lost_at_exits()));
+        found.extend(self.owed_to_stays());
+        if self.setup.deploy.is_some() && !self.setup.is_routed() {
+            found.extend(self.lost_at_exits());
+        }
         found.extend(self.stores.iter().flat_map(|stores| stores.disagreements(cluster)));
         found.extend(self.tables.iter().flat_map(|tables| tables.disagreements(cluster)));
         found
@@ -91,15 +98,15 @@ impl Trial<'_> {
         match *event {
             Event::NameTaken(_) => Some("stopped for a name that no other process had".into()),
             Event::Confirmed { seq, count, holders: ref named } => {
-                let (audit, all) = (self.cluster.observer::<Audit>(), self.cluster.histories());
-                let holders = audit.holders(history.process, seq).ones().map(|it| all[it].process);
+                let all = self.cluster.histories();
+                let holders = all.iter().filter(|it| has_delivered(it, history.process, seq));
                 // A process may die before the writes come that the message waits for.
                 let tellings = self.cluster.observer::<Tellings>();
                 let dead = all.iter().filter(|it| !self.cluster.is_process_alive(it.process));
                 let waited =
                     dead.filter(|it| tellings.may_have_held(it.node, history.process, seq));
                 let holders: BTreeSet<PeerId> =
-                    holders.chain(waited.map(|it| it.process)).collect();
+                    holders.chain(waited).map(|it| it.process).collect();
                 let is_wrong =
                     count > holders.len() as u64 || named.iter().any(|it| !holders.contains(it));
                 is_wrong.then(|| {
@@ -110,7 +117,8 @@ impl Trial<'_> {
             Event::Gap(_) if channel.carries_topics() => {
                 let is_all_retained = setup.stack.settings.retention_bytes > 1 << 20
                     && setup.stack.settings.retention_time > self.cluster.now() - history.started
-                    && self.cluster.histories().len() == setup.nodes;
+                    && self.cluster.histories().len() == setup.nodes
+                    && !(setup.is_routed() && self.may_lose_routed());
                 is_all_retained.then(|| "had a gap, though every node retained everything".into())
             }
             Event::Peer(peer, PeerChange::Failed) => {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rumorwire_core::delivery::Pattern;
 use rumorwire_core::delivery::inbox::{Filter, Item, ReaderId};
-use rumorwire_core::engine::Next;
+use rumorwire_core::engine::{Interest, Next};
 use rumorwire_core::protocol::Span;
 use rumorwire_core::resume::{Cursor, Replay};
 use rumorwire_core::wire::Batch;
@@ -102,6 +102,10 @@ impl Cluster {
         let stay = self.roamers[roamer].stay.take();
         if let Some(stay) = stay.filter(|stay| self.is_process_alive(stay.process)) {
             self.inbox(stay.node).close(stay.reader);
+            let pattern = self.roamers[roamer].pattern.clone();
+            self.with(stay.node, |it, host| {
+                it.remove_interest(&pattern, Interest::Overlapping, host)
+            });
         }
         let Some(node) = to else { return };
         let Roamer { pattern, saved: (cursor, _), .. } = &self.roamers[roamer];
@@ -152,6 +156,11 @@ impl Cluster {
         let (now, process) = (self.now(), self.process(node));
         let inbox = self.inbox(node);
         let reader = inbox.open(filter.clone(), inbox.next_position(), true, now);
+        // Not through `with`: a crash that is due must not strike before the stay has begun.
+        if let Some(engine) = &mut self.engines[node] {
+            let host = &mut NodeHost::new(&mut self.world, node, self.subscribers[&node].backlog());
+            filter.patterns().for_each(|it| engine.add_interest(it, Interest::Overlapping, host));
+        }
         Stay { node, process, filter, reader, replay, is_waiting: false, reading: None }
     }
 

@@ -169,7 +169,10 @@ impl Observer for Tellings {
                 self.due.take_if(|due| due.0 == place);
                 self.delivered.extend((!std::mem::take(&mut self.is_excused)).then_some(place));
             }
-            Event::Gap(_) => self.readers.entry(node).or_default().next.clear(),
+            Event::Gap(_) | Event::Skipped(_) => {
+                self.readers.entry(node).or_default().next.clear();
+                self.due = None;
+            }
             _ => {}
         }
     }
@@ -178,8 +181,10 @@ impl Observer for Tellings {
         for batch in std::mem::take(&mut self.delivered) {
             self.check(batch, node, engine, at);
         }
-        let is_neighbor = |from| engine.neighbors().iter().any(|&it| node_of(it) == from);
-        let held = self.due.take().filter(|&(_, from)| is_neighbor(from));
+        let held = self.due.take().filter(|&((lane, ..), from)| {
+            engine.is_in_lane(lane)
+                && engine.lane_neighbors(lane).iter().any(|&it| node_of(it) == from)
+        });
         self.violations.extend(held.map(|((_, origin, seq), _)| {
             format!("n{node} held message {seq} of n{}, which follows no write", node_of(origin))
         }));

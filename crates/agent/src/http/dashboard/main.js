@@ -163,7 +163,8 @@ async function follow() {
   if (!table.children.length) table.append(note("Waiting for messages."));
   try {
     const pattern = encodeURIComponent(input("pattern").value || "*");
-    for await (const batch of events(`v1/topics/${pattern}?lossy=true`, mine.signal)) {
+    const query = `lossy=true&routed=${input("routed").checked}`;
+    for await (const batch of events(`v1/topics/${pattern}?${query}`, mine.signal)) {
       for (const [name, data] of batch.slice(-MAX_ROWS)) {
         /** @type {Message} */
         const message = JSON.parse(data);
@@ -204,10 +205,12 @@ panel("pause").addEventListener("click", () => {
   panel("pause").textContent = paused ? "Resume" : "Pause";
   tail?.abort();
 });
-input("pattern").addEventListener("change", () => {
-  panel("tail").replaceChildren();
-  if (!paused) void follow();
-});
+for (const id of ["pattern", "routed"]) {
+  input(id).addEventListener("change", () => {
+    panel("tail").replaceChildren();
+    if (!paused) void follow();
+  });
+}
 input("filter").addEventListener("input", showMembers);
 sender.addEventListener("change", () => {
   chosenSender = sender.value;

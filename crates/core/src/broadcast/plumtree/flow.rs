@@ -15,12 +15,12 @@ use smallvec::smallvec;
 
 use super::credit::{FIRST_CREDIT_BYTES, share_bytes};
 use super::limit::{Bound, Limit, fit_in_frame};
-use super::neighbors::{Neighbor, PerLink};
+use super::neighbors::{Distance, Neighbor, PerLink};
 use super::streams::{Stream, Streams};
 use super::timers::{TICK, TRICKLE, Timers};
 use crate::broadcast::Hold;
 use crate::broadcast::backpressure::Backpressure;
-use crate::protocol::{Backlog, Checked, require};
+use crate::protocol::{BRIDGES, Backlog, Checked, require};
 use crate::wire::Message;
 use crate::wire::plumtree::{IHave, Watermark};
 use crate::{Context, PeerId, Settings, Time};
@@ -86,7 +86,7 @@ impl Flow {
     ) {
         let offer = self.offer(&stream, neighbors, cx);
         for (link, neighbor) in neighbors.iter().enumerate() {
-            if !offer.is_pressing(&stream, link) || is_muted(&stream, link, neighbor) {
+            if !offer.is_pressing(&stream, link) || offer.is_muted(&stream, link, neighbor, cx) {
                 continue;
             } else if offer.is_urgent(&stream, link) {
                 let marks = vec![offer.tell(&mut stream, link, cx.me)];
@@ -171,7 +171,9 @@ impl Flow {
         for mut stream in streams.each() {
             let offer = self.offer(&stream, neighbors, cx);
             for (link, have) in frames.iter_mut().enumerate() {
-                if wanted(&stream, link, &offer) && !is_muted(&stream, link, &neighbors[link]) {
+                if wanted(&stream, link, &offer)
+                    && !offer.is_muted(&stream, link, &neighbors[link], cx)
+                {
                     have.marks.reserve_exact(usize::from(have.marks.is_empty()));
                     have.marks.push(offer.tell(&mut stream, link, cx.me));
                 }
@@ -256,17 +258,38 @@ impl Offer {
         if self.parent == Some(link) { &self.subtree } else { &self.own }
     }
 
-    /// Whether a neighbour should hear of the stream by the next tick. A small change to a limit
-    /// that is far ahead can wait, so not every acknowledgement travels the whole way up the tree.
+    /// Whether a neighbour should hear of the stream by the next tick.
     #[inline]
     fn is_pressing(&self, stream: &Stream, link: usize) -> bool {
+        stream.watermarks.is_untold(link, FIRST_CREDIT_BYTES, stream.log.offset())
+            || self.has_new_limit(stream, link)
+    }
+
+    /// Whether a neighbour in another zone must wait for its turn to hear of the stream. The parent
+    /// need not, nor a bridge that may have to take over from the one that carries the stream.
+    #[inline]
+    fn is_muted(&self, stream: &Stream, link: usize, neighbor: &Neighbor, cx: &Context) -> bool {
+        let rank = || cx.crossing(stream.log.origin(), cx.me, neighbor.peer());
+        let is_needed = || {
+            self.parent == Some(link)
+                || self.has_new_limit(stream, link)
+                || rank().is_some_and(|rank| (1..BRIDGES).contains(&rank))
+        };
+        neighbor.distance() != Distance::Near
+            && !stream.watermarks.must_tell(link)
+            && (stream.tree.is_resting(link, neighbor) || !is_needed())
+    }
+
+    /// A small change to a limit that is far ahead can wait, so not every acknowledgement travels
+    /// the whole way up the tree.
+    #[inline]
+    fn has_new_limit(&self, stream: &Stream, link: usize) -> bool {
         let (offset, limit, told) = (stream.log.offset(), self.on(link), stream.credit.told(link));
         let has_moved = |bound: Bound, told: Bound| {
             let is_close = told.offset < offset.saturating_add(self.step);
             bound.offset.abs_diff(told.offset) >= if is_close { 1 } else { self.step }
         };
-        stream.watermarks.is_untold(link, FIRST_CREDIT_BYTES, offset)
-            || has_moved(limit.low(), told.low())
+        has_moved(limit.low(), told.low())
             || has_moved(limit.high(), told.high())
             || limit.lagging() != told.lagging()
     }
@@ -298,12 +321,6 @@ impl Offer {
 #[inline]
 fn is_awaited(stream: &Stream, link: usize, neighbor: &Neighbor, now: Time) -> bool {
     neighbor.is_awaited(now) && !stream.tree.is_resting(link, neighbor)
-}
-
-/// Whether a neighbour is not to hear of a stream now, although it has moved.
-#[inline]
-fn is_muted(stream: &Stream, link: usize, neighbor: &Neighbor) -> bool {
-    stream.tree.is_resting(link, neighbor) && !stream.watermarks.must_tell(link)
 }
 
 /// How far the origin may publish before this node's log could no longer serve a neighbour.

@@ -19,9 +19,19 @@ pub(super) struct Neighbor {
     is_eager: bool,
     /// Whether its link broke, rather than being given up by both ends.
     is_lost: bool,
-    is_spare: bool,
+    distance: Distance,
     last_payload: Time,
     pace: Pace,
+}
+
+/// Whether a link is between zones.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Distance {
+    #[default]
+    Near,
+    Far,
+    /// See [`View::is_spare`](crate::View::is_spare).
+    Spare,
 }
 
 /// What a neighbour said when it sent its version vector.
@@ -36,8 +46,8 @@ pub(super) struct Opened {
 
 impl Neighbor {
     pub fn new(peer: PeerId, now: Time) -> Self {
-        let (pace, (opened, is_lost, is_spare)) = (Pace::IDLE, Default::default());
-        Self { peer, opened, is_eager: true, is_lost, is_spare, last_payload: now, pace }
+        let (pace, (opened, is_lost, distance)) = (Pace::IDLE, Default::default());
+        Self { peer, opened, is_eager: true, is_lost, distance, last_payload: now, pace }
     }
 
     pub fn peer(&self) -> PeerId {
@@ -77,14 +87,13 @@ impl Neighbor {
         self.is_lost = true;
     }
 
-    /// See [`View::is_spare`](crate::View::is_spare).
-    pub fn is_spare(&self) -> bool {
-        self.is_spare
+    pub fn distance(&self) -> Distance {
+        self.distance
     }
 
     /// Returns whether this is a change.
-    pub fn set_spare(&mut self, is_spare: bool) -> bool {
-        std::mem::replace(&mut self.is_spare, is_spare) != is_spare
+    pub fn set_distance(&mut self, distance: Distance) -> bool {
+        std::mem::replace(&mut self.distance, distance) != distance
     }
 
     pub fn last_payload(&self) -> Time {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::neighbors::Distance;
 use crate::protocol::Wakeup;
 use crate::{Context, Time, Timer};
 
@@ -11,7 +12,9 @@ pub(super) const TICK: Duration = Duration::from_millis(100);
 /// every link. Neighbours announce at different times, so a node still hears one about every tick.
 pub(super) const TRICKLE: Duration = Duration::from_millis(500);
 const UPKEEP: Duration = Duration::from_secs(1);
-/// A spare link hears of a stream at every so many upkeeps.
+/// The time between announcements on the bridges that take over if a zone's entry node fails.
+const WATCH: Duration = Duration::from_millis(200);
+/// Other bridges hear of a stream at every upkeep, and a spare link at every so many.
 const UPKEEPS_PER_SPARE: u8 = 5;
 
 /// The *tick* announces and repairs. The *upkeep* drops old state and repeats lost requests.
@@ -34,6 +37,11 @@ impl Timers {
         self.tick.set(Timer::Announce, TICK.max(self.quiet_until - cx.now), cx);
     }
 
+    /// Asks for a tick in time for a bridge that may have to take over.
+    pub fn tick_for_bridge(&mut self, cx: &mut Context) {
+        self.tick.set(Timer::Announce, WATCH, cx);
+    }
+
     /// Returns how late the tick is, if it is due.
     pub fn on_tick(&mut self, then_be_quiet: bool, cx: &mut Context) -> Option<Duration> {
         let late = self.tick.fire(cx.now)?;
@@ -51,10 +59,10 @@ impl Timers {
         self.upkeep.set(Timer::Upkeep, UPKEEP, cx);
     }
 
-    /// Returns whether it is the spare links' turn.
-    pub fn on_upkeep(&mut self) -> bool {
+    /// Returns the furthest kind of link whose turn it is to hear of the streams.
+    pub fn on_upkeep(&mut self) -> Distance {
         self.upkeep.clear();
         self.upkeeps = (self.upkeeps + 1) % UPKEEPS_PER_SPARE;
-        self.upkeeps == 0
+        if self.upkeeps == 0 { Distance::Spare } else { Distance::Far }
     }
 }

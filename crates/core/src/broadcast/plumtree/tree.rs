@@ -1,6 +1,6 @@
 //! One node's place in one sender's tree: the paper's `eagerPushPeers` and `lazyPushPeers`.
 
-use super::neighbors::{Neighbor, PerLink, link_to, put};
+use super::neighbors::{Distance, Neighbor, PerLink, link_to, put};
 use crate::PeerId;
 use crate::protocol::{Checked, require};
 
@@ -71,11 +71,12 @@ impl Tree {
         self.steady_from
     }
 
-    /// Whether a link is spare, and does not carry this stream. Flow control then leaves it out,
-    /// and it hears of the stream only now and then.
+    /// Whether a link is spare, and does not carry this stream. Flow control then leaves it out.
     #[inline]
     pub fn is_resting(&self, link: usize, neighbor: &Neighbor) -> bool {
-        neighbor.is_spare() && !self.edges[link].is_eager && self.parent != Some(neighbor.peer())
+        neighbor.distance() == Distance::Spare
+            && !self.edges[link].is_eager
+            && self.parent != Some(neighbor.peer())
     }
 
     /// Forgets the former parent if it is this peer, and returns whether it was.

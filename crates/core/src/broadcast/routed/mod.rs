@@ -132,6 +132,11 @@ impl Routed {
         self.unlinked_since.is_some_and(|since| now - since >= STRANDED_AFTER)
     }
 
+    /// How many messages this node has published.
+    pub fn published(&self, me: PeerId) -> u64 {
+        self.plumtree.passed(me)
+    }
+
     /// How many of this node's messages no other is known to have.
     pub fn untaken(&self) -> u64 {
         self.plumtree.untaken()

@@ -1,9 +1,11 @@
 //! What a [route](crate::broadcast::routed) needs of Plumtree, whose node comes and goes.
 
 use super::Plumtree;
-use crate::PeerId;
+use crate::broadcast::plumtree::log::Past;
 use crate::protocol::handover::Inventory;
+use crate::wire::batch::Mark;
 use crate::wire::plumtree::Watermark;
+use crate::{Context, PeerId};
 
 impl Plumtree {
     /// Makes the node take batches, or only offer those that it retains. It must have no neighbour.
@@ -42,6 +44,19 @@ impl Plumtree {
     /// Looks for heirs to what the logs held when the exit began.
     pub(crate) fn find_heirs(&mut self, inventory: &mut Inventory) {
         self.holdings.find_heirs(&mut self.streams, &self.neighbors, inventory);
+    }
+
+    /// Moves a stream that has no batches on by so many messages, in this node's name. Every other
+    /// node then finds a gap.
+    pub(crate) fn skip(&mut self, origin: PeerId, count: u64, cx: &mut Context) {
+        let index = self.stream_of(origin, cx);
+        let Mark { offset, seq } = self.streams.watermark(origin);
+        let end = Mark { offset: offset.saturating_add(1), seq: seq.saturating_add(count) };
+        let (name, first_born) = (cx.profile.name.clone(), Some(cx.now));
+        let past = Past { name, end, first_born, last_born: cx.now, ..Past::none(origin) };
+        self.streams.skip_to(index, past);
+        self.forward(index, cx);
+        self.timers.tick_soon(cx);
     }
 
     /// A node that only offers needs to know no more than how much of its logs a neighbour has.

@@ -327,6 +327,9 @@ impl Plumtree {
         }
         stream.tree.on_asked(link);
         stream.tree.push_from(link, graft.offset);
+        if graft.offset > stream.log.offset() {
+            self.timers.tick_soon(cx);
+        }
         let known = stream.watermarks.of(link);
         if self.config.repair || known <= graft.offset {
             stream.watermarks.set(link, graft.offset);
@@ -387,7 +390,7 @@ impl Plumtree {
         }
         self.neighbors.push(neighbor);
         (0..self.streams.len()).for_each(|index| self.shape(index, link, cx));
-        self.review_spares(cx);
+        self.review_distances(cx);
         self.send_open(link, Open::default(), cx);
         self.timers.upkeep_soon(cx);
     }
@@ -516,7 +519,7 @@ impl Plumtree {
     fn on_tick(&mut self, cx: &mut Context) {
         // With `optimize`, announcements are never delayed, since they must overtake their batches.
         let Some(late) = self.timers.on_tick(self.config.optimize.is_none(), cx) else { return };
-        self.review_spares(cx);
+        self.review_distances(cx);
         let mut is_unsettled = self.flow.review(late, &mut self.streams, &mut self.neighbors, cx);
         for index in 0..self.streams.len() {
             is_unsettled |= self.repair(index, None, cx);
@@ -528,10 +531,9 @@ impl Plumtree {
     }
 
     fn on_upkeep(&mut self, cx: &mut Context) {
-        self.review_spares(cx);
-        if self.timers.on_upkeep() {
-            self.wake_spares(cx);
-        }
+        self.review_distances(cx);
+        let furthest = self.timers.on_upkeep();
+        self.tell_far_links(furthest, cx);
         self.repair.on_upkeep();
         self.tallies.expire(cx.now);
         self.streams.expire(cx.now - cx.settings.retention_time, self.hold().map(|_| cx.me));
@@ -558,7 +560,7 @@ impl Plumtree {
             self.timers.upkeep_soon(cx);
             let index = self.streams.activate(origin, &self.neighbors, cx.me);
             (0..self.neighbors.len()).for_each(|link| self.shape(index, link, cx));
-            self.review_spares(cx);
+            self.review_distances(cx);
             index
         })
     }

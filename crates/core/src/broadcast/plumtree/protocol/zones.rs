@@ -7,6 +7,7 @@
 
 use super::Plumtree;
 use crate::broadcast::held::Held;
+use crate::broadcast::plumtree::neighbors::{Distance, Neighbor};
 use crate::wire::plumtree::Watermark;
 use crate::{Context, PeerId, mix};
 
@@ -47,10 +48,8 @@ impl Plumtree {
         held.toll = toll_after(held.toll.max(1), cx.crossing(origin, from, cx.me), cx);
         stream.tree.on_batch(from, held.batch.offset, held.toll == stream.log.toll());
         // The other bridges notice that the entry node has failed only by these announcements.
-        if !cx.is_far(origin)
-            && self.neighbors.iter().any(|it| !it.is_spare() && cx.is_far(it.peer()))
-        {
-            self.timers.tick_soon(cx);
+        if self.neighbors.iter().any(|it| it.distance() == Distance::Far) && !cx.is_far(origin) {
+            self.timers.tick_for_bridge(cx);
         }
         ![0, held.toll].contains(&stream.log.toll())
     }
@@ -79,6 +78,7 @@ impl Plumtree {
             && mark.offset > stream.log.offset()
             && rank <= Some(0)
             && !is_entry
+            && !stream.tree.is_asked(link)
             && stream.missing.transit(cx.now).is_none();
         if is_cheaper && is_entry {
             self.repair.on_needless_graft();
@@ -88,18 +88,24 @@ impl Plumtree {
         }
     }
 
-    /// Notes which links the view now counts as spare.
-    pub(super) fn review_spares(&mut self, cx: &mut Context) {
+    /// Notes which links are now between zones, and which of those are spare.
+    pub(super) fn review_distances(&mut self, cx: &mut Context) {
         for neighbor in &mut self.neighbors {
-            if neighbor.set_spare(cx.is_spare(neighbor.peer())) && self.streams.len() > 0 {
+            let distance = match cx.is_far(neighbor.peer()) && !self.config.shared_tree {
+                false => Distance::Near,
+                true if cx.is_spare(neighbor.peer()) => Distance::Spare,
+                true => Distance::Far,
+            };
+            if neighbor.set_distance(distance) && self.streams.len() > 0 {
                 self.timers.tick_soon(cx);
             }
         }
     }
 
-    /// Has each spare link told of the streams on which its two ends may differ.
-    pub(super) fn wake_spares(&mut self, cx: &mut Context) {
-        for link in (0..self.neighbors.len()).filter(|&link| self.neighbors[link].is_spare()) {
+    /// Has the links between zones told of the streams on which their two ends may differ.
+    pub(super) fn tell_far_links(&mut self, furthest: Distance, cx: &mut Context) {
+        let is_due = |it: &Neighbor| (Distance::Far..=furthest).contains(&it.distance());
+        for link in (0..self.neighbors.len()).filter(|&link| is_due(&self.neighbors[link])) {
             for stream in self.streams.each() {
                 let (marks, offset) = (stream.watermarks, stream.log.offset());
                 if marks.is_untold(link, 1, offset) || marks.of(link) < offset {
