@@ -30,8 +30,12 @@ const MEASURES: &[Measure] = &[
     ("avg_path", None, |it| Some(it.overlay.avg_path)),
     ("violations", None, |it| Some(it.violations.len() as f64)),
     ("settled", None, |it| Some(it.settled.into())),
+    ("cross_zone_share", Some("share of bytes that crossed zones"), |it| Some(it.cross_zone_share)),
+    ("crossings", Some("crossings between zones per message"), |it| Some(it.crossings)),
 ];
 const IN_SUMMARY: [&str; 5] = ["reliability", "rmr", "ldh", "latency_p99_ms", "violations"];
+/// These are plotted, and join the summary, only if some run has a value above 0.
+const OPTIONAL: [&str; 2] = ["cross_zone_share", "crossings"];
 
 /// One combination of the settings that are swept.
 #[derive(Clone, Debug)]
@@ -102,11 +106,14 @@ impl Comparison {
 
     /// The main measures of each case, with their spread between seeds.
     pub fn summary(&self) -> Section {
-        let header: Vec<&str> = self.keys.iter().map(|key| &**key).chain(IN_SUMMARY).collect();
+        let is_summed_up = |name| IN_SUMMARY.contains(name) || OPTIONAL.contains(name);
+        let measures = || self.shown().filter(|measure| is_summed_up(&measure.0));
+        let names = measures().map(|measure| measure.0);
+        let header: Vec<&str> = self.keys.iter().map(|key| &**key).chain(names).collect();
         let mut section = Section::new("Mean, and range between seeds", &header);
         for (values, reports) in &self.results {
-            let measures = MEASURES.iter().filter(|measure| IN_SUMMARY.contains(&measure.0));
-            let points = measures.map(|(.., read)| Point::of(0.0, reports.iter().filter_map(read)));
+            let points =
+                measures().map(|(.., read)| Point::of(0.0, reports.iter().filter_map(read)));
             let texts = points.map(|point| point.text(figure));
             section.rows.push(values.iter().cloned().chain(texts).collect());
         }
@@ -134,7 +141,7 @@ impl Comparison {
             "A point is the mean over the seeds, and its bar their range. The series are moved a \
              little to the side, so that equal points show.",
         );
-        for &(name, label, read) in MEASURES {
+        for &(name, label, read) in self.shown() {
             let measured: Vec<f64> = self.reports().filter_map(read).collect();
             let Some(label) = label.filter(|_| !measured.is_empty()) else { continue };
             let y = Axis { is_log: is_wide(&measured), ..Axis::linear(label) };
@@ -156,6 +163,13 @@ impl Comparison {
             }
         }
         section
+    }
+
+    /// The measures, without the optional ones that no run has.
+    fn shown(&self) -> impl Iterator<Item = &'static Measure> {
+        MEASURES.iter().filter(|(name, _, read)| {
+            !OPTIONAL.contains(name) || self.reports().filter_map(read).any(|value| value > 0.0)
+        })
     }
 
     /// The values of one key, in the order in which they were given.

@@ -77,9 +77,16 @@ impl Observer for Traffic {
         self.kinds.entry((channel, discriminant(message))).or_insert_with(new).1 += count;
         self.nodes.resize(self.nodes.len().max(sent.from + 1), Count::default());
         self.nodes[sent.from] += count;
-        if sent.zones.0.zip(sent.zones.1).is_some_and(|(from, to)| from != to) {
+        if sent.crosses_zones() {
             *self.across_zones.entry(channel).or_default() += count;
         }
+    }
+}
+
+impl Sent<'_> {
+    /// Whether the frame goes from one zone to another.
+    pub fn crosses_zones(&self) -> bool {
+        self.zones.0.zip(self.zones.1).is_some_and(|(from, to)| from != to)
     }
 }
 

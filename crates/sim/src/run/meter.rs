@@ -8,7 +8,7 @@ use rumorwire_core::wire::{Batch, Message};
 use rumorwire_core::{Channel, Event, Time, micros};
 
 use super::report::{Latency, Report, Share};
-use crate::observe::{Count, Life, Observer, Sent};
+use crate::observe::{Life, Observer, Sent};
 use crate::overlay::ratio;
 use crate::{Audit, Cluster, NodeId, Overlay, Scenario, Violation, node_of};
 
@@ -18,8 +18,7 @@ pub struct Meter {
     flights: Vec<Flight>,
     senders: Vec<NodeId>,
     readers: Vec<Reader>,
-    /// All traffic so far, except that `frames` counts only the frames without a payload.
-    sent: Count,
+    sent: Tally,
     latency_us: Histogram<u64>,
     last_delivery: Time,
     gaps: u64,
@@ -29,6 +28,16 @@ pub struct Meter {
     /// How many nodes are witnesses, and how many deliveries they have made.
     witnesses: u64,
     witnessed: u64,
+}
+
+/// The traffic so far.
+#[derive(Clone, Copy, Default)]
+pub struct Tally {
+    payloads: u64,
+    control_frames: u64,
+    bytes: u64,
+    payloads_across_zones: u64,
+    bytes_across_zones: u64,
 }
 
 /// How one message has spread.
@@ -57,7 +66,7 @@ impl Meter {
             flights: vec![Flight::default(); messages as usize],
             senders: senders.into(),
             readers: (0..cluster.len()).map(reader).collect(),
-            sent: Count::default(),
+            sent: Tally::default(),
             latency_us: Histogram::new(3).expect("three digits are allowed"),
             last_delivery: Time::LONG_AGO,
             gaps: 0,
@@ -68,8 +77,12 @@ impl Meter {
         }
     }
 
-    pub fn sent(&self) -> Count {
+    pub fn sent(&self) -> Tally {
         self.sent
+    }
+
+    pub fn has_sent_payloads_since(&self, earlier: Tally) -> bool {
+        self.sent.payloads > earlier.payloads
     }
 
     pub fn last_delivery(&self) -> Time {
@@ -99,7 +112,7 @@ impl Meter {
         &self,
         cluster: &Cluster,
         scenario: &Scenario,
-        sent: Count,
+        sent: Tally,
         settled: bool,
     ) -> Report {
         let (audit, overlay) = (cluster.observer::<Audit>(), Overlay::of(cluster));
@@ -132,8 +145,10 @@ impl Meter {
             rmr: self.mean(|flight| Some(copies(flight)? - 1.0)),
             ldh: self.mean(|flight| Some(flight.most_hops.into())),
             payload_messages: sent.payloads,
-            control_messages: sent.frames,
+            control_messages: sent.control_frames,
             bytes: sent.bytes,
+            cross_zone_share: ratio(sent.bytes_across_zones, sent.bytes),
+            crossings: ratio(sent.payloads_across_zones, scenario.messages),
             sent_per_node: Share {
                 mean: ratio(shares().sum(), live.len() as u64),
                 max: shares().max().unwrap_or(0),
@@ -208,12 +223,15 @@ impl Observer for Meter {
     }
 
     fn on_send(&mut self, sent: &Sent) {
+        let crosses = u64::from(sent.crosses_zones());
         self.sent.bytes += sent.bytes as u64;
+        self.sent.bytes_across_zones += crosses * sent.bytes as u64;
         let batch = sent.frame.message.as_ref().and_then(Message::batch);
         let Some(batch) = batch.filter(|_| sent.frame.channel == Channel::DEFAULT.0) else {
-            return self.sent.frames += 1;
+            return self.sent.control_frames += 1;
         };
         self.sent.payloads += u64::from(batch.count);
+        self.sent.payloads_across_zones += crosses * u64::from(batch.count);
         self.readers[sent.from].payloads_sent += u64::from(batch.count);
         for message in self.indices_of(batch) {
             if let Some(flight) = self.flights.get_mut(message) {

@@ -11,9 +11,8 @@ use rand::seq::SliceRandom;
 use rumorwire_core::{Time, micros};
 
 use self::agenda::Agenda;
-use self::meter::Meter;
+use self::meter::{Meter, Tally};
 pub use self::report::{Latency, Report, Share};
-use crate::observe::Count;
 use crate::promises::Audit;
 use crate::scenario::{Scenario, ScenarioError};
 use crate::{Cluster, Network, NodeId, NodeSpec, first_processes, millis, secs};
@@ -97,7 +96,7 @@ impl<'a> Run<'a> {
 
     /// Sends messages, and waits until they have settled. Returns their traffic, which leaves out
     /// the final wait for silence, and whether they did settle.
-    fn spread(&mut self, is_measured: bool, progress: OnProgress) -> (Count, bool) {
+    fn spread(&mut self, is_measured: bool, progress: OnProgress) -> (Tally, bool) {
         let (scenario, senders) = (self.scenario, self.senders().to_vec());
         let cluster = &mut self.cluster;
         let mut agenda = Agenda::new(scenario, &senders, is_measured, cluster.now());
@@ -123,7 +122,7 @@ impl<'a> Run<'a> {
             let is_spreading = |node| cluster.engine(node).broadcasts().any(|it| it.is_spreading());
             let is_busy = agenda.next().is_some()
                 || !cluster.is_load_done()
-                || meter.sent().payloads > counted.payloads
+                || meter.has_sent_payloads_since(counted)
                 || meter.last_delivery() >= slice_start
                 || cluster.is_carrying_payloads()
                 || cluster.alive().filter(|&node| !cluster.is_frozen(node)).any(is_spreading);

@@ -19,6 +19,8 @@ pub struct Report {
     pub payload_messages: u64,
     pub control_messages: u64,
     pub bytes: u64,
+    pub cross_zone_share: f64,
+    pub crossings: f64,
     pub sent_per_node: Share,
     pub latency_ms: Latency,
     pub t_last: Option<f64>,

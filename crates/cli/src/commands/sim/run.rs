@@ -93,6 +93,10 @@ fn rows(scenario: &Scenario, report: &Report) -> Vec<Vec<String>> {
     row("payloads sent", format!("{}; per node {per_node}", report.payload_messages));
     row("control messages", report.control_messages.to_string());
     row("bytes", ByteSize(report.bytes).to_string());
+    if scenario.zones > 1 {
+        let (share, crossings) = (percent(report.cross_zone_share), figure(report.crossings));
+        row("across zones", format!("{share} of the bytes; {crossings} crossings per message"));
+    }
     row("gap notices", report.gaps.to_string());
     let connected = if overlay.connected { "connected" } else { "not connected" };
     let symmetric = if overlay.symmetric { "symmetric" } else { "not symmetric" };
