@@ -55,8 +55,9 @@ pub fn run(args: &Args) -> Result<()> {
 
     if let Some(page) = page {
         let lead = format!("rumorwire sim run {}", args.scenario.text());
-        let data = serde_json::to_string(run.cluster.observer::<Replay>())?;
-        page.write(&Replay::html(&data, &lead))?;
+        let mut replay: Replay = run.cluster.take_observer().unwrap_or_default();
+        replay.finish(&run.cluster, None);
+        page.write(&Replay::html(&serde_json::to_string(&replay)?, &lead))?;
     }
     // The process is about to end, and its exit frees a million nodes much faster than a drop.
     std::mem::forget(run);

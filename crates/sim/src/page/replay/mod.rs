@@ -14,6 +14,8 @@ use crate::{Cluster, NodeId, node_of};
 pub const MAX_NODES: usize = 300;
 /// The recording ends after this many payloads, deliveries or links, to keep the page small.
 const MAX_RECORDS: usize = 200_000;
+/// Traffic is summed over steps of this length, or of a thousandth of the time so far if longer.
+const TRAFFIC_STEP_MS: f64 = 5.0;
 
 /// What the page's script plays. Times are milliseconds from the start of the recording.
 #[derive(Default, Serialize)]
@@ -27,6 +29,10 @@ pub struct Replay {
     payloads: Vec<(usize, NodeId, NodeId, f64, f64, bool)>,
     /// A batch, a node that delivered it, and when.
     deliveries: Vec<(usize, NodeId, f64)>,
+    /// With zones: when a step began, the bytes sent up to its end, and those that crossed zones.
+    traffic: Vec<(f64, u64, u64)>,
+    /// Whether the messages go only to subscribers.
+    is_routed: bool,
     is_cut_short: bool,
     #[serde(skip)]
     start: Time,
@@ -40,10 +46,13 @@ pub struct Replay {
 
 #[derive(Default, Serialize)]
 struct Node {
+    zone: Option<u16>,
     started: f64,
     stopped: Option<f64>,
     /// When it was frozen or cut off, and when that ended.
     changes: Vec<(f64, bool)>,
+    /// When it subscribed, and when it unsubscribed.
+    subscriptions: Vec<(f64, bool)>,
 }
 
 impl Replay {
@@ -55,6 +64,20 @@ impl Replay {
             cluster.neighbors(node).into_iter().for_each(|peer| replay.open(node, peer, 0.0));
         }
         replay
+    }
+
+    /// Adds what an observer is not told: the nodes' zones, and when each subscribed (`true`) or
+    /// unsubscribed, if the run has subscribers.
+    pub fn finish(&mut self, cluster: &Cluster, subscriptions: Option<&[(Time, NodeId, bool)]>) {
+        self.nodes.iter_mut().enumerate().for_each(|(node, it)| it.zone = cluster.zone(node));
+        self.is_routed = subscriptions.is_some();
+        for &(at, node, subscribes) in subscriptions.unwrap_or_default() {
+            let at_ms = self.millis(at);
+            // A recording that was cut short lacks the nodes that joined later.
+            if let Some(node) = self.nodes.get_mut(node) {
+                node.subscriptions.push((at_ms, subscribes));
+            }
+        }
     }
 
     /// The page for a recording in JSON, with a line that says what was run.
@@ -73,7 +96,23 @@ impl Replay {
     fn stamp(&mut self, at: Time) -> Option<f64> {
         let lengths = [self.payloads.len(), self.deliveries.len(), self.links.len()];
         self.is_cut_short |= lengths.iter().any(|&length| length >= MAX_RECORDS);
-        (!self.is_cut_short).then(|| (at - self.start).as_micros() as f64 / 1000.0)
+        (!self.is_cut_short).then(|| self.millis(at))
+    }
+
+    fn millis(&self, at: Time) -> f64 {
+        (at - self.start).as_micros() as f64 / 1000.0
+    }
+
+    fn count_bytes(&mut self, sent: &Sent, at_ms: f64) {
+        let (mut began_ms, all, crossed) = self.traffic.last().copied().unwrap_or_default();
+        if at_ms - began_ms < TRAFFIC_STEP_MS.max(at_ms / 1000.0) {
+            self.traffic.pop();
+        } else {
+            began_ms = at_ms;
+        }
+        let bytes = sent.bytes as u64;
+        let crossing = if sent.crosses_zones() { bytes } else { 0 };
+        self.traffic.push((began_ms, all + bytes, crossed + crossing));
     }
 
     fn open(&mut self, node: NodeId, peer: NodeId, at_ms: f64) {
@@ -127,9 +166,11 @@ impl Observer for Replay {
     }
 
     fn on_send(&mut self, sent: &Sent) {
-        if let Some(at_ms) = self.stamp(sent.at)
-            && let Some(index) = self.index_in(sent.frame, at_ms)
-        {
+        let Some(at_ms) = self.stamp(sent.at) else { return };
+        if sent.zones.0.is_some() {
+            self.count_bytes(sent, at_ms);
+        }
+        if let Some(index) = self.index_in(sent.frame, at_ms) {
             self.departures.entry((index, sent.from, sent.to)).or_default().push_back(at_ms);
         }
     }

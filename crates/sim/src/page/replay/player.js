@@ -1,16 +1,28 @@
 // Plays a recorded run. `#t=1500` in the address opens it paused at 1,500 ms.
 
 /**
+ * @typedef {object} Machine
+ * @property {number | null} zone
+ * @property {number} started
+ * @property {number | null} stopped
+ * @property {[number, boolean][]} changes
+ * @property {[number, boolean][]} subscriptions
+ */
+
+/**
  * @typedef {object} Recording The fields are explained where `Replay` is defined.
- * @property {{started: number, stopped: number | null, changes: [number, boolean][]}[]} nodes
+ * @property {Machine[]} nodes
  * @property {[number, number, number, number | null][]} links
  * @property {[number, number][]} messages
  * @property {[number, number, number, number, number, boolean][]} payloads
  * @property {[number, number, number][]} deliveries
+ * @property {[number, number, number][]} traffic
+ * @property {boolean} is_routed
  * @property {boolean} is_cut_short
  */
 
 /** @typedef {{x: number, y: number}} Place */
+/** @typedef {{x: number, y: number, width: number, height: number}} Box */
 
 const WIDTH = 1000;
 const HEIGHT = 620;
@@ -37,20 +49,45 @@ const time = element("time", HTMLInputElement);
 const speed = element("speed", HTMLSelectElement);
 const sender = element("sender", HTMLSelectElement);
 const radius = Math.min(9, 70 / Math.sqrt(run.nodes.length));
-const places = layOut();
+const zones = Map.groupBy(run.nodes.keys(), (node) => run.nodes[node].zone ?? 0);
+const hasZones = zones.size > 1;
+/** @type {Place[]} */
+const places = [];
+for (const [zone, nodes] of zones) {
+  layOut(nodes, boxOf(zone)).forEach((place, index) => (places[nodes[index]] = place));
+}
+
+/**
+ * A zone's part of the picture. The zones form a grid, whose last row is centred.
+ * @param {number} zone
+ * @returns {Box}
+ */
+function boxOf(zone) {
+  const columns = Math.ceil(Math.sqrt(zones.size));
+  const [width, height] = [WIDTH / columns, HEIGHT / Math.ceil(zones.size / columns)];
+  const row = Math.floor(zone / columns);
+  const column = (zone % columns) + Math.max(0, (row + 1) * columns - zones.size) / 2;
+  const gap = hasZones ? height / 10 : 0;
+  return { x: column * width + gap / 2, y: row * height + gap, width: width - gap, height: height - gap };
+}
 
 /**
  * Fruchterman and Reingold's layout: links pull, and all nodes push each other away.
+ * @param {number[]} nodes
+ * @param {Box} box
  * @returns {Place[]}
  */
-function layOut() {
-  const all = run.nodes.map((_, node) => ({
-    x: Math.sqrt(node + 1) * Math.cos(node * 2.4),
-    y: Math.sqrt(node + 1) * Math.sin(node * 2.4),
+function layOut(nodes, box) {
+  const all = nodes.map((_, index) => ({
+    x: Math.sqrt(index + 1) * Math.cos(index * 2.4),
+    y: Math.sqrt(index + 1) * Math.sin(index * 2.4),
     dx: 0,
     dy: 0,
   }));
-  const pairs = run.links.slice(0, MOST_LINKS).map(([a, b]) => [all[a], all[b]]);
+  const pairs = run.links
+    .slice(0, MOST_LINKS)
+    .map(([a, b]) => [all[nodes.indexOf(a)], all[nodes.indexOf(b)]])
+    .filter(([a, b]) => a && b);
   for (let heat = 2; heat > 0.01; heat *= 0.97) {
     for (const a of all) {
       [a.dx, a.dy] = [-a.x, -a.y];
@@ -71,23 +108,25 @@ function layOut() {
       [a.x, a.y] = [a.x + a.dx * step, a.y + a.dy * step];
     }
   }
-  const xs = stretch(all.map((place) => place.x), WIDTH);
-  const ys = stretch(all.map((place) => place.y), HEIGHT);
-  return xs.map((x, node) => ({ x, y: ys[node] }));
+  const xs = stretch(all.map((place) => place.x), box.x, box.width);
+  const ys = stretch(all.map((place) => place.y), box.y, box.height);
+  return xs.map((x, index) => ({ x, y: ys[index] }));
 }
 
 /**
  * @param {number[]} values
+ * @param {number} start
  * @param {number} length
  */
-function stretch(values, length) {
+function stretch(values, start, length) {
   const least = Math.min(...values);
-  const span = Math.max(...values) - least || 1;
-  return values.map((value) => Math.round(MARGIN + ((value - least) / span) * (length - 2 * MARGIN)));
+  const span = Math.max(...values) - least;
+  const parts = values.map((value) => (span > 0 ? (value - least) / span : 0.5));
+  return parts.map((part) => Math.round(start + MARGIN + part * (length - 2 * MARGIN)));
 }
 
 /**
- * @param {"path" | "circle" | "title"} tag
+ * @param {"path" | "circle" | "rect" | "text" | "title"} tag
  * @param {Record<string, string | number>} attributes
  * @param {(Element | string)[]} content
  */
@@ -107,14 +146,42 @@ function lines(style, pairs) {
   return shape("path", { class: style, d: steps.join("") });
 }
 
+/** @param {number} zone */
+function region(zone) {
+  const box = boxOf(zone);
+  const label = shape("text", { class: "label", x: box.x + box.width / 2, y: box.y - 4 }, `zone ${zone}`);
+  return [shape("rect", { class: "zone", rx: 10, ...box }), label];
+}
+
+/** @param {[number, number]} pair */
+function crosses([a, b]) {
+  return run.nodes[a].zone !== run.nodes[b].zone;
+}
+
+/**
+ * The state that a list of changes gives at this time.
+ * @param {[number, boolean][]} changes
+ * @param {number} now
+ */
+function isOn(changes, now) {
+  return changes.findLast(([at]) => at <= now)?.[1] ?? false;
+}
+
+/** @param {number} now */
+function crossedSoFar(now) {
+  const [, all, crossed] = run.traffic.findLast(([at]) => at <= now) ?? [0, 1, 0];
+  return ` Bytes that crossed zones so far: ${((100 * crossed) / all).toFixed(1)}%.`;
+}
+
 /** @param {number} now */
 function draw(now) {
   const origin = Number(sender.value);
   const isOurs = (/** @type {number} */ message) => run.messages[message][0] === origin;
   const isAlive = run.nodes.map(({ started, stopped }) => started <= now && (stopped ?? Infinity) > now);
+  const isOwed = run.nodes.map((it, node) => isAlive[node] && (!run.is_routed || isOn(it.subscriptions, now)));
   const sent = [...run.messages.keys()].filter((it) => isOurs(it) && run.messages[it][1] <= now);
   const latest = run.deliveries.filter(([message, , at]) => message === sent.at(-1) && at <= now);
-  const holders = new Set(latest.map(([, node]) => node).filter((node) => isAlive[node]));
+  const holders = new Set(latest.map(([, node]) => node).filter((node) => isOwed[node]));
 
   /** @type {Map<number, number>} */
   const givers = new Map();
@@ -125,7 +192,8 @@ function draw(now) {
     if (arrived > now) {
       const [a, b, part] = [places[from], places[to], (now - left) / (arrived - left)];
       const [x, y] = [a.x + (b.x - a.x) * part, a.y + (b.y - a.y) * part];
-      dots.push(shape("circle", { class: isNews ? "dot c2" : "dot c1", cx: x, cy: y, r: radius / 2 + 1 }));
+      const style = `dot ${isNews ? "c2" : "c1"} ${crosses([from, to]) ? "crossing" : ""}`;
+      dots.push(shape("circle", { class: style, cx: x, cy: y, r: radius / 2 + 1 }));
     } else if (isNews) {
       givers.set(to, from);
     } else {
@@ -138,24 +206,29 @@ function draw(now) {
     if (!isAlive[node]) {
       return started > now ? "" : shape("path", { class: "cross", d: `M${x - 5} ${y - 5}l10 10m0-10l-10 10` });
     }
-    const fill = node === origin ? "has c4" : holders.has(node) ? "has c0" : "";
-    const impaired = changes.findLast(([at]) => at <= now)?.[1] ? "impaired" : "";
-    const size = node === origin ? radius * 1.5 : radius;
+    const isBystander = !isOwed[node] && node !== origin;
+    const fill = node === origin ? "has c4" : isBystander ? "bystander" : holders.has(node) ? "has c0" : "";
+    const impaired = isOn(changes, now) ? "impaired" : "";
+    const size = radius * (node === origin ? 1.5 : isBystander ? 0.7 : 1);
     const name = shape("title", {}, `n${node}`);
     return shape("circle", { class: `node ${fill} ${impaired}`, cx: x, cy: y, r: size }, name);
   });
   const open = run.links.filter(([, , from, until]) => from <= now && (until ?? Infinity) > now);
   const living = (/** @type {[number, number][]} */ pairs) => pairs.filter(([a, b]) => isAlive[a] && isAlive[b]);
+  const branches = living([...givers]);
   element("stage", SVGSVGElement).replaceChildren(
+    ...(hasZones ? [...zones.keys()].flatMap(region) : []),
     lines("link", open.length > MOST_LINKS ? [] : living(open.map(([a, b]) => [a, b]))),
-    lines("branch c0", living([...givers])),
+    lines("branch c0", branches.filter((pair) => !crosses(pair))),
+    lines("branch crossing c3", branches.filter(crosses)),
     ...nodes,
     ...dots,
   );
   element("status", HTMLOutputElement).value =
     `${(now / 1000).toFixed(3)} s. Messages sent: ${sent.length}. ` +
-    `The latest is on ${holders.size} of ${isAlive.filter(Boolean).length} live nodes. ` +
+    `The latest is on ${holders.size} of ${isOwed.filter(Boolean).length} ${run.is_routed ? "subscribers" : "live nodes"}. ` +
     `Needless copies so far: ${copies}.` +
+    (hasZones ? crossedSoFar(now) : "") +
     (run.is_cut_short ? " The recording ends early, to keep this page small." : "");
 }
 
@@ -179,6 +252,8 @@ function setPlaying(isPlaying) {
 for (const origin of new Set(run.messages.map(([origin]) => origin))) {
   sender.add(new Option(`n${origin}`, String(origin)));
 }
+element("crossing", HTMLLIElement).hidden = !hasZones;
+element("bystander", HTMLLIElement).hidden = !run.is_routed;
 time.max = String(Math.ceil(Math.max(run.payloads.at(-1)?.[4] ?? 0, run.deliveries.at(-1)?.[2] ?? 0)) + 1);
 const opening = new URLSearchParams(location.hash.slice(1)).get("t");
 time.value = opening ?? "0";
