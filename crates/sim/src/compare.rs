@@ -32,10 +32,11 @@ const MEASURES: &[Measure] = &[
     ("settled", None, |it| Some(it.settled.into())),
     ("cross_zone_share", Some("share of bytes that crossed zones"), |it| Some(it.cross_zone_share)),
     ("crossings", Some("crossings between zones per message"), |it| Some(it.crossings)),
+    ("bystander_share", Some("share of payloads sent to bystanders"), |it| it.bystander_share),
 ];
 const IN_SUMMARY: [&str; 5] = ["reliability", "rmr", "ldh", "latency_p99_ms", "violations"];
 /// These are plotted, and join the summary, only if some run has a value above 0.
-const OPTIONAL: [&str; 2] = ["cross_zone_share", "crossings"];
+const OPTIONAL: [&str; 3] = ["cross_zone_share", "crossings", "bystander_share"];
 
 /// One combination of the settings that are swept.
 #[derive(Clone, Debug)]

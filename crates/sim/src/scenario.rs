@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use rumorwire_core::engine::catalogue::{Choices, Stack};
+use rumorwire_core::engine::catalogue::{BroadcastChoice, Choices, Driver, Route, Stack};
 use rumorwire_core::membership::hyparview;
 use rumorwire_core::protocol::params::Params;
 use rumorwire_core::protocol::{
@@ -14,6 +14,10 @@ use crate::{MAX_NODES, Network, millis, secs, stack_among};
 
 /// The most times that the events of a scenario may happen, all together.
 const MAX_OCCURRENCES: u64 = 1_000_000;
+/// Zones turn the roster on up to this many nodes, or twice as many with those that join.
+const MAX_NODES_WITH_ROSTER: usize = 1000;
+/// The topic that the senders publish on.
+pub(crate) const TOPIC: &str = "load";
 
 /// A cluster, a load and some faults. The manual explains each field under its flag's name.
 #[derive(Clone, Debug)]
@@ -22,7 +26,7 @@ pub struct Scenario {
     pub nodes: usize,
     /// The protocols. A run ignores the `roster` in here, and makes all nodes the group.
     pub choices: Choices,
-    /// Whether nodes keep the roster. By default they do only under a group protocol.
+    /// Whether nodes keep the roster. See [`Self::has_roster`] for the default.
     pub roster: Option<bool>,
     /// If not given, neighbours send keepalives only if a fault could otherwise go unnoticed.
     pub keepalive: Option<bool>,
@@ -30,6 +34,8 @@ pub struct Scenario {
     pub retention_time: Duration,
     pub messages: u64,
     pub senders: usize,
+    /// If given, the messages are routed to their subscribers, and this many nodes subscribe.
+    pub subscribers: Option<Amount>,
     pub interval: Duration,
     pub payload_bytes: usize,
     pub warmup: u64,
@@ -80,9 +86,13 @@ pub enum Action {
     Freeze,
     /// Nodes are cut off from the rest, together.
     Partition,
+    /// Nodes subscribe to the senders' topic.
+    Subscribe,
+    /// Subscribers end their subscriptions.
+    Unsubscribe,
 }
 
-/// How many nodes an [`Event`] happens to.
+/// How many nodes subscribe, or an [`Event`] happens to.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Amount {
     /// This number of nodes.
@@ -114,6 +124,7 @@ impl Default for Scenario {
             retention_time: Settings::default().retention_time,
             messages: 30,
             senders: 1,
+            subscribers: None,
             interval: millis(100),
             payload_bytes: 256,
             warmup: 0,
@@ -160,14 +171,26 @@ impl Scenario {
         require(self.retention_time >= LEAST_RETENTION_TIME, "retention-time", reason)?;
         let reason = format!("there must be from 1 to {nodes} zones");
         require((1..=nodes).contains(&self.zones.into()), "zones", reason)?;
+        self.validate_subscribers()?;
         let mut occurrences = 0;
         for (index, event) in self.events.iter().enumerate() {
             occurrences += u64::from(event.times);
-            let checked = event.validate(self.zones, occurrences);
+            let checked = event.validate(self, occurrences);
             checked.map_err(|error| ScenarioError { event: Some(index), ..error })?;
         }
         // One process is enough to check the protocols, and the list of all may be huge.
         self.stack(&[1]).map(drop)
+    }
+
+    fn validate_subscribers(&self) -> Result<(), ScenarioError> {
+        let Some(subscribers) = self.subscribers else { return Ok(()) };
+        let (nodes, protocol) = (self.nodes, &self.choices.default.protocol);
+        let reason = format!("there are more subscribers than the {nodes} nodes");
+        require(subscribers.of(nodes) <= nodes, "subscribers", reason)?;
+        let reason = format!("only `plumtree` can route to subscribers, and `{protocol}` cannot");
+        require(protocol == "plumtree", "subscribers", reason)?;
+        let reason = "nodes find the subscribers through the roster, and `roster` is off";
+        require(self.has_roster(), "subscribers", reason)
     }
 
     /// An estimate of the run's peak memory. The terms are fitted to measured runs of each family
@@ -186,6 +209,8 @@ impl Scenario {
         let messages = (self.messages as f64) + self.warmup as f64;
         let streams = (self.senders as f64).min(messages);
         let roster = if self.has_roster() { 400.0 * nodes } else { 0.0 };
+        // Each node enters the route into the table of subscriptions, with a stream of its own.
+        let routes = if self.subscribers.is_some() { 50_000.0 + 1200.0 * nodes } else { 0.0 };
         let group = if choices.default.needs_group() { 270.0 * nodes * streams } else { 0.0 };
         let (fixed, per_stream, per_message) = match protocol {
             "plumtree" => (850.0, 1000.0 + 100.0 * view, 30.0),
@@ -196,7 +221,7 @@ impl Scenario {
         let views = 150.0 * view + 8.0 * number("passive").unwrap_or(30.0);
         let history = streams * per_stream + retained * per_message + messages / 8.0;
         let payloads = retained * self.payload_bytes as f64 + 50.0 * messages;
-        nodes * (fixed + views + history + roster + group) + payloads
+        nodes * (fixed + views + history + roster + routes + group) + payloads
     }
 
     /// The length of a cycle, for the protocols that work in cycles.
@@ -229,6 +254,9 @@ impl Scenario {
         if choices.default.needs_group() {
             choices.default.group = (0..self.nodes).map(|node| format!("n{node}")).collect();
         }
+        if self.subscribers.is_some() {
+            choices.rules.insert(0, self.routing_rule());
+        }
         let stack = stack_among(processes, &choices).map_err(|error| {
             let keys = ["membership", "detector"].into_iter();
             let mut blamed = keys.filter(|key| error.0.starts_with(&format!("unknown {key}")));
@@ -246,9 +274,34 @@ impl Scenario {
         }))
     }
 
-    /// Whether the nodes keep the roster.
+    /// The rule that routes the senders' topic. It gets those parameters that a rule accepts, which
+    /// leaves out the membership's and the detector's.
+    fn routing_rule(&self) -> (String, BroadcastChoice) {
+        let mut choice = self.choices.default.clone();
+        choice.set.retain(|key, value| {
+            let set = [(key.clone(), value.clone())].into();
+            let rules =
+                vec![(TOPIC.into(), BroadcastChoice { set, ..BroadcastChoice::named("plumtree") })];
+            Choices { rules, ..Choices::default() }.build(&Driver::PLAIN, |_| Ok(())).is_ok()
+        });
+        (TOPIC.into(), BroadcastChoice { route: Route::Subscribers, ..choice })
+    }
+
+    /// Whether the nodes keep the roster. By default they do for a group protocol, for subscribers,
+    /// and for Plumtree in several zones unless the cluster is large.
     pub fn has_roster(&self) -> bool {
-        self.roster.unwrap_or_else(|| self.choices.default.needs_group())
+        self.roster.unwrap_or_else(|| {
+            let is_small = self.nodes <= MAX_NODES_WITH_ROSTER
+                && self.most_nodes() <= 2.0 * MAX_NODES_WITH_ROSTER as f64;
+            self.choices.default.needs_group()
+                || self.subscribers.is_some()
+                || self.has_trees_across_zones() && is_small
+        })
+    }
+
+    /// Whether Plumtree runs in several zones. They shape its trees only with the roster.
+    pub fn has_trees_across_zones(&self) -> bool {
+        self.zones > 1 && self.choices.default.protocol == "plumtree"
     }
 
     /// How many machines there are at most, once all have joined.
@@ -274,7 +327,13 @@ impl Event {
         Self { at, action, amount, zone: None, lasts: None, times: 1, every: secs(1) }
     }
 
-    fn validate(&self, zones: u16, occurrences: u64) -> Result<(), ScenarioError> {
+    fn validate(&self, scenario: &Scenario, occurrences: u64) -> Result<(), ScenarioError> {
+        if matches!(self.action, Action::Subscribe | Action::Unsubscribe) {
+            let key = if self.action == Action::Subscribe { "subscribe" } else { "unsubscribe" };
+            let reason = "this event needs `subscribers` for the whole run, which may be 0";
+            require(scenario.subscribers.is_some(), key, reason)?;
+        }
+        let zones = scenario.zones;
         let reason = format!("the zones are numbered from 0 to {}", zones - 1);
         require(self.zone.is_none_or(|zone| zone < zones), "zone", reason)?;
         let reason = "only a freeze or a partition ends; `times` repeats";

@@ -25,7 +25,8 @@ fn a_seed_fixes_the_json_and_it_has_every_field() {
     let fields = "reliability complete rmr ldh payload_messages control_messages bytes t_last \
         sent_per_node/mean sent_per_node/max latency_ms/p50 latency_ms/p99 latency_ms/max \
         overlay/connected overlay/symmetric overlay/clustering overlay/avg_path overlay/dead_links \
-        overlay/in_degree/min overlay/in_degree/mean overlay/in_degree/max violations";
+        overlay/in_degree/min overlay/in_degree/mean overlay/in_degree/max violations \
+        cross_zone_share crossings subscribers bystander_share";
     for field in fields.split_whitespace() {
         assert!(report.pointer(&format!("/{field}")).is_some(), "{field}");
     }
@@ -57,6 +58,8 @@ fn an_error_in_a_file_names_its_line_and_key() {
         ("nodes = 5\nprotocol = 'pigeon'", ["line 2", "plumtree"]),
         ("[set]\nactive = 4\nfanout = 3", ["line 3", "`fanout`"]),
         ("[[event]]\ncrash = 1\n[[event]]\nfreeze = 1\nzone = 3", ["line 5", "`zone`"]),
+        ("seed = 1\n[[event]]\nunsubscribe = 1", ["line 3", "needs `subscribers`"]),
+        ("roster = false\nsubscribers = 3", ["line 2", "`roster` is off"]),
         ("\n[[event]]\nat = '1s'", ["line 2", "exactly one of crash"]),
     ] {
         fs::write(dir.path().join("s.toml"), text).unwrap();
@@ -71,6 +74,9 @@ fn what_cannot_run_is_refused_with_the_cause() {
         ("sim run --crash 1.5", 2, "--crash"),
         ("sim run --latency 80ms..10ms", 2, "shorter time first"),
         ("sim run --bandwidth 100Mb", 2, "80Mbit"),
+        ("sim run --nodes 9 --subscribers 10", 2, "--subscribers: there are more"),
+        ("sim run --protocol flood --subscribers 10%", 2, "--subscribers: only `plumtree`"),
+        ("sim run --subscribers 3 --set repair=off", 2, "a route needs `repair=on`"),
         ("sim run --html r.html", 2, "at most 300 nodes"),
         ("sim run --nodes 10000000 --senders 100000 --messages 100000", 1, "memory"),
         ("sim run --nodes 9 --protocol rumor --set k=1000 --timeout 30s", 1, "never settled"),
@@ -79,6 +85,20 @@ fn what_cannot_run_is_refused_with_the_cause() {
     ] {
         run_in(dir.path(), line).assert_fails(code, &[phrase]);
     }
+}
+
+#[test]
+fn zones_and_subscribers_show_only_in_the_runs_that_have_them() {
+    let dir = tempfile::tempdir().unwrap();
+    let with = |flags| run_in(dir.path(), &format!("sim run --nodes 20 {flags}")).output();
+    let plain = with("--seed 1");
+    assert!(!plain.contains("zones") && !plain.contains("subscribers"), "{plain}");
+    assert!(with("--zones 2 --roster off").contains("zones do not shape the trees"));
+    let both = with("--zones 2 --subscribers 25% --html r.html");
+    assert!(both.contains("crossings per message") && both.contains("5 at the end"), "{both}");
+    assert!(!both.contains("do not shape"), "{both}");
+    let page = fs::read_to_string(dir.path().join("r.html")).unwrap();
+    assert!(page.contains("\"zone\":1") && page.contains("\"subscriptions\":[[0.0,true]]"));
 }
 
 #[test]

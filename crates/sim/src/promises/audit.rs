@@ -12,13 +12,17 @@ use super::violation::{Property, Violation};
 use crate::observe::{Life, Observer};
 use crate::{NodeId, node_of};
 
-/// What was published and delivered by the default protocol. For each process it keeps a bit per
+/// What was published and delivered on one lane. For each process it keeps a bit per
 /// batch and four bytes per publisher. Missing messages are looked for only on request.
 ///
 /// Invariant: each delivery is either noted in its publisher's stream, or caught as a violation.
 #[derive(Default)]
 pub struct Audit {
-    namespace: Namespace,
+    /// The lane, if it is not the default one.
+    channel: Option<Channel>,
+    /// Whether a node is owed messages only while it subscribes. Each change of its subscription
+    /// then starts a new `Reader`.
+    is_routed: bool,
     /// How many machines existed before the audit began, and before any message. Their processes
     /// need no `Lifetime`, and each has its machine's number as its `Reader` number.
     founders: usize,
@@ -44,7 +48,24 @@ impl Audit {
 
     /// An audit of the topics of this namespace.
     pub fn in_namespace(namespace: Namespace) -> Self {
-        Self { namespace, ..Self::default() }
+        Self { channel: Some(namespace.channel()), ..Self::default() }
+    }
+
+    /// An audit of a lane that is routed to subscribers, in a cluster that already has `machines`.
+    /// None of them has published or subscribed.
+    pub fn of_route(channel: Channel, machines: usize) -> Self {
+        let mut audit = Self { channel: Some(channel), is_routed: true, ..Self::default() };
+        (0..machines).for_each(|node| audit.add_reader(node, Time::LONG_AGO, Time::NEVER));
+        audit
+    }
+
+    /// Notes that a node, which must not be a publisher yet, opens (`true`) or ends a subscription.
+    /// If it `was_in_lane` before, older messages may still be on their way to it.
+    pub fn on_subscription(&mut self, at: Time, node: NodeId, opens: bool, was_in_lane: bool) {
+        let before = self.reader(node);
+        let started = if was_in_lane { self.lifetime(before).started } else { at };
+        self.stopped.grow_and_insert(before);
+        self.add_reader(node, started, if opens { at } else { Time::NEVER });
     }
 
     /// The processes that have delivered this message, each by its place in the order of starts.
@@ -53,9 +74,12 @@ impl Audit {
         self.streams.get(&origin).and_then(|stream| stream.holders(seq)).unwrap_or(&NONE)
     }
 
-    /// Whether the latest process on this machine has delivered this message.
+    /// Whether the latest process on this machine has delivered this message. On a routed lane, a
+    /// delivery under any of the machine's subscriptions counts.
     pub fn has(&self, node: NodeId, origin: PeerId, seq: u64) -> bool {
-        self.holders(origin, seq).contains(self.reader(node))
+        let holders = self.holders(origin, seq);
+        holders.contains(self.reader(node))
+            || self.is_routed && holders.ones().any(|reader| self.lifetime(reader).node == node)
     }
 
     /// The violations of these promises, of no creation and of no duplication. A missing message is
@@ -95,6 +119,11 @@ impl Audit {
         found
     }
 
+    fn add_reader(&mut self, node: NodeId, started: Time, joined: Time) {
+        self.latest.insert(node, self.founders + self.later.len());
+        self.later.push(Lifetime { node, started, joined });
+    }
+
     fn reader(&self, node: NodeId) -> Reader {
         self.latest.get(&node).copied().unwrap_or(node)
     }
@@ -125,10 +154,8 @@ impl Audit {
 impl Observer for Audit {
     fn on_life(&mut self, at: Time, node: NodeId, life: Life) {
         match life {
-            Life::Started(_) => {
-                self.latest.insert(node, self.founders + self.later.len());
-                self.later.push(Lifetime { node, started: at, joined: Time::NEVER });
-            }
+            Life::Started(_) => self.add_reader(node, at, Time::NEVER),
+            Life::Joined if self.is_routed => {}
             Life::Joined => {
                 if let Some(index) = self.reader(node).checked_sub(self.founders) {
                     self.later[index].joined = at;
@@ -141,7 +168,7 @@ impl Observer for Audit {
 
     fn on_event(&mut self, at: Time, node: NodeId, channel: Channel, event: &Event) {
         match event {
-            _ if channel != self.namespace.channel() => {}
+            _ if channel != self.channel.unwrap_or(Channel::DEFAULT) => {}
             Event::Published(batch) => {
                 self.first_published.get_or_insert(at);
                 self.publishers.insert(batch.origin, self.reader(node));

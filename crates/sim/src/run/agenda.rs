@@ -5,8 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use rand::seq::{IndexedRandom, SliceRandom};
 use rumorwire_core::Time;
 
+use super::subscribers::Subscribers;
 use crate::queue::TICK;
-use crate::scenario::{Action, Event, Scenario};
+use crate::scenario::{Action, Event, Scenario, TOPIC};
 use crate::{Cluster, Load, NodeId, NodeSpec};
 
 /// How many members a node that joins during the run knows of.
@@ -17,7 +18,7 @@ pub struct Agenda<'a> {
     /// Keyed by when each step is due, and then by the order in which the steps were added.
     steps: BTreeMap<(Time, usize), Step<'a>>,
     added: usize,
-    /// The senders, which are never stopped.
+    /// The senders, which are never stopped, and never change their subscriptions.
     spared: BTreeSet<NodeId>,
 }
 
@@ -40,7 +41,7 @@ impl<'a> Agenda<'a> {
         let messages = if is_measured { scenario.messages } else { scenario.warmup };
         for (turn, &sender) in (0..messages).zip(senders) {
             let count = (messages - turn).div_ceil(senders.len() as u64);
-            let load = Load::paced(count, scenario.payload_bytes, scenario.interval);
+            let load = Load::paced(count, scenario.payload_bytes, scenario.interval).on(TOPIC);
             let phase = scenario.interval / senders.len() as u32 * turn as u32;
             agenda.add(start + phase, Step::Send(sender, load));
         }
@@ -53,7 +54,7 @@ impl<'a> Agenda<'a> {
     }
 
     /// Carries out what is due in this tick, and says whether there was anything.
-    pub fn carry_out(&mut self, cluster: &mut Cluster) -> bool {
+    pub fn carry_out(&mut self, cluster: &mut Cluster, subscribers: &mut Subscribers) -> bool {
         let is_due = |next: Option<Time>, now: Time| next.is_some_and(|at| at - now < TICK);
         let has_work = is_due(self.next(), cluster.now());
         while is_due(self.next(), cluster.now())
@@ -62,7 +63,7 @@ impl<'a> Agenda<'a> {
             match step {
                 Step::Send(sender, load) => cluster.start_load(sender, load),
                 Step::Happen(event, again) => {
-                    self.happen(event, cluster);
+                    self.happen(event, cluster, subscribers);
                     if again > 0 {
                         self.add(at + event.every, Step::Happen(event, again - 1));
                     }
@@ -74,13 +75,17 @@ impl<'a> Agenda<'a> {
         has_work
     }
 
-    fn happen(&mut self, event: &Event, cluster: &mut Cluster) {
+    fn happen(&mut self, event: &Event, cluster: &mut Cluster, subscribers: &mut Subscribers) {
         let in_zone =
             |&node: &NodeId| event.zone.is_none_or(|it| it == cluster.zone(node).unwrap_or(0));
         let mut nodes: Vec<NodeId> = cluster.alive().filter(in_zone).collect();
         let count = event.amount.of(nodes.len());
         if !matches!(event.action, Action::Freeze | Action::Partition) {
             nodes.retain(|node| !self.spared.contains(node));
+        }
+        let opens = event.action == Action::Subscribe;
+        if opens || event.action == Action::Unsubscribe {
+            nodes.retain(|&node| subscribers.contains(node) != opens && !cluster.is_frozen(node));
         }
         nodes.shuffle(cluster.rng());
         nodes.truncate(count);
@@ -94,6 +99,9 @@ impl<'a> Agenda<'a> {
             Action::Leave => each(Cluster::leave),
             Action::Freeze => each(Cluster::freeze),
             Action::Partition => cluster.partition(nodes.iter().copied()),
+            Action::Subscribe | Action::Unsubscribe => {
+                nodes.iter().for_each(|&node| subscribers.change(node, opens, cluster));
+            }
             Action::Join => {}
         }
         match (event.action, event.lasts.map(|lasts| cluster.now() + lasts)) {

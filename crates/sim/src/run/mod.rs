@@ -1,8 +1,10 @@
 //! Runs a scenario: builds the overlay, warms it up, and measures the messages.
 
 mod agenda;
+mod audience;
 mod meter;
 mod report;
+mod subscribers;
 
 use std::time::Duration;
 
@@ -13,6 +15,7 @@ use rumorwire_core::{Time, micros};
 use self::agenda::Agenda;
 use self::meter::{Meter, Tally};
 pub use self::report::{Latency, Report, Share};
+use self::subscribers::Subscribers;
 use crate::promises::Audit;
 use crate::scenario::{Scenario, ScenarioError};
 use crate::{Cluster, Network, NodeId, NodeSpec, first_processes, millis, secs};
@@ -25,6 +28,10 @@ const GRAINS_PER_CYCLE: u32 = 300;
 const SLICE: Duration = millis(50);
 /// A run counts as settled once no message has moved for this many cycles.
 const QUIET_ROUNDS: u32 = 35;
+/// The time that the first subscribers get to find each other.
+const LANE_UPKEEP: Duration = secs(3);
+/// The limit of each node's table of subscriptions, which no run reaches.
+const TABLE_BYTES: u64 = 1 << 30;
 
 /// A callback that gets the name of a run's present step, and the fraction of it that is done.
 pub type OnProgress<'a> = &'a mut dyn FnMut(&'static str, f64);
@@ -36,6 +43,7 @@ pub struct Run<'a> {
     scenario: &'a Scenario,
     /// All nodes in random order. Senders are taken from its start, and crashes from its end.
     order: Vec<NodeId>,
+    subscribers: Subscribers,
 }
 
 /// Runs a scenario from start to end.
@@ -49,6 +57,9 @@ impl<'a> Run<'a> {
         scenario.validate()?;
         let stack = scenario.stack(&first_processes(scenario.seed, scenario.nodes))?;
         let mut cluster = Cluster::unobserved(scenario.seed, stack);
+        if scenario.subscribers.is_some() {
+            cluster.on_boot(|_, engine| engine.add_namespaces(TABLE_BYTES));
+        }
         let mut order: Vec<NodeId> = (0..scenario.nodes).collect();
         order.shuffle(cluster.rng());
         let lockstep = scenario.lockstep.then(|| scenario.period());
@@ -61,6 +72,7 @@ impl<'a> Run<'a> {
                 cluster.run_for(scenario.membership_period() / 10);
             }
         });
+        let subscribers = subscribe_first(&mut cluster, scenario, &order);
 
         let network = cluster.network();
         if scenario.lockstep {
@@ -72,7 +84,7 @@ impl<'a> Run<'a> {
         } else {
             *network = scenario.network.clone();
         }
-        Ok(Self { cluster, scenario, order })
+        Ok(Self { cluster, scenario, order, subscribers })
     }
 
     /// The nodes that send.
@@ -80,10 +92,17 @@ impl<'a> Run<'a> {
         &self.order[..self.scenario.senders]
     }
 
+    /// When each node subscribed (`true`) or unsubscribed, if the scenario has subscribers.
+    pub fn subscriptions(&self) -> Option<&[(Time, NodeId, bool)]> {
+        self.scenario.subscribers.map(|_| self.subscribers.changes())
+    }
+
     /// Sends the warm-up, crashes nodes, and sends the measured messages until none is spreading.
     pub fn measure(&mut self, progress: OnProgress) -> Report {
         let scenario = self.scenario;
-        self.cluster.observe(Audit::of(self.cluster.len()));
+        if scenario.subscribers.is_none() {
+            self.cluster.observe(Audit::of(self.cluster.len()));
+        }
         let is_warm = scenario.warmup == 0 || self.spread(false, progress).1;
         for &node in self.order.iter().rev().take(scenario.crashing()) {
             self.cluster.kill(node);
@@ -103,7 +122,11 @@ impl<'a> Run<'a> {
         let warmup = cluster.take_observer::<Meter>();
         let first_seqs = warmup.map_or(vec![0; senders.len()], |meter| meter.next_seqs());
         let messages = if is_measured { scenario.messages } else { scenario.warmup };
-        cluster.observe(Meter::new(cluster, &senders, first_seqs, messages));
+        let mut meter = Meter::new(cluster, &senders, first_seqs, messages);
+        if scenario.subscribers.is_some() {
+            meter.route_to(&self.subscribers);
+        }
+        cluster.observe(meter);
 
         let quiet = scenario.period().max(secs(1)) * QUIET_ROUNDS;
         let timeout = scenario.timeout.unwrap_or(20 * quiet);
@@ -111,7 +134,7 @@ impl<'a> Run<'a> {
         let mut counted = cluster.observer::<Meter>().sent();
         let slice = if scenario.lockstep { scenario.period() / 2 } else { SLICE };
         loop {
-            if agenda.carry_out(cluster) {
+            if agenda.carry_out(cluster, &mut self.subscribers) {
                 last_step = cluster.now();
             }
             let slice_start = cluster.now();
@@ -142,6 +165,22 @@ impl<'a> Run<'a> {
             }
         }
     }
+}
+
+/// Has the scenario's subscribers subscribe, under an audit of their lane. They are random nodes,
+/// and senders only if the others are too few.
+fn subscribe_first(cluster: &mut Cluster, scenario: &Scenario, order: &[NodeId]) -> Subscribers {
+    let mut subscribers = Subscribers::default();
+    let Some(amount) = scenario.subscribers else { return subscribers };
+    cluster.observe(Audit::of_route(Subscribers::channel(), cluster.len()));
+    let mut nodes = order.to_vec();
+    nodes[scenario.senders..].shuffle(cluster.rng());
+    for &node in nodes.iter().rev().take(amount.of(scenario.nodes)) {
+        subscribers.change(node, true, cluster);
+        cluster.run_for(millis(1));
+    }
+    cluster.run_for(LANE_UPKEEP);
+    subscribers
 }
 
 /// Adds the nodes. Each joins through a random member, so quickly that joins seldom overlap.

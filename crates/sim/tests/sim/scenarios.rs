@@ -1,5 +1,6 @@
 //! Whole scenarios, as `sim run`, `sim compare` and `sim reproduce` run them.
 
+use rumorwire_core::Channel;
 use rumorwire_sim::compare::{Case, Comparison};
 use rumorwire_sim::observe::Filter;
 use rumorwire_sim::reproduce::{EXPERIMENTS, Lab};
@@ -86,6 +87,64 @@ fn every_kind_of_event_happens_and_costs_no_lasting_node_a_message() {
     assert!((81..=87).contains(&report.live_nodes), "{report:?}");
     assert!(report.reliability == 1.0 && report.latency_ms.max > 19_000.0, "{report:?}");
     assert_eq!(report.violations, [""; 0]);
+}
+
+#[test]
+fn crossings_are_counted_exactly() {
+    // Zones are dealt in turn, so every link of this ring crosses.
+    let scenario = Scenario { zones: 2, ..Scenario::of(10, "ring", "flood", "") };
+    let report = run(&scenario).unwrap();
+    assert_eq!((report.cross_zone_share, report.crossings), (1.0, 11.0));
+    assert_eq!(run(&Scenario { zones: 1, ..scenario }).unwrap().crossings, 0.0);
+}
+
+#[test]
+fn a_message_enters_each_zone_about_once() {
+    let mut scenario = Scenario { zones: 3, messages: 200, interval: millis(20), ..plumtree(300) };
+    scenario.network.latency = millis(1)..=millis(3);
+    scenario.network.zone_latency = Some(millis(30)..=millis(60));
+    for (warmup, most) in [(0, 1.5), (50, 1.25)] {
+        let report = run(&Scenario { warmup, ..scenario.clone() }).unwrap();
+        assert!(report.reliability == 1.0 && report.violations.is_empty(), "{report:?}");
+        assert!((2.0..=2.0 * most).contains(&report.crossings), "{report:?}");
+    }
+}
+
+#[test]
+fn only_subscribers_and_senders_get_payloads() {
+    let scenario = Scenario::of(60, "hyparview", "plumtree", "active=4 trees=per-sender");
+    let subscribers = Some(Amount::Fraction(0.1));
+    let report = run(&Scenario { subscribers, senders: 2, warmup: 10, ..scenario }).unwrap();
+    assert_eq!((report.subscribers, report.bystander_share), (Some(6), Some(0.0)));
+    assert_eq!((report.reliability, report.complete), (1.0, 1.0));
+    assert!(report.payload_messages < 30 * 10 && report.violations.is_empty(), "{report:?}");
+}
+
+#[test]
+fn subscribers_that_come_and_go_get_what_is_published_meanwhile() {
+    let event = |at, action, count| Event::new(millis(at), action, Amount::Count(count));
+    let events = vec![
+        Event { times: 8, ..event(250, Action::Subscribe, 3) },
+        Event { times: 8, ..event(750, Action::Unsubscribe, 2) },
+        event(2000, Action::Join, 5),
+    ];
+    let subscribers = Some(Amount::Count(0));
+    let report = run(&Scenario { subscribers, messages: 100, events, ..plumtree(30) }).unwrap();
+    assert_eq!((report.subscribers, report.reliability, report.complete), (Some(8), 1.0, 1.0));
+    assert_eq!(report.violations, [""; 0]);
+}
+
+#[test]
+fn a_late_subscriber_is_owed_only_the_later_messages() {
+    let events = vec![Event::new(millis(1950), Action::Subscribe, Amount::Count(1))];
+    let scenario = Scenario { subscribers: Some(Amount::Count(0)), events, ..plumtree(10) };
+    let mut run = Run::build(&scenario, &mut |_, _| {}).unwrap();
+    let lane = Channel::of_route(b"load");
+    run.cluster.observe(Filter::new(move |sent| sent.frame.channel != lane.0));
+    let report = run.measure(&mut |_, _| {});
+    // The sender delivers its own 30, and the subscriber lacks the last 10.
+    assert_eq!((report.reliability, report.complete), (30.0 / 40.0, 20.0 / 30.0));
+    assert!(report.violations[0].contains("lacks message 20"), "{report:?}");
 }
 
 #[test]

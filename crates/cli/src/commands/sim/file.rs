@@ -10,9 +10,9 @@ use rumorwire_sim::scenario::{Action, Amount, Event};
 use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 
-use super::settings::{Draft, SETTINGS, count, fraction, put, time};
+use super::settings::{Draft, SETTINGS, amount, count, put, time};
 
-const ACTIONS: [(&str, Action); 7] = [
+const ACTIONS: [(&str, Action); 9] = [
     ("crash", Action::Crash),
     ("vanish", Action::Vanish),
     ("leave", Action::Leave),
@@ -20,6 +20,8 @@ const ACTIONS: [(&str, Action); 7] = [
     ("churn", Action::Churn),
     ("freeze", Action::Freeze),
     ("partition", Action::Partition),
+    ("subscribe", Action::Subscribe),
+    ("unsubscribe", Action::Unsubscribe),
 ];
 const EVENT_KEYS: [&str; 5] = ["at", "for", "every", "times", "zone"];
 
@@ -121,9 +123,7 @@ fn set_in_event(event: &mut Event, key: &str, value: &DeValue) -> Result<(), Str
                 return Err(unknown(key, ACTIONS.map(|it| it.0).into_iter().chain(EVENT_KEYS)));
             };
             event.action = action;
-            let amount = count(&text).map(Amount::Count).or(fraction(&text).map(Amount::Fraction));
-            let advice = "write a number of nodes such as 10, or a share such as 0.25";
-            put(&mut event.amount, amount.map_err(|_| advice.into()))
+            put(&mut event.amount, amount(&text))
         }
     }
 }

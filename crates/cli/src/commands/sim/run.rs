@@ -56,7 +56,7 @@ pub fn run(args: &Args) -> Result<()> {
     if let Some(page) = page {
         let lead = format!("rumorwire sim run {}", args.scenario.text());
         let mut replay: Replay = run.cluster.take_observer().unwrap_or_default();
-        replay.finish(&run.cluster, None);
+        replay.finish(&run.cluster, run.subscriptions());
         page.write(&Replay::html(&serde_json::to_string(&replay)?, &lead))?;
     }
     // The process is about to end, and its exit frees a million nodes much faster than a drop.
@@ -81,6 +81,13 @@ fn rows(scenario: &Scenario, report: &Report) -> Vec<Vec<String>> {
     let mut row = |name: &str, value: String| rows.push(vec![name.into(), value]);
     row("protocols", format!("{} over {}", choices.default.protocol, choices.membership));
     row("nodes", format!("{nodes}, of which {live_nodes} live throughout"));
+    if let Some((count, share)) = report.subscribers.zip(report.bystander_share) {
+        let share = percent(share);
+        row(
+            "subscribers",
+            format!("{count} at the end; {share} of the payloads went to bystanders"),
+        );
+    }
     row("messages", format!("{messages}, of which {} reached all", percent(report.complete)));
     row("reliability", percent(report.reliability));
     row("redundancy (RMR)", figure(report.rmr));
@@ -97,6 +104,9 @@ fn rows(scenario: &Scenario, report: &Report) -> Vec<Vec<String>> {
     if scenario.zones > 1 {
         let (share, crossings) = (percent(report.cross_zone_share), figure(report.crossings));
         row("across zones", format!("{share} of the bytes; {crossings} crossings per message"));
+    }
+    if scenario.has_trees_across_zones() && !scenario.has_roster() {
+        row("note", "zones do not shape the trees without `--roster on`".into());
     }
     row("gap notices", report.gaps.to_string());
     let connected = if overlay.connected { "connected" } else { "not connected" };

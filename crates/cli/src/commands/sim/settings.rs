@@ -10,6 +10,7 @@ use anyhow::Result;
 use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
 use rumorwire_agent::settings::Usage;
 use rumorwire_agent::settings::units::{duration, pair, size, switch};
+use rumorwire_sim::scenario::Amount;
 use rumorwire_sim::{Scenario, ScenarioError};
 
 use super::file::ScenarioFile;
@@ -35,6 +36,8 @@ pub const SETTINGS: &[Setting] = &[
         |it, text| put(&mut it.messages, count(text))),
     ("senders", "S", "How many nodes take turns to send the messages [default: 1]",
         |it, text| put(&mut it.senders, count(text))),
+    ("subscribers", "N|SHARE", "Route the messages only to their subscribers, and have this many nodes subscribe, as 20 or 10%",
+        |it, text| put(&mut it.subscribers, amount(text).map(Some))),
     ("interval", "DURATION", "The time between one sender's messages [default: 100ms]",
         |it, text| put(&mut it.interval, time(text))),
     ("payload", "SIZE", "The size of a message [default: 256B]",
@@ -61,7 +64,7 @@ pub const SETTINGS: &[Setting] = &[
         |it, text| put(&mut it.zones, count(text))),
     ("zone-latency", "MIN..MAX", "The delay between nodes of different zones [default: --latency]",
         |it, text| put(&mut it.network.zone_latency, time_range(text).map(Some))),
-    ("roster", "on|off", "Have each node keep the roster, a list of all members [default: only if the protocol needs it]",
+    ("roster", "on|off", "Have each node keep the roster, a list of all members [default: on for a group protocol, for --subscribers, and for plumtree in several zones up to 1000 nodes]",
         |it, text| put(&mut it.roster, switch(text).map(Some))),
     ("detector", "NAME", "How the roster detects failed nodes: neighbors or heartbeat [default: neighbors]",
         |it, text| put(&mut it.choices.detector, Ok(text.into()))),
@@ -197,6 +200,12 @@ pub fn fraction(text: &str) -> Result<f64, String> {
     let share = number.trim().parse::<f64>().ok().map(|number| number / whole);
     let share = share.filter(|share| (0.0..=1.0).contains(share));
     share.ok_or_else(|| "write a fraction from 0 to 1, such as 0.25 or 25%".into())
+}
+
+/// A number of nodes, or a share of them.
+pub fn amount(text: &str) -> Result<Amount, String> {
+    let amount = count(text).map(Amount::Count).or(fraction(text).map(Amount::Fraction));
+    amount.map_err(|_| "write a number of nodes such as 10, or a share such as 0.25".into())
 }
 
 pub fn count<T: FromStr>(text: &str) -> Result<T, String> {

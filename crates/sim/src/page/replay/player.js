@@ -51,6 +51,8 @@ const sender = element("sender", HTMLSelectElement);
 const radius = Math.min(9, 70 / Math.sqrt(run.nodes.length));
 const zones = Map.groupBy(run.nodes.keys(), (node) => run.nodes[node].zone ?? 0);
 const hasZones = zones.size > 1;
+const regions = hasZones ? Array.from(zones.keys(), boxOf) : [];
+const senders = new Set(run.messages.map(([origin]) => origin));
 /** @type {Place[]} */
 const places = [];
 for (const [zone, nodes] of zones) {
@@ -146,13 +148,6 @@ function lines(style, pairs) {
   return shape("path", { class: style, d: steps.join("") });
 }
 
-/** @param {number} zone */
-function region(zone) {
-  const box = boxOf(zone);
-  const label = shape("text", { class: "label", x: box.x + box.width / 2, y: box.y - 4 }, `zone ${zone}`);
-  return [shape("rect", { class: "zone", rx: 10, ...box }), label];
-}
-
 /** @param {[number, number]} pair */
 function crosses([a, b]) {
   return run.nodes[a].zone !== run.nodes[b].zone;
@@ -179,9 +174,10 @@ function draw(now) {
   const isOurs = (/** @type {number} */ message) => run.messages[message][0] === origin;
   const isAlive = run.nodes.map(({ started, stopped }) => started <= now && (stopped ?? Infinity) > now);
   const isOwed = run.nodes.map((it, node) => isAlive[node] && (!run.is_routed || isOn(it.subscriptions, now)));
+  const isBystander = isOwed.map((owed, node) => !owed && !senders.has(node));
   const sent = [...run.messages.keys()].filter((it) => isOurs(it) && run.messages[it][1] <= now);
   const latest = run.deliveries.filter(([message, , at]) => message === sent.at(-1) && at <= now);
-  const holders = new Set(latest.map(([, node]) => node).filter((node) => isOwed[node]));
+  const holders = new Set(latest.map(([, node]) => node));
 
   /** @type {Map<number, number>} */
   const givers = new Map();
@@ -206,27 +202,29 @@ function draw(now) {
     if (!isAlive[node]) {
       return started > now ? "" : shape("path", { class: "cross", d: `M${x - 5} ${y - 5}l10 10m0-10l-10 10` });
     }
-    const isBystander = !isOwed[node] && node !== origin;
-    const fill = node === origin ? "has c4" : isBystander ? "bystander" : holders.has(node) ? "has c0" : "";
+    const fill = node === origin ? "has c4" : isBystander[node] ? "bystander" : holders.has(node) ? "has c0" : "";
     const impaired = isOn(changes, now) ? "impaired" : "";
-    const size = radius * (node === origin ? 1.5 : isBystander ? 0.7 : 1);
+    const size = radius * (node === origin ? 1.5 : isBystander[node] ? 0.7 : 1);
     const name = shape("title", {}, `n${node}`);
     return shape("circle", { class: `node ${fill} ${impaired}`, cx: x, cy: y, r: size }, name);
   });
   const open = run.links.filter(([, , from, until]) => from <= now && (until ?? Infinity) > now);
   const living = (/** @type {[number, number][]} */ pairs) => pairs.filter(([a, b]) => isAlive[a] && isAlive[b]);
-  const branches = living([...givers]);
+  const branches = living([...givers]).filter(([to]) => !isBystander[to]);
   element("stage", SVGSVGElement).replaceChildren(
-    ...(hasZones ? [...zones.keys()].flatMap(region) : []),
+    ...regions.map((box) => shape("rect", { class: "zone", rx: 10, ...box })),
     lines("link", open.length > MOST_LINKS ? [] : living(open.map(([a, b]) => [a, b]))),
     lines("branch c0", branches.filter((pair) => !crosses(pair))),
     lines("branch crossing c3", branches.filter(crosses)),
+    ...regions.map(({ x, y }, zone) => shape("text", { x: x + 8, y: y - 4 }, `zone ${zone}`)),
     ...nodes,
     ...dots,
   );
+  const owed = [...run.nodes.keys()].filter((node) => isOwed[node]);
   element("status", HTMLOutputElement).value =
     `${(now / 1000).toFixed(3)} s. Messages sent: ${sent.length}. ` +
-    `The latest is on ${holders.size} of ${isOwed.filter(Boolean).length} ${run.is_routed ? "subscribers" : "live nodes"}. ` +
+    `The latest is on ${owed.filter((node) => holders.has(node)).length} of ${owed.length} ` +
+    (run.is_routed ? "subscribers. " : "live nodes. ") +
     `Needless copies so far: ${copies}.` +
     (hasZones ? crossedSoFar(now) : "") +
     (run.is_cut_short ? " The recording ends early, to keep this page small." : "");
@@ -249,7 +247,7 @@ function setPlaying(isPlaying) {
   requestAnimationFrame(tick);
 }
 
-for (const origin of new Set(run.messages.map(([origin]) => origin))) {
+for (const origin of senders) {
   sender.add(new Option(`n${origin}`, String(origin)));
 }
 element("crossing", HTMLLIElement).hidden = !hasZones;
