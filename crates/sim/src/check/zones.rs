@@ -17,7 +17,9 @@ impl Setup {
         let draw = mix(seed ^ 18);
         if draw.is_multiple_of(4) && self.choices.roster {
             self.zones = 2 + (draw / 4 % 3) as u16;
-            let extra = millis([0, 10, 40][(draw / 12 % 3) as usize]);
+            // The trials without faults check speeds, which assume a fast network.
+            let extras = if self.faults.is_empty() { [0; 3] } else { [0, 10, 40] };
+            let extra = millis(extras[(draw / 12 % 3) as usize]);
             let (least, most) = self.network.latency.clone().into_inner();
             self.network.zone_latency = Some(least + extra..=most + extra);
         }

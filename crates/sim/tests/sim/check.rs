@@ -107,3 +107,8 @@ fn a_node_with_a_slow_clock_hears_the_time_before_it_sends_sharded_messages() {
 fn several_channels_can_wait_for_room_on_one_link() {
     assert_pass([55_849]);
 }
+
+#[test]
+fn two_nodes_do_not_tie_and_untie_for_ever() {
+    assert_pass([1847]);
+}

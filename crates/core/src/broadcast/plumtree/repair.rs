@@ -7,6 +7,7 @@ use super::log::Past;
 use super::neighbors::{Neighbor, link_to};
 use super::streams::Stream;
 use super::timers::TICK;
+use crate::wire::roster::Status;
 use crate::{Context, PeerId, Time};
 
 /// A floor from a link younger than this is no gap yet: another new neighbour may have more.
@@ -49,6 +50,11 @@ impl Repair {
         self.extra_wait = (self.extra_wait * 2).clamp(LEAST_EXTRA_WAIT, MOST_EXTRA_WAIT);
     }
 
+    /// A member is gone, so what is overdue now is probably not just late.
+    pub fn on_member_gone(&mut self) {
+        self.extra_wait = Duration::ZERO;
+    }
+
     /// Lets the timeout shrink back slowly.
     pub fn on_upkeep(&mut self) {
         self.extra_wait -= self.extra_wait / 64;
@@ -86,10 +92,12 @@ impl Repair {
         Some(if is_on_its_way { Remedy::Wait } else { Remedy::Graft(source) })
     }
 
-    /// Whether a link to a stream's origin may yet open.
+    /// Whether a link to a stream's origin may yet open. Just after a partition, the origin can
+    /// still be listed as failed.
     fn may_reach(&self, origin: PeerId, neighbors: &[Neighbor], cx: &Context) -> bool {
+        let record = cx.members.and_then(|members| members.get(origin));
         self.asks_origin
-            && cx.members.is_some_and(|members| members.is_live(origin))
+            && record.is_none_or(|record| record.status() != Status::Left)
             && link_to(neighbors, origin).is_none_or(|link| neighbors[link].opened().is_none())
     }
 

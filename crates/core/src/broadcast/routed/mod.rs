@@ -211,7 +211,7 @@ impl Routed {
         }
         self.review(cx);
         self.review_links(cx);
-        if !self.plumtree.origins_to_ask().eq(self.asked.iter().copied()) {
+        if self.origins_to_ask(cx) != self.asked {
             self.plan(cx);
         }
         self.is_catching_up &= cx.now - self.joined < CATCHING_UP
@@ -231,10 +231,14 @@ impl Routed {
 
     fn plan(&mut self, cx: &mut Context) {
         let mut plan = self.others.plan(self.standing.role, cx);
-        let is_live = |&origin: &PeerId| cx.members.is_some_and(|members| members.is_live(origin));
-        self.asked = self.plumtree.origins_to_ask().collect();
-        self.asked.iter().copied().filter(is_live).for_each(|origin| plan.add(vec![origin]));
+        self.asked = self.origins_to_ask(cx);
+        self.asked.iter().for_each(|&origin| plan.add(vec![origin]));
         self.with_mesh(cx, |mesh, cx| mesh.set_plan(plan, cx));
+    }
+
+    fn origins_to_ask(&self, cx: &Context) -> Vec<PeerId> {
+        let is_live = |&origin: &PeerId| cx.members.is_some_and(|members| members.is_live(origin));
+        self.plumtree.origins_to_ask().filter(is_live).collect()
     }
 
     /// Calls the mesh, and tells Plumtree of the links that it has opened and closed.

@@ -86,7 +86,8 @@ impl Mesh {
         };
         (tie.is_wanted_by_peer, tie.heard) = (is_wanted, cx.now);
         if !std::mem::replace(&mut tie.is_up, true) {
-            tie.tell(cx);
+            // `update` answers. A second frame could meet an `Untie`, and both would echo for ever.
+            tie.told = Time::LONG_AGO;
         }
         self.failures.remove(&from);
     }
@@ -111,8 +112,6 @@ impl Mesh {
                 cx.send(peer, Message::Untie(()));
             }
         }
-        let due = self.ties.iter_mut().filter(|tie| tie.is_up && now - tie.told >= REPEAT_PERIOD);
-        due.for_each(|tie| tie.tell(cx));
     }
 
     /// For each link of the plan: its best choice, and the first that has not failed.
@@ -130,7 +129,7 @@ impl Mesh {
         wanted
     }
 
-    /// Asks for the ties that are wanted, and tells the peers of those that no longer are.
+    /// Asks for the ties that are wanted, and tells the peers what has changed or is due.
     fn update(&mut self, cx: &mut Context) {
         let (wanted, mut next) = (self.wanted(), UPKEEP);
         for &peer in &wanted {
@@ -145,8 +144,10 @@ impl Mesh {
             if was_wanted || tie.is_wanted || tie.is_wanted_by_peer {
                 tie.needed = cx.now;
             }
-            if was_wanted != tie.is_wanted && (tie.is_up || tie.is_wanted) {
-                tie.tell(cx);
+            let is_news = was_wanted != tie.is_wanted && (tie.is_up || tie.is_wanted);
+            if is_news || (tie.is_up && cx.now - tie.told >= REPEAT_PERIOD) {
+                tie.told = cx.now;
+                cx.send(tie.peer, Message::Tie(tie.is_wanted));
             }
         }
         if !self.ties.is_empty() || !self.failures.is_empty() {
@@ -159,11 +160,6 @@ impl Tie {
     fn new(peer: PeerId, now: Time) -> Self {
         let (is_up, is_wanted, is_wanted_by_peer) = Default::default();
         Self { peer, is_up, is_wanted, is_wanted_by_peer, needed: now, heard: now, told: now }
-    }
-
-    fn tell(&mut self, cx: &mut Context) {
-        self.told = cx.now;
-        cx.send(self.peer, Message::Tie(self.is_wanted));
     }
 
     fn is_over(&self, now: Time) -> bool {

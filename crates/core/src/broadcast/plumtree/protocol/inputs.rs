@@ -131,6 +131,10 @@ impl Protocol for Plumtree {
             (PeerChange::NeighborDown, Some(link)) => self.on_neighbor_down(link, cx),
             (PeerChange::LinkLost(Loss::Refused) | PeerChange::Failed | PeerChange::Left, _) => {
                 self.streams.each().for_each(|it| it.credit.shorten_limit_of(peer, cx.now));
+                // It may have been the zone's entry node, and the next bridge must not hesitate.
+                if cx.has_zones() && !matches!(change, PeerChange::LinkLost(_)) {
+                    self.repair.on_member_gone();
+                }
             }
             (PeerChange::LinkLost(_), Some(link)) => self.neighbors[link].on_link_lost(),
             _ => {}
