@@ -39,7 +39,7 @@ pub struct Settings {
     /// A label for this node, which `members` shows and `find` looks for; repeatable
     #[arg(long, value_name = "KEY=VALUE", value_parser = pair, help_heading = "Cluster")]
     pub tag: Vec<(String, String)>,
-    /// Where this node runs, such as its data centre; the store and the epidemic protocols prefer peers there
+    /// Where this node runs, such as its data centre; messages and writes then enter each zone once
     #[arg(long, help_heading = "Cluster")]
     pub zone: Option<String>,
 

@@ -29,7 +29,7 @@ pub struct Args {
     /// The payload [default: each line of standard input, split at LF only]
     #[arg(allow_negative_numbers = true)]
     message: Option<OsString>,
-    /// Wait until every member has the (last) message; exit 1 if TIME runs out [default: 5s]
+    /// Wait until every member (of the topic's route, if any) has the (last) message; exit 1 if TIME runs out [default: 5s]
     #[arg(long, value_name = "TIME", value_parser = units::duration)]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "5s")]
     confirm: Option<Duration>,

@@ -215,7 +215,7 @@ impl BroadcastChoice {
     fn describe(&self) -> String {
         let Self { protocol, group, .. } = self;
         match group.split_at_checked(DESCRIBED_MEMBERS) {
-            _ if self.route == Route::Subscribers => format!("{protocol} routed to subscribers"),
+            _ if self.route == Route::Subscribers => format!("{protocol} (routed)"),
             _ if group.is_empty() => protocol.clone(),
             Some((named, rest)) if !rest.is_empty() => {
                 let (named, sum) = (named.join(","), hash_bytes(rest.join(",").as_bytes()) as u32);
@@ -319,10 +319,10 @@ impl Choices {
             format!("works only with the protocol `plumtree`, not `{}`", choice.protocol)
         } else if !self.roster {
             "finds the subscribers' nodes in the roster, which is off".into()
-        } else if pattern.is_none_or(|pattern| pattern.len() > MAX_TOPIC_BYTES) {
-            format!("needs a pattern of at most {MAX_TOPIC_BYTES} bytes")
+        } else if let Some(pattern) = pattern.filter(|pattern| pattern.len() <= MAX_TOPIC_BYTES) {
+            return routed::factory(Pattern::glob(pattern), params);
         } else {
-            return routed::factory(params);
+            format!("needs a pattern of at most {MAX_TOPIC_BYTES} bytes")
         };
         Err(SettingsError(format!("the route `subscribers` {reason}")))
     }

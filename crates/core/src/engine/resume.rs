@@ -156,6 +156,7 @@ impl Engine {
             let time_ms = self.batch_time_ms(host.now());
             self.lanes.iter_mut().for_each(|lane| lane.broadcast.redate(self.local.id, time_ms));
         }
+        self.report_vanished(host);
     }
 
     /// Follows each call of the history: answers the peers' requests.

@@ -26,7 +26,6 @@ impl Engine {
         for index in self.lanes_of_interest(pattern, interest) {
             self.with_routed(index, host, Routed::add_interest);
         }
-        self.warn_if_unrouted(pattern, host);
     }
 
     /// Takes back an [`add_interest`](Self::add_interest).
@@ -88,20 +87,30 @@ impl Engine {
         while let Some((rule, entries)) = self.call_alone(host, take).flatten() {
             let channel = Channel::of_route(rule.text());
             let listed = entries.iter().map(|&(peer, count)| (peer, Standing::from_count(count)));
-            let Some(index) = self.lanes.iter().position(|lane| lane.channel == channel) else {
-                self.note_unknown_route(rule, listed.map(|(_, it)| it.role).max(), host);
-                continue;
-            };
-            let mut has_vanished = false;
-            self.with_routed(index, host, |lane, cx| {
-                has_vanished = lane.set_listed(listed.collect(), cx);
-            });
-            if has_vanished {
-                self.call(host, |calendar: &mut Calendar, cx| calendar.note_vanished(cx.now));
+            self.warn_if_unrouted(&rule, &entries, host);
+            let Some(index) = self.lane_index(channel) else { continue };
+            let mut gone = Vec::new();
+            self.with_routed(index, host, |lane, cx| gone = lane.set_listed(listed.collect(), cx));
+            if !gone.is_empty() {
+                self.call(host, |it: &mut Calendar, cx| it.note_vanished(channel, &gone, cx));
             }
             // Publishers may be waiting for a member's confirmation.
             host.emit(channel, Event::Changed);
         }
+    }
+
+    /// Tells the lanes of the messages that the calendar has found to have vanished.
+    pub(super) fn report_vanished(&mut self, host: &mut dyn Host) {
+        let news = self.call_alone(host, |it: &mut Calendar, cx| it.take_vanished(cx.now));
+        for (channel, ago) in news.unwrap_or_default() {
+            if let Some(index) = self.lane_index(channel) {
+                self.with_routed(index, host, |lane, cx| lane.on_vanished(ago, cx));
+            }
+        }
+    }
+
+    fn lane_index(&self, channel: Channel) -> Option<usize> {
+        self.lanes.iter().position(|lane| lane.channel == channel)
     }
 
     fn lanes_of_interest(&self, pattern: &Pattern, interest: Interest) -> Vec<usize> {

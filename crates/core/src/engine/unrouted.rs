@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::Engine;
-use crate::broadcast::routed::Role;
+use crate::broadcast::routed::{Role, Standing};
 use crate::protocol::Pattern;
 use crate::subscriptions::Subscriptions;
 use crate::wire::roster::Record;
@@ -14,17 +14,17 @@ use crate::{Alarm, Channel, Event, Features, Gap, Host, PeerId, Time, Timer};
 const GAP_PERIOD: Duration = Duration::from_secs(5);
 /// How long a new member's routes may take to reach this node's table.
 const NEWCOMER_TIME: Duration = Duration::from_secs(2);
-/// The most routes of other nodes that are watched, and the most disagreements that are listed.
+/// The most disagreements that are listed. Twice as many routes are watched.
 const MOST: usize = 64;
 
-/// Invariant: a gap is owed only while the alarm is set.
+/// A node, and the count that says its [`Standing`].
+type Entry = (PeerId, u32);
+
+/// Invariant: the engine has one exactly while the alarm is set.
 #[derive(Default)]
 pub(super) struct Unrouted {
-    /// The routes that this node lacks, and on which someone publishes.
-    busy: BTreeSet<Pattern>,
-    has_alarm: bool,
-    /// Whether a subscriber may miss a message between the last gap and the alarm.
-    is_gap_owed: bool,
+    /// The patterns on which messages may have passed this node by since the last alarm.
+    owed: BTreeSet<Pattern>,
 }
 
 /// A route that either this node or a member has, and the other lacks.
@@ -40,14 +40,15 @@ pub struct Disagreement {
 impl Engine {
     /// Some of the live members whose routes differ from this node's, with one difference each.
     pub fn route_disagreements(&self, now: Time) -> Vec<Disagreement> {
-        let table = self.service().filter(|_| self.knows_routes(now)).map(Subscriptions::table);
-        let Some((table, members)) = table.zip(self.members()) else { return Vec::new() };
-        let routes = Vec::from_iter(table.routes().take(2 * MOST));
+        let Some(members) = self.members().filter(|_| self.knows_routes(now)) else {
+            return Vec::new();
+        };
+        let routes = Vec::from_iter(self.listed_routes());
         let difference = |member: &Record| {
             let is_new = member.features().has(Features::ROUTES)
                 && members.since(member.id).is_some_and(|since| now - since < NEWCOMER_TIME);
             routes.iter().find_map(|(pattern, entries)| {
-                let has = |node| entries.binary_search_by_key(&node, |entry| entry.0).is_ok();
+                let has = |node| lists(entries, node);
                 let (peer, is_own) = (member.id, has(self.id()));
                 let differs = if is_own { !has(peer) && !is_new } else { has(peer) };
                 differs.then(|| Disagreement { peer, pattern: pattern.clone(), is_own })
@@ -56,60 +57,65 @@ impl Engine {
         members.live().filter(|_| !routes.is_empty()).filter_map(difference).take(MOST).collect()
     }
 
-    /// The table's entries have changed for a route that this node lacks. `top` is their highest role.
-    pub(super) fn note_unknown_route(
+    /// The table's entries for a route have changed.
+    pub(super) fn warn_if_unrouted(
         &mut self,
-        rule: Pattern,
-        top: Option<Role>,
+        rule: &Pattern,
+        entries: &[Entry],
         host: &mut dyn Host,
     ) {
-        let busy = &mut self.unrouted.get_or_insert_default().busy;
-        if top != Some(Role::Publisher) {
-            busy.remove(&rule);
-        } else if busy.len() < MOST && busy.insert(rule) && self.is_missing_routes() {
-            self.owe_gap(host);
-        }
-    }
-
-    pub(super) fn warn_if_unrouted(&mut self, pattern: &Pattern, host: &mut dyn Host) {
-        if self.is_unrouted(pattern) {
-            self.owe_gap(host);
+        for pattern in self.missed_on(rule, entries) {
+            if self.owe_gap(&pattern, host) {
+                host.emit(Channel::DEFAULT, Event::Gap(Gap::on(&pattern)));
+            }
         }
     }
 
     pub(super) fn on_unrouted_alarm(&mut self, host: &mut dyn Host) {
-        let is_missing = self.is_missing_routes();
-        let Some(unrouted) = &mut self.unrouted else { return };
-        unrouted.has_alarm = false;
-        if std::mem::take(&mut unrouted.is_gap_owed) {
-            self.give_gap(is_missing, host);
+        for pattern in self.unrouted.take().into_iter().flat_map(|it| it.owed) {
+            host.emit(Channel::DEFAULT, Event::Gap(Gap::on(&pattern)));
+        }
+        let missed =
+            self.listed_routes().flat_map(|(rule, entries)| self.missed_on(&rule, entries));
+        Vec::from_iter(missed).iter().for_each(|pattern| _ = self.owe_gap(pattern, host));
+    }
+
+    fn listed_routes(&self) -> impl Iterator<Item = (Pattern, &[Entry])> {
+        let table = self.service().map(Subscriptions::table);
+        table.into_iter().flat_map(|table| table.routes().take(2 * MOST))
+    }
+
+    /// The patterns on which this node misses what is published on a route. If it lacks the route,
+    /// that is the route's own. Otherwise, those of its other routes that some publisher lacks.
+    fn missed_on(&self, rule: &Pattern, entries: &[Entry]) -> Vec<Pattern> {
+        let is_publisher = |it: &&Entry| Standing::from_count(it.1).role == Role::Publisher;
+        let publishers = Vec::from_iter(entries.iter().filter(is_publisher).map(|it| it.0));
+        match self.routed(Channel::of_route(rule.text())) {
+            _ if publishers.is_empty() => Vec::new(),
+            None => vec![rule.clone()],
+            Some(lane) if lane.is_member() => Vec::new(),
+            Some(_) => {
+                let earlier = self.routes().map(|(own, _)| own).take_while(|own| *own != rule);
+                let earlier = Vec::from_iter(earlier.filter(|own| own.may_overlap(rule)));
+                let is_lacked = |(own, entries): &(Pattern, &[Entry])| {
+                    earlier.contains(&own) && publishers.iter().any(|&it| !lists(entries, it))
+                };
+                self.listed_routes().filter(is_lacked).map(|(own, _)| own).collect()
+            }
         }
     }
 
-    fn is_unrouted(&self, pattern: &Pattern) -> bool {
-        self.unrouted
-            .as_ref()
-            .is_some_and(|it| it.busy.iter().any(|rule| rule.may_overlap(pattern)))
+    /// Makes the next alarm give a gap on a pattern. Returns false if it was going to anyway.
+    fn owe_gap(&mut self, pattern: &Pattern, host: &mut dyn Host) -> bool {
+        let unrouted = self.unrouted.get_or_insert_with(|| {
+            let alarm = Alarm { channel: Channel::ROUTES, timer: Timer::Upkeep };
+            host.set_alarm(host.now() + GAP_PERIOD, alarm);
+            Box::default()
+        });
+        unrouted.owed.len() < 2 * MOST && unrouted.owed.insert(pattern.clone())
     }
+}
 
-    /// Whether some subscription of this node's may be missing messages now.
-    fn is_missing_routes(&self) -> bool {
-        let mut own = self.service().into_iter().flat_map(|it: &Subscriptions| it.table().own());
-        own.any(|pattern| self.is_unrouted(&pattern))
-    }
-
-    fn owe_gap(&mut self, host: &mut dyn Host) {
-        match &mut self.unrouted {
-            Some(unrouted) if unrouted.has_alarm => unrouted.is_gap_owed = true,
-            _ => self.give_gap(true, host),
-        }
-    }
-
-    fn give_gap(&mut self, owes_another: bool, host: &mut dyn Host) {
-        let unrouted = self.unrouted.get_or_insert_default();
-        (unrouted.has_alarm, unrouted.is_gap_owed) = (true, owes_another);
-        host.emit(Channel::DEFAULT, Event::Gap(Gap::UNKNOWN));
-        let alarm = Alarm { channel: Channel::ROUTES, timer: Timer::Upkeep };
-        host.set_alarm(host.now() + GAP_PERIOD, alarm);
-    }
+fn lists(entries: &[Entry], node: PeerId) -> bool {
+    entries.binary_search_by_key(&node, |entry| entry.0).is_ok()
 }

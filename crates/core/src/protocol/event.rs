@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use crate::protocol::Pattern;
 use crate::protocol::handover::Leftovers;
 use crate::wire::Batch;
 use crate::{Channel, PeerId};
@@ -24,6 +25,8 @@ pub enum Event {
     /// Messages are passed over, because they are older than this node. Only a subscriber that
     /// resumes may be owed them.
     Skipped(Gap),
+    /// The node has left a routed lane. A subscriber that later reads on from before now gets this.
+    LeftLane(Gap),
     /// This many messages of this origin are about to be delivered, although writes that it made
     /// before them may not have arrived.
     AheadOfWrites(PeerId, u32),
@@ -81,6 +84,8 @@ pub struct Gap {
     pub span: Option<Box<Span>>,
     /// Whether they are older than this node.
     pub is_history: bool,
+    /// The pattern of their route, if only the subscribers that overlap it need to know.
+    pub topics: Option<Box<Pattern>>,
 }
 
 /// Consecutive messages of one stream.
@@ -98,11 +103,17 @@ pub struct Span {
 
 impl Gap {
     /// A loss of which nothing more is known.
-    pub const UNKNOWN: Self = Self { origin: None, missed: None, span: None, is_history: false };
+    pub const UNKNOWN: Self =
+        Self { origin: None, missed: None, span: None, is_history: false, topics: None };
+
+    /// A loss of which only the route is known.
+    pub fn on(rule: &Pattern) -> Self {
+        Self { topics: Some(Box::new(rule.clone())), ..Self::UNKNOWN }
+    }
 
     /// A loss of messages of this process, which has this name.
     pub fn of(origin: PeerId, name: String, missed: Option<u64>) -> Self {
-        Self { origin: Some((origin, name)), missed, span: None, is_history: false }
+        Self { origin: Some((origin, name)), missed, ..Self::UNKNOWN }
     }
 }
 

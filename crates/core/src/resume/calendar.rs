@@ -10,9 +10,10 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::cursor::{Circumstances, MAX_ABSENT, MAX_STREAMS};
+use super::vanished::Vanished;
 use crate::protocol::Members;
 use crate::wire::Message;
-use crate::wire::resume::Clock;
+use crate::wire::resume::{Clock, Vanishing};
 use crate::{Channel, Context, Features, Loss, PeerChange, PeerId, Protocol, Service, Time, Timer};
 
 const TICK: Duration = Duration::from_secs(1);
@@ -38,7 +39,7 @@ pub(crate) struct Calendar {
     eldest: PeerId,
     off_until_ms: u64,
     lagged_ms: u64,
-    vanished_ms: u64,
+    vanished: Vanished,
     /// The sum of the time's jumps that other nodes may not have heard of yet.
     jumped_ms: u64,
     /// The latest moment at which the node did not know its cluster, and that of any other trouble.
@@ -101,14 +102,23 @@ impl Calendar {
         time_ms <= self.off_until_ms
     }
 
-    /// The last node that knew of some routed messages has gone.
-    pub fn note_vanished(&mut self, now: Time) {
-        self.vanished_ms = self.now_ms(now);
+    /// The last nodes that knew of some of a routed lane's messages have gone.
+    pub fn note_vanished(&mut self, lane: Channel, witnesses: &[PeerId], cx: &Context) {
+        let time_ms = self.now_ms(cx.now);
+        let report = |&witness| Vanishing { lane: lane.0, witness, time_ms };
+        self.vanished.add(witnesses.iter().map(report), cx);
+    }
+
+    /// The lanes of which messages have newly turned out to have vanished, and how long ago.
+    pub fn take_vanished(&mut self, now: Time) -> Vec<(Channel, Duration)> {
+        let news = self.vanished.take_news();
+        let ago = |time_ms| Duration::from_millis(self.now_ms(now).saturating_sub(time_ms));
+        news.into_iter().map(|(lane, time_ms)| (lane, ago(time_ms))).collect()
     }
 
     /// Whether routed messages may have vanished since this time.
     pub fn has_vanished_since(&self, time_ms: u64) -> bool {
-        time_ms <= self.vanished_ms
+        self.vanished.all().iter().any(|it| time_ms <= it.time_ms)
     }
 
     /// Whether the next tick wants to know if the node lags.
@@ -152,6 +162,7 @@ impl Calendar {
         }
         self.eldest = cx.members.and_then(eldest).unwrap_or(cx.me);
         self.note_missing(cx);
+        self.vanished.review(cx);
         let may_be_split =
             cx.members.is_none() || self.missing.values().any(|member| !member.is_gone);
         if may_be_split || was_stalled || report.is_lagging {
@@ -199,8 +210,9 @@ impl Calendar {
     }
 
     fn clock(&self, now: Time) -> Message {
-        let Self { off_until_ms, lagged_ms, vanished_ms, .. } = *self;
-        Message::Clock(Clock { now_ms: self.now_ms(now), off_until_ms, lagged_ms, vanished_ms })
+        let Self { off_until_ms, lagged_ms, .. } = *self;
+        let vanished = self.vanished.all().to_vec();
+        Message::Clock(Clock { now_ms: self.now_ms(now), off_until_ms, lagged_ms, vanished })
     }
 
     fn on_clock(&mut self, from: PeerId, clock: Clock, cx: &mut Context) {
@@ -211,7 +223,7 @@ impl Calendar {
         let is_news = clock.lagged_ms > self.lagged_ms;
         self.lagged_ms = self.lagged_ms.max(clock.lagged_ms);
         self.off_until_ms = self.off_until_ms.max(clock.off_until_ms);
-        self.vanished_ms = self.vanished_ms.max(clock.vanished_ms);
+        self.vanished.add(clock.vanished, cx);
         if is_news {
             self.troubled = cx.now;
             cx.flood(from, &self.clock(cx.now));
@@ -244,6 +256,9 @@ impl Protocol for Calendar {
                 self.missing.entry(peer).and_modify(|member| member.is_gone = member.is_dialled);
             }
             PeerChange::Alive | PeerChange::Failed | PeerChange::Left => {
+                if change == PeerChange::Alive {
+                    self.vanished.on_alive(peer);
+                }
                 let member = cx.members.and_then(|members| members.get(peer));
                 if member.is_some_and(|it| !it.features().has(Features::RESUMING)) {
                     self.off_until_ms = self.now_ms(cx.now);

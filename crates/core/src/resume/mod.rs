@@ -13,6 +13,7 @@ mod calendar;
 mod cursor;
 mod history;
 mod replay;
+mod vanished;
 
 pub(crate) use calendar::{Calendar, Report, SLACK_MS, millis};
 pub use cursor::{Cursor, MAX_STREAMS};

@@ -111,12 +111,6 @@ impl Table {
         self.bytes
     }
 
-    /// The ordinary topics and globs that this node subscribes to.
-    pub(crate) fn own(&self) -> impl Iterator<Item = Pattern> {
-        let keys = self.part(self.me, 0).map(|(_, key, _)| key);
-        keys.filter(|key| key.namespace() == Some(Namespace::Ordinary)).map(Key::pattern)
-    }
-
     /// Each route that some node has, with its entries in the order of the nodes' ids.
     pub(crate) fn routes(&self) -> impl Iterator<Item = (Pattern, &[(PeerId, u32)])> {
         let rows = self.routes.iter().filter_map(|&id| self.rows.get(id));

@@ -5,7 +5,7 @@ use super::shared::Shared;
 use crate::PeerId;
 
 /// The sender's view of the cluster's time, in milliseconds.
-#[derive(Clone, Copy, PartialEq, prost::Message)]
+#[derive(Clone, PartialEq, prost::Message)]
 pub struct Clock {
     /// The present time.
     #[prost(uint64, tag = "1")]
@@ -16,9 +16,23 @@ pub struct Clock {
     /// The latest time at which some node had waited for a message for many seconds.
     #[prost(uint64, tag = "3")]
     pub lagged_ms: u64,
-    /// The latest time at which the last node that knew of some routed messages went away.
-    #[prost(uint64, tag = "4")]
-    pub vanished_ms: u64,
+    /// The latest losses of each routed lane.
+    #[prost(message, repeated, tag = "4")]
+    pub vanished: Vec<Vanishing>,
+}
+
+/// The last node that knew of some routed messages has gone.
+#[derive(Clone, Copy, PartialEq, prost::Message)]
+pub struct Vanishing {
+    /// The lane's [`Channel`](crate::Channel).
+    #[prost(uint32, tag = "1")]
+    pub lane: u32,
+    /// That node.
+    #[prost(fixed64, tag = "2")]
+    pub witness: u64,
+    /// When this was noticed.
+    #[prost(uint64, tag = "3")]
+    pub time_ms: u64,
 }
 
 /// Asks for retained messages of one stream. The receiver keeps no state between two requests.

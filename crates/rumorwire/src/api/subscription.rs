@@ -88,7 +88,8 @@ impl SubscriptionBuilder {
     }
 
     /// Starts just after an earlier position, rather than now. If the node no longer holds that
-    /// position, or it came from another process, the first event is a [`Gap`].
+    /// position, or it came from another process, the first event is a [`Gap`]. There is also one
+    /// if the node has since left the lane of a [route](crate::Route) that a pattern could match.
     pub fn after(mut self, position: Position) -> Self {
         self.after = Some(position);
         self

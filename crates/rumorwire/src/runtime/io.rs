@@ -221,21 +221,26 @@ impl Host for Io {
     }
 
     fn emit(&mut self, channel: Channel, event: Event) {
+        let namespace = channel.namespace();
         match &event {
             Event::Deliver { batch, .. } => self.counters.delivered += u64::from(batch.count),
+            Event::Gap(gap)
+                if gap.topics.is_some() && !self.inboxes[namespace as usize].is_wanted(gap) => {}
             Event::Gap(gap) => {
-                self.warn(format!("{}: no neighbour retains them", Gap::new(gap.clone())));
+                self.warn(match gap.topics.as_ref().map(|rule| rule.text().escape_ascii()) {
+                    Some(rule) => format!("messages on the route `{rule}` may have been missed"),
+                    None => format!("{}: no neighbour retains them", Gap::new(gap.clone())),
+                });
                 self.counters.gaps += 1;
                 self.counters.missed = self.counters.missed.saturating_add(gap.missed.unwrap_or(0));
             }
-            Event::Skipped(_) => {}
+            Event::Skipped(_) | Event::LeftLane(_) => {}
             Event::Duplicate => return self.counters.duplicates += 1,
             Event::Published(_) => return,
             // Not queued, because what the engine sends next must go on a new link.
             Event::HangUp(peer) => return self.links.remove(*peer),
             _ => return self.events.push_back((channel, event)),
         }
-        let namespace = channel.namespace();
         let woken = self.inboxes[namespace as usize].deliver(channel, event, self.now);
         self.waiters.wake(Waiter::reader(namespace), woken);
     }

@@ -65,12 +65,36 @@ async fn a_subscription_resumes_on_a_node_that_was_not_in_the_lane() {
 }
 
 #[tokio::test]
+async fn reading_on_from_before_the_node_left_a_lane_starts_with_a_gap() {
+    let nodes = cluster(2, routed()).await;
+    let mut first = nodes[1].subscribe("*").await.unwrap();
+    nodes[0].publish("video.1", "read").await.unwrap();
+    message(&mut first).await;
+    let position = first.position();
+    drop(first);
+    let mut tail = nodes[1].subscription().pattern("*").lossy().start().await.unwrap();
+    let after = |pattern| nodes[1].subscription().pattern(pattern).after(position).start();
+    let members =
+        async || nodes[0].publish_confirmed("video.1", "", DEADLINE).await.unwrap().members;
+    within("the node to leave the lane", async { while members().await != Some(1) {} }).await;
+
+    let (mut frames, mut chat) = (after("video.2").await.unwrap(), after("chat").await.unwrap());
+    assert!(matches!(within("a gap", frames.next()).await, Some(Event::Gap(_))));
+    nodes[0].publish("chat", "hello").await.unwrap();
+    assert_eq!(message(&mut chat).await.payload(), b"hello");
+    while message(&mut tail).await.payload() != b"hello" {}
+}
+
+#[tokio::test]
 async fn a_node_without_the_rule_is_named_and_gives_its_subscribers_a_gap() {
     let publisher = joined(routed().name("routed")).await;
     let plain = joined(Node::builder().name("plain").join(publisher.local_addr())).await;
-    let mut frames = plain.subscribe("video.1").await.unwrap();
+    let mut frames = plain.subscription().pattern("video.1").lossy().start().await.unwrap();
+    let mut chat = plain.subscribe("chat").await.unwrap();
     publisher.publish("video.1", "frame").await.unwrap();
     assert!(matches!(within("a gap", frames.next()).await, Some(Event::Gap(_))));
+    publisher.publish("chat", "hello").await.unwrap();
+    assert_eq!(message(&mut chat).await.payload(), b"hello");
     let [text] = &publisher.status().disagreements[..] else { panic!("not one disagreement") };
     assert!(text.starts_with("plain disagrees about `video.*`"), "{text}");
 }

@@ -107,7 +107,8 @@ impl Cluster {
                 it.remove_interest(&pattern, Interest::Overlapping, host)
             });
         }
-        let Some(node) = to else { return };
+        // A pending crash may have struck at that call.
+        let Some(node) = to.filter(|&node| self.is_alive(node)) else { return };
         let Roamer { pattern, saved: (cursor, _), .. } = &self.roamers[roamer];
         let cursor = Cursor::decode(&cursor.encode()).expect("a cursor can be read back");
         let mut filter = filter_of(pattern);

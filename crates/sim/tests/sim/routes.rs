@@ -3,7 +3,7 @@
 use rumorwire_core::engine::catalogue::{BroadcastChoice, Choices, Route, Stack};
 use rumorwire_core::engine::{Interest, RollCall};
 use rumorwire_core::protocol::Pattern;
-use rumorwire_core::{Channel, Event, Features, Namespace};
+use rumorwire_core::{Channel, Event, Features, Gap, Namespace};
 use rumorwire_sim::observe::Trace;
 use rumorwire_sim::subscriptions::Tables;
 use rumorwire_sim::{
@@ -15,8 +15,13 @@ use crate::support::{MIB, assert_all_have, released, stop, stop_cleanly};
 const TOPIC: &str = "video.1";
 
 fn routed() -> Stack {
+    with_routes(&["video.*"])
+}
+
+fn with_routes(patterns: &[&str]) -> Stack {
     let rule = BroadcastChoice { route: Route::Subscribers, ..BroadcastChoice::named("plumtree") };
-    stack(&Choices { rules: vec![("video.*".into(), rule)], ..Choices::default() })
+    let rules = patterns.iter().map(|&pattern| (pattern.into(), rule.clone())).collect();
+    stack(&Choices { rules, ..Choices::default() })
 }
 
 fn lane() -> Channel {
@@ -213,11 +218,49 @@ fn a_subscriber_gets_a_gap_if_the_only_node_that_knew_of_a_message_has_gone() {
 }
 
 #[test]
+fn a_subscriber_that_was_listed_as_failed_while_a_publisher_came_and_went_gets_a_gap() {
+    let mut cluster = cluster_of(routed(), 5);
+    subscribe(&mut cluster, 1, TOPIC);
+    cluster.freeze(1);
+    cluster.run_for(secs(12));
+    publish(&mut cluster, 3, "lost");
+    stop_cleanly(&mut cluster, [3]);
+    cluster.thaw(1);
+    cluster.wait_for("a gap", secs(10), |it| !it.history(1).gaps().is_empty());
+    cluster.run_for(secs(90));
+    assert_eq!(cluster.history(1).gaps().len(), 1);
+}
+
+#[test]
+fn bystanders_that_were_cut_off_from_a_lane_cause_no_gap() {
+    let mut cluster = cluster_of(routed(), 7);
+    away_from(&mut cluster, 4);
+    subscribe(&mut cluster, 1, TOPIC);
+    publish(&mut cluster, 0, "safe");
+    cluster.run_for(secs(1));
+    cluster.partition(4..7);
+    cluster.run_for(secs(12));
+    cluster.heal();
+    cluster.run_for(secs(15));
+    assert_all_have(&cluster, [1], 1);
+    assert_eq!(resume_on(&mut cluster, 5), [Some(0)]);
+}
+
+#[test]
+fn a_subscriber_gets_gaps_while_a_publisher_lacks_a_narrower_route() {
+    let mut cluster = cluster_of(routed(), 3);
+    let stack = Some(with_routes(&["video.1*", "video.*"]).into());
+    let split = cluster.add(NodeSpec { stack, ..NodeSpec::joining(0) });
+    subscribe(&mut cluster, split, TOPIC);
+    publish(&mut cluster, 2, "on the wider route");
+    cluster.wait_for("a gap", secs(1), |it| !it.history(split).gaps().is_empty());
+}
+
+#[test]
 fn members_that_lack_the_rule_are_listed_and_their_subscribers_get_gaps() {
     let mut cluster = cluster_of(routed(), 8);
-    let plain = || NodeSpec { stack: Some(default_stack().into()), ..NodeSpec::joining(0) };
-    let (wanting, idle) = (cluster.add(plain()), cluster.add(plain()));
-    let old = cluster.add(released(0));
+    let plain = NodeSpec { stack: Some(default_stack().into()), ..NodeSpec::joining(0) };
+    let (wanting, old) = (cluster.add(plain), cluster.add(released(0)));
     cluster.run_for(secs(4));
     let disagreeing = |cluster: &Cluster, node| {
         let found = cluster.engine(node).route_disagreements(cluster.now());
@@ -225,19 +268,15 @@ fn members_that_lack_the_rule_are_listed_and_their_subscribers_get_gaps() {
         nodes.sort_unstable();
         nodes
     };
-    assert_eq!(disagreeing(&cluster, 5), [wanting, idle, old]);
-    assert_eq!(disagreeing(&cluster, idle), Vec::from_iter(0..8));
+    assert_eq!(disagreeing(&cluster, 5), [wanting, old]);
+    assert_eq!(disagreeing(&cluster, wanting), Vec::from_iter(0..8));
 
-    let mut tables = Tables::new(&mut Cluster::new(0, default_stack()), 0);
-    for (node, glob) in [(wanting, "vid*"), (idle, "chat.*")] {
-        tables.change(&mut cluster, (node, Namespace::Ordinary), [(Pattern::glob(glob), true)]);
-    }
     subscribe(&mut cluster, 1, TOPIC);
     publish(&mut cluster, 2, "routed");
     cluster.run_for(secs(1));
     assert_all_have(&cluster, [1], 1);
-    let missed = |node| Vec::from_iter(cluster.history(node).gaps().iter().map(|gap| gap.missed));
-    assert_eq!([wanting, idle, old].map(missed), [vec![None], vec![], vec![Some(1)]]);
+    assert_eq!(cluster.history(wanting).gaps(), [&Gap::on(&Pattern::glob("video.*"))]);
+    assert_eq!(Vec::from_iter(cluster.history(old).gaps().iter().map(|it| it.missed)), [Some(1)]);
     cluster.run_for(secs(30));
     let gaps = cluster.history(wanting).gaps().len();
     cluster.run_for(secs(30));

@@ -30,7 +30,7 @@ use super::plumtree::{Config, Plumtree};
 use crate::delivery::pace::STUCK_AFTER;
 use crate::membership::{Mesh, NeighborSet};
 use crate::protocol::params::{Built, Params, SettingsError};
-use crate::protocol::{Bridges, Wakeup};
+use crate::protocol::{Bridges, Pattern, Wakeup};
 use crate::{Context, Event, Gap, PeerId, Protocol, Time, Timer, View};
 
 const UPKEEP: Duration = Duration::from_millis(250);
@@ -44,6 +44,7 @@ const STRANDED_AFTER: Duration = Duration::from_secs(5);
 /// Invariant: Plumtree takes batches exactly while the role is a member's. Unless the role is a
 /// bystander's, the upkeep is due.
 pub(crate) struct Routed {
+    rule: Pattern,
     plumtree: Plumtree,
     links: Links,
     presence: Presence,
@@ -70,21 +71,22 @@ struct Links {
     neighbors: NeighborSet,
 }
 
-pub(crate) fn factory(params: &mut Params) -> Built<dyn Broadcast> {
+pub(crate) fn factory(rule: Pattern, params: &mut Params) -> Built<dyn Broadcast> {
     let config = Config { asks_origin: true, ..Config::read(params)? };
     if !config.repair {
         let reason = "a route needs `repair=on`: nodes that join it must catch up";
         return Err(SettingsError(reason.into()));
     }
-    Ok(Arc::new(move || Box::new(Routed::new(config))))
+    Ok(Arc::new(move || Box::new(Routed::new(rule.clone(), config))))
 }
 
 impl Routed {
-    fn new(config: Config) -> Self {
+    fn new(rule: Pattern, config: Config) -> Self {
         let mut plumtree = Plumtree::new(config);
         plumtree.set_taking(false);
         let (links, presence, others, standing, joined, backpressure, upkeep) = Default::default();
         Self {
+            rule,
             plumtree,
             links,
             presence,
@@ -154,17 +156,21 @@ impl Routed {
         self.presence.remove_interest(now);
     }
 
-    /// Takes the table's list of the nodes that have the rule. Returns whether messages may have
-    /// vanished with one that has gone, so that no node knows of them.
-    pub fn set_listed(&mut self, listed: Vec<(PeerId, Standing)>, cx: &mut Context) -> bool {
+    /// Takes the table's list of the nodes that have the rule. Returns those that have gone, and
+    /// may have taken messages along that no other node knows of.
+    pub fn set_listed(&mut self, listed: Vec<(PeerId, Standing)>, cx: &mut Context) -> Vec<PeerId> {
         let is_informed = self.is_member() && self.has_opened && !self.is_stranded(cx.now);
-        let has_vanished = self.others.replace(listed, cx) && !is_informed;
-        if has_vanished && self.presence.has_interest() {
-            cx.emit(Event::Gap(Gap::UNKNOWN));
-        }
+        let gone = self.others.replace(listed, cx);
         self.review(cx);
         self.plan(cx);
-        has_vanished
+        if is_informed { Vec::new() } else { gone }
+    }
+
+    /// Some of the lane's messages may have vanished, this long ago.
+    pub fn on_vanished(&mut self, ago: Duration, cx: &mut Context) {
+        if self.presence.has_interest() && ago <= cx.now - self.joined {
+            cx.emit(Event::Gap(Gap::on(&self.rule)));
+        }
     }
 
     /// Brings the node's standing up to date, and with it its links.
@@ -179,6 +185,9 @@ impl Routed {
             self.with_mesh(cx, Mesh::clear);
             self.plumtree.set_taking(role.is_member());
             (self.joined, self.has_opened, self.is_catching_up) = (cx.now, false, role.is_member());
+            if !role.is_member() {
+                cx.emit(Event::LeftLane(Gap::on(&self.rule)));
+            }
         }
         if self.standing != earlier {
             self.plan(cx);

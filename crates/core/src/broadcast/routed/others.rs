@@ -20,20 +20,21 @@ pub(super) struct Others {
 }
 
 impl Others {
-    /// Takes the table's list. Returns whether a witness has died or left, with no other member of the
-    /// lane to follow it.
-    pub fn replace(&mut self, mut listed: Vec<(PeerId, Standing)>, cx: &Context) -> bool {
+    /// Takes the table's list. Returns the witnesses that have died or left, if no other member of
+    /// the lane is there to follow them.
+    pub fn replace(&mut self, mut listed: Vec<(PeerId, Standing)>, cx: &Context) -> Vec<PeerId> {
         listed.retain(|(peer, it)| *peer != cx.me && it.role > Role::Bystander);
         let earlier = std::mem::replace(&mut self.listed, listed);
         let is_lost = |(peer, it): &(PeerId, Standing)| {
             it.role >= Role::Seeker && cx.members.is_some_and(|members| !members.is_live(*peer))
         };
         let is_witness = |it: &Standing| it.is_witness || cx.now < self.all_witness_until;
-        let has_lost_witness = earlier.iter().any(|entry| is_witness(&entry.1) && is_lost(entry));
-        if has_lost_witness {
+        let lost = earlier.iter().filter(|entry| is_witness(&entry.1) && is_lost(entry));
+        let lost = Vec::from_iter(lost.map(|(peer, _)| *peer));
+        if !lost.is_empty() {
             self.all_witness_until = cx.now + SUCCESSION;
         }
-        has_lost_witness && !self.has_member()
+        if self.has_member() { Vec::new() } else { lost }
     }
 
     /// Those that may retain messages.

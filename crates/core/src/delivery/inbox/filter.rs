@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 
 use super::ReaderId;
 use super::item::Item;
+use crate::Gap;
 use crate::delivery::{Pattern, PatternMap};
 use crate::wire::Batch;
 use crate::wire::batch::Record;
@@ -49,8 +50,13 @@ impl Filter {
     pub(super) fn wants(&self, item: &Item) -> bool {
         match item {
             Item::Batch(batch, _) => self.sift(batch).any(|matches| matches),
-            Item::Gap(gap) => self.wants_history || !gap.is_history,
+            Item::Gap(gap) => self.wants_gap(gap),
         }
+    }
+
+    pub(super) fn wants_gap(&self, gap: &Gap) -> bool {
+        let overlaps = |rule: &Pattern| self.patterns().any(|own| rule.may_overlap(own));
+        (self.wants_history || !gap.is_history) && gap.topics.as_deref().is_none_or(overlaps)
     }
 
     /// For each message of a batch, whether it matches.

@@ -96,9 +96,15 @@ impl Inbox {
             Event::Skipped(gap) if self.readers.any_wants_history() => {
                 self.push(Item::Gap(gap), now)
             }
+            Event::LeftLane(gap) => self.append(Item::Gap(gap), now),
             _ => {}
         }
         self.readers.take_woken()
+    }
+
+    /// Whether a gap concerns any reader.
+    pub fn is_wanted(&self, gap: &Gap) -> bool {
+        self.readers.any_wants(gap)
     }
 
     /// Drops what has expired, and measures the backlog anew. Returns true if it has changed so that
@@ -230,6 +236,11 @@ impl Inbox {
 
     fn push(&mut self, item: Item, now: Time) {
         self.readers.offer(&item, self.next_position(), now);
+        self.append(item, now);
+    }
+
+    /// Adds an item to the log, and offers it to no present reader.
+    fn append(&mut self, item: Item, now: Time) {
         self.entries.push(item, now);
         self.readers.excuse_slowest(now);
         // No one is charged for the newest items, so readers that keep up cost no bookkeeping.

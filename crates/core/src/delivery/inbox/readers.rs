@@ -90,6 +90,10 @@ impl Readers {
         !self.resumed.is_empty()
     }
 
+    pub fn any_wants(&self, gap: &Gap) -> bool {
+        self.readers.values().any(|reader| reader.filter.wants_gap(gap))
+    }
+
     /// Whether a reader has yet to be told of items that were dropped unread.
     pub fn has_lost(&self, id: ReaderId) -> bool {
         self.readers.get(&id).is_some_and(|reader| !reader.lost.is_empty())
@@ -149,7 +153,9 @@ impl Readers {
                     .iter()
                     .for_each(|id| self.readers.get_mut(id).into_iter().for_each(&mut tell));
             }
-            Item::Gap(_) => self.readers.values_mut().for_each(tell),
+            Item::Gap(gap) => {
+                self.readers.values_mut().filter(|it| it.filter.wants_gap(gap)).for_each(tell);
+            }
             Item::Batch(batch, _) => self.index.visit_readers(batch, position, |id| {
                 self.readers.get_mut(&id).into_iter().for_each(&mut tell);
             }),
