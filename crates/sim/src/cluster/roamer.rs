@@ -227,7 +227,7 @@ impl Cluster {
                 let is_woken = self.world.requests.iter().any(|it| it.0 == Channel::HISTORY);
                 self.after_call(*node);
                 match next {
-                    Next::Item(item) => return Some((item, None)),
+                    Next::Item(item) => return self.is_alive(*node).then_some((item, None)),
                     Next::Wait => stay.is_waiting = !is_woken,
                     Next::Live => {}
                 }

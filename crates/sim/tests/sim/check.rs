@@ -112,3 +112,8 @@ fn several_channels_can_wait_for_room_on_one_link() {
 fn two_nodes_do_not_tie_and_untie_for_ever() {
     assert_pass([1847]);
 }
+
+#[test]
+fn messages_that_expire_before_their_node_has_joined_are_a_gap_for_cursors_too() {
+    assert_pass([33_659]);
+}

@@ -86,8 +86,12 @@ impl Streams {
         self.find(origin).map(|index| &self.rows[index].log)
     }
 
-    pub fn redate(&mut self, index: usize, time_ms: u64) {
-        self.rows[index].log.redate(time_ms);
+    pub fn redate(&mut self, origin: PeerId, time_ms: u64) {
+        if let Some(index) = self.find(origin) {
+            self.rows[index].log.redate(time_ms);
+        } else if let Some(past) = self.retired.take(origin) {
+            self.retired.insert(Past { time_ms, ..past });
+        }
     }
 
     pub fn retired(&self) -> &Retired {

@@ -55,8 +55,8 @@ impl Broadcast for Plumtree {
     }
 
     fn redate(&mut self, me: PeerId, time_ms: u64) {
-        if let Some(index) = self.streams.find(me).filter(|_| !self.is_joined()) {
-            self.streams.redate(index, time_ms);
+        if !self.is_joined() {
+            self.streams.redate(me, time_ms);
         }
     }
 
