@@ -177,7 +177,8 @@ impl Trial<'_> {
         }
         let (confirmed, of) = (roll.confirmed(), roll.members());
         let is_right = (confirmed, of) == (members, Some(members));
-        self.require(is_right, format_args!("{confirmed} of {of:?} nodes confirmed"));
+        let failure = format_args!("{confirmed} of {of:?} nodes confirmed, in a lane of {members}");
+        self.require(is_right, failure);
     }
 
     fn history_of(&self, process: PeerId) -> &History {
