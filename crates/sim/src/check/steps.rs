@@ -74,6 +74,9 @@ impl Trial<'_> {
             && let Some(stores) = &mut self.stores
         {
             for _ in 0..count / 4 {
+                if !self.cluster.is_alive(writer) {
+                    break;
+                }
                 // A write that is refused for lack of room promises nothing.
                 let _ = stores.write(&mut self.cluster, writer, random_write(&mut self.dice, KEYS));
             }

@@ -117,3 +117,8 @@ fn two_nodes_do_not_tie_and_untie_for_ever() {
 fn messages_that_expire_before_their_node_has_joined_are_a_gap_for_cursors_too() {
     assert_pass([33_659]);
 }
+
+#[test]
+fn a_publisher_asks_a_quiet_link_between_zones_for_its_limit() {
+    assert_pass([63_568]);
+}

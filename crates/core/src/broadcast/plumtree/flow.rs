@@ -171,8 +171,10 @@ impl Flow {
         for mut stream in streams.each() {
             let offer = self.offer(&stream, neighbors, cx);
             for (link, have) in frames.iter_mut().enumerate() {
+                // Publishers may be waiting for the answer to a question.
+                let is_due = have.ask && !stream.tree.is_resting(link, &neighbors[link]);
                 if wanted(&stream, link, &offer)
-                    && !offer.is_muted(&stream, link, &neighbors[link], cx)
+                    && (is_due || !offer.is_muted(&stream, link, &neighbors[link], cx))
                 {
                     have.marks.reserve_exact(usize::from(have.marks.is_empty()));
                     have.marks.push(offer.tell(&mut stream, link, cx.me));
