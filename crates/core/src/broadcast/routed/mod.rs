@@ -1,6 +1,6 @@
 //! A lane with `route = "subscribers"`: Plumtree among only the nodes that publish or subscribe.
 //!
-//! The table of subscriptions says who is in the lane, and a [`Mesh`] links them. To Plumtree, a
+//! The table of subscriptions says who is in the lane, and a mesh links them. To Plumtree, a
 //! node that joins the lane has just started. So it asks for all that is younger than its
 //! subscription, and the publishers' logs have that, however long the links take to open.
 //!
