@@ -87,10 +87,10 @@ impl Engine {
             Event::Deliver { batch, .. } => {
                 (batch.origin, self.arrival(batch, host.now()) == Arrival::Here)
             }
-            Event::Gap(Gap { origin: Some((origin, _)), .. }) => match *origin {
-                origin if self.is_notice_for_others(origin) => return,
-                origin => (origin, true),
-            },
+            Event::Gap(Gap { origin: Some((id, _)), .. }) if self.is_notice_for_others(*id) => {
+                return;
+            }
+            Event::Gap(Gap { origin: Some((origin, _)), .. }) => (*origin, true),
             _ => return host.emit(channel, event),
         };
         let stream = (channel, origin);

@@ -8,7 +8,7 @@ use std::time::Duration;
 use crate::wire::resume::Vanishing;
 use crate::{Channel, Context, PeerId, Time};
 
-/// Later ones of a lane stand for its earlier ones. A second is kept in case the latest was an error.
+/// How many are kept for each lane. The latest is enough, unless its witness turns out to be alive.
 const PER_LANE: usize = 2;
 const MOST: usize = 128;
 /// How long this node's roster may lag behind that of a peer which reports a witness as gone.

@@ -171,7 +171,7 @@ impl Flow {
         for mut stream in streams.each() {
             let offer = self.offer(&stream, neighbors, cx);
             for (link, have) in frames.iter_mut().enumerate() {
-                // Publishers may be waiting for the answer to a question.
+                // A request for a neighbour's limit is not put off, since publishers may be waiting.
                 let is_due = have.ask && !stream.tree.is_resting(link, &neighbors[link]);
                 if wanted(&stream, link, &offer)
                     && (is_due || !offer.is_muted(&stream, link, &neighbors[link], cx))

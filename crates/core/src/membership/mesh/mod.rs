@@ -86,7 +86,8 @@ impl Mesh {
         };
         (tie.is_wanted_by_peer, tie.heard) = (is_wanted, cx.now);
         if !std::mem::replace(&mut tie.is_up, true) {
-            // `update` answers. A second frame could meet an `Untie`, and both would echo for ever.
+            // This makes `update` send the answer. If one were sent here too, and an `Untie` came
+            // just before the two, both ends would tie and untie each other for ever.
             tie.told = Time::LONG_AGO;
         }
         self.failures.remove(&from);
