@@ -7,12 +7,12 @@ from pathlib import Path
 
 # Each crate's layers, from the top down. The modules of one layer do not import each other.
 LAYERS = {
-    "cli": "commands > client memory process > output > log",
-    "agent": "running > listener tls > resp http > shared > json settings > text",
+    "cli": "commands > handler > client memory process > output > log",
+    "agent": "running > listener tls > resp http > shared records > json settings > text",
     "rumorwire": "api > runtime > net disk > types",
     "sim": "reproduce check > compare > run page store subscriptions plan > overlay scenario"
     " > cluster > world promises > network observe membership > queue parallel analysis",
-    "core": "engine > resume services store subscriptions > broadcast"
+    "core": "engine > queries resume services store subscriptions > broadcast"
     " > delivery roster membership > protocol > wire",
 }
 TOKEN = re.compile(r"\w+|[{},]")

@@ -7,6 +7,7 @@
 
 #[allow(missing_docs, reason = "http/openapi.json describes every field")]
 pub mod json;
+pub mod records;
 pub mod settings;
 pub mod text;
 pub mod tls;

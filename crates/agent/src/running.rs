@@ -53,7 +53,7 @@ impl Running {
             resp: resp.as_ref().map(Listener::address),
             http: http.as_ref().map(Listener::address),
         };
-        let (refusals, totals, cursors, departure) = Default::default();
+        let (refusals, totals, cursors, responders, departure) = Default::default();
         let agent = Agent {
             databases: (0..).map_while(|number| node.store().database(number).ok()).collect(),
             counts: Counts::new(&node, settings),
@@ -66,6 +66,7 @@ impl Running {
             refusals,
             totals,
             cursors,
+            responders,
             departure,
             max_store_bytes: settings.max_store_bytes,
             log_lines_dropped,

@@ -46,7 +46,8 @@ pub fn line_at(text: impl AsRef<[u8]>, offset: usize) -> usize {
     1 + text.as_ref().iter().take(offset).filter(|&&byte| byte == b'\n').count()
 }
 
-fn decode(bytes: &[u8]) -> Result<String> {
+/// The text of a whole file's bytes, as [`read_file`] gives it.
+pub fn decode(bytes: &[u8]) -> Result<String> {
     let text = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => bail!("it is UTF-32; save it as UTF-8"),
         // Without a byte order mark, the zero byte of a first ASCII character gives the order.

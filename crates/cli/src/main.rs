@@ -2,6 +2,7 @@
 
 mod client;
 mod commands;
+mod handler;
 mod log;
 mod memory;
 mod output;

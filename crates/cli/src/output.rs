@@ -2,8 +2,10 @@
 
 use std::fmt::{Display, Write as _};
 use std::io::{self, Write};
+use std::time::Duration;
 
 use anyhow::Result;
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 pub use rumorwire_agent::text::printable;
 use serde::Serialize;
 use unicode_width::UnicodeWidthStr;
@@ -51,6 +53,46 @@ pub fn aside(
 /// Writes a line to standard error.
 pub fn note(line: impl Display) {
     crate::log::plain(&format!("{line}\n"));
+}
+
+/// A count that grows, on standard error if that is a terminal. It is erased when dropped.
+pub struct Progress(ProgressBar);
+
+impl Progress {
+    /// `what` follows the count.
+    pub fn new(what: &'static str, total: Option<u64>) -> Self {
+        let template = match total {
+            Some(_) => "{bar:30} {human_pos} of {human_len} {msg}, {elapsed}",
+            None => "{human_pos} {msg}, {elapsed}",
+        };
+        Self::with_template(template, what, total)
+    }
+
+    /// Only `what`, and the time that it has taken.
+    pub fn waiting(what: &'static str) -> Self {
+        Self::with_template("{msg}, {elapsed}", what, None)
+    }
+
+    fn with_template(template: &str, what: &'static str, total: Option<u64>) -> Self {
+        let style = ProgressStyle::with_template(template);
+        let bar = ProgressBar::with_draw_target(total, ProgressDrawTarget::stderr())
+            .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+            .with_message(what)
+            .with_finish(ProgressFinish::AndClear);
+        if !bar.is_hidden() {
+            bar.enable_steady_tick(Duration::from_millis(200));
+        }
+        Self(bar)
+    }
+
+    pub fn add(&self, count: u64) {
+        self.0.inc(count);
+    }
+
+    /// Takes the count off the screen while `print` runs.
+    pub fn aside<T>(&self, print: impl FnOnce() -> T) -> T {
+        self.0.suspend(print)
+    }
 }
 
 /// Prints aligned columns, under `header` unless that is empty. Cells pass through [`printable`].

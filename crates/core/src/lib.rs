@@ -11,6 +11,7 @@ pub mod delivery;
 pub mod engine;
 pub mod membership;
 pub mod protocol;
+pub mod queries;
 pub mod resume;
 pub mod roster;
 pub mod services;

@@ -2,8 +2,8 @@
 //!
 //! Each process runs a [`Node`]. A message that is published on one node reaches every node, once
 //! and in its publisher's order. If a node loses messages, its subscribers get a gap notice. Nodes
-//! also know who is alive, and share a small key-value store. All traffic is under mutual TLS, with
-//! certificates derived from one [`ClusterKey`].
+//! also know who is alive, [ask](Node::query) each other, and share a small key-value store. All
+//! traffic is under mutual TLS, with certificates derived from one [`ClusterKey`].
 //!
 //! ```
 //! use rumorwire::{ClusterKey, Event, Node};
@@ -36,7 +36,8 @@
 //! | Call | If you drop its future |
 //! |---|---|
 //! | `next`, reads, [`Node::subscribe`], [`Node::find`], [`Node::joined`] and the like | Nothing changes, and no event is lost. |
-//! | [`Node::publish`] | The message is not published. |
+//! | [`Node::publish`], [`QueryBuilder::send`] | The message is not published, and the query is not asked. |
+//! | [`Node::join`] | The node may have joined. |
 //! | [`Node::publish_confirmed`], a write to the [`Store`], a change of the [`Keys`] | It has taken effect either wholly or not at all. |
 //! | [`WriteBatch::commit`] | Some prefix of the writes takes effect: none, some or all. |
 //! | [`Node::shutdown`] | The shutdown goes on, if the future had been polled. |
@@ -57,6 +58,8 @@ pub use api::named_cursors::NamedCursors;
 pub use api::node::Node;
 pub use api::pattern::{Pattern, PatternMap};
 pub use api::publish::Confirmation;
+pub use api::query::{Answer, Answers, QueryBuilder};
+pub use api::responder::{Query, Responder};
 pub use api::status::Status;
 pub use api::store::{Change, ChangeKind, Entry, Store, StoreStats, Watch, WriteBatch};
 pub use api::subscription::{Subscription, SubscriptionBuilder};

@@ -24,6 +24,8 @@ const DISCARD_BYTES: usize = 64 << 20;
 /// The longest tag value or cluster key that is worth reading.
 const TEXT_BYTES: usize = 64 * 1024;
 
+const LEAST_RECORDS_BYTES: usize = 512 * 1024;
+
 /// A whole body, or its current line. Invariant: the budget's lease covers the bytes.
 pub struct Buffer {
     bytes: Vec<u8>,
@@ -61,6 +63,12 @@ impl Buffer {
 /// A whole payload or value.
 pub async fn payload(agent: &Agent, request: Request) -> Result<Buffer> {
     read(agent, request, agent.node.max_message(), " (--max-message)").await
+}
+
+/// A whole list of keys and values. It has room for the largest value as base64.
+pub async fn records(agent: &Agent, request: Request) -> Result<Buffer> {
+    let limit = (agent.node.max_message() / 3 * 4 + TEXT_BYTES).max(LEAST_RECORDS_BYTES);
+    read(agent, request, limit, "; `rumorwire kv import` sends a file in parts").await
 }
 
 /// A whole short text.

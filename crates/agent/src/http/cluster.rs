@@ -89,6 +89,18 @@ pub async fn members(agent: AgentState, uri: Uri) -> Result<Response> {
     Ok(Json(members).into_response())
 }
 
+pub async fn forget(agent: AgentState, _: NoQuery, uri: Uri) -> Result<StatusCode> {
+    let name = utf8(path_tail(&uri), "the member's name")?;
+    match agent.node.forget(&name)? {
+        true => Ok(StatusCode::NO_CONTENT),
+        false => Err(Failure::new(StatusCode::NOT_FOUND, format!("no member is named `{name}`"))),
+    }
+}
+
+pub async fn join(agent: AgentState, _: NoQuery, request: Request) -> Result<Json<json::Member>> {
+    Ok(Json(agent.node.join(body::text(&agent, request).await?).await?.into()))
+}
+
 pub async fn overlay(agent: AgentState, uri: Uri) -> Result<Json<Value>> {
     let within = Query::parse(&uri, &["within"])?.wait("within")?.unwrap_or(OVERLAY_TIME);
     let nodes = agent.node.overlay(within).await?.into_iter().map(

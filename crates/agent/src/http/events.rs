@@ -8,14 +8,16 @@ use axum::body::Body;
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
 use futures_util::{FutureExt, stream};
-use rumorwire::{Change, Event, Member, MemberChanges, Message, Position, Subscription, Watch};
+use rumorwire::{
+    Answer, Answers, Change, Event, Member, MemberChanges, Message, Position, Subscription, Watch,
+};
 use serde::Serialize;
 use tokio::time::timeout;
 
 use super::body::BUFFER_BYTES;
 use super::resumable::{News, Resumable};
 use crate::json::{self, Entry};
-use crate::shared::{Agent, Lease, is_reserved};
+use crate::shared::{Agent, Answering, Lease, is_reserved};
 
 /// Sending something this often keeps proxies from closing a quiet stream.
 const KEEPALIVE_TIME: Duration = Duration::from_secs(15);
@@ -31,6 +33,9 @@ pub enum Feed {
     Resumable(Box<Resumable>),
     Members(MemberChanges),
     Keys(Watch),
+    /// `None` once the end has been sent.
+    Answers(Option<Answers>),
+    Queries(Answering),
 }
 
 pub enum Frame {
@@ -43,6 +48,10 @@ pub enum Frame {
     State(json::State),
     Member(Member),
     Change(Change),
+    Answer(Answer),
+    Done(json::Done),
+    Answering(json::Responder),
+    Query(json::Query),
     Comment,
 }
 
@@ -188,6 +197,11 @@ impl Feed {
             Self::Resumable(stream) => Frame::of(stream.next().await?, stream.subscription()),
             Self::Members(changes) => Frame::Member(changes.next().await?),
             Self::Keys(watch) => Frame::Change(watch.next().await?),
+            Self::Answers(answers) => match answers.as_mut()?.next().await {
+                Some(answer) => Frame::Answer(answer),
+                None => Frame::Done(answers.take()?.into()),
+            },
+            Self::Queries(answering) => Frame::Query(answering.next().await?),
         })
     }
 }
@@ -207,6 +221,8 @@ impl Frame {
         match self {
             Self::Message(message) => message.payload().len(),
             Self::Change(Change::Set(entry)) => entry.value.len(),
+            Self::Answer(Answer { result: Ok(payload), .. }) => payload.len(),
+            Self::Query(query) => query.payload.encoded_len(),
             _ => 0,
         }
     }
@@ -231,6 +247,10 @@ impl Frame {
             Self::Change(Change::Expired(key)) => event(out, "expired", &Entry::key_only(&key)),
             Self::Change(Change::Synced) => event(out, "synced", &nothing),
             Self::Change(Change::Lagged) => event(out, "lagged", &nothing),
+            Self::Answer(answer) => event(out, "answer", &json::Answer::from(answer)),
+            Self::Done(done) => event(out, "done", &done),
+            Self::Answering(responder) => event(out, "answering", &responder),
+            Self::Query(query) => event(out, "query", &query),
             Self::Change(_) | Self::Comment => out.write_all(b":\n\n"),
         }
     }

@@ -38,6 +38,8 @@ impl From<Error> for Failure {
             Error::TooLarge { .. } => StatusCode::PAYLOAD_TOO_LARGE,
             Error::Refused(_) => StatusCode::CONFLICT,
             Error::Loading | Error::Stopped | Error::Panicked(_) => StatusCode::SERVICE_UNAVAILABLE,
+            Error::NoResponder(_) => StatusCode::NOT_FOUND,
+            Error::Unreachable(_) => StatusCode::BAD_GATEWAY,
             Error::StoreFull { .. } => StatusCode::INSUFFICIENT_STORAGE,
             _ => StatusCode::INTERNAL_SERVER_ERROR,
         };

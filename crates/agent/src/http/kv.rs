@@ -2,20 +2,22 @@
 
 use std::time::Duration;
 
+use axum::Json;
 use axum::extract::Request;
 use axum::http::{StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use bytes::Bytes;
+use rumorwire::Entry;
 
 use super::body;
 use super::events::{self, Feed, Frame};
 use super::failure::{Failure, Result};
 use super::request::{AgentState, NoQuery, Query, path_tail};
-use crate::json;
 use crate::settings::units;
 use crate::shared::{KEY_BYTES, Lease};
+use crate::{json, records, text};
 
 const DEFAULT_PAGE_KEYS: usize = 1000;
 const MAX_PAGE_KEYS: usize = 10_000;
@@ -52,43 +54,99 @@ pub async fn delete(agent: AgentState, _: NoQuery, uri: Uri) -> Result<StatusCod
 }
 
 pub async fn list(agent: AgentState, uri: Uri) -> Result<Response> {
-    let query = Query::parse(&uri, &["prefix", "watch", "limit", "cursor"])?;
+    let query = Query::parse(&uri, &["prefix", "watch", "keys", "limit", "cursor"])?;
     let (prefix, store) = (query.bytes("prefix").unwrap_or_default(), agent.node.store());
-    if query.switch("watch")? {
+    let (is_watch, only_keys) = (query.switch("watch")?, query.switch("keys")?);
+    if is_watch && only_keys {
+        return Err(Failure::bad_request("`keys` is for a listing, and not for `watch`"));
+    } else if is_watch {
         return Ok(events::respond(
             &agent,
             Feed::Keys(store.watch(prefix).await?),
             Some(Frame::Comment),
         ));
     }
-    let limit = query.get("limit", |text| match text.parse() {
-        Ok(limit @ 1..=MAX_PAGE_KEYS) => Ok(limit),
-        _ => Err(format!("write a number from 1 to {MAX_PAGE_KEYS}")),
-    })?;
-    let after = query.get("cursor", |text| {
-        URL_SAFE_NO_PAD.decode(text).map_err(|_| "give the `next` of the page before".into())
-    })?;
-    let limit = limit.unwrap_or(DEFAULT_PAGE_KEYS);
+    let limit = query.number("limit", 1..=MAX_PAGE_KEYS)?.unwrap_or(DEFAULT_PAGE_KEYS);
+    let after = cursor(&query)?;
     let mut lease = agent.budget.reserve(limit * KEY_BYTES).await.ok_or_else(Failure::no_room)?;
     let found = store.list(prefix, after.as_deref(), limit + 1).await?;
 
     let mut bytes = 0;
     let entries = found.iter().take(limit).take_while(|entry| {
         let fits = bytes < PAGE_BYTES;
-        bytes += if fits { entry.key.len() + entry.value.len() } else { 0 };
+        let value_bytes = if only_keys { 0 } else { entry.value.len() };
+        bytes += if fits { entry.key.len() + value_bytes } else { 0 };
         fits
     });
     let page = &found[..entries.count()];
     if !lease.grow(bytes.min(agent.budget.share())).await {
         return Err(Failure::no_room());
     }
-    let last = page.last().filter(|_| page.len() < found.len());
-    let next = last.map(|entry| URL_SAFE_NO_PAD.encode(&entry.key));
-    let page = json::Page { entries: page.iter().map(json::Entry::from).collect(), next };
+    let entries =
+        page.iter().map(|it| if only_keys { json::Entry::key_only(&it.key) } else { it.into() });
+    let page = json::Page { entries: entries.collect(), next: next_cursor(page, &found) };
     let encoded = serde_json::to_vec(&page).unwrap_or_default();
     lease.set(encoded.len());
     let body = Bytes::from_owner(Leased(encoded.into(), lease));
     Ok(([("content-type", "application/json")], body).into_response())
+}
+
+/// Deletes the keys with a prefix: all of them, or with `limit` one page of them.
+pub async fn delete_prefix(agent: AgentState, uri: Uri) -> Result<Json<json::Deleted>> {
+    let (query, store) = (Query::parse(&uri, &["prefix", "limit", "cursor"])?, agent.node.store());
+    let prefix = query.bytes("prefix").filter(|prefix| !prefix.is_empty());
+    let prefix = prefix.ok_or_else(|| Failure::bad_request("give a `prefix` that is not empty"))?;
+    let (limit, after) = (query.number("limit", 1..=MAX_PAGE_KEYS)?, cursor(&query)?);
+    let Some(limit) = limit.or(after.as_ref().map(|_| DEFAULT_PAGE_KEYS)) else {
+        return Ok(Json(json::Deleted { deleted: store.delete_prefix(prefix).await?, next: None }));
+    };
+    let _lease = agent.budget.reserve(limit * KEY_BYTES).await.ok_or_else(Failure::no_room)?;
+    let (found, mut batch) =
+        (store.list(prefix, after.as_deref(), limit + 1).await?, store.batch());
+    let page = &found[..limit.min(found.len())];
+    page.iter().for_each(|entry| _ = batch.delete(&entry.key));
+    let deleted = batch.commit().await.into_iter().map(|existed| existed.map(u64::from));
+    let deleted = deleted.sum::<rumorwire::Result<u64>>()?;
+    Ok(Json(json::Deleted { deleted, next: next_cursor(page, &found) }))
+}
+
+/// Checks all records in the body, and then writes those that have not expired.
+pub async fn import(
+    agent: AgentState,
+    _: NoQuery,
+    request: Request,
+) -> Result<(StatusCode, Json<json::Imported>)> {
+    let body = body::records(&agent, request).await?;
+    let records =
+        text::decode(body.bytes()).and_then(|it| records::parse(&it, agent.node.max_message()));
+    let (mut batch, mut imported) = (agent.node.store().batch(), json::Imported::default());
+    for record in records.map_err(Failure::bad_request)? {
+        match record.ttl() {
+            Some(Duration::ZERO) => imported.expired += 1,
+            Some(ttl) => _ = batch.set_with_ttl(record.key(), record.value(), ttl),
+            None => _ = batch.set(record.key(), record.value()),
+        }
+    }
+    let outcomes = batch.commit().await;
+    imported.written = outcomes.iter().filter(|outcome| outcome.is_ok()).count() as u64;
+    let Some(Failure { status, error }) =
+        outcomes.into_iter().find_map(Result::err).map(Failure::from)
+    else {
+        return Ok((StatusCode::OK, Json(imported)));
+    };
+    Ok((status, Json(json::Imported { error: Some(error), ..imported })))
+}
+
+/// The key after which a page begins.
+fn cursor(query: &Query) -> Result<Option<Vec<u8>>> {
+    query.get("cursor", |text| {
+        URL_SAFE_NO_PAD.decode(text).map_err(|_| "give the `next` of the page before".into())
+    })
+}
+
+/// The cursor of the next page, if more was found than is on this one.
+fn next_cursor(page: &[Entry], found: &[Entry]) -> Option<String> {
+    page.last().filter(|_| page.len() < found.len()).map(|last| URL_SAFE_NO_PAD.encode(&last.key))
 }
 
 /// An answer that counts against the clients' budget until it has been sent.

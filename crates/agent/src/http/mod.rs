@@ -10,6 +10,7 @@ mod guard;
 mod keyring;
 mod kv;
 mod metrics;
+mod queries;
 mod request;
 mod resumable;
 mod subscriptions;
@@ -19,7 +20,7 @@ mod unsupported;
 use std::sync::Arc;
 
 use axum::http::StatusCode;
-use axum::routing::{MethodRouter, get, post, put};
+use axum::routing::{MethodRouter, delete, get, post, put};
 use axum::{Router, middleware};
 
 pub use self::connection::serve;
@@ -50,13 +51,18 @@ fn routes() -> Vec<(&'static str, MethodRouter<Arc<Agent>>)> {
     let mut routes = vec![
         ("/v1/status", get(cluster::status)),
         ("/v1/members", get(cluster::members)),
+        ("/v1/members/{*name}", delete(cluster::forget)),
+        ("/v1/join", post(cluster::join)),
         ("/v1/overlay", get(cluster::overlay)),
         ("/v1/find", get(cluster::find)),
         ("/v1/tags/{*key}", put(cluster::set_tag).delete(cluster::remove_tag)),
         ("/v1/leave", post(cluster::leave)),
         ("/v1/topics/{*topic}", post(topics::publish).get(topics::subscribe)),
         ("/v1/subscriptions", get(subscriptions::list)),
-        ("/v1/kv", get(kv::list)),
+        ("/v1/queries/{*name}", post(queries::ask).get(queries::answer)),
+        ("/v1/answers/{*id}", post(queries::reply).get(queries::time_left)),
+        ("/v1/responders/{*id}", delete(queries::close)),
+        ("/v1/kv", get(kv::list).post(kv::import).delete(kv::delete_prefix)),
         ("/v1/kv/{*key}", get(kv::get).put(kv::set).delete(kv::delete)),
         ("/v1/keys", get(keyring::list)),
         ("/v1/keys/install", post(keyring::install)),

@@ -1,5 +1,6 @@
 //! What a handler takes from a request. Parts of the URL are bytes, as keys need not be UTF-8.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use axum::extract::FromRequestParts;
@@ -60,13 +61,23 @@ impl<'a> Query<'a> {
     }
 
     pub fn bytes(&self, name: &str) -> Option<Vec<u8>> {
-        let (_, value) = self.pairs().filter(|pair| pair.0 == name).last()?;
-        Some(percent_decode_str(&value.replace('+', " ")).collect())
+        self.values(name).last()
     }
 
     pub fn get<T>(&self, name: &str, parse: fn(&str) -> Result<T, String>) -> Result<Option<T>> {
-        let parsed = self.bytes(name).map(|value| parse(&String::from_utf8_lossy(&value)));
-        parsed.transpose().map_err(|advice| Failure::bad_request(format!("`{name}`: {advice}")))
+        self.bytes(name).map(|value| parsed(name, &value, parse)).transpose()
+    }
+
+    /// Each value of a parameter that may be repeated.
+    pub fn all<T>(&self, name: &str, parse: fn(&str) -> Result<T, String>) -> Result<Vec<T>> {
+        self.values(name).map(|value| parsed(name, &value, parse)).collect()
+    }
+
+    pub fn number(&self, name: &str, range: RangeInclusive<usize>) -> Result<Option<usize>> {
+        let advice = || format!("write a number from {} to {}", range.start(), range.end());
+        let parse =
+            |text: &str| text.parse().ok().filter(|it| range.contains(it)).ok_or_else(advice);
+        self.bytes(name).map(|value| parsed(name, &value, parse)).transpose()
     }
 
     /// An on/off parameter. `?watch`, with no value, means on.
@@ -82,7 +93,17 @@ impl<'a> Query<'a> {
         })
     }
 
+    fn values(&self, name: &str) -> impl Iterator<Item = Vec<u8>> {
+        let named = self.pairs().filter(move |pair| pair.0 == name);
+        named.map(|(_, value)| percent_decode_str(&value.replace('+', " ")).collect())
+    }
+
     fn pairs(&self) -> impl Iterator<Item = (&'a str, &'a str)> + use<'a> {
         self.0.split('&').map(|part| part.split_once('=').unwrap_or((part, "")))
     }
+}
+
+fn parsed<T>(name: &str, value: &[u8], parse: impl Fn(&str) -> Result<T, String>) -> Result<T> {
+    let parsed = parse(&String::from_utf8_lossy(value));
+    parsed.map_err(|advice| Failure::bad_request(format!("`{name}`: {advice}")))
 }

@@ -19,6 +19,8 @@ pub struct Resumable {
     states: ConnectivityChanges,
     /// How many more messages the client wants.
     remaining: u64,
+    /// Whether each message is a write of its own, and so has a cursor.
+    is_stepwise: bool,
     cursor: Option<Cursor>,
     cursor_bytes: usize,
     last_write: Instant,
@@ -33,9 +35,22 @@ pub enum News {
 }
 
 impl Resumable {
-    pub fn new(subscription: Subscription, states: ConnectivityChanges, limit: u64) -> Self {
+    pub fn new(
+        subscription: Subscription,
+        states: ConnectivityChanges,
+        limit: u64,
+        is_stepwise: bool,
+    ) -> Self {
         let last_write = Instant::now() - GATHERING_TIME;
-        Self { subscription, states, remaining: limit, cursor: None, cursor_bytes: 0, last_write }
+        Self {
+            subscription,
+            states,
+            remaining: limit,
+            is_stepwise,
+            cursor: None,
+            cursor_bytes: 0,
+            last_write,
+        }
     }
 
     pub fn subscription(&mut self) -> &mut Subscription {
@@ -65,7 +80,7 @@ impl Resumable {
 
     /// The next event for a write that has `bytes` so far, unless the write should go out.
     pub async fn more(&mut self, bytes: usize) -> Option<News> {
-        if self.remaining == 0 {
+        if self.remaining == 0 || self.is_stepwise {
             return None;
         }
         let event = match self.subscription.next().now_or_never() {

@@ -59,9 +59,10 @@ pub async fn publish(
 }
 
 pub async fn subscribe(agent: AgentState, uri: Uri, headers: HeaderMap) -> Result<Response> {
-    let query = Query::parse(&uri, &["lossy", "routed", "resume", "limit"])?;
+    let query = Query::parse(&uri, &["lossy", "routed", "resume", "limit", "stepwise"])?;
     let limit =
         query.get("limit", |text| text.parse().map_err(|_| "give a number above 0".into()))?;
+    let is_stepwise = query.switch("stepwise")?;
     let mut builder = agent.node.subscription().pattern(Pattern::glob(path_tail(&uri)));
     if query.switch("lossy")? {
         builder = builder.lossy();
@@ -76,11 +77,13 @@ pub async fn subscribe(agent: AgentState, uri: Uri, headers: HeaderMap) -> Resul
             None => builder.resumable(),
         };
         let (subscription, states) = (builder.start().await?, agent.node.watch_connectivity());
-        let stream = Resumable::new(subscription, states, limit.map_or(u64::MAX, NonZero::get));
+        let limit = limit.map_or(u64::MAX, NonZero::get);
+        let stream = Resumable::new(subscription, states, limit, is_stepwise);
         return Ok(events::respond(&agent, Feed::Resumable(Box::new(stream)), None));
     }
-    if limit.is_some() {
-        return Err(Failure::bad_request("`limit` needs `resume=true`"));
+    if limit.is_some() || is_stepwise {
+        let name = if is_stepwise { "stepwise" } else { "limit" };
+        return Err(Failure::bad_request(format!("`{name}` needs `resume=true`")));
     }
     let resume = last_id.map(|id| id.to_str().ok()?.parse::<Position>().ok());
     if let Some(Some(position)) = resume {

@@ -11,6 +11,7 @@ mod departure;
 mod globs;
 mod outflow;
 mod refusals;
+mod responders;
 mod send_queue;
 mod socket;
 mod totals;
@@ -28,6 +29,7 @@ pub use departure::Departure;
 pub use globs::{MAX_GLOB_BYTES, Matcher, literal_prefix};
 pub use outflow::Outflow;
 pub use refusals::{Refusals, UNKNOWN};
+pub use responders::{Answering, Responders};
 pub use socket::Socket;
 pub use totals::{Total, Totals};
 
@@ -45,6 +47,7 @@ pub struct Agent {
     pub totals: Arc<Totals>,
     pub cursors: Cursors,
     pub bookmarks: Arc<Bookmarks>,
+    pub responders: Arc<Responders>,
     pub departure: Departure,
     pub max_store_bytes: u64,
     pub log_lines_dropped: fn() -> u64,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use tokio::time::timeout;
@@ -11,6 +11,8 @@ use tokio::time::timeout;
 pub const MAX_ANSWER_BYTES: usize = 1 << 30;
 
 const GLANCE: Duration = Duration::from_millis(10);
+/// An agent sends something every 15 s.
+const SILENCE: Duration = Duration::from_secs(40);
 
 /// Invariant: `taken <= whole <= buffer.len()`, and both lie at the end of an event.
 pub struct Events {
@@ -55,6 +57,16 @@ impl Events {
             let is_whole = line.is_empty() && (event.id.is_some() || !event.data.is_empty());
             is_whole.then(|| std::mem::take(&mut event))
         }))
+    }
+
+    /// As [`batch`](Self::batch), but it fails if the agent sends not even a keepalive.
+    pub async fn lively_batch(&mut self) -> Result<impl Iterator<Item = Event<'_>>> {
+        while self.whole == self.taken {
+            timeout(SILENCE, self.read())
+                .await
+                .map_err(|_| anyhow!("the agent has fallen silent"))??;
+        }
+        self.batch().await
     }
 
     /// Buffers about `bytes` more, if they have arrived, so that the agent does not count a reader

@@ -4,7 +4,7 @@ mod events;
 mod tls;
 
 use std::ffi::OsString;
-use std::io;
+use std::io::{self, Read};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -75,6 +75,8 @@ pub struct Client {
     port: u16,
     password: Option<String>,
     tls: Option<TlsConnector>,
+    /// The flags that name the agent, as the environment variables that stand for them.
+    variables: Vec<(&'static str, OsString)>,
     /// The connection of the last request that got an answer, and when the answer came.
     idle: Option<(Sender, Instant)>,
 }
@@ -94,6 +96,14 @@ impl Client {
 
     fn at(address: &str, target: &Target) -> Result<Self> {
         let advice = || Usage("write --agent as HOST:PORT, such as 127.0.0.1:7462".into());
+        let mut variables = vec![("RUMORWIRE_AGENT", address.into())];
+        let files = [
+            ("RUMORWIRE_PASSWORD_FILE", &target.password_file),
+            ("RUMORWIRE_TLS_CA", &target.tls_ca),
+        ];
+        for (name, file) in files {
+            variables.extend(file.iter().flat_map(std::path::absolute).map(|it| (name, it.into())));
+        }
         let (https, address) = parse_address(address).ok_or_else(advice)?;
         let mut password = secrets::password(target.password_file.as_deref())?;
         if let (None, Some(file)) = (&password, std::env::var_os("RUMORWIRE_PASSWORD_FILE")) {
@@ -107,8 +117,20 @@ impl Client {
             port: address.port_u16().unwrap_or(DEFAULT_PORT),
             password,
             tls: tls.transpose()?,
+            variables,
             idle: None,
         })
+    }
+
+    /// A client of the same agent, with a connection of its own.
+    pub fn another(&self) -> Self {
+        let (host, password, tls) = (self.host.clone(), self.password.clone(), self.tls.clone());
+        Self { host, password, tls, variables: self.variables(), idle: None, ..*self }
+    }
+
+    /// The environment in which another `rumorwire` command talks to the same agent.
+    pub fn variables(&self) -> Vec<(&'static str, OsString)> {
+        self.variables.clone()
     }
 
     /// Gives the agent more time to answer, for requests that make it wait.
@@ -148,7 +170,27 @@ impl Client {
     pub async fn events_after(&mut self, path: &str, id: Option<&str>) -> Result<Events> {
         let request =
             id.into_iter().fold(Request::get(path), |it, id| it.header("last-event-id", id));
-        let response = self.send(request, Bytes::new()).await?;
+        self.open_events(request, Bytes::new()).await
+    }
+
+    /// The stream of server-sent events that answers a `POST`.
+    pub async fn post_for_events(&mut self, path: &str, body: Bytes) -> Result<Events> {
+        self.open_events(Request::post(path), body).await
+    }
+
+    /// Reads at most one byte past the agent's limit: enough for the agent to refuse it.
+    pub async fn standard_input(&mut self) -> Result<Vec<u8>> {
+        let limit = self.get::<json::Status>("/v1/status").await?.max_message as u64;
+        let mut bytes = Vec::new();
+        io::stdin()
+            .take(limit + 1)
+            .read_to_end(&mut bytes)
+            .context("cannot read standard input")?;
+        Ok(bytes)
+    }
+
+    async fn open_events(&mut self, request: request::Builder, body: Bytes) -> Result<Events> {
+        let response = self.send(request, body).await?;
         let status = response.status();
         if !status.is_success() {
             let error = self.refusal(status, &self.collect(response).await?);

@@ -1,6 +1,7 @@
 //! The command line. Each command is a module with its `Args` and its `run`.
 
 mod agent;
+mod answer;
 mod demo;
 mod keygen;
 mod keyring;
@@ -9,6 +10,7 @@ mod members;
 mod node;
 mod plan;
 mod publish;
+mod query;
 mod sim;
 mod subscribe;
 mod topics;
@@ -43,15 +45,23 @@ enum Command {
     Keygen,
     /// Publish a message, or each line of standard input
     Pub(Remote<publish::Args>),
-    /// Print the messages whose topics match a pattern
+    /// Print the messages whose topics match a pattern, or run a command for each
     Sub(Remote<subscribe::Args>),
     /// List who subscribes to what, across the cluster
     Topics(Remote<topics::Args>),
+    /// Ask the responders of a name, on all nodes, and print their answers
+    Query(Remote<query::Args>),
+    /// Answer the queries of a name by running a command
+    Answer(Remote<answer::Args>),
     /// List the members of the cluster
     Members(Remote<members::Args>),
     /// Show the state of the agent's node
     #[command(after_help = node::STATUS_EXAMPLES)]
     Status(Remote<node::Args>),
+    /// Make the agent join the cluster of another node
+    Join(Remote<members::JoinArgs>),
+    /// Remove a member that has failed or left from every roster
+    Forget(Remote<members::ForgetArgs>),
     /// Make the agent leave the cluster and exit
     #[command(after_help = node::LEAVE_EXAMPLES)]
     Leave(Remote<node::Args>),
@@ -88,6 +98,10 @@ pub fn run() -> Result<()> {
             process::on_this_thread(subscribe::run(&target, args))
         }
         Command::Topics(remote) => remote.run(topics::run),
+        Command::Query(remote) => remote.run(query::run),
+        Command::Answer(remote) => remote.run(answer::run),
+        Command::Join(remote) => remote.run(members::join),
+        Command::Forget(remote) => remote.run(members::forget),
         Command::Members(remote) => remote.run(members::run),
         Command::Status(remote) => remote.run(node::status),
         Command::Leave(remote) => remote.run(node::leave),

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::wire::roster::Status;
+use crate::wire::roster::{Record, Status};
 use crate::{Channel, Engine, Features, MAX_MEMBERS, Members, PeerId, Time};
 
 /// Who has confirmed one message, and who has yet to.
@@ -35,7 +35,11 @@ impl RollCall {
     /// then on, it only stops waiting for those that leave a routed lane.
     pub fn update(&mut self, engine: &Engine, lane: Channel, now: Time) {
         let route = engine.routed(lane);
-        let is_in_lane = |peer| peer == engine.id() || route.is_none_or(|it| it.has_member(peer));
+        let runs_lane = |it: &Record| it.features().has(lane.needs());
+        let is_in_lane = |peer| match route {
+            Some(route) => peer == engine.id() || route.has_member(peer),
+            None => engine.members().and_then(|it| it.get(peer)).is_none_or(runs_lane),
+        };
         if let (Some(expected), Some(members), Some(_)) =
             (&mut self.members, engine.members(), route)
         {

@@ -102,9 +102,13 @@ impl Engine {
         for event in events {
             let Event::Peer(peer, change) = event else { continue };
             // The calendar is first: a new peer must know the time before it sends its messages.
-            for channel in
-                [Channel::CALENDAR, Channel::DATABASES, Channel::SUBSCRIPTIONS, Channel::SHARDED]
-            {
+            for channel in [
+                Channel::CALENDAR,
+                Channel::DATABASES,
+                Channel::SUBSCRIPTIONS,
+                Channel::SHARDED,
+                Channel::QUERIES,
+            ] {
                 self.on(channel, host, |protocol, cx| protocol.on_peer(peer, change, cx));
             }
         }

@@ -7,6 +7,7 @@ use rand::seq::IteratorRandom;
 use super::Engine;
 use super::heirs::Heirs;
 use crate::protocol::handover::{Inventory, Leftovers};
+use crate::queries::Queries;
 use crate::wire::Message;
 use crate::wire::handover::Reply;
 use crate::wire::roster::{Record, Status};
@@ -46,6 +47,7 @@ impl Engine {
         let next_search = host.now() + SEARCH_PERIOD;
         self.exit = Some(Box::new(Exit { deadline, next_search, ..Exit::default() }));
         self.each(host, |protocol, cx| protocol.begin_handover(cx));
+        self.remove_responders(host);
         self.on_exit_timer(host);
     }
 
@@ -92,6 +94,11 @@ impl Engine {
     /// Takes the next step. At the end, returns what the node fails to hand over.
     fn exit_outcome(&mut self, exit: &mut Exit, host: &mut dyn Host) -> Option<Leftovers> {
         let now = host.now();
+        if now < exit.deadline
+            && self.call(host, |it: &mut Queries, cx| it.delays_exit(cx)) == Some(true)
+        {
+            return None;
+        }
         if !exit.heirs.is_asking() {
             match self.take_inventory(&|peer| exit.heirs.may_inherit(peer, now), host) {
                 Ok(heirs) => self.on_exit_channel(host, |cx| exit.heirs.ask(heirs, cx)),

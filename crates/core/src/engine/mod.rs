@@ -10,6 +10,7 @@ mod holdback;
 mod lane;
 mod notices;
 mod publish;
+mod queries;
 mod resume;
 mod routes;
 mod services;
@@ -266,6 +267,16 @@ impl Engine {
     pub fn set_profile(&mut self, profile: Profile, host: &mut dyn Host) {
         self.local.profile = Arc::new(profile);
         self.with_roster(host, Roster::announce);
+    }
+
+    /// Removes a member that has failed or left from every roster. Returns false if none is listed
+    /// under this name, or it is live.
+    pub fn forget(&mut self, name: &str, host: &mut dyn Host) -> bool {
+        let is_gone = self.members().and_then(|it| it.named(name)).is_some_and(|it| !it.is_live());
+        if is_gone {
+            self.with_roster(host, |roster, cx| roster.forget(name, cx));
+        }
+        is_gone
     }
 
     /// This process.

@@ -5,6 +5,7 @@ use std::any::Any;
 use super::Engine;
 use super::lane::Lane;
 use crate::broadcast::plumtree::{self, Plumtree};
+use crate::queries::Queries;
 use crate::store::{Section, Store};
 use crate::subscriptions::Subscriptions;
 use crate::{Channel, Context, Host, Service};
@@ -15,13 +16,14 @@ impl Engine {
         self.services.push((service.channel(), Box::new(service)));
     }
 
-    /// Adds the lane of the sharded topics, and a table of subscriptions that takes at most
+    /// Adds the lane of the sharded topics, queries, and a table of subscriptions that takes at most
     /// `table_bytes`. Call it before the start. A store for databases 1 to 15 needs this too.
     pub fn add_namespaces(&mut self, table_bytes: u64) {
         let sharded = Box::new(Plumtree::new(plumtree::Config::default()));
         self.lanes.insert(0, Lane::new(Channel::SHARDED, sharded));
         self.local.subview = Some(Box::default());
         self.add(Subscriptions::new(self.id(), table_bytes));
+        self.add(Queries::new());
     }
 
     /// Calls a service, if it was added.

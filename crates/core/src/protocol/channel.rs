@@ -36,7 +36,7 @@ impl Channel {
     pub const DATABASES: Self = Self(12);
     /// The broadcast of the sharded topics.
     pub const SHARDED: Self = Self(13);
-    /// The choice of neighbours for the three channels above. It has timers, and no frames.
+    /// The choice of neighbours for the channels that [need](Self::needs) a feature. It has timers, and no frames.
     pub const SUBVIEW: Self = Self(14);
     /// The messages that wait for writes. It too has only timers.
     pub const HOLDBACK: Self = Self(15);
@@ -46,6 +46,8 @@ impl Channel {
     pub const HISTORY: Self = Self(17);
     /// Gap notices for the nodes that lack a route. It has only timers.
     pub const ROUTES: Self = Self(18);
+    /// Queries and their answers.
+    pub const QUERIES: Self = Self(19);
 
     const FIRST_RULE: u32 = 128;
 
@@ -72,7 +74,9 @@ impl Channel {
     /// The features without which a peer drops this channel's frames.
     pub fn needs(self) -> Features {
         match self {
-            Self::SUBSCRIPTIONS | Self::DATABASES | Self::SHARDED => Features::NAMESPACES,
+            Self::SUBSCRIPTIONS | Self::DATABASES | Self::SHARDED | Self::QUERIES => {
+                Features::NAMESPACES
+            }
             _ => Features::NONE,
         }
     }
@@ -113,7 +117,7 @@ pub enum Timer {
     Upkeep,
     /// Send confirmation counts towards a message's publisher.
     Report,
-    /// Expire the store's entries that are due.
+    /// Expire the store's entries, or the queries, that are due.
     Sweep,
     /// Send the changes that were gathered.
     Flush,

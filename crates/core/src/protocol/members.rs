@@ -79,8 +79,9 @@ impl Members {
     }
 
     /// The process that stands for a name: a live one if there is any, and the latest of those.
+    /// A [forgotten](Record::is_forgotten) one stands for none.
     pub fn named(&self, name: &str) -> Option<&Record> {
-        self.namesakes(name).next()
+        self.namesakes(name).find(|record| !record.is_forgotten())
     }
 
     /// One record for each name, by id.

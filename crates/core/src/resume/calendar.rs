@@ -207,6 +207,10 @@ impl Calendar {
             }
             self.missing.insert(record.id, missing);
         }
+        // A member that an operator has forgotten may still be alive behind a partition.
+        let is_forgotten =
+            |id| cx.members.and_then(|it| it.get(id)).is_some_and(|it| it.is_forgotten());
+        self.missing.extend(earlier.into_iter().filter(|&(id, _)| is_forgotten(id)));
     }
 
     fn clock(&self, now: Time) -> Message {

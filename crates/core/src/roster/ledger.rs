@@ -123,6 +123,11 @@ impl Ledger {
                 self.stale_failures.push(record.id);
                 record = record.with_status(Status::Suspect);
             }
+            // So may one that was forgotten on the other side.
+            if !fresh && record.is_forgotten() && known.is_live() && self.trusts_others {
+                self.stale_failures.push(record.id);
+                record = Record { version: record.version, ..known.with_status(Status::Suspect) };
+            }
             if !record.supersedes(known) {
                 return None;
             }

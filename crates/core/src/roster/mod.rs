@@ -54,6 +54,15 @@ impl Roster {
         self.ledger.announce(Status::Left, 0, cx);
     }
 
+    /// Removes the processes of this name that have failed or left, and tells the cluster.
+    pub fn forget(&mut self, name: &str, cx: &mut Context) {
+        let gone = self.members().namesakes(name).filter(|it| !it.is_live() && !it.is_forgotten());
+        for record in Vec::from_iter(gone.map(Record::forgotten)) {
+            self.ledger.merge(cx.me, vec![record], true, cx);
+        }
+        self.act_on_changes(cx);
+    }
+
     pub fn on_heard(&mut self, from: PeerId, now: Time) {
         self.detector.on_heard(from, now);
     }

@@ -1,4 +1,5 @@
-//! What a row of the table is about: a topic or a glob, in one of the namespaces, or a route.
+//! What a row of the table is about: a topic or a glob, in one of the namespaces, a route, or
+//! the name of a query.
 
 use std::hash::Hasher;
 
@@ -11,6 +12,7 @@ use crate::wire::subscriptions::MAX_TOPIC_BYTES;
 const GLOB: u8 = 1;
 const SHARDED: u8 = 2;
 const ROUTE: u8 = 4 | GLOB;
+const RESPONDERS: u8 = 8;
 /// The estimated memory of an entry beyond its name: its row and its places in the indexes.
 const OVERHEAD_BYTES: u64 = 160;
 
@@ -32,6 +34,11 @@ impl Key {
         Self([&[ROUTE], &pattern.text()[..]].concat().into())
     }
 
+    /// The key of the responders to queries of this name.
+    pub fn of_responders(name: &[u8]) -> Self {
+        Self([&[RESPONDERS], name].concat().into())
+    }
+
     /// `None` unless the bytes are a kind and a name that is not too long.
     pub fn from_wire(bytes: &[u8]) -> Option<Self> {
         (1..=1 + MAX_TOPIC_BYTES).contains(&bytes.len()).then(|| Self(bytes.into()))
@@ -45,7 +52,7 @@ impl Key {
         hash(self.0[0], self.name())
     }
 
-    /// `None` for a route, and if only a later release knows the key's kind.
+    /// `None` for a route or responders, and if only a later release knows the key's kind.
     pub fn namespace(&self) -> Option<Namespace> {
         let namespace = Namespace::ALL[usize::from(self.0[0] & SHARDED != 0)];
         (self.0[0] <= GLOB | SHARDED).then_some(namespace)
@@ -53,6 +60,11 @@ impl Key {
 
     pub fn is_route(&self) -> bool {
         self.0[0] == ROUTE
+    }
+
+    /// Whether messages or queries would miss a node that lacks the key's entry.
+    pub fn is_vital(&self) -> bool {
+        matches!(self.0[0], ROUTE | RESPONDERS)
     }
 
     pub fn is_glob(&self) -> bool {

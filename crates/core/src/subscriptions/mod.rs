@@ -3,7 +3,7 @@
 //! Each process is the only writer of its *part* of the table. It sends its changes down a
 //! Plumtree of the table's own, and its part goes when the roster says that it has. A node that
 //! missed some changes, or started after them, loads the part from a neighbour in pages.
-//! Only the lanes with a route depend on this table for delivery.
+//! Only queries and the lanes with a route depend on this table for delivery.
 //!
 //! - `router`: [`Subscriptions`], which passes each call on to the others.
 //! - `outbox`: this node's unsent changes.

@@ -70,8 +70,8 @@ impl Outbox {
         self.gathering.clear();
     }
 
-    /// Takes out as many changes as fill a batch.
-    pub fn next_batch(&mut self, table: &Table, cx: &Context) -> Option<Batch> {
+    /// Takes out as many changes as fill a batch. With `confirm`, the last batch asks who has it.
+    pub fn next_batch(&mut self, table: &Table, confirm: bool, cx: &Context) -> Option<Batch> {
         while self.draft.bytes() < BATCH_BYTES
             && let Some((id, (key, _))) = self.unsent.pop_first()
         {
@@ -79,7 +79,7 @@ impl Outbox {
             let entry = Entry { key, count: table.count(cx.me, id) };
             self.version = 1 + self.draft.push(&[], &entry.encode_to_vec());
         }
-        self.draft.seal(cx.me, &cx.profile.name, false)
+        self.draft.seal(cx.me, &cx.profile.name, confirm && self.unsent.is_empty())
     }
 }
 

@@ -15,8 +15,8 @@ use crate::{Context, MAX_MEMBERS, PeerId, Time, Timer};
 const WINDOW: usize = 4;
 /// How long a part is remembered although the roster does not list its process.
 const STRANGER_TIME: Duration = Duration::from_secs(10);
-/// The entries of routes may take this much beyond the limit, since delivery depends on them.
-const ROUTES_BYTES: u64 = 64 << 20;
+/// The entries of routes and responders may take this much beyond the limit.
+const VITAL_BYTES: u64 = 64 << 20;
 
 /// Invariant: the table has entries only of the parts whose process is live. Unless such a part is
 /// short or loading, each of its counts is the true one at the part's version or at a later one.
@@ -207,7 +207,7 @@ impl Parts {
 }
 
 fn fits(key: &Key, table: &Table, limit_bytes: u64) -> bool {
-    let reserve = if key.is_route() { ROUTES_BYTES } else { 0 };
+    let reserve = if key.is_vital() { VITAL_BYTES } else { 0 };
     table.bytes() + key.cost() <= limit_bytes.saturating_add(reserve)
 }
 

@@ -30,7 +30,8 @@ const LOADING_TIME: Duration = Duration::from_secs(2);
 
 /// One node's copy of the table. With the roster off, it has only the node's own part.
 ///
-/// It emits [`Event::Changed`] when [`is_loaded`](Self::is_loaded) changes.
+/// It emits [`Event::Changed`] when [`is_loaded`](Self::is_loaded) changes, and
+/// [`Event::Confirmed`] for the change that adds a responder.
 pub struct Subscriptions {
     table: Table,
     outbox: Outbox,
@@ -74,6 +75,21 @@ impl Subscriptions {
         self.change(Key::new(namespace, pattern), |count| count.saturating_sub(1), cx);
     }
 
+    /// Counts one more responder of this node's, and tells the cluster. Returns the number of the
+    /// change whose confirmations to wait for, if one has gone out.
+    pub(crate) fn add_responder(&mut self, name: &[u8], cx: &mut Context) -> Option<u64> {
+        let version = self.outbox.version();
+        self.change(Key::of_responders(name), |count| count.saturating_add(1), cx);
+        self.send_changes(true, cx);
+        let is_sent = self.outbox.is_empty() && self.outbox.version() > version;
+        is_sent.then(|| self.outbox.version() - 1)
+    }
+
+    pub(crate) fn remove_responder(&mut self, name: &[u8], cx: &mut Context) {
+        self.change(Key::of_responders(name), |count| count.saturating_sub(1), cx);
+        self.flush(cx);
+    }
+
     /// Sets this node's entry for each of its routes, and tells the cluster.
     pub(crate) fn set_routes(&mut self, routes: &[(Pattern, u32)], cx: &mut Context) {
         routes.iter().for_each(|(rule, count)| self.change(Key::of_route(rule), |_| *count, cx));
@@ -89,7 +105,7 @@ impl Subscriptions {
     /// out later by themselves.
     pub fn flush(&mut self, cx: &mut Context) {
         if self.outbox.is_due() {
-            self.send_changes(cx);
+            self.send_changes(false, cx);
         }
     }
 
@@ -135,9 +151,9 @@ impl Subscriptions {
         }
     }
 
-    fn send_changes(&mut self, cx: &mut Context) {
+    fn send_changes(&mut self, confirm: bool, cx: &mut Context) {
         while self.plumtree.hold().is_none()
-            && let Some(batch) = self.outbox.next_batch(&self.table, cx)
+            && let Some(batch) = self.outbox.next_batch(&self.table, confirm, cx)
         {
             self.plumtree.broadcast(Arc::new(batch), cx);
         }
@@ -176,7 +192,7 @@ impl Subscriptions {
     fn on_page_wanted(&mut self, from: PeerId, wanted: PageWanted, cx: &mut Context) {
         let is_short = if wanted.owner == cx.me {
             // A page must not show a change that may be undone before it is ever sent.
-            self.send_changes(cx);
+            self.send_changes(false, cx);
             self.outbox.is_empty().then_some(false)
         } else {
             self.parts.can_give(&wanted)
@@ -223,7 +239,7 @@ impl Subscriptions {
     /// Runs at the end of each call: takes in what Plumtree has brought, and sends what is due.
     /// `moved` is a stream that Plumtree may have skipped ahead in without a word.
     fn settle(&mut self, moved: Option<PeerId>, cx: &mut Context) {
-        let mut skipped = Vec::from_iter(moved);
+        let (mut skipped, mut confirmations) = (Vec::from_iter(moved), Vec::new());
         for event in cx.take_events() {
             match event {
                 Event::Deliver { batch, .. } => {
@@ -232,12 +248,14 @@ impl Subscriptions {
                     self.parts.apply(batch.origin, versions, changes, &mut self.table, cx);
                 }
                 Event::Gap(Gap { origin: Some((owner, _)), .. }) => skipped.push(owner),
+                Event::Confirmed { .. } => confirmations.push(event),
                 _ => {}
             }
         }
         skipped.into_iter().for_each(|owner| self.follow(owner, cx));
         self.flush(cx);
         self.parts.ask_for_pages(cx);
+        confirmations.into_iter().for_each(|event| cx.emit(event));
         let is_loaded = (self.has_heard || cx.neighbors().is_empty())
             && self.parts.loading_since().next().is_none();
         if std::mem::replace(&mut self.is_loaded, is_loaded) != is_loaded {

@@ -111,6 +111,11 @@ impl Table {
         self.bytes
     }
 
+    /// The nodes that answer queries of this name, each with its number of responders.
+    pub(crate) fn responders(&self, name: &[u8]) -> &[(PeerId, u32)] {
+        self.rows.get(Key::of_responders(name).id()).map_or(&[], |row| &row.entries)
+    }
+
     /// Each route that some node has, with its entries in the order of the nodes' ids.
     pub(crate) fn routes(&self) -> impl Iterator<Item = (Pattern, &[(PeerId, u32)])> {
         let rows = self.routes.iter().filter_map(|&id| self.rows.get(id));

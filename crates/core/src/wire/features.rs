@@ -21,7 +21,8 @@ impl Features {
     /// It takes the pieces of several frames in turn, lets a sender give up on a frame, and grafts
     /// for a batch that is withheld.
     pub const INTERLEAVING: Self = Self(1 << 4);
-    /// It runs the table of subscriptions, the lane of sharded topics, and databases 1 to 15.
+    /// It runs the table of subscriptions, the lane of sharded topics, databases 1 to 15, and
+    /// queries.
     pub const NAMESPACES: Self = Self(1 << 5);
     /// Its batches carry the cluster's time, and it gives peers the messages that it retains.
     pub const RESUMING: Self = Self(1 << 6);

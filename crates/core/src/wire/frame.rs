@@ -6,7 +6,8 @@ use prost::encoding::{WireType, encode_key, encode_varint, uint32, uint64};
 
 use super::batch::{Batch, Data, Lost};
 use super::{
-    epidemic, group, handover, membership, plumtree, resume, roster, services, store, subscriptions,
+    epidemic, group, handover, membership, plumtree, queries, resume, roster, services, store,
+    subscriptions,
 };
 use crate::PeerId;
 
@@ -26,7 +27,7 @@ pub struct Frame {
                 32, 33, 34, 35, 36, 37, 38, 39, 40, 41, 42, 43, 44, 45, 46, 47, 48, \
                 64, 65, 66, 67, 68, 69, 70, 71, 72, 73, 74, 75, 76, 77, 78, 79, 80, 81, 82, 83, \
                 84, 85, 86, 87, 88, 89, 96, 97, 98, 99, 100, 104, 105, 112, 113, 114, 115, 116, \
-                117, 118"
+                117, 118, 119"
     )]
     pub message: Option<Message>,
 }
@@ -212,6 +213,9 @@ pub enum Message {
     Recall(Box<resume::Recall>),
     #[prost(message, tag = "118")]
     Recalled(Box<resume::Recalled>),
+
+    #[prost(message, tag = "119")]
+    Letter(Box<queries::Letter>),
 }
 
 impl Message {
@@ -230,6 +234,7 @@ impl Message {
         self.batch().is_some()
             || matches!(self, Self::Floor(_) | Self::Withheld(_) | Self::Packet(_) | Self::Page(_))
             || matches!(self, Self::Recalled(_))
+            || matches!(self, Self::Letter(it) if it.body.as_ref().is_some_and(|it| it.is_bulk()))
             || matches!(self, Self::Exchange(exchange) if exchange.is_bulk())
     }
 

@@ -9,6 +9,7 @@ pub mod group;
 pub mod handover;
 pub mod membership;
 pub mod plumtree;
+pub mod queries;
 pub mod resume;
 pub mod roster;
 pub mod services;

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::features::Features;
+use super::queries::Tag;
 use super::shared::Shared;
 use crate::PeerId;
 
@@ -40,8 +41,8 @@ pub struct Record {
     /// The process.
     #[prost(fixed64, tag = "1")]
     pub id: PeerId,
-    /// Only the process itself raises it: to change its profile, or to refute a suspicion.
-    /// It also carries the process's [features](Self::features).
+    /// The process raises it to change its profile, or to refute a suspicion. Another node does so
+    /// only to forget the process. It also carries the process's [features](Self::features).
     #[prost(uint64, tag = "2")]
     pub version: u64,
     /// Whether it is alive.
@@ -165,6 +166,11 @@ impl Profile {
         self.tags.iter().map(|(key, value)| key.len() + value.len()).sum()
     }
 
+    /// Whether it has all of these tags.
+    pub fn has_tags(&self, tags: &[Tag]) -> bool {
+        tags.iter().all(|tag| self.tags.get(&tag.key) == Some(&tag.value))
+    }
+
     /// Whether it is small enough to be taken from a peer.
     pub fn is_within_limits(&self) -> bool {
         self.name.len().max(self.zone.len()) <= MAX_NAME_BYTES
@@ -192,6 +198,20 @@ impl Record {
     /// The same record with another status.
     pub fn with_status(&self, status: Status) -> Self {
         Self { status: status.into(), age_us: 0, ..self.clone() }
+    }
+
+    /// Whether an operator has removed the process. Such a record is kept but not listed, so that
+    /// a peer's older record cannot bring the process back.
+    pub fn is_forgotten(&self) -> bool {
+        self.status() == Status::Left && self.profile.addr.is_empty()
+    }
+
+    /// The record that removes this one. It has left and has no address: the first release reads
+    /// that as `left`, and relays it whole.
+    pub(crate) fn forgotten(&self) -> Self {
+        let Profile { name, started_unix_ms, .. } = Profile::clone(&self.profile);
+        let profile = Shared(Profile { name, started_unix_ms, ..Profile::default() }.into());
+        Self { version: self.version.saturating_add(1), profile, ..self.with_status(Status::Left) }
     }
 
     pub(crate) fn supersedes(&self, other: &Self) -> bool {

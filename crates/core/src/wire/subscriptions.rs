@@ -13,11 +13,12 @@ pub const MAX_TOPIC_BYTES: usize = 4096;
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Entry {
     /// One byte for the kind, and then the name. Bit 0 of the kind marks a glob, and bit 1 a
-    /// sharded topic. Kind 5 is a rule with a route. Other kinds are for later releases, and are
-    /// kept and passed on unread.
+    /// sharded topic. Kind 5 is a rule with a route, and kind 8 the name of a query. Other kinds are
+    /// for later releases, and are kept and passed on unread.
     #[prost(bytes = "bytes", tag = "1")]
     pub key: Bytes,
-    /// The number of subscriptions, or for a route the process's role in it. 0 removes the entry.
+    /// The number of subscriptions or responders, or for a route the process's role in it.
+    /// 0 removes the entry.
     #[prost(uint32, tag = "2")]
     pub count: u32,
 }

@@ -8,6 +8,8 @@ pub(crate) mod named_cursors;
 pub(crate) mod node;
 pub(crate) mod pattern;
 pub(crate) mod publish;
+pub(crate) mod query;
+pub(crate) mod responder;
 pub(crate) mod status;
 pub(crate) mod store;
 pub(crate) mod subscription;

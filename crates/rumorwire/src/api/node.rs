@@ -13,10 +13,11 @@ use rumorwire_core::wire::roster::{self, MAX_TAG_BYTES, Profile};
 use super::members;
 use super::publish::publish;
 use super::survey::survey;
-use crate::runtime::{End, Owner, Shared, State, check_tags};
+use crate::runtime::{End, Owner, Shared, State, check_tags, join};
 use crate::{
     Builder, Confirmation, ConnectivityChanges, Error, Keys, Member, MemberChanges, MessageId,
-    OverlayNode, Pattern, Result, Status, Store, Subscription, SubscriptionBuilder, Topics,
+    OverlayNode, Pattern, QueryBuilder, Responder, Result, Status, Store, Subscription,
+    SubscriptionBuilder, Topics,
 };
 
 /// One member of a cluster. It is a cheap handle: clones share the node.
@@ -66,7 +67,7 @@ impl Node {
     }
 
     /// All members, this node included, sorted by name. A member that has failed or left stays
-    /// listed for an hour.
+    /// listed for an hour, unless it is [forgotten](Self::forget).
     ///
     /// With the roster off, these are only this node and its neighbours.
     pub fn members(&self) -> Vec<Member> {
@@ -76,6 +77,7 @@ impl Node {
     /// A stream of the present members, and then of each change to one. A reader that falls far
     /// behind gets only each member's latest state.
     ///
+    /// A [forgotten](Self::forget) member is reported once more, as having left and with no address.
     /// With the roster off, a node that stops being a neighbour is reported as having left.
     pub fn watch_members(&self) -> MemberChanges {
         MemberChanges::new(self.node.clone())
@@ -243,6 +245,72 @@ impl Node {
     /// each change. While it is cut off, do not trust a cache that messages keep fresh.
     pub fn watch_connectivity(&self) -> ConnectivityChanges {
         ConnectivityChanges::new(self.node.clone())
+    }
+
+    /// Prepares a query to the [responders](Self::answer) of a name, on all nodes. It runs at most
+    /// once on each, and never after its deadline. Queries need the roster.
+    ///
+    /// ```
+    /// # #[tokio::main]
+    /// # async fn main() -> rumorwire::Result<()> {
+    /// let node = rumorwire::Node::builder().name("web-1").tag("role", "web").start().await?;
+    /// let mut responder = node.answer("version").await?;
+    /// tokio::spawn(async move {
+    ///     while let Some(query) = responder.next().await {
+    ///         _ = query.reply("1.4");
+    ///     }
+    /// });
+    ///
+    /// let mut answers = node.query("version").tag("role", "web").send().await?;
+    /// while let Some(answer) = answers.next().await {
+    ///     assert_eq!((&*answer.from, answer.result), ("web-1", Ok("1.4".into())));
+    /// }
+    /// assert!(answers.silent().is_empty());
+    /// # node.shutdown().await
+    /// # }
+    /// ```
+    pub fn query(&self, name: impl AsRef<[u8]>) -> QueryBuilder {
+        QueryBuilder::new(self.node.clone(), name.as_ref())
+    }
+
+    /// Starts to answer the [queries](Self::query) of a name. A name is no pattern, and has nothing
+    /// to do with the topic of that name.
+    ///
+    /// It returns when all members know of the responder, or after 1 s if some have not said so.
+    pub async fn answer(&self, name: impl AsRef<[u8]>) -> Result<Responder> {
+        Responder::open(&self.node, name.as_ref()).await
+    }
+
+    /// Joins the cluster of the node at `HOST[:PORT]`, and returns that node once it is listed. If
+    /// this node has a cluster already, the two become one, and their stores merge.
+    ///
+    /// Unlike a [seed](Builder::join), the address is tried only once.
+    pub async fn join(&self, addr: impl ToString) -> Result<Member> {
+        let contact = join(&self.node, &addr.to_string()).await?;
+        let member = |it: &Profile| Member::new(it, roster::Status::Alive);
+        self.node
+            .while_running(|state| state.profile_of(contact).map(member))?
+            .ok_or(Error::Stopped)
+    }
+
+    /// Removes a member that has failed or left from every roster, and says whether it was listed.
+    /// A live member is [refused](Error::Refused). One that was only cut off comes back by itself.
+    ///
+    /// Nodes of the first release list it as having left.
+    pub fn forget(&self, name: &str) -> Result<bool> {
+        self.node.while_running(|state| {
+            let (engine, io) = state.engine_io();
+            let Some(members) = engine.members() else {
+                return Err(Error::Refused("with the roster off, no member is remembered".into()));
+            };
+            if let Some(live) = members.named(name).filter(|member| member.is_live()) {
+                let status = Member::new(&live.profile, live.status()).status;
+                return Err(Error::Refused(format!(
+                    "`{name}` is {status}; only a member that has failed or left can be forgotten"
+                )));
+            }
+            Ok(engine.forget(name, io))
+        })?
     }
 
     fn change_tags(&self, change: impl FnOnce(&mut BTreeMap<String, String>)) -> Result<()> {

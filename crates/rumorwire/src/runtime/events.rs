@@ -1,9 +1,10 @@
 //! What follows each call into the engine, while the lock is still held.
 
 use rumorwire_core::engine::WRITES_PATIENCE;
+use rumorwire_core::queries::Queries;
 use rumorwire_core::services::reach::Reach;
 use rumorwire_core::store::Section;
-use rumorwire_core::wire::roster::Status;
+use rumorwire_core::wire::roster::{Profile, Status};
 use rumorwire_core::{Channel, Event, Loss, MessageId, Namespace, PeerChange, PeerId};
 
 use super::address;
@@ -48,7 +49,11 @@ fn on_event(state: &mut State, channel: Channel, event: Event) {
         Event::Peer(peer, change) => on_peer(state, peer, change),
         Event::Member(name) => {
             let record = state.engine().members().and_then(|members| members.named(&name));
-            on_member(state, record.map(|it| Member::new(&it.profile, it.status())));
+            let listed = record.map(|it| Member::new(&it.profile, it.status()));
+            // Watchers hear that a forgotten member has left, with no address.
+            let was_listed = state.member_watchers().status_of(&name).is_some();
+            let forgotten = || Member::new(&Profile { name, ..Profile::default() }, Status::Left);
+            on_member(state, listed.or_else(|| was_listed.then(forgotten)));
         }
         Event::DialSeeds if state.seeds().begin(None) => start(state, Action::DialSeeds),
         Event::RedialSeed(seed) if state.seeds().begin(Some(seed)) => {
@@ -87,6 +92,11 @@ fn on_event(state: &mut State, channel: Channel, event: Event) {
         Event::Changed if channel == Channel::HISTORY => {
             let kinds = Namespace::ALL.map(Waiter::replay);
             return kinds.into_iter().for_each(|kind| state.io().waiters().wake_all(kind));
+        }
+        Event::Changed if channel == Channel::QUERIES => {
+            let Some(woken) = state.call(|it: &mut Queries, _| it.take_woken()) else { return };
+            state.io().waiters().wake(Waiter::Answers, woken.queries);
+            return state.io().waiters().wake(Waiter::Responder, woken.responders);
         }
         Event::Changed if channel == Channel::SURVEY => state.answer_surveys(),
         Event::AheadOfWrites(origin, count) => {

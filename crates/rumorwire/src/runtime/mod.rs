@@ -31,3 +31,4 @@ pub(crate) use shared::Shared;
 pub(crate) use start::start;
 pub(crate) use state::{State, Wait};
 pub(crate) use tasks::exit::Owner;
+pub(crate) use tasks::join::join;

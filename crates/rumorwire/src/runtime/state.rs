@@ -260,7 +260,7 @@ impl State {
     }
 
     /// Prefers the roster to the directory, since only the roster follows changes to a profile.
-    fn profile_of(&self, peer: PeerId) -> Option<&Profile> {
+    pub fn profile_of(&self, peer: PeerId) -> Option<&Profile> {
         let record = self.engine.members().and_then(|members| members.get(peer));
         record.map(|record| &*record.profile).or_else(|| self.io.profile(peer))
     }

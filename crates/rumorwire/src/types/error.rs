@@ -10,7 +10,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The builder's settings cannot work.
+    /// The builder's settings, or the arguments of a call, cannot work.
     #[error("{0}")]
     Settings(String),
     /// A cluster key is malformed.
@@ -82,6 +82,12 @@ pub enum Error {
     /// A [`Cursor`](crate::Cursor) is malformed, or is not for this cluster or namespace.
     #[error("{0}")]
     Cursor(String),
+    /// No live member with a query's tags answers its name. Nothing was asked.
+    #[error("{0}")]
+    NoResponder(String),
+    /// No node of this cluster answered at the address to [join](crate::Node::join).
+    #[error("{0}")]
+    Unreachable(String),
 }
 
 impl Error {

@@ -3,17 +3,16 @@
 //! Messages are printed only once the cursor that covers them has come, and that is saved straight
 //! afterwards. So a lost connection repeats nothing.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use rumorwire_agent::json::{self, Contact};
-use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::cursor_file::CursorFile;
-use super::printer::Printer;
+use super::printer::{Passage, Printer};
 use crate::client::{Client, Events, Refused};
+use crate::handler::Busy;
 use crate::{log, output, process};
 
 const CONNECT_TIME: Duration = Duration::from_secs(5);
@@ -30,26 +29,27 @@ pub struct Follower {
     printer: Printer,
     file: CursorFile,
     /// Held from printing until the cursor is saved, so that a signal cannot come in between.
-    printing: Arc<Mutex<()>>,
+    printing: Busy,
     has_subscribed: bool,
 }
 
 impl Follower {
-    pub fn new(printer: Printer, file: CursorFile) -> Self {
-        Self { printer, file, printing: Arc::default(), has_subscribed: false }
+    pub fn new(printer: Printer, file: CursorFile, printing: Busy) -> Self {
+        Self { printer, file, printing, has_subscribed: false }
     }
 
     /// Tries the agents in turn, for ever. It fails only if all of them refuse the request.
     pub async fn run(mut self, mut agents: Vec<Client>, path: &str) -> Result<()> {
-        self.exit_on_signal();
         let (count, mut refusals, mut has_complained) = (agents.len(), 0, false);
         for turn in (0..count).cycle() {
             if self.printer.remaining() == Some(0) {
                 break;
             }
             let limit = self.printer.remaining().map(|limit| format!("&limit={limit}"));
-            let path = format!("{path}?resume=true{}", limit.unwrap_or_default());
+            let stepwise = if self.printer.has_handler() { "&stepwise=true" } else { "" };
+            let path = format!("{path}?resume=true{stepwise}{}", limit.unwrap_or_default());
             let agent = &mut agents[turn];
+            self.printer.use_agent(agent);
             let opened = timeout(CONNECT_TIME, agent.events_after(&path, self.file.cursor())).await;
             let trouble = match opened.unwrap_or_else(|_| Err(agent.silence())) {
                 Ok(events) => {
@@ -72,7 +72,7 @@ impl Follower {
                 sleep(RETRY_PAUSE).await;
             }
         }
-        Ok(())
+        self.printer.finish()
     }
 
     /// Prints one connection's events. Returns why another is needed, unless the count is reached.
@@ -97,8 +97,9 @@ impl Follower {
                 Err(_) if leave_at.is_some() => return Ok(Some(anyhow!("{address} is cut off"))),
                 Err(_) => return Ok(Some(anyhow!("{address} has fallen silent"))),
             };
-            let (mut covered, mut cursor, was_cut_off) =
-                (Vec::new(), None, cut_off_since.is_some());
+            // Passages, each group with the cursor that covers it. A handler's has one message.
+            let mut steps: Vec<(Vec<Passage>, String)> = Vec::new();
+            let was_cut_off = cut_off_since.is_some();
             for event in batch {
                 self.printer.add(&mut waiting, event.name, event.data)?;
                 if event.name == "state" {
@@ -107,26 +108,25 @@ impl Follower {
                     cut_off_since = is_cut_off.then(|| cut_off_since.unwrap_or_else(Instant::now));
                 }
                 if let Some(id) = event.id {
+                    let merged = steps.pop_if(|_| !self.printer.has_handler());
+                    let mut covered = merged.map(|(covered, _)| covered).unwrap_or_default();
                     covered.append(&mut waiting);
-                    cursor = Some(id.to_owned());
                     // A gap ends a run with a count, which must save no cursor from beyond it.
-                    if covered.last().is_some_and(|last| self.printer.check(last).is_err()) {
+                    let is_end =
+                        covered.last().is_some_and(|last| self.printer.check(last).is_err());
+                    steps.push((covered, id.to_owned()));
+                    if is_end {
                         break;
                     }
                 }
             }
-            let Some(cursor) = cursor else { continue };
-            let printing = self.printing.clone().lock_owned().await;
-            for passage in &covered {
-                self.printer.print(passage, &mut events).await?;
-            }
-            self.file.save(cursor)?;
-            drop(printing);
-            covered.iter().try_for_each(|passage| self.printer.check(passage))?;
-            if !std::mem::replace(&mut is_live, true) {
-                match std::mem::replace(&mut self.has_subscribed, true) {
-                    false => output::note("subscribed"),
-                    true => output::note(format_args!("resumed on {address}")),
+            for (covered, cursor) in steps {
+                self.print(&covered, cursor, &mut events).await?;
+                if !std::mem::replace(&mut is_live, true) {
+                    match std::mem::replace(&mut self.has_subscribed, true) {
+                        false => output::note("subscribed"),
+                        true => output::note(format_args!("resumed on {address}")),
+                    }
                 }
             }
             match (was_cut_off, cut_off_since.is_some()) {
@@ -138,19 +138,32 @@ impl Follower {
         Ok(None)
     }
 
-    /// Signals are taken on a thread of their own, since this one may be blocked in printing.
-    fn exit_on_signal(&self) {
-        let printing = self.printing.clone();
-        std::thread::spawn(move || {
-            process::on_this_thread::<()>(async {
-                process::interrupt()?.await;
-                let printing = timeout(SIGNAL_PATIENCE, printing.lock()).await;
-                if printing.is_err() {
-                    output::note("standard output is blocked, so the next run may repeat messages");
-                }
-                log::finish();
-                std::process::exit(printing.is_err().into())
-            })
-        });
+    async fn print(
+        &mut self,
+        covered: &[Passage],
+        cursor: String,
+        events: &mut Events,
+    ) -> Result<()> {
+        let _printing = self.printing.lock().await;
+        for passage in covered {
+            self.printer.print(passage, events).await?;
+        }
+        self.file.save(cursor)?;
+        covered.iter().try_for_each(|passage| self.printer.check(passage))
     }
+}
+
+/// Signals are taken on a thread of their own, since the main one may be blocked in printing.
+pub fn exit_on_signal(printing: Busy) {
+    std::thread::spawn(move || {
+        process::on_this_thread::<()>(async {
+            process::interrupt()?.await;
+            let printing = timeout(SIGNAL_PATIENCE, printing.lock()).await;
+            if printing.is_err() {
+                output::note("standard output is blocked, so the next run may repeat messages");
+            }
+            log::finish();
+            std::process::exit(printing.is_err().into())
+        })
+    });
 }

@@ -237,10 +237,15 @@ impl Store {
     /// Each is an ordinary deletion. So a write that is still on its way from another node, or is
     /// made meanwhile, may stay. If the future is dropped, some of the keys may have been deleted.
     pub async fn clear(&self) -> Result<u64> {
-        let (mut deleted, mut after) = (0, None::<Bytes>);
+        self.delete_prefix("").await
+    }
+
+    /// As [`clear`](Self::clear), for the keys that start with `prefix`.
+    pub async fn delete_prefix(&self, prefix: impl AsRef<[u8]>) -> Result<u64> {
+        let (prefix, mut deleted, mut after) = (prefix.as_ref(), 0, None::<Bytes>);
         loop {
             let (page, mut batch) =
-                (self.list("", after.as_deref(), CLEAR_KEYS).await?, self.batch());
+                (self.list(prefix, after.as_deref(), CLEAR_KEYS).await?, self.batch());
             page.iter().for_each(|entry| _ = batch.delete(&entry.key));
             for existed in batch.commit().await {
                 deleted += u64::from(existed?);

@@ -18,6 +18,8 @@ pub(crate) enum Waiter {
     /// A subscription that waits for history.
     Replay,
     ShardedReplay,
+    Answers,
+    Responder,
 }
 
 impl Waiter {
@@ -37,7 +39,7 @@ impl Waiter {
 /// Invariant: waking only moves a waker to a list, which is run after the lock is released.
 #[derive(Default)]
 pub(crate) struct Waiters {
-    asleep: [HashMap<u64, Waker>; 8],
+    asleep: [HashMap<u64, Waker>; 10],
     woken: Vec<Waker>,
 }
 

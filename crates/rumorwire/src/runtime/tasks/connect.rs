@@ -30,7 +30,7 @@ const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 /// How long TCP may take to connect when an address is checked. A slow path is no wrong address.
 const CHECK_TIME: Duration = Duration::from_secs(5);
 /// How many of a peer's addresses are tried.
-const MAX_ADDRESSES: usize = 8;
+pub(super) const MAX_ADDRESSES: usize = 8;
 /// Past this many handshakes the oldest is dropped, so idle connections cannot lock peers out.
 const MAX_HANDSHAKES: usize = 512;
 /// The pause after a failed accept, which mostly means that no file descriptor is free.

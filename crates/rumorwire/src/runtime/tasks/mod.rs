@@ -5,6 +5,7 @@ pub(super) mod connect;
 #[cfg(feature = "storage")]
 pub(super) mod disk_writer;
 pub(super) mod exit;
+pub(super) mod join;
 mod learn;
 mod link;
 mod seeds;

@@ -1,5 +1,7 @@
 //! The JSON that the agent writes and the client commands read. `http/openapi.json` describes it.
 
+mod queries;
+
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::fmt;
@@ -9,6 +11,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde::{Deserialize, Serialize};
 
+pub use self::queries::{Answer, Done, Query, Responder, TimeLeft};
 use crate::text::printable;
 
 /// Where an agent listens: the line that it prints at its start.
@@ -51,6 +54,10 @@ impl<'a> From<&'a rumorwire::Message> for Message<'a> {
 }
 
 impl Message<'_> {
+    pub fn topic(&self) -> Vec<u8> {
+        to_bytes(&Some(self.topic.clone()), &self.topic_base64).into()
+    }
+
     pub fn payload(&self) -> Cow<'_, [u8]> {
         to_bytes(&self.payload, &self.payload_base64)
     }
@@ -265,6 +272,10 @@ impl<'a> Entry<'a> {
         Self { key, key_base64, value: None, value_base64: None, ttl_ms: None }
     }
 
+    pub fn without_ttl(self) -> Self {
+        Self { ttl_ms: None, ..self }
+    }
+
     pub fn key(&self) -> Cow<'_, [u8]> {
         to_bytes(&self.key, &self.key_base64)
     }
@@ -279,6 +290,23 @@ pub struct Page<'a> {
     pub entries: Vec<Entry<'a>>,
     /// The `cursor` of the next page.
     pub next: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Deleted {
+    pub deleted: u64,
+    /// The `cursor` of the next page.
+    pub next: Option<String>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Imported {
+    pub written: u64,
+    /// The keys that were left out, because their expiry has passed.
+    pub expired: u64,
+    /// Why some were not written.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
 }
 
 /// Who subscribes to what.

@@ -1,0 +1,78 @@
+//! `/v1/queries`, `/v1/answers` and `/v1/responders`: asking and answering.
+
+use axum::Json;
+use axum::extract::Request;
+use axum::http::{StatusCode, Uri};
+use axum::response::Response;
+
+use super::body;
+use super::events::{self, Feed, Frame};
+use super::failure::{Failure, Result};
+use super::request::{AgentState, NoQuery, Query, path_tail};
+use crate::json;
+use crate::settings::units;
+
+/// The most queries that one client may have at once.
+const MAX_CONCURRENCY: usize = 64;
+
+pub async fn ask(agent: AgentState, request: Request) -> Result<Response> {
+    let options = Query::parse(request.uri(), &["tag", "one", "within"])?;
+    let mut query = agent.node.query(path_tail(request.uri()));
+    for (key, value) in options.all("tag", units::pair)? {
+        query = query.tag(key, value);
+    }
+    if options.switch("one")? {
+        query = query.one();
+    }
+    if let Some(within) = options.wait("within")? {
+        query = query.within(within);
+    }
+    let query = query.payload(body::payload(&agent, request).await?.bytes());
+    Ok(events::respond(&agent, Feed::Answers(Some(query.send().await?)), None))
+}
+
+pub async fn answer(agent: AgentState, uri: Uri) -> Result<Response> {
+    let options = Query::parse(&uri, &["concurrency"])?;
+    let concurrency = options.number("concurrency", 1..=MAX_CONCURRENCY)?.unwrap_or(1);
+    let responder = agent.node.answer(path_tail(&uri)).await?;
+    let answering = agent.responders.open(&agent.node, responder, concurrency);
+    let first = Frame::Answering(json::Responder { id: answering.id().to_string() });
+    Ok(events::respond(&agent, Feed::Queries(answering), Some(first)))
+}
+
+pub async fn time_left(agent: AgentState, _: NoQuery, uri: Uri) -> Result<Json<json::TimeLeft>> {
+    let left = id(&uri).and_then(|id| agent.responders.time_left(id)).filter(|it| !it.is_zero());
+    Ok(Json(json::TimeLeft { within_ms: left.ok_or_else(not_open)?.as_millis() as u64 }))
+}
+
+pub async fn reply(agent: AgentState, request: Request) -> Result<StatusCode> {
+    let (id, is_error) =
+        (id(request.uri()), Query::parse(request.uri(), &["error"])?.switch("error")?);
+    let body = body::payload(&agent, request).await;
+    let query = id.and_then(|id| agent.responders.take(id)).ok_or_else(not_open)?;
+    match body {
+        Ok(body) if is_error => query.fail(String::from_utf8_lossy(body.bytes()))?,
+        Ok(body) => query.reply(body.bytes())?,
+        Err(failure) => {
+            query.fail(format_args!("its agent refused the answer: {}", failure.error))?;
+            return Err(failure);
+        }
+    }
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub async fn close(agent: AgentState, _: NoQuery, uri: Uri) -> Result<StatusCode> {
+    match id(&uri).is_some_and(|id| agent.responders.close(id)) {
+        true => Ok(StatusCode::NO_CONTENT),
+        false => Err(Failure::new(StatusCode::NOT_FOUND, "no responder has this id")),
+    }
+}
+
+fn id(uri: &Uri) -> Option<u64> {
+    str::from_utf8(&path_tail(uri)).ok()?.parse().ok()
+}
+
+fn not_open() -> Failure {
+    let reason = "no open query has this id: it was answered, or its deadline has passed";
+    Failure::new(StatusCode::NOT_FOUND, reason)
+}
