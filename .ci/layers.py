@@ -10,8 +10,9 @@ LAYERS = {
     "cli": "commands > handler > client memory process > output > log",
     "agent": "running > listener tls > resp http > shared records > json settings > text",
     "rumorwire": "api > runtime > net disk > types",
-    "sim": "reproduce check > compare > run page store subscriptions plan > overlay scenario"
-    " > cluster > world promises > network observe membership > queue parallel analysis",
+    "sim": "reproduce check > compare > run page store subscriptions queries plan"
+    " > overlay scenario > cluster > world promises > network observe membership"
+    " > queue parallel analysis",
     "core": "engine > queries resume services store subscriptions > broadcast"
     " > delivery roster membership > protocol > wire",
 }

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
-from runner import membership, messaging, simulators
+from runner import membership, messaging, queries, simulators
 from runner.messaging import Figures
 from runner.programs import (
     AGENT,
@@ -123,6 +123,15 @@ ROSTER = Trial(
     (Contender(OURS, (AGENT,), membership.rumorwire), Contender("serf", (SERF,), membership.serf)),
     seconds=15,
 )
+QUERY_ALL = Trial(
+    "query-all",
+    (Contender(OURS, (AGENT,), queries.rumorwire), Contender("serf", (SERF,), queries.serf)),
+)
+QUERY_ONE = Trial(
+    "query-one",
+    (_ours(nodes=2, rate=200, job="query"), replace(_ours(nodes=2, rate=200), name="message")),
+    repeats=5,
+)
 STORE = Trial("store", (_in_process(OURS, LIBRARY, job="store"), _in_process("chitchat", CHITCHAT)))
 SIM_10K = _simulated(
     10_000,
@@ -157,6 +166,8 @@ LOADS = (
     Load("idle-wire", ROSTER, "sent", "B/s", (Target("≤", 2000),)),
     Load("detect-killed", ROSTER, "killed_ms", "ms", (Target("≤", 0.2, "serf"),)),
     Load("detect-vanished", ROSTER, "vanished_ms", "ms", (Target("<", 1, "serf"),)),
+    Load("query-all", QUERY_ALL, "all_ms", "ms", (Target("≤", 0.1, "serf"),)),
+    Load("query-one", QUERY_ONE, "p50_ms", "ms", (Target("≤", 2.5, "message"),)),
     Load("store-one", STORE, "one_ms", "ms", (Target("≤", 0.1, "chitchat"),)),
     Load("store-10k", STORE, "bulk_ms", "ms", (Target("≤", 0.25, "chitchat"),)),
     Load("sim-10k", SIM_10K, "seconds", "s", (Target("≤", 0.1, "iroh-gossip"),)),

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 
 from lab.agent import MEMBERS_CHANNEL, Agent, Cluster, wrong_rosters
-from lab.network import Host, Network
+from lab.network import Network
 from lab.process import Process, wait_until
 from lab.resp import Redis
 
@@ -69,36 +69,45 @@ def rumorwire(seconds: float) -> Figures:
         return _measure(network, agents, witnesses, restart, seconds)
 
 
-def serf(seconds: float) -> Figures:
-    key = base64.b64encode(os.urandom(32)).decode()
+class SerfCluster:
+    """A Serf agent on each host, once all list all."""
 
-    def changes(agent: Process) -> Changes:
+    def __init__(self, network: Network, stack: ExitStack, *flags: str) -> None:
+        self._hosts, self._stack = network.hosts, stack
+        self._flags = [*flags, f"-encrypt={base64.b64encode(os.urandom(32)).decode()}"]
+        self.agents = [self._start(index) for index in range(len(self._hosts))]
+        self.witnesses = [Witness(self._changes(agent)) for agent in self.agents]
+        self._await_all()
+
+    def restart(self, index: int) -> None:
+        self.agents[index] = self._start(index)
+        self.witnesses[index] = Witness(self._changes(self.agents[index]))
+        self._await_all()
+
+    def _start(self, index: int) -> Process:
+        host = self._hosts[index]
+        command = ["serf", "agent", f"-node=n{index}", f"-bind={host.address}", "-profile=lan"]
+        command += [*self._flags, "-retry-interval=200ms"]
+        command += [f"-retry-join={self._hosts[0].address}"] if index else []
+        return self._stack.enter_context(Process(host, command, SCRATCH / "serf.log"))
+
+    def _await_all(self) -> None:
+        def short() -> bool:
+            return any(len(witness.alive) < NODES for witness in self.witnesses)
+
+        wait_until("all list all", PATIENCE_SECONDS, short)
+
+    @staticmethod
+    def _changes(agent: Process) -> Changes:
         for line in agent.output:
             if event := re.search(r"serf: EventMember(Join|Failed): (\S+)", line.decode()):
                 yield event[2], event[1] == "Failed"
 
-    def start(index: int, host: Host) -> Process:
-        command = ["serf", "agent", f"-node=n{index}", f"-bind={host.address}", "-profile=lan"]
-        command += [f"-encrypt={key}", "-retry-interval=200ms"]
-        command += [f"-retry-join={network.hosts[0].address}"] if index else []
-        return stack.enter_context(Process(host, command, SCRATCH / "serf.log"))
 
-    def await_all() -> None:
-        def short() -> bool:
-            return any(len(witness.alive) < NODES for witness in witnesses)
-
-        wait_until("all list all", PATIENCE_SECONDS, short)
-
-    def restart(index: int) -> None:
-        agents[index] = start(index, network.hosts[index])
-        witnesses[index] = Witness(changes(agents[index]))
-        await_all()
-
+def serf(seconds: float) -> Figures:
     with Network(NODES) as network, ExitStack() as stack:
-        agents = [start(index, host) for index, host in enumerate(network.hosts)]
-        witnesses = [Witness(changes(agent)) for agent in agents]
-        await_all()
-        return _measure(network, agents, witnesses, restart, seconds)
+        cluster = SerfCluster(network, stack)
+        return _measure(network, cluster.agents, cluster.witnesses, cluster.restart, seconds)
 
 
 def _measure(

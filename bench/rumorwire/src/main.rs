@@ -1,5 +1,5 @@
 //! The Rumorwire library with its default settings and a cluster key. `job=store` measures the
-//! store instead of the broadcast.
+//! store instead of the broadcast, and `job=query` a query to one.
 
 use std::{
     net::{IpAddr, Ipv4Addr},
@@ -18,6 +18,7 @@ const TOPIC: &str = "bench";
 fn main() -> Result<()> {
     match Load::from_args()?.setting::<String>("job")?.as_deref() {
         Some("store") => harness::store::measure(start_store),
+        Some("query") => harness::broadcast::measure(start_queries),
         _ => harness::broadcast::measure(start_broadcast),
     }
 }
@@ -46,6 +47,33 @@ async fn receive(mut events: Subscription, mut tally: Tally) {
             tally.record(message.payload());
         }
     }
+}
+
+/// Asks in place of publishing. The answer repeats the payload, and counts as its delivery.
+struct Asker(Node, Tally);
+
+impl Publisher for Asker {
+    async fn publish(&mut self, payload: &[u8]) -> Result<()> {
+        let mut answers = self.0.query(TOPIC).payload(payload).one().send().await?;
+        while let Some(answer) = answers.next().await {
+            self.1.record(&answer.result.map_err(anyhow::Error::msg)?);
+        }
+        Ok(())
+    }
+}
+
+/// The first node asks, and the second answers.
+async fn start_queries(load: &Load, mut tallies: Vec<Tally>) -> Result<Vec<Asker>> {
+    let nodes = start_cluster(load).await?;
+    let mut responder = nodes[1].answer(TOPIC).await?;
+    tokio::spawn(async move {
+        while let Some(query) = responder.next().await {
+            let answer = query.payload().to_vec();
+            // The tally counts an answer that came too late as lost.
+            _ = query.reply(answer);
+        }
+    });
+    Ok(vec![Asker(nodes[0].clone(), tallies.swap_remove(1))])
 }
 
 /// The first node writes.

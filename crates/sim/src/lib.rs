@@ -23,6 +23,7 @@ pub mod compare;
 pub mod observe;
 pub mod page;
 pub mod plan;
+pub mod queries;
 pub mod reproduce;
 pub mod scenario;
 pub mod store;

@@ -20,6 +20,18 @@ fn every_operation_answers_as_described() {
         }
     }
 
+    // A query waits for its answer, and another name has a responder that stays silent.
+    let mut queries = agent.events("/v1/queries/q", &[]);
+    let _asker = agent.post("/v1/queries/q?within=1m", "");
+    let [responder, asked] = [(); 2].map(|()| queries.next().1["id"].as_str().unwrap().to_owned());
+    let _silent = agent.events("/v1/queries/name", &[]);
+    let other = Agent::spawn(agent_command("b", &[]).env("RUMORWIRE_KEY", &old));
+    let dead =
+        Agent::spawn(agent_command("name", &["--join", &agent.peer]).env("RUMORWIRE_KEY", &old));
+    agent.wait_for_member("name", "alive");
+    drop(dead);
+    agent.wait_for_member("name", "failed");
+
     let calls = [
         ("GET /", "", 200),
         ("GET /openapi.json", "", 200),
@@ -31,12 +43,20 @@ fn every_operation_answers_as_described() {
         ("PUT /v1/tags/{key}", "v", 204),
         ("GET /v1/members", "", 200),
         ("GET /v1/members?watch=true", "", 200),
+        ("DELETE /v1/members/{name}", "", 204),
+        ("POST /v1/join", &other.peer, 200),
+        ("POST /v1/queries/{name}?tag=key=v&one=true&within=10ms", "", 200),
+        ("POST /v1/queries/{name}?tag=key=other", "", 404),
+        ("GET /v1/queries/{name}?concurrency=2", "", 200),
+        ("GET /v1/answers/{id}", "", 200),
+        ("POST /v1/answers/{id}?error=true", "x", 204),
+        ("DELETE /v1/responders/{id}", "", 204),
         ("GET /v1/find?tag=key=v", "", 200),
         ("DELETE /v1/tags/{key}", "", 204),
         ("GET /v1/find?tag=key=v&within=10ms", "", 404),
         ("GET /v1/overlay?within=100ms", "", 200),
         ("GET /v1/topics/{topic}?lossy=true&routed=true", "", 200),
-        ("GET /v1/topics/{topic}?resume=true&limit=1", "", 200),
+        ("GET /v1/topics/{topic}?resume=true&limit=1&stepwise=true", "", 200),
         ("GET /v1/subscriptions?pattern=t*", "", 200),
         ("POST /v1/topics/{topic}", "x", 200),
         ("POST /v1/topics/{topic}?lines=true&confirm=30s", "x\ny", 200),
@@ -45,6 +65,9 @@ fn every_operation_answers_as_described() {
         ("GET /v1/kv/{key}", "", 200),
         ("GET /v1/kv?prefix=k&limit=5&cursor=YQ", "", 200),
         ("GET /v1/kv?watch=true", "", 200),
+        ("POST /v1/kv", r#"{"key": "other", "value": ""}"#, 200),
+        ("GET /v1/kv?keys=true", "", 200),
+        ("DELETE /v1/kv?prefix=o&limit=5&cursor=YQ", "", 200),
         ("DELETE /v1/kv/{key}", "", 204),
         ("GET /v1/kv/{key}", "", 404),
         ("GET /v1/keys", "", 200),
@@ -67,6 +90,7 @@ fn every_operation_answers_as_described() {
             let misspelled = path.replace(['{', '}'], "") + "?nonsense=1";
             agent.request(method, &misspelled, &[], b"").assert_fails(400, "nonsense");
         }
+        let url = url.replace("{id}", if method == "DELETE" { &responder } else { &asked });
         let answer = agent.request(method, &url.replace(['{', '}'], ""), &[], body.as_bytes());
         assert_eq!(answer.status, status, "{call}: {}", answer.text());
         let responses = &operation["responses"];

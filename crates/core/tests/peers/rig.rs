@@ -15,6 +15,7 @@ use rumorwire_core::engine::Next;
 use rumorwire_core::engine::catalogue::{Choices, Driver};
 use rumorwire_core::membership::Joining;
 use rumorwire_core::protocol::Backlog;
+use rumorwire_core::queries::{Progress, Queries, Query};
 use rumorwire_core::resume::Cursor;
 use rumorwire_core::services::keyring::Keyring;
 use rumorwire_core::services::reach::Reach;
@@ -185,6 +186,31 @@ impl Rig {
                     steps += 1;
                     assert!(steps < 100_000, "node {node} replays for ever");
                 }
+            }),
+            19 if b >= 160 => self.on(node, |engine, host| {
+                let (payload, within) =
+                    (vec![a; 40].into(), Duration::from_millis(8 * u64::from(a)));
+                let name = b"q"[..].into();
+                _ = engine
+                    .ask(&Query { name, payload, one: b % 2 == 0, within, tags: Vec::new() }, host);
+                match b % 8 {
+                    0 => engine.remove_responder(u64::from(a % 4), host),
+                    1..4 => _ = engine.add_responder(b"q", host),
+                    4 => _ = engine.forget(&format!("n{other}"), host),
+                    _ => {}
+                }
+                engine.call(host, |queries: &mut Queries, cx| {
+                    for job in Vec::from_iter((1..4).filter_map(|id| queries.next_job(id, cx))) {
+                        queries.reply(
+                            job.ticket,
+                            Ok(vec![b; usize::from(a) << (b % 8)].into()),
+                            cx,
+                        );
+                    }
+                    for query in queries.take_woken().queries {
+                        while let Progress::Answer(_) = queries.next_answer(query, cx) {}
+                    }
+                });
             }),
             19 => self.on(node, |engine, host| {
                 engine.call(host, |search: &mut Search, cx| search.start("id", "1", cx));

@@ -8,6 +8,7 @@ mod keys;
 mod links;
 mod logging;
 mod members;
+mod queries;
 mod resuming;
 mod routes;
 #[cfg(feature = "storage")]

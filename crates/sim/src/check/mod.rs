@@ -2,13 +2,14 @@
 //! of the broadcast, the roster, the store and resuming kept. Every other seed then does the same with a
 //! deploy in place of the faults. Most have one more trial: with subscriptions and older nodes, with
 //! routes, with nodes that only dial out, with slow subscribers, with a thin link, or with large
-//! values. In any trial, the nodes may be in several zones.
+//! values. Every fourth has a last one with queries. In any trial, the nodes may be in several zones.
 
 mod deploy;
 mod dial_only;
 mod drills;
 mod large_values;
 mod namespaces;
+mod queries;
 mod roamers;
 mod routes;
 mod setup;
@@ -31,6 +32,7 @@ use self::roamers::Roaming;
 use self::routes::Stay;
 use self::setup::Setup;
 use self::steps::Fault;
+use crate::queries::Fleet;
 use crate::store::Stores;
 use crate::subscriptions::Tables;
 use crate::{Audit, Cluster, NodeId, Tellings, millis, secs};
@@ -55,6 +57,7 @@ struct Trial<'a> {
     stores: Option<Stores>,
     tables: Option<Tables>,
     roaming: Roaming,
+    fleet: Fleet,
     /// The subscriptions to a routed lane, past and present.
     stays: Vec<Stay>,
     /// The machines that a fault has affected.
@@ -81,6 +84,9 @@ pub fn check(seed: u64) -> Outcome {
             3 | 11 => Trial::new(!mix(seed), Setup::draw_routes, &mut outcome).run(),
             _ => Trial::new(!mix(seed), Setup::draw_routed_deploy, &mut outcome).run(),
         }
+        if seed.is_multiple_of(4) && outcome.violations.is_empty() {
+            Trial::new(!mix(seed), Setup::draw_queries, &mut outcome).run();
+        }
     };
     if let Err(panic) = catch_unwind(AssertUnwindSafe(trials)) {
         let text = panic.downcast_ref::<String>().map(String::as_str);
@@ -102,8 +108,20 @@ impl<'a> Trial<'a> {
         outcome.story.push(setup.to_string());
         let has_disks = setup.deploy.as_ref().is_none_or(|plan| plan.has_disks);
         let stores = setup.store.map(if has_disks { Stores::new } else { Stores::in_memory });
-        let (stays, touched, writers) = Default::default();
-        Self { cluster, dice, setup, stores, tables, roaming, stays, touched, writers, outcome }
+        let (fleet, stays, touched, writers) = Default::default();
+        Self {
+            cluster,
+            dice,
+            setup,
+            stores,
+            tables,
+            roaming,
+            fleet,
+            stays,
+            touched,
+            writers,
+            outcome,
+        }
     }
 
     fn run(mut self) {
@@ -131,6 +149,9 @@ impl<'a> Trial<'a> {
         }
         if self.outcome.violations.is_empty() {
             self.drill_zones();
+        }
+        if self.setup.has_queries && self.outcome.violations.is_empty() {
+            self.drill_queries();
         }
         if self.setup.has_drills && self.outcome.violations.is_empty() {
             self.drill();
@@ -200,7 +221,7 @@ impl<'a> Trial<'a> {
     /// Lets time pass, and then makes the checks that cannot be made later from the histories.
     fn pass(&mut self, duration: Duration) {
         self.tend();
-        self.cluster.run_for(duration);
+        self.fleet.run_for(&mut self.cluster, duration);
         self.tend();
         if self.outcome.violations.is_empty() {
             let setbacks = self.stores.as_mut().map(|it| it.setbacks(&self.cluster));

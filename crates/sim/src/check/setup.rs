@@ -35,6 +35,7 @@ pub struct Setup {
     pub firewalls: Vec<(NodeId, Firewall)>,
     pub steps: usize,
     pub has_drills: bool,
+    pub has_queries: bool,
     /// What an operator does, in place of the faults.
     pub deploy: Option<Plan>,
 }
@@ -75,6 +76,7 @@ impl Setup {
             faults: FAULTS.into_iter().filter(|_| rng.random_ratio(2, 5)).collect(),
             steps: rng.random_range(3..12),
             has_drills: rng.random_ratio(1, 3),
+            has_queries: false,
             zones: 0,
             deploy: None,
             table_bytes: None,

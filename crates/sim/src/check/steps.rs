@@ -84,6 +84,9 @@ impl Trial<'_> {
             self.tell(format_args!("n{writer} writes {} keys", count / 4));
         }
         self.subscribe();
+        if self.setup.has_queries {
+            self.inquire();
+        }
         let pause = millis(pick(&mut self.dice, &[0, 3, 40]));
         self.pass(pause);
     }

@@ -35,6 +35,7 @@ impl Trial<'_> {
         let mut found: Vec<String> = deliveries.iter().map(Violation::to_string).collect();
         found.extend_from_slice(self.cluster.observer::<Tellings>().violations());
         found.extend(self.wrong_receipts());
+        found.extend_from_slice(self.fleet.violations());
         if self.setup.is_routed() {
             found.extend(self.wrong_routes());
         }
@@ -97,7 +98,7 @@ impl Trial<'_> {
         let setup = &self.setup;
         match *event {
             Event::NameTaken(_) => Some("stopped for a name that no other process had".into()),
-            Event::Confirmed { seq, count, holders: ref named } => {
+            Event::Confirmed { seq, count, holders: ref named } if channel.carries_topics() => {
                 let all = self.cluster.histories();
                 let holders = all.iter().filter(|it| has_delivered(it, history.process, seq));
                 // A process may die before the writes come that the message waits for.

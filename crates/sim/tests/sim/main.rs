@@ -13,6 +13,7 @@ mod load;
 mod membership;
 mod plan;
 mod plumtree;
+mod queries;
 mod releases;
 mod resuming;
 mod routes;
