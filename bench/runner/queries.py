@@ -30,7 +30,9 @@ def rumorwire(_seconds: float) -> Figures:
             cluster.enter_context(Process(agent.host, answer, log))
         wait_until("all answer", PATIENCE_SECONDS, lambda: log.read_text().count("\n") < NODES)
         asker = agents[0]
-        return _measure(asker.host, [AGENT.path, "query", "ping", "--agent", asker.addresses["http"]])
+        return _measure(
+            asker.host, [AGENT.path, "query", "ping", "--agent", asker.addresses["http"]]
+        )
 
 
 def serf(_seconds: float) -> Figures:
