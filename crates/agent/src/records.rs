@@ -8,6 +8,8 @@ use base64::engine::general_purpose::STANDARD;
 use rumorwire::Store;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
+use time::OffsetDateTime;
+use time::format_description::well_known::Rfc3339;
 
 use crate::json::Entry;
 use crate::settings::units::MAX_DURATION;
@@ -108,11 +110,10 @@ impl Record {
         let line: Line = serde_json::from_str(object).map_err(|it| anyhow!(without_place(&it)))?;
         let expires = match (line.expires_at, line.ttl_ms) {
             (Some(_), Some(_)) => bail!("give `expires_at` or `ttl_ms`, not both"),
-            (Some(date), None) => Some(
-                humantime::parse_rfc3339(&date)
-                    .ok()
-                    .context("write `expires_at` as a time in UTC, such as 2030-01-31T12:00:00Z")?,
-            ),
+            (Some(date), None) => {
+                let advice = "write `expires_at` with its time zone, as in 2030-01-31T12:00:00Z";
+                Some(OffsetDateTime::parse(&date, &Rfc3339).ok().context(advice)?.into())
+            }
             (None, ttl_ms) => ttl_ms.map(|ms| now + Duration::from_millis(ms).min(MAX_DURATION)),
         };
         let key = bytes("key", line.key, line.key_base64, Store::MAX_KEY_BYTES)?;
@@ -172,6 +173,15 @@ mod tests {
     }
 
     #[test]
+    fn an_expiry_may_be_in_any_time_zone() {
+        let expiry = |date: &str| {
+            let line = format!(r#"{{"key":"a","value":"","expires_at":"{date}"}}"#);
+            parse(&line, 10).unwrap()[0].expires.unwrap()
+        };
+        assert_eq!(expiry("2030-01-31 17:30:00+05:30"), expiry("2030-01-31T12:00:00.000Z"));
+    }
+
+    #[test]
     fn a_fault_is_named_with_its_line() {
         for (bad, cause) in [
             (r#"{"key":"b","value":"2""#, "not JSON"),
@@ -182,7 +192,7 @@ mod tests {
             (r#"{"key":"b","value":2}"#, "expected a string"),
             (r#"{"key":"b","value":"2","ttl":5}"#, "unknown field `ttl`"),
             (r#"{"key":"b","value":"2","ttl_ms":-5}"#, "invalid value"),
-            (r#"{"key":"b","value":"2","expires_at":"31/01/2030"}"#, "a time in UTC"),
+            (r#"{"key":"b","value":"2","expires_at":"2030-01-31T12:00:00"}"#, "time zone"),
             (r#"{"key":"b","value_base64":"?"}"#, "not base64"),
             (r#"{"key":"b","key_base64":"Yg==","value":"2"}"#, "not both"),
             (r#"{"key":"b","value":"12345678901"}"#, "over the limit of 10"),

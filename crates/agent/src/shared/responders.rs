@@ -101,12 +101,12 @@ impl Answering {
             let (deadlines, changed) = self.review()?;
             let has_room = deadlines.len() < self.concurrency;
             let next = async { self.responder.as_mut().filter(|_| has_room)?.next().await };
-            let expiry = async { Some(sleep_until(deadlines.into_iter().min()?).await) };
+            let expiry = deadlines.into_iter().min();
             tokio::select! {
                 biased;
                 () = changed.notified() => {}
                 Some(query) = next => return self.keep(query),
-                Some(()) = expiry => {}
+                () = sleep_until(expiry.unwrap_or_else(Instant::now)), if expiry.is_some() => {}
                 _ = self.node.stopped() => return None,
             }
         }
