@@ -191,8 +191,10 @@ impl Rig {
                 let (payload, within) =
                     (vec![a; 40].into(), Duration::from_millis(8 * u64::from(a)));
                 let name = b"q"[..].into();
-                _ = engine
-                    .ask(&Query { name, payload, one: b % 2 == 0, within, tags: Vec::new() }, host);
+                _ = engine.ask(
+                    &Query { name, payload, one: b.is_multiple_of(2), within, tags: Vec::new() },
+                    host,
+                );
                 match b % 8 {
                     0 => engine.remove_responder(u64::from(a % 4), host),
                     1..4 => _ = engine.add_responder(b"q", host),
