@@ -59,22 +59,13 @@ pub fn export(entry: Entry, listed: SystemTime) -> impl Serialize {
 /// Reads all records, or names the first line at fault. They may also be spread over several lines
 /// or be in one array, as `jq` leaves them.
 pub fn parse(text: &str, max_value: usize) -> Result<Vec<Record>> {
-    let objects: serde_json::Result<Vec<&RawValue>> = match text.trim_start().starts_with('[') {
-        true => serde_json::from_str(text),
-        false => serde_json::Deserializer::from_str(text).into_iter().collect(),
-    };
-    let objects = objects.map_err(|error| {
-        // A syntax error shows at the next character, which may be on a later line than its cause.
-        let line = first_broken_line(text).unwrap_or(error.line());
-        anyhow!("line {line}: it is not JSON: {}", without_place(&error))
-    })?;
     let now = SystemTime::now();
     let read = |object: &RawValue| {
         let offset = object.get().as_ptr().addr() - text.as_ptr().addr();
         Record::read(object.get(), max_value, now)
             .map_err(|error| anyhow!("line {}: {error}", line_at(text, offset)))
     };
-    objects.into_iter().map(read).collect()
+    objects(text)?.into_iter().map(read).collect()
 }
 
 impl Record {
@@ -140,12 +131,22 @@ fn bytes(
     Ok(bytes)
 }
 
-/// The first line that is not JSON by itself, unless the text is spread over lines on purpose.
-fn first_broken_line(text: &str) -> Option<usize> {
-    let is_broken =
-        |line: &str| !line.is_empty() && serde_json::from_str::<&RawValue>(line).is_err();
-    let (index, line) = text.lines().map(str::trim).enumerate().find(|it| is_broken(it.1))?;
-    (line != "{" && !line.starts_with('[')).then_some(index + 1)
+fn objects(text: &str) -> Result<Vec<&RawValue>> {
+    let not_json = |line: usize, error: serde_json::Error| {
+        let place = (error.line() > line).then(|| format!(", as shows on line {}", error.line()));
+        anyhow!(
+            "line {line}: it is not JSON: {}{}",
+            without_place(&error),
+            place.unwrap_or_default()
+        )
+    };
+    if text.trim_start().starts_with('[') {
+        return serde_json::from_str(text).map_err(|error| not_json(error.line(), error));
+    }
+    let mut stream = serde_json::Deserializer::from_str(text).into_iter();
+    let objects = stream.by_ref().collect::<serde_json::Result<_>>();
+    // An object that is cut short shows only at the next one, so the line of its start is named.
+    objects.map_err(|error| not_json(line_at(text, stream.byte_offset()), error))
 }
 
 fn without_place(error: &serde_json::Error) -> String {
@@ -187,6 +188,7 @@ mod tests {
             (r#"{"key":"b","value":"2""#, "not JSON"),
             (r#"{"key":"b","value":"2"#, "not JSON"),
             ("key,value", "not JSON"),
+            ("{\"key\":\"b\",\n\"value\":oops}", "as shows on line 4"),
             (r#"["b","2"]"#, "write an object"),
             (r#"{"key":"b"}"#, "no `value`"),
             (r#"{"key":"b","value":2}"#, "expected a string"),

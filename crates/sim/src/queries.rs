@@ -173,7 +173,7 @@ impl Fleet {
             match call(cluster, asked.asker, |it, cx| it.next_answer(asked.id, cx)) {
                 Some(Progress::Answer(answer)) => asked.answers.push(answer),
                 Some(Progress::Over(silent)) => {
-                    call(cluster, asked.asker, |it, _| it.close(asked.id));
+                    call(cluster, asked.asker, |it, cx| it.close(asked.id, cx));
                     asked.end = Some((now, silent));
                     let fault = asked.fault(number, cluster);
                     self.violations.extend(fault.map(|it| format!("query {number} {it}")));

@@ -34,11 +34,7 @@ pub async fn get(agent: AgentState, _: NoQuery, uri: Uri) -> Result<Bytes> {
 }
 
 pub async fn set(agent: AgentState, request: Request) -> Result<StatusCode> {
-    let ttl =
-        Query::parse(request.uri(), &["ttl"])?.get("ttl", |text| match units::duration(text)? {
-            Duration::ZERO => Err("it must be more than zero".into()),
-            ttl => Ok(ttl),
-        })?;
+    let ttl = Query::parse(request.uri(), &["ttl"])?.get("ttl", units::positive_duration)?;
     let (key, store) = (path_tail(request.uri()), agent.node.store());
     let value = body::payload(&agent, request).await?;
     match ttl {

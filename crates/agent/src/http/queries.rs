@@ -27,8 +27,9 @@ pub async fn ask(agent: AgentState, request: Request) -> Result<Response> {
     if let Some(within) = options.wait("within")? {
         query = query.within(within);
     }
-    let query = query.payload(body::payload(&agent, request).await?.bytes());
-    Ok(events::respond(&agent, Feed::Answers(Some(query.send().await?)), None))
+    let payload = body::payload(&agent, request).await?;
+    let answers = query.payload(payload.bytes()).send().await?;
+    Ok(events::respond(&agent, Feed::Answers(Some(answers)), None))
 }
 
 pub async fn answer(agent: AgentState, uri: Uri) -> Result<Response> {

@@ -11,9 +11,6 @@ use percent_encoding::percent_decode_str;
 use super::failure::{Failure, Result};
 use crate::settings::units;
 
-/// The longest that a request may ask the agent to wait for other nodes.
-const MAX_WAIT: Duration = Duration::from_secs(600);
-
 /// As a handler's argument, the agent that took the request.
 pub type AgentState = axum::extract::State<std::sync::Arc<crate::shared::Agent>>;
 
@@ -87,10 +84,7 @@ impl<'a> Query<'a> {
     }
 
     pub fn wait(&self, name: &str) -> Result<Option<Duration>> {
-        self.get(name, |text| match units::duration(text)? {
-            wait if wait <= MAX_WAIT => Ok(wait),
-            _ => Err("the longest wait is 10m".into()),
-        })
+        self.get(name, units::wait)
     }
 
     fn values(&self, name: &str) -> impl Iterator<Item = Vec<u8>> {

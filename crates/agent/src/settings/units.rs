@@ -6,6 +6,8 @@ use std::time::Duration;
 /// The longest duration that is accepted. Adding it to a clock reading cannot overflow.
 pub const MAX_DURATION: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
 
+const MAX_WAIT: Duration = Duration::from_secs(600);
+
 /// Bytes, as in `64MiB`.
 pub fn size(text: &str) -> Result<u64, String> {
     let size = text.trim().parse::<bytesize::ByteSize>().map(|size| size.as_u64());
@@ -18,6 +20,22 @@ pub fn duration(text: &str) -> Result<Duration, String> {
         Ok(duration) if duration <= MAX_DURATION => Ok(duration),
         Ok(_) => Err("the longest duration is 100 years".into()),
         Err(_) => Err("write a duration with its unit, such as 500ms, 10m or 30d".into()),
+    }
+}
+
+/// A [`duration`] above zero.
+pub fn positive_duration(text: &str) -> Result<Duration, String> {
+    match duration(text)? {
+        Duration::ZERO => Err("it must be more than zero".into()),
+        duration => Ok(duration),
+    }
+}
+
+/// How long an agent is to wait for other nodes.
+pub fn wait(text: &str) -> Result<Duration, String> {
+    match duration(text)? {
+        wait if wait <= MAX_WAIT => Ok(wait),
+        _ => Err("the longest wait is 10m".into()),
     }
 }
 

@@ -206,6 +206,9 @@ impl Client {
                 "the agent {}; give it with --password-file or RUMORWIRE_PASSWORD",
                 if self.password.is_some() { "has another password" } else { "has a password" }
             ),
+            Ok(json::Problem { error }) if error.ends_with("; see /openapi.json") => {
+                anyhow!("the agent does not know this request; is it of an older release?")
+            }
             Ok(json::Problem { error }) => anyhow!(output::printable(error)),
             Err(_) => anyhow!("{}: it said {status}", self.not_an_agent()),
         }

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::pin::pin;
 use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use hyper::Method;
 use rumorwire_agent::{json, settings::units};
 use tokio::time::{Instant, sleep, timeout};
@@ -40,7 +40,7 @@ pub struct Args {
     #[arg(last = true, required = true, value_name = "COMMAND")]
     command: Vec<OsString>,
     /// Kill COMMAND after this time, if the query's deadline does not come first
-    #[arg(long, value_name = "TIME", value_parser = units::duration)]
+    #[arg(long, value_name = "TIME", value_parser = units::positive_duration)]
     timeout: Option<Duration>,
 }
 
@@ -70,8 +70,8 @@ pub async fn run(mut client: Client, args: Args) -> Result<()> {
                 () = &mut interrupt => {
                     // The agent sends no more queries, and ends the stream after the last answer.
                     let stop = async { tokio::join!(responder.close(&mut closer), serving) };
-                    _ = timeout(STOPPING_TIME, stop).await;
-                    return Ok(());
+                    let stopped = timeout(STOPPING_TIME, stop).await.ok().map(drop);
+                    return stopped.context("stopped before the last query was answered");
                 }
             }
         }

@@ -34,7 +34,7 @@ pub struct Args {
     #[arg(long)]
     one: bool,
     /// How long to wait for the answers, up to 10m. No responder starts the query after that
-    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = units::duration)]
+    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = within)]
     within: Duration,
     /// Print each answer as a line of JSON
     #[arg(long)]
@@ -70,6 +70,7 @@ pub async fn run(mut client: Client, mut args: Args) -> Result<()> {
         output::note(format_args!("not asked, since they have failed: {}", list(&done.skipped)));
     }
     failed.sort_unstable();
+    failed.dedup();
     let faults = [("failed", failed), ("stayed silent", done.silent)].into_iter();
     let faults = faults.filter(|(_, names)| !names.is_empty());
     let faults = Vec::from_iter(faults.map(|(fault, names)| format!("{fault}: {}", list(&names))));
@@ -103,11 +104,16 @@ impl Args {
             if !self.one {
                 text.extend(format!("{from}: ").as_bytes());
             }
-            text.extend(if is_terminal { printable(line).into_bytes() } else { line.to_vec() });
+            let cells = || Vec::from_iter(line.split(|&byte| byte == b'\t').map(printable));
+            text.extend(if is_terminal { cells().join("\t").into_bytes() } else { line.to_vec() });
             text.push(b'\n');
         }
         output::bytes(&text)
     }
+}
+
+fn within(text: &str) -> Result<Duration, String> {
+    units::positive_duration(text).and(units::wait(text))
 }
 
 fn list(names: &[String]) -> String {

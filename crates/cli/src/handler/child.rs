@@ -14,15 +14,16 @@ use rumorwire_agent::settings::Usage;
 use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::process::{Child, Command};
-use tokio::time::timeout;
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::log;
 
 /// How much of the end of its standard error a failure quotes.
 const QUOTED_BYTES: usize = 1024;
-/// How long output may still come after the command has exited. A process that it has left running
-/// may keep the pipes open for ever.
-const DRAINING_TIME: Duration = Duration::from_millis(200);
+/// How long after the command's exit its output must have ended, and its standard error is read.
+const OUTPUT_PATIENCE: Duration = Duration::from_secs(5);
+const ERRORS_PATIENCE: Duration = Duration::from_millis(200);
 
 /// Why a run failed.
 #[derive(Debug, thiserror::Error)]
@@ -36,6 +37,10 @@ pub enum Failure {
     Timeout(Duration),
     #[error("the command was killed, as it wrote more than {0} bytes (--max-message)")]
     TooLong(usize),
+    #[error(
+        "the command exited, but a process that it started keeps its output open; redirect that"
+    )]
+    OutputOpen,
 }
 
 /// A command's process, which leads a process group. If it is dropped before it has exited, the
@@ -57,22 +62,40 @@ pub async fn output(
     let mut running = Running::start(command)?;
     let pipes = running.0.stdout.take().zip(running.0.stderr.take());
     let (stdout, stderr) = pipes.ok_or(io::Error::from(io::ErrorKind::BrokenPipe))?;
-    let (mut answer, mut quote) = (Vec::new(), Vec::new());
-    let mut read = Box::pin(async {
-        tokio::try_join!(collect(stdout, limit, &mut answer), pass_on(stderr, &mut quote)).map(drop)
-    });
-    let mut finish = Box::pin(running.finish(stdin, time));
-    let status = tokio::select! {
-        read = &mut read => read.map(|()| finish)?.await?,
-        status = &mut finish => {
-            let status = status?;
-            timeout(DRAINING_TIME, &mut read).await.unwrap_or(Ok(()))?;
-            status
+    let (deadline, mut quote) = (Instant::now() + time, Vec::new());
+    let exited = Notify::new();
+    let finish = async {
+        let status = running.finish(stdin, time).await;
+        exited.notify_waiters();
+        status
+    };
+    // A process that the command has left running may keep either pipe open for ever.
+    let after_exit = |patience| {
+        let exited = exited.notified();
+        async move {
+            exited.await;
+            sleep_until(deadline.min(Instant::now() + patience)).await;
         }
     };
-    drop(read);
-    let quote = || String::from_utf8_lossy(&quote).trim().into();
-    status.success().then_some(answer).ok_or_else(|| Failure::Exit(status, quote()))
+    let (output_is_late, errors_are_late) =
+        (after_exit(OUTPUT_PATIENCE), after_exit(ERRORS_PATIENCE));
+    let answer = async {
+        tokio::select! {
+            answer = collect(stdout, limit) => answer.map(Some),
+            () = output_is_late => Ok(None),
+        }
+    };
+    let errors = async {
+        tokio::select! {
+            passed_on = pass_on(stderr, &mut quote) => passed_on,
+            () = errors_are_late => Ok(()),
+        }
+    };
+    let (status, answer, ()) = tokio::try_join!(finish, answer, errors)?;
+    if !status.success() {
+        return Err(Failure::Exit(status, String::from_utf8_lossy(&quote).trim().into()));
+    }
+    answer.ok_or(Failure::OutputOpen)
 }
 
 /// Fails unless `program` is an executable file, at its path or on the `PATH`.
@@ -123,14 +146,10 @@ impl Drop for Running {
     }
 }
 
-async fn collect(
-    pipe: impl AsyncRead + Unpin,
-    limit: usize,
-    to: &mut Vec<u8>,
-) -> Result<(), Failure> {
-    let mut pipe = pipe.take(limit as u64 + 1);
-    while pipe.read_buf(to).await? > 0 {}
-    if to.len() > limit { Err(Failure::TooLong(limit)) } else { Ok(()) }
+async fn collect(pipe: impl AsyncRead + Unpin, limit: usize) -> Result<Vec<u8>, Failure> {
+    let mut bytes = Vec::new();
+    pipe.take(limit as u64 + 1).read_to_end(&mut bytes).await?;
+    if bytes.len() > limit { Err(Failure::TooLong(limit)) } else { Ok(bytes) }
 }
 
 /// Copies a command's standard error to this process's, and keeps its end.

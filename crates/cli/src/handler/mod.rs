@@ -17,7 +17,7 @@ use tokio::process::Command;
 use tokio::sync::Mutex;
 use tokio::time::timeout;
 
-pub use self::child::Failure;
+use self::child::Failure;
 pub use self::state::{Source, follow};
 use crate::client::Client;
 use crate::process;
@@ -36,7 +36,7 @@ pub struct Args {
     command: Vec<OsString>,
     /// Kill COMMAND if a run takes longer than this
     #[arg(long, value_name = "TIME", default_value = "1m", requires = "command")]
-    #[arg(value_parser = units::duration)]
+    #[arg(value_parser = units::positive_duration)]
     timeout: Duration,
 }
 
@@ -67,7 +67,7 @@ pub async fn until_signal(busy: &Busy, work: impl Future<Output = Result<()>>) -
     };
     tokio::select! {
         biased;
-        stopped = stop => stopped.map(drop).context("killed the command, which did not finish"),
+        stopped = stop => stopped.ok().map(drop).context("killed the command, which did not finish"),
         outcome = work => outcome,
     }
 }

@@ -46,12 +46,14 @@ fn a_handler_that_fails_hangs_or_writes_too_much_is_its_responders_error() {
         fail) echo "no disk" >&2; exit 3 ;;
         hang) sleep 600 ;;
         flood) yes ;;
-        daemon) sleep 2 & echo started ;;
+        open) sleep 8 & echo cut ;;
+        daemon) sleep 2 >/dev/null & (sleep 0.5; echo started) & ;;
     esac"#;
     let _bad = answer(&b, "q", script);
     for (payload, within, cause) in [
         ("fail", "1m", "exited with status 3: no disk"),
         ("hang", "5s", "had not finished after"),
+        ("open", "5s", "keeps its output open"),
         ("flood", "1m", "wrote more than 1048576 bytes"),
     ] {
         let done = a.run(&["query", "q", payload, "--json", "--within", within]);

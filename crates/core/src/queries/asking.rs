@@ -30,12 +30,13 @@ pub struct Query {
     pub within: Duration,
 }
 
-/// Invariant: no two open queries have the same slot.
+/// Invariant: no two open queries have the same slot, and `payload_bytes` is the sum of theirs.
 #[derive(Default)]
 pub struct Asking {
     open: BTreeMap<u64, Open>,
     free_slots: BTreeSet<u64>,
     asked: u64,
+    payload_bytes: u64,
     /// The answers that their nodes may drop, until they have been told so.
     receipts: BTreeMap<PeerId, Vec<ReplyId>>,
     /// The queries whose readers have something new to read.
@@ -60,10 +61,11 @@ impl Asking {
         let nodes = choice::eligible(nodes, &query.tags, cx);
         if nodes.is_empty() {
             return Err(Refusal::NoResponder);
-        } else if self.open.len() as u64 >= MAX_OPEN {
+        } else if self.is_busy(cx) {
             return Err(Refusal::Busy);
         }
         self.asked += 1;
+        self.payload_bytes += query.payload.len() as u64;
         let slot = self.free_slots.pop_first().unwrap_or(self.open.len() as u64);
         let (id, within) = (self.asked * MAX_OPEN + slot, query.within.min(MAX_WITHIN));
         let (Query { name, payload, tags, one, .. }, deadline) = (query.clone(), cx.now + within);
@@ -89,12 +91,16 @@ impl Asking {
         progress.unwrap_or(Progress::Over(Vec::new()))
     }
 
-    /// Closes a query. Returns whether another may now be opened that could not be before.
-    pub fn close(&mut self, id: u64) -> bool {
+    pub fn is_busy(&self, cx: &Context) -> bool {
+        self.open.len() as u64 >= MAX_OPEN || self.payload_bytes >= cx.settings.retention_bytes
+    }
+
+    pub fn close(&mut self, id: u64) {
         self.end(id);
-        let was_full = self.open.len() as u64 >= MAX_OPEN;
-        self.free_slots.extend(self.open.remove(&id).map(|_| id % MAX_OPEN));
-        was_full
+        if let Some(open) = self.open.remove(&id) {
+            self.free_slots.insert(id % MAX_OPEN);
+            self.payload_bytes -= open.gathering.payload_bytes();
+        }
     }
 
     pub fn on_reply(&mut self, from: PeerId, reply: Reply, post: &mut Post, cx: &mut Context) {

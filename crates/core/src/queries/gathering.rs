@@ -88,6 +88,10 @@ impl Gathering {
         self.deadline
     }
 
+    pub fn payload_bytes(&self) -> u64 {
+        self.question.payload.len() as u64
+    }
+
     /// How many responders it waits for, or has yet to give an answer of.
     pub fn expected(&self) -> usize {
         self.awaited.len() + self.offers.len() + self.unread.len()

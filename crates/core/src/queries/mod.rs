@@ -42,6 +42,6 @@ pub const MAX_ERROR_BYTES: usize = 4096;
 pub enum Refusal {
     /// No live member with those tags has a responder of that name.
     NoResponder,
-    /// It has [`MAX_OPEN`] queries open.
+    /// It has [`MAX_OPEN`] queries open, or their payloads fill its retention.
     Busy,
 }

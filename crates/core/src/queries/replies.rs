@@ -10,18 +10,29 @@ use crate::{Context, PeerId, Time};
 const PUSHED_BYTES: usize = 16 << 10;
 /// What a reply counts beside its answer.
 const OVERHEAD_BYTES: u64 = 256;
+/// What one responder may always have waiting for one asker, however much others have.
+const ALLOWANCE_BYTES: u64 = 256 << 10;
 
-/// Invariant: `bytes` is the cost of all replies.
+/// A reply that is ready to be sent.
+pub struct Ready {
+    pub asker: PeerId,
+    /// The id of its responder, if the node had one.
+    pub responder: Option<u64>,
+    pub reply: Reply,
+    /// Its query's deadline has passed by this time.
+    pub expires: Time,
+}
+
+/// Invariant: `bytes` is the cost of all replies, and `shares` divides it by asker and responder.
 #[derive(Default)]
 pub struct Replies {
     kept: BTreeMap<(PeerId, ReplyId), Kept>,
     bytes: u64,
+    shares: BTreeMap<(PeerId, Option<u64>), u64>,
 }
 
 struct Kept {
-    reply: Reply,
-    /// Its query's deadline has passed by this time.
-    expires: Time,
+    ready: Ready,
     is_fetched: bool,
     is_sent: bool,
 }
@@ -31,9 +42,11 @@ impl Replies {
         self.kept.is_empty()
     }
 
-    /// Whether responders may take more queries. If not, they wait for the askers to catch up.
-    pub fn has_room(&self, cx: &Context) -> bool {
+    /// Whether a responder may take another query of this asker. If not, it waits for that asker to
+    /// catch up, and answers others meanwhile.
+    pub fn has_room(&self, asker: PeerId, responder: u64, cx: &Context) -> bool {
         self.bytes < cx.settings.retention_bytes / 2
+            || self.shares.get(&(asker, Some(responder))).is_none_or(|&it| it < ALLOWANCE_BYTES)
     }
 
     /// Whether a live member has yet to acknowledge a reply.
@@ -41,69 +54,67 @@ impl Replies {
         self.kept.keys().any(|&(asker, _)| is_live(asker, cx))
     }
 
-    pub fn add(
-        &mut self,
-        to: PeerId,
-        reply: Reply,
-        expires: Time,
-        post: &mut Post,
-        cx: &mut Context,
-    ) {
-        self.remove(to, reply.id);
-        let mut kept = Kept { reply, expires, is_fetched: false, is_sent: false };
-        kept.send(to, post, cx);
-        self.bytes += kept.cost();
-        self.kept.insert((to, kept.reply.id), kept);
+    pub fn add(&mut self, ready: Ready, post: &mut Post, cx: &mut Context) {
+        let (asker, id) = (ready.asker, ready.reply.id);
+        self.remove(asker, id);
+        self.bytes += ready.cost();
+        *self.shares.entry((asker, ready.responder)).or_default() += ready.cost();
+        let mut kept = Kept { ready, is_fetched: false, is_sent: false };
+        kept.send(post, cx);
+        self.kept.insert((asker, id), kept);
     }
 
     pub fn on_fetch(&mut self, from: PeerId, id: ReplyId, post: &mut Post, cx: &mut Context) {
         if let Some(kept) = self.kept.get_mut(&(from, id)).filter(|kept| !kept.is_fetched) {
             (kept.is_fetched, kept.is_sent) = (true, false);
-            kept.send(from, post, cx);
+            kept.send(post, cx);
         }
     }
 
     pub fn remove(&mut self, asker: PeerId, id: ReplyId) {
-        self.bytes -= self.kept.remove(&(asker, id)).map_or(0, |kept| kept.cost());
+        let Some(Kept { ready, .. }) = self.kept.remove(&(asker, id)) else { return };
+        self.bytes -= ready.cost();
+        let key = (asker, ready.responder);
+        if let Some(rest @ 1..) = self.shares.remove(&key).map(|share| share - ready.cost()) {
+            self.shares.insert(key, rest);
+        }
+    }
+
+    pub fn remove_where(&mut self, is_over: impl Fn(&Ready) -> bool) {
+        let over = self.kept.iter().filter(|(_, kept)| is_over(&kept.ready));
+        for (asker, id) in Vec::from_iter(over.map(|(key, _)| *key)) {
+            self.remove(asker, id);
+        }
     }
 
     /// Has the replies to this peer sent again. The large ones are offered anew.
     pub fn on_link_lost(&mut self, peer: PeerId) {
-        for (_, kept) in self.kept.iter_mut().filter(|((asker, _), _)| *asker == peer) {
+        for kept in self.kept.values_mut().filter(|kept| kept.ready.asker == peer) {
             (kept.is_fetched, kept.is_sent) = (false, false);
         }
     }
 
-    /// Drops the replies that `is_over` picks, given their asker and when they expire.
-    pub fn drop_where(&mut self, is_over: impl Fn(PeerId, Time) -> bool) {
-        self.kept.retain(|&(asker, _), kept| {
-            let stays = !is_over(asker, kept.expires);
-            self.bytes -= if stays { 0 } else { kept.cost() };
-            stays
-        });
-    }
-
     /// Sends the replies that could not go before.
     pub fn send_all(&mut self, post: &mut Post, cx: &mut Context) {
-        self.kept.iter_mut().for_each(|(&(asker, _), kept)| kept.send(asker, post, cx));
+        self.kept.values_mut().filter(|kept| !kept.is_sent).for_each(|kept| kept.send(post, cx));
+    }
+}
+
+impl Ready {
+    fn cost(&self) -> u64 {
+        OVERHEAD_BYTES + prost::Message::encoded_len(&self.reply) as u64
     }
 }
 
 impl Kept {
-    fn send(&mut self, to: PeerId, post: &mut Post, cx: &mut Context) {
-        if self.is_sent {
-            return;
-        }
-        let outcome = match &self.reply.outcome {
+    fn send(&mut self, post: &mut Post, cx: &mut Context) {
+        let Ready { asker, reply, .. } = &self.ready;
+        let outcome = match &reply.outcome {
             Some(Outcome::Payload(it)) if it.len() > PUSHED_BYTES && !self.is_fetched => {
                 Some(Outcome::Offered(it.len() as u64))
             }
             outcome => outcome.clone(),
         };
-        self.is_sent = post.send(&[to], &Body::Reply(Reply { outcome, ..self.reply }), cx);
-    }
-
-    fn cost(&self) -> u64 {
-        OVERHEAD_BYTES + prost::Message::encoded_len(&self.reply) as u64
+        self.is_sent = post.send(&[*asker], &Body::Reply(Reply { outcome, ..*reply }), cx);
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::MAX_RESPONDERS;
+use super::replies::Ready;
 use crate::wire::queries::{Outcome, Question, Reply, ReplyId};
 use crate::{PeerId, Time};
 
@@ -35,16 +36,13 @@ pub struct Job {
     pub deadline: Time,
 }
 
-/// A reply that is ready to be sent, with its asker and the time at which it expires.
-pub type Ready = (PeerId, Reply, Time);
-
 /// Invariant: a query that was given to a responder waits, runs, is ready, or has expired.
 #[derive(Default)]
 pub struct Responders {
     all: BTreeMap<u64, Responder>,
     added: u64,
-    /// The queries that have been handed out, each with its responder.
-    running: BTreeMap<Ticket, (u64, Duty)>,
+    /// The queries that have been handed out.
+    running: BTreeMap<Ticket, Duty>,
     ready: Vec<Ready>,
     /// The responders that may have a query to run.
     woken: Vec<u64>,
@@ -72,6 +70,9 @@ struct Waiting {
 #[derive(Clone, Copy)]
 struct Duty {
     ticket: Ticket,
+    /// The id of the responder that owes it, unless the node has none.
+    responder: Option<u64>,
+    /// How many of the node's responders were given the query.
     responders: u32,
     /// The query's deadline has passed by this time.
     expires: Time,
@@ -124,55 +125,49 @@ impl Responders {
         }
         let responders = chosen.len() as u32;
         let ticket = |index| Ticket { asker, id: ReplyId { query, index } };
-        let duty = |index| Duty { ticket: ticket(index), responders, expires };
-        self.ready.extend(chosen.is_empty().then(|| duty(0).declined(NO_RESPONDER)));
+        let duty =
+            |index, responder| Duty { ticket: ticket(index), responder, responders, expires };
+        self.ready.extend(chosen.is_empty().then(|| duty(0, None).declined(NO_RESPONDER)));
         for (index, (&id, responder)) in (0..).zip(chosen) {
+            let duty = duty(index, Some(id));
             if responder.waiting.len() >= MAX_WAITING || responder.waiting_bytes >= limit_bytes {
-                self.ready.push(duty(index).declined(TOO_BUSY));
+                self.ready.push(duty.declined(TOO_BUSY));
                 continue;
             }
             responder.given += 1;
             responder.waiting_bytes += payload.len() as u64;
-            let (duty, payload) = (duty(index), payload.clone());
-            responder.waiting.push_back(Waiting { duty, payload, deadline_us });
+            responder.waiting.push_back(Waiting { duty, payload: payload.clone(), deadline_us });
             self.woken.push(id);
         }
     }
 
-    /// Hands out a responder's first query for which `time_left` is sure of some time.
+    /// Hands out a responder's first query for which `time_to_run` gives some time.
     pub fn next(
         &mut self,
         id: u64,
         now: Time,
-        time_left: impl Fn(PeerId, u64) -> Option<Duration>,
+        time_to_run: impl Fn(PeerId, u64) -> Option<Duration>,
     ) -> Option<Job> {
         let responder = self.all.get_mut(&id)?;
         let mut waiting = responder.waiting.iter().enumerate();
         let (at, left) = waiting
-            .find_map(|(at, it)| Some((at, time_left(it.duty.ticket.asker, it.deadline_us)?)))?;
+            .find_map(|(at, it)| Some((at, time_to_run(it.duty.ticket.asker, it.deadline_us)?)))?;
         let Waiting { duty, payload, .. } = responder.waiting.remove(at)?;
         responder.waiting_bytes -= payload.len() as u64;
         responder.running += 1;
-        self.running.insert(duty.ticket, (id, duty));
+        self.running.insert(duty.ticket, duty);
         Some(Job { ticket: duty.ticket, payload, deadline: now + left })
     }
 
     /// Ends a query that runs. Returns false if it has expired.
     pub fn finish(&mut self, ticket: Ticket, outcome: Outcome) -> bool {
-        let Some((id, duty)) = self.running.remove(&ticket) else { return false };
-        self.all.entry(id).and_modify(|responder| responder.running -= 1);
-        self.ready.push(duty.ready(outcome));
-        true
+        self.end(ticket).map(|duty| self.ready.push(duty.ready(outcome))).is_some()
     }
 
     /// Drops the queries that have expired, and those that wait although `has_passed` their deadline.
     pub fn expire(&mut self, now: Time, has_passed: impl Fn(PeerId, u64) -> bool) {
-        self.running.retain(|_, (id, duty)| {
-            if duty.expires <= now {
-                self.all.entry(*id).and_modify(|responder| responder.running -= 1);
-            }
-            duty.expires > now
-        });
+        let expired = self.running.values().filter(|duty| duty.expires <= now);
+        Vec::from_iter(expired.map(|duty| duty.ticket)).into_iter().for_each(|it| _ = self.end(it));
         for Responder { waiting, waiting_bytes, .. } in self.all.values_mut() {
             waiting.retain(|it| {
                 let is_over =
@@ -201,12 +196,20 @@ impl Responders {
     pub fn woken(&mut self) -> &mut Vec<u64> {
         &mut self.woken
     }
+
+    fn end(&mut self, ticket: Ticket) -> Option<Duty> {
+        let duty = self.running.remove(&ticket)?;
+        if let Some(responder) = duty.responder.and_then(|id| self.all.get_mut(&id)) {
+            responder.running -= 1;
+        }
+        Some(duty)
+    }
 }
 
 impl Duty {
     fn ready(self, outcome: Outcome) -> Ready {
-        let Self { ticket: Ticket { asker, id }, responders, expires } = self;
-        (asker, Reply { id, responders, outcome: Some(outcome) }, expires)
+        let Self { ticket: Ticket { asker, id }, responder, responders, expires } = self;
+        Ready { asker, responder, reply: Reply { id, responders, outcome: Some(outcome) }, expires }
     }
 
     fn declined(self, reason: &str) -> Ready {

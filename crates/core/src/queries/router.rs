@@ -86,8 +86,10 @@ impl Queries {
     }
 
     /// Closes a query. Returns whether the node was too [busy](Refusal::Busy) to ask until now.
-    pub fn close(&mut self, query: u64) -> bool {
-        self.asking.close(query)
+    pub fn close(&mut self, query: u64, cx: &Context) -> bool {
+        let was_busy = self.asking.is_busy(cx);
+        self.asking.close(query);
+        was_busy
     }
 
     /// Who is to be woken.
@@ -115,8 +117,10 @@ impl Queries {
 
     /// A responder's next query. It is handed out only once, and only before its deadline.
     pub fn next_job(&mut self, responder: u64, cx: &mut Context) -> Option<Job> {
-        let time_left = |asker, deadline_us| self.askers.time_left(asker, deadline_us, cx);
-        self.replies.has_room(cx).then(|| self.responders.next(responder, cx.now, time_left))?
+        self.responders.next(responder, cx.now, |asker, deadline_us| {
+            let has_room = self.replies.has_room(asker, responder, cx);
+            has_room.then(|| self.askers.time_left(asker, deadline_us, cx))?
+        })
     }
 
     /// Answers a query, or says why that failed. Returns false if it is too late.
@@ -156,8 +160,8 @@ impl Queries {
     /// Sends the replies that are ready, and reads the letters that have come.
     fn settle(&mut self, cx: &mut Context) {
         loop {
-            for (asker, reply, expires) in self.responders.take_ready() {
-                self.replies.add(asker, reply, expires, &mut self.post, cx);
+            for ready in self.responders.take_ready() {
+                self.replies.add(ready, &mut self.post, cx);
             }
             if self.post.collect(cx) {
                 self.send_all(cx);
@@ -204,7 +208,7 @@ impl Queries {
         let now = cx.now;
         let next_deadline = self.asking.expire(now);
         self.asking.send_receipts(&mut self.post, cx);
-        self.replies.drop_where(|_, expires| expires <= now);
+        self.replies.remove_where(|reply| reply.expires <= now);
         self.responders
             .expire(now, |asker, deadline_us| self.askers.has_passed(asker, deadline_us));
         for (asker, deadline_us) in self.responders.waiting() {
@@ -238,7 +242,7 @@ impl Queries {
 
     fn on_gone(&mut self, peer: PeerId) {
         self.asking.give_up_on(peer);
-        self.replies.drop_where(|asker, _| asker == peer);
+        self.replies.remove_where(|reply| reply.asker == peer);
         self.responders.wake_all();
     }
 }

@@ -132,7 +132,10 @@ impl QueryBuilder {
         let id = match engine.ask(&self.query, io) {
             Ok(id) => id,
             Err(Refusal::Busy) => {
-                return Err(format!("a node has at most {MAX_OPEN} open queries"));
+                return Err(format!(
+                    "this node has too many open queries: at most {MAX_OPEN}, whose payloads \
+                     must fit in its retention"
+                ));
             }
             Err(Refusal::NoResponder) if !is_loaded => return Err(LOADING.into()),
             Err(Refusal::NoResponder) => return Ok(Err(self.no_responder(state))),
@@ -149,6 +152,8 @@ impl QueryBuilder {
         }
         if state.engine().is_cut_off(state.now()) {
             text += ", but this node is cut off from its cluster";
+        } else if let failed @ 1.. = self.failed_members(state).len() {
+            text += &format!(" (not counting {failed} listed as failed)");
         }
         Error::NoResponder(text)
     }
@@ -207,7 +212,7 @@ impl Answers {
 
     fn close(&self, state: &mut State) {
         state.io().waiters().forget(Waiter::Answers, self.id);
-        if state.call(|it: &mut Queries, _| it.close(self.id)) == Some(true) {
+        if state.call(|it: &mut Queries, cx| it.close(self.id, cx)) == Some(true) {
             state.notify();
         }
     }

@@ -114,7 +114,8 @@ impl Query {
         &self.job.payload
     }
 
-    /// How long the asker is sure to wait still. An answer also needs time for its way there.
+    /// The time until the deadline. It errs only on the short side. An answer needs some of that
+    /// time to reach the asker.
     pub fn time_left(&self) -> Duration {
         let deadline = self.node.config().epoch + (self.job.deadline - Time::ZERO);
         deadline.saturating_duration_since(Instant::now())

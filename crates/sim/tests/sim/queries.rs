@@ -184,6 +184,29 @@ fn large_answers_wait_at_their_senders_while_the_asker_does_not_read() {
 }
 
 #[test]
+fn a_frozen_asker_holds_up_no_other() {
+    let mut rig = Rig::plain(11, 3);
+    rig.answer([2], Manner { delay: millis(200), bytes: 4 << 20 });
+    (0..40).for_each(|_| _ = rig.ask(0, to_all(60)));
+    rig.pass(millis(300));
+    rig.cluster.freeze(0);
+    rig.pass(secs(3));
+    let query = rig.ask(1, to_all(2));
+    assert_eq!(rig.finish(query).answered(), [0]);
+}
+
+#[test]
+fn open_queries_take_no_more_than_the_retention() {
+    let mut rig = Rig::plain(12, 2);
+    rig.answer([1], Manner { delay: secs(1), bytes: 0 });
+    let large = Query { payload: vec![0; 4 << 20].into(), ..to_one() };
+    let queries = Vec::from_iter((0..16).map(|_| rig.ask(0, large.clone())));
+    assert_eq!(rig.fleet.ask(&mut rig.cluster, 0, large.clone()), Err(Refusal::Busy));
+    rig.finish(queries[0]);
+    rig.ask(0, large);
+}
+
+#[test]
 fn nodes_that_only_dial_out_answer_each_other() {
     for firewall in [Firewall::Drops, Firewall::Rejects] {
         let mut rig = Rig::plain(8, 8);
