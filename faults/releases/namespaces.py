@@ -13,18 +13,25 @@ OLD_AGENTS = 12
 NEW_AGENTS = 3
 
 
-def run(cluster: Cluster, released: Path) -> None:
+def start_old(cluster: Cluster, released: Path) -> tuple[list[Agent], str]:
+    """Starts the old agents. Returns them, and the flag that joins them."""
     here = Host.here()
     old = [cluster.start("old0", here, binary=released)]
     join = f"--join={old[0].addresses['peer']}"
     old += [cluster.start(f"old{at}", here, join, binary=released) for at in range(1, OLD_AGENTS)]
+    return old, join
+
+
+def run(cluster: Cluster, released: Path) -> None:
+    here = Host.here()
+    old, join = start_old(cluster, released)
 
     def start(number: int, *flags: str, binary: Path | None = None) -> Agent:
         flags += (join, f"--data-dir={cluster.directory / str(number)}")
         return cluster.start(f"new{number}", here, *flags, binary=binary)
 
     new = [start(number, "--subscriber-counts=cluster") for number in range(NEW_AGENTS)]
-    _meet([*old, *new])
+    meet([*old, *new])
     spy = cluster.enter_context(old[0].redis())
     spy.call("PSUBSCRIBE", "*")
     listeners = [cluster.enter_context(agent.redis()) for agent in new]
@@ -48,14 +55,14 @@ def run(cluster: Cluster, released: Path) -> None:
     for agent in new:
         agent.stop()
     rolled_back = start(0, binary=released)
-    _meet([*old, rolled_back])
+    meet([*old, rolled_back])
     rolled_back.stop()
     again = start(0, "--subscriber-counts=cluster")
     _await_reply([again], b"one", "GET", "key")
 
     # A directory that the release wrote has yet to load them, and must not read as empty.
     first = start(NEW_AGENTS, binary=released)
-    _meet([*old, again, first])
+    meet([*old, again, first])
     first.stop()
     upgraded = start(NEW_AGENTS)
     with upgraded.redis() as client:
@@ -69,7 +76,7 @@ def run(cluster: Cluster, released: Path) -> None:
     )
 
 
-def _meet(agents: Sequence[Agent]) -> None:
+def meet(agents: Sequence[Agent]) -> None:
     wait_until("they meet", PATIENCE_SECONDS, lambda: wrong_members(agents) or not_ready(agents))
 
 

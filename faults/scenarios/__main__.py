@@ -15,7 +15,7 @@ from deploy import roamers
 from deploy import run as deploy
 from lab import sandbox
 from lab.agent import Cluster
-from releases import commands, data, mixed, namespaces, traffic, upgrade
+from releases import commands, data, fleet, mixed, namespaces, traffic, upgrade
 from scenarios import (
     addresses,
     crowds,
@@ -76,7 +76,12 @@ FIXED: dict[str, Case] = {
     "starts": starts.run,
 }
 BESIDE_A_RELEASE: dict[str, dict[str, Callable[..., None]]] = {
-    "mixed": {"mixed": mixed.run, "mixed-traffic": traffic.run, "mixed-namespaces": namespaces.run},
+    "mixed": {
+        "mixed": mixed.run,
+        "mixed-traffic": traffic.run,
+        "mixed-namespaces": namespaces.run,
+        "mixed-fleet": fleet.run,
+    },
     "upgrade": {"upgrade-disks": upgrade.with_disks, "upgrade-no-disks": upgrade.without_disks},
     "released-commands": {"released-commands": commands.run},
     "released-data": {"released-data": data.run},

@@ -55,6 +55,9 @@ def many_answers(cluster: Cluster) -> None:
     assert (query.child.wait(), log.read_text()) == (1, verdict), log.read_text()
     dropped = [agent.name for agent in agents if "dropping a link" in agent.log.read_text()]
     assert not dropped, f"{dropped} dropped a link"
+    # Killed one by one, the agents would spend long on each other's failures.
+    for agent in agents:
+        agent.child.kill()
 
 
 def _answer(cluster: Cluster, agent: Agent) -> str:

@@ -155,6 +155,9 @@ impl Filter {
 }
 
 impl Source for Filter {
+    // The roster drops a member an hour after it has gone.
+    const MAY_CHANGE_SILENTLY: bool = true;
+
     fn watch_path(&self) -> String {
         "/v1/members?watch=true".into()
     }

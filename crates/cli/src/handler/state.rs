@@ -21,7 +21,10 @@ const LAST_RETRY: Duration = Duration::from_secs(60);
 
 /// A state that a handler can follow.
 pub trait Source {
-    /// The route whose events tell of changes.
+    /// Whether it can change with no event. It is then also read at each keepalive of the stream.
+    const MAY_CHANGE_SILENTLY: bool = false;
+
+    /// The route whose events tell of changes. It begins with at least one event.
     fn watch_path(&self) -> String;
 
     /// The whole present state.
@@ -53,8 +56,14 @@ pub async fn follow(client: Client, source: impl Source, handler: Handler) -> Re
 impl<S: Source> Follower<S> {
     async fn watch(&self, mut client: Client, mut events: Events) -> Infallible {
         loop {
-            self.changed.notify_one();
-            let Err(error) = events.lively_batch().await else { continue };
+            let error = match events.lively_batch().await.map(Iterator::count) {
+                Ok(0) if !S::MAY_CHANGE_SILENTLY => continue,
+                Ok(_) => {
+                    self.changed.notify_one();
+                    continue;
+                }
+                Err(error) => error,
+            };
             output::note(format_args!("reconnecting: {error:#}"));
             events = loop {
                 sleep(RECONNECT_PAUSE).await;
