@@ -3,6 +3,7 @@
 import http.client
 import json
 import shutil
+import signal
 import socket
 import subprocess
 from collections.abc import Iterable, Mapping, Sequence
@@ -130,6 +131,13 @@ class Cluster(ExitStack):
             return subprocess.run(
                 command, capture_output=True, text=True, timeout=PATIENCE_SECONDS, check=False
             )
+
+
+def kill_together(agents: Sequence[Agent]) -> None:
+    """Ends many agents quickly. Killed one by one, they would work on each other's failures."""
+    for ending in (signal.SIGSTOP, signal.SIGKILL):
+        for agent in agents:
+            agent.child.send_signal(ending)
 
 
 def not_joined(agents: Iterable[Agent]) -> list[str]:

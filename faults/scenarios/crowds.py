@@ -5,7 +5,7 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
-from lab.agent import PATIENCE_SECONDS, Agent, Cluster, not_joined, wrong_rosters
+from lab.agent import PATIENCE_SECONDS, Agent, Cluster, kill_together, not_joined, wrong_rosters
 from lab.network import Host
 from lab.process import wait_until
 from lab.resp import RefusedError
@@ -38,6 +38,7 @@ def many_agents(cluster: Cluster) -> None:
     print(f"  and true rosters {time.monotonic() - killed:.1f} s after the kill")
     chorus.sing(living)
     chorus.hear(living)
+    kill_together(living)
 
 
 def many_clients(cluster: Cluster) -> None:

@@ -6,7 +6,7 @@ import signal
 import time
 from collections.abc import Sequence
 
-from lab.agent import PATIENCE_SECONDS, Agent, Cluster
+from lab.agent import PATIENCE_SECONDS, Agent, Cluster, kill_together
 from lab.network import Host
 from lab.process import Process, wait_until
 
@@ -55,9 +55,7 @@ def many_answers(cluster: Cluster) -> None:
     assert (query.child.wait(), log.read_text()) == (1, verdict), log.read_text()
     dropped = [agent.name for agent in agents if "dropping a link" in agent.log.read_text()]
     assert not dropped, f"{dropped} dropped a link"
-    # Killed one by one, the agents would spend long on each other's failures.
-    for agent in agents:
-        agent.child.kill()
+    kill_together(agents)
 
 
 def _answer(cluster: Cluster, agent: Agent) -> str:
