@@ -1,4 +1,4 @@
-//! The handlers of `sub`, `members --watch` and `kv watch`, and selecting, joining and forgetting members.
+//! The handlers of `sub`, `members --watch` and `kv watch`, and the commands on members.
 
 use rustix::process::Signal;
 use serde_json::Value;

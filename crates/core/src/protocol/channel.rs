@@ -36,7 +36,8 @@ impl Channel {
     pub const DATABASES: Self = Self(12);
     /// The broadcast of the sharded topics.
     pub const SHARDED: Self = Self(13);
-    /// The choice of neighbours for the channels that [need](Self::needs) a feature. It has timers, and no frames.
+    /// The choice of neighbours for the channels that [need](Self::needs) a feature. It has
+    /// timers, and no frames.
     pub const SUBVIEW: Self = Self(14);
     /// The messages that wait for writes. It too has only timers.
     pub const HOLDBACK: Self = Self(15);

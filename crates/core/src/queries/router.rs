@@ -27,9 +27,11 @@ const DECLINING_TIME: Duration = Duration::from_millis(200);
 /// How long a clean exit waits for the queries that run, and for the receipts of their answers.
 const FINISHING_TIME: Duration = Duration::from_secs(2);
 
-/// One node's part in queries. It emits [`Event::Changed`] when someone is to be [woken](Self::take_woken).
+/// One node's part in queries. It emits [`Event::Changed`] when someone is to be
+/// [woken](Self::take_woken).
 ///
-/// Invariant: the tick is set while a query waits or runs, or a letter has yet to be sent or acknowledged.
+/// Invariant: the tick is set while a query waits or runs, or a letter has yet to be sent or
+/// acknowledged.
 pub struct Queries {
     post: Post,
     asking: Asking,
