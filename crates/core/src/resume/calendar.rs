@@ -14,6 +14,7 @@ use super::vanished::Vanished;
 use crate::protocol::Members;
 use crate::wire::Message;
 use crate::wire::resume::{Clock, Vanishing};
+use crate::wire::roster::Record;
 use crate::{Channel, Context, Features, Loss, PeerChange, PeerId, Protocol, Service, Time, Timer};
 
 const TICK: Duration = Duration::from_secs(1);
@@ -207,10 +208,13 @@ impl Calendar {
             }
             self.missing.insert(record.id, missing);
         }
-        // A member that an operator has forgotten may still be alive behind a partition.
-        let is_forgotten =
-            |id| cx.members.and_then(|it| it.get(id)).is_some_and(|it| it.is_forgotten());
-        self.missing.extend(earlier.into_iter().filter(|&(id, _)| is_forgotten(id)));
+        // A member that an operator has forgotten may still be alive behind a partition, unless
+        // another process has taken its name.
+        let Some(members) = cx.members else { return };
+        let may_return =
+            |it: &Record| it.is_forgotten() && members.named(&it.profile.name).is_none();
+        self.missing
+            .extend(earlier.into_iter().filter(|&(id, _)| members.get(id).is_some_and(may_return)));
     }
 
     fn clock(&self, now: Time) -> Message {
