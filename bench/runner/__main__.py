@@ -57,7 +57,7 @@ def _options() -> argparse.Namespace:
     add("loads", nargs="*", metavar="LOAD", help="a load, or the first word of several: latency")
     add("--json", action="store_true", help="print JSON instead of tables")
     add("-c", "--contender", action="append", choices=sorted(contenders), help="repeatable")
-    add("-r", "--repeats", type=int, help="runs of each contender (3; 1 for the longest loads)")
+    add("-r", "--repeats", type=int, help="runs of each contender (3 or 5; 1 for the longest loads)")
     add("-s", "--seconds", type=float, help="measured time of each run (2; idle 15; soak 120)")
     add("--docs", action="store_true", help="write the figures and the plot into the manual")
     building = parser.add_mutually_exclusive_group().add_argument
@@ -108,16 +108,19 @@ def _run(plan: Plan, repeats: int | None, seconds: float | None) -> tuple[Runs, 
                     failures.append(f"FAILED: {label}: {error}")
                     _say(failures[-1])
                     continue
-                runs[trial, contender.name].append(figures)
                 shown = (f"{name}={report.number(each)}" for name, each in figures.items() if each)
                 _say(f"{label}: {' '.join(shown)}")
+                if contender.is_peer and (figures.get("lost") or figures.get("stalls")):
+                    _say(f"NO FIGURE: {label} lost messages or stalled")
+                else:
+                    runs[trial, contender.name].append(figures)
     return runs, failures
 
 
 def _is_installed(contender: Contender) -> bool:
     for need in contender.needs:
         if isinstance(need, Installed) and need.missing():
-            _say(f"SKIPPED: {contender.name}, as the {need.name} package is not installed")
+            _say(f"SKIPPED: {contender.name}, as {need.package} is not installed")
             return False
     return True
 

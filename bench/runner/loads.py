@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
 
-from runner import membership, messaging, queries, simulators
+from runner import keys, membership, messaging, queries, servers, simulators
 from runner.messaging import Figures
 from runner.programs import (
     AGENT,
@@ -17,15 +17,22 @@ from runner.programs import (
     IROH_SIMULATOR,
     LIBRARY,
     NATS,
+    OPENSSL,
     REDIS,
+    REDIS_BENCHMARK,
     SERF,
+    VALKEY,
+    ZENOH,
     Built,
     Program,
 )
+from runner.servers import Servers
 
 OURS = "rumorwire"
 # Warm-up bytes that fill a node's log. Until it is full, clearing new pages slows the node.
 FULL_LOGS_BYTES = 2 * messaging.RETENTION_MIB << 20
+
+Settings = dict[str, object]
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,11 @@ class Contender:
     run: Callable[[float], Figures]
     """Takes the seconds to measure for."""
     only_by_name: bool = False
+
+    @property
+    def is_peer(self) -> bool:
+        """Whether it is another system than Rumorwire."""
+        return AGENT not in self.needs and LIBRARY not in self.needs
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,14 +87,47 @@ def _ours(**load: object) -> Contender:
     return _in_process(OURS, LIBRARY, warmup=2, warmup_bytes=warmup_bytes, **load)
 
 
-def _broadcast(name: str, iroh_window: int, gossipsub_window: int, **load: object) -> Trial:
+def _broadcast(
+    name: str, zenoh: Settings, iroh: Settings, gossipsub: Settings, **load: object
+) -> Trial:
     contenders = (
         _ours(**load),
-        _in_process("iroh-gossip", IROH, window=iroh_window, active_view=3, warmup=0.5, **load),
-        _in_process("gossipsub", GOSSIPSUB, window=gossipsub_window, warmup=0.5, **load),
         _in_process("floor", FLOOR, warmup=0.5, **load),
+        _in_process("zenoh", ZENOH, warmup=0.5, **zenoh, **load),
+        _in_process("iroh-gossip", IROH, warmup=0.5, **iroh, **load),
+        _in_process("gossipsub", GOSSIPSUB, warmup=0.5, **gossipsub, **load),
     )
-    return Trial(name, contenders)
+    return Trial(name, contenders, repeats=5)
+
+
+def _served(name: str, needs: tuple[Program, ...], start: Servers, **load: object) -> Contender:
+    return Contender(name, (*needs, CLIENTS), partial(messaging.clients, start, **load))
+
+
+def _one_server(name: str, *others: Contender, **load: object) -> Trial:
+    ours = _served(OURS, (AGENT,), servers.agents, warmup=2, **load)
+    valkey = _served("valkey-server", (VALKEY,), partial(servers.redis, VALKEY.name), **load)
+    return Trial(name, (ours, valkey, *others), repeats=5)
+
+
+def _clusters(name: str, nats_window: int, valkey_window: int, **load: object) -> Trial:
+    nats = {"protocol": "nats", "window": nats_window, **load}
+    valkey = {"window": valkey_window, **load}
+    contenders = (
+        _served(OURS, (AGENT,), partial(servers.agents, count=servers.NODES), warmup=3, **load),
+        _served("nats-cluster", (NATS, OPENSSL), servers.nats_cluster, **nats),
+        _served("valkey-cluster", (VALKEY, OPENSSL), servers.valkey_cluster, **valkey),
+    )
+    return Trial(name, contenders, repeats=5)
+
+
+def _keys(name: str, run: Callable[[Servers, float], Figures], ours: Servers, *flags: str) -> Trial:
+    valkey = partial(servers.redis, VALKEY.name, *flags)
+    contenders = (
+        Contender(OURS, (AGENT, REDIS_BENCHMARK), partial(run, ours)),
+        Contender("valkey-server", (VALKEY, REDIS_BENCHMARK), partial(run, valkey)),
+    )
+    return Trial(name, contenders, repeats=5)
 
 
 def _far_apart(name: str, program: Built) -> Contender:
@@ -94,29 +139,42 @@ def _simulated(nodes: int, repeats: int, *others: Contender) -> Trial:
     return Trial(f"sim-{nodes}", (ours, *others), repeats=repeats)
 
 
-ONE = _broadcast("one-256", iroh_window=1024, gossipsub_window=256)
-ALL = _broadcast("all-256", iroh_window=128, gossipsub_window=64, publishers=16)
-LARGE = _broadcast("one-16k", iroh_window=16, gossipsub_window=256, payload=16384)
-PACED = _broadcast("latency", iroh_window=0, gossipsub_window=0, rate=200)
+# Each peer has the settings with which it was fastest and lost nothing. See docs/benchmarks.md.
+ONE = _broadcast("one-256", {"queue": 2}, {"window": 256}, {"window": 256})
+ALL = _broadcast("all-256", {"queue": 2}, {"window": 128}, {"window": 64}, publishers=16)
+LARGE = _broadcast("one-16k", {"queue": 2}, {"window": 16}, {"window": 256}, payload=16384)
+PACED = _broadcast("latency", {"express": "true"}, {"active_view": 3}, {}, rate=200)
 SOAK = Trial(
     "soak",
     (
-        Contender(OURS, (AGENT, CLIENTS), partial(messaging.many_agents, warmup=3)),
-        replace(_in_process("iroh-gossip", IROH, window=1024, active_view=3), only_by_name=True),
+        Contender(OURS, (AGENT, CLIENTS), messaging.soak),
+        replace(_in_process("iroh-gossip", IROH, window=256), only_by_name=True),
     ),
     seconds=120,
 )
 MANY = Trial("scale-160", (_ours(nodes=160),))
-BROKER = Trial(
+BROKER = _one_server(
     "broker",
-    (
-        Contender(OURS, (AGENT, CLIENTS), messaging.one_agent),
-        Contender("redis-server", (REDIS, CLIENTS), messaging.redis_server),
-        Contender("nats-server", (NATS, CLIENTS), messaging.nats_server),
-    ),
+    _served("redis-server", (REDIS,), partial(servers.redis, REDIS.name), window=4096),
+    _served("nats-server", (NATS,), servers.nats, protocol="nats", window=4096),
+    window=4096,
+)
+CONTENDING = _one_server(
+    "broker-all",
+    _served("one-thread", (AGENT,), partial(servers.agents, "--threads=1"), publishers=16, window=256),
+    publishers=16,
+    window=256,
+)
+BROKER_LARGE = _one_server("broker-16k", payload=16384, window=64)
+ROOMS = _one_server("rooms", job="rooms", publishers=4, window=4096)
+KEYS = _keys("kv", keys.in_memory, servers.agents)
+DURABLE = _keys(
+    "kv-durable", keys.durable, servers.durable_agent, *"--appendonly yes --appendfsync always".split()
 )
 FAR = Trial("far", (_far_apart(OURS, LIBRARY), _far_apart("floor", FLOOR)))
-AGENTS = Trial("agents", (Contender(OURS, (AGENT, CLIENTS), messaging.many_agents),))
+AGENTS = _clusters("agents", nats_window=4096, valkey_window=4096)
+AGENTS_ALL = _clusters("agents-all", nats_window=256, valkey_window=256, publishers=16)
+AGENTS_PACED = _clusters("agents-latency", nats_window=0, valkey_window=0, rate=200)
 RELAY = Trial("relay-killed", (Contender(OURS, (AGENT, CLIENTS), messaging.relay_killed),))
 ROSTER = Trial(
     "roster",
@@ -142,14 +200,35 @@ SIM_100K = _simulated(100_000, 1)
 SIM_1M = _simulated(1_000_000, 1)
 
 RATE = "deliveries/s"
-BELOW_BOTH = (Target("<", 1, "iroh-gossip"), Target("<", 1, "gossipsub"))
+WRITES = "writes/s"
+GOSSIP_LIBRARIES = ("iroh-gossip", "gossipsub")
+BELOW_ALL = tuple(Target("<", 1, peer) for peer in ("zenoh", *GOSSIP_LIBRARIES))
+TIMES_IROH = Target("≥", 20, "iroh-gossip")
+TIMES_CLUSTERS = (Target("≥", 6, "nats-cluster"), Target("≥", 12, "valkey-cluster"))
+
+
+def _of_valkey(share: float) -> tuple[Target]:
+    return (Target("≥", share, "valkey-server"),)
+
 
 LOADS = (
-    Load("one-256", ONE, "rate", RATE, (Target("≥", 20, "iroh-gossip"), Target("≥", 0.5, "floor"))),
-    Load("all-256", ALL, "rate", RATE, (Target("≥", 20, "iroh-gossip"),)),
-    Load("one-16k", LARGE, "rate", RATE, (Target("≥", 0.7, "floor"),)),
-    Load("latency-p50", PACED, "p50_ms", "ms", BELOW_BOTH),
-    Load("latency-p99", PACED, "p99_ms", "ms", BELOW_BOTH),
+    Load("one-256", ONE, "rate", RATE, (Target("≥", 3.5, "zenoh"), Target("≥", 0.8, "floor"), TIMES_IROH)),
+    Load("all-256", ALL, "rate", RATE, (Target("≥", 0.75, "floor"), TIMES_IROH)),
+    Load("one-16k", LARGE, "rate", RATE, (Target("≥", 0.85, "floor"),)),
+    Load("latency-p50", PACED, "p50_ms", "ms", (*BELOW_ALL, Target("≤", 1.5, "floor"))),
+    Load("latency-p99", PACED, "p99_ms", "ms", BELOW_ALL),
+    Load("agents", AGENTS, "rate", RATE, TIMES_CLUSTERS),
+    Load("agents-all", AGENTS_ALL, "rate", RATE),
+    Load("agents-latency-p50", AGENTS_PACED, "p50_ms", "ms", (Target("<", 1, "valkey-cluster"),)),
+    Load("agents-latency-p99", AGENTS_PACED, "p99_ms", "ms"),
+    Load("broker", BROKER, "rate", RATE, (Target("≥", 1, "redis-server"),)),
+    Load("broker-all", CONTENDING, "rate", RATE),
+    Load("broker-16k", BROKER_LARGE, "rate", RATE, _of_valkey(1)),
+    Load("rooms", ROOMS, "rate", RATE, _of_valkey(1)),
+    Load("kv-get", KEYS, "get", "reads/s", _of_valkey(0.9)),
+    Load("kv-set", KEYS, "set", WRITES, _of_valkey(0.5)),
+    Load("kv-durable", DURABLE, "pipelined", WRITES, _of_valkey(0.6)),
+    Load("kv-durable-single", DURABLE, "single", WRITES, _of_valkey(0.6)),
     Load("wire-one", ONE, "wire", "B/payload B", (Target("≤", 1.10),)),
     Load("wire-all", ALL, "wire", "B/payload B", (Target("≤", 1.25),)),
     Load("soak-drift", SOAK, "drift", "last/first", (Target("≥", 0.9), Target("≤", 1.1))),
@@ -157,13 +236,11 @@ LOADS = (
     Load("soak-memory", SOAK, "memory_mib", "MiB", (Target("≤", messaging.RETENTION_MIB + 32),)),
     Load("scale-16", ONE, "cpu_ns", "CPU ns/delivery"),
     Load("scale-160", MANY, "cpu_ns", "CPU ns/delivery", (Target("≤", 1.5, load="scale-16"),)),
-    Load("broker", BROKER, "rate", RATE, (Target("≥", 1, "redis-server"),)),
     Load("far", FAR, "rate", RATE, (Target("≥", 0.8, "floor"),)),
-    Load("agents", AGENTS, "rate", RATE),
     Load("relay-killed", RELAY, "pause_ms", "ms"),
     Load("idle-memory", ROSTER, "memory_mib", "MiB", (Target("<", 15),)),
     Load("idle-cpu", ROSTER, "cpu_percent", "% of a core", (Target("<", 0.5),)),
-    Load("idle-wire", ROSTER, "sent", "B/s", (Target("≤", 2000),)),
+    Load("idle-wire", ROSTER, "sent", "B/s", (Target("≤", 2000), Target("≤", 1.5, "serf"))),
     Load("detect-killed", ROSTER, "killed_ms", "ms", (Target("≤", 0.2, "serf"),)),
     Load("detect-vanished", ROSTER, "vanished_ms", "ms", (Target("<", 1, "serf"),)),
     Load("query-all", QUERY_ALL, "all_ms", "ms", (Target("≤", 0.1, "serf"),)),

@@ -14,8 +14,9 @@ from lab.network import Network
 from lab.process import Process, wait_until
 from lab.resp import Redis
 
-from runner.messaging import NODES, Figures
+from runner.messaging import Figures
 from runner.programs import AGENT, SCRATCH
+from runner.servers import NODES
 
 SETTLING_SECONDS = 2
 PATIENCE_SECONDS = 60

@@ -1,6 +1,5 @@
 """The programs that the benchmarks run, and how to get each."""
 
-import json
 import shutil
 import subprocess
 import tomllib
@@ -19,29 +18,30 @@ class Built:
     name: str
     packages: tuple[str, ...] = ()
     workspace: Path = BENCH
-    profile: str = "release"
 
     @property
     def path(self) -> Path:
-        return self.workspace / "target" / self.profile / self.name
+        return self.workspace / "target" / "release" / self.name
 
     def build(self) -> None:
-        command = ["cargo", "build", "--bin", self.name]
+        command = ["cargo", "build", "--release", "--bin", self.name]
         command += [f"--package={package}" for package in self.packages or [self.name]]
-        command += ["--target-dir", str(self.workspace / "target"), "--profile", self.profile]
-        if self.profile == "product":
-            # Copies the release profile from the product's Cargo.toml.
-            profile = tomllib.loads((ROOT / "Cargo.toml").read_text())["profile"]["release"]
-            for key, value in (profile | {"inherits": "release"}).items():
-                command += ["--config", f"profile.product.{key}={json.dumps(value)}"]
+        command += ["--target-dir", str(self.workspace / "target")]
+        if _release_profile(self.workspace) != _release_profile(ROOT):
+            raise OSError("bench/Cargo.toml must have the same release profile as the product")
         subprocess.run(command, cwd=self.workspace, check=True)
+
+
+def _release_profile(workspace: Path) -> object:
+    return tomllib.loads((workspace / "Cargo.toml").read_text())["profile"]["release"]
 
 
 @dataclass(frozen=True)
 class Installed:
-    """A command of the Debian package of the same name."""
+    """A command that must be on the `PATH`, and the package that has it."""
 
     name: str
+    package: str
 
     def missing(self) -> bool:
         return shutil.which(self.name) is None
@@ -50,14 +50,18 @@ class Installed:
 Program = Built | Installed
 
 AGENT = Built("rumorwire", ("rumorwire-cli",), ROOT)
-LIBRARY = Built("bench-rumorwire", profile="product")
-FLOOR = Built("bench-floor", profile="product")
+LIBRARY = Built("bench-rumorwire")
+FLOOR = Built("bench-floor")
 CLIENTS = Built("bench-clients")
 IROH = Built("bench-iroh-gossip")
 # Built with our iroh contender, so that both get the same features and iroh is compiled once.
 IROH_SIMULATOR = Built("sim", ("iroh-gossip", IROH.name))
 GOSSIPSUB = Built("bench-gossipsub")
 CHITCHAT = Built("bench-chitchat")
-REDIS = Installed("redis-server")
-NATS = Installed("nats-server")
-SERF = Installed("serf")
+ZENOH = Built("bench-zenoh")
+REDIS = Installed("redis-server", "Debian's redis-server")
+REDIS_BENCHMARK = Installed("redis-benchmark", "Debian's redis-tools")
+VALKEY = Installed("valkey-server", "conda-forge's valkey-server")
+NATS = Installed("nats-server", "Debian's nats-server")
+SERF = Installed("serf", "Debian's serf")
+OPENSSL = Installed("openssl", "Debian's openssl")

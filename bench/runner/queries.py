@@ -11,8 +11,9 @@ from lab.network import Host, Network
 from lab.process import Process, wait_until
 
 from runner.membership import PATIENCE_SECONDS, SETTLING_SECONDS, SerfCluster
-from runner.messaging import NODES, Figures
+from runner.messaging import Figures
 from runner.programs import AGENT, SCRATCH
+from runner.servers import NODES
 
 QUERIES = 11
 # Serf gives its handler to `sh -c`, so ours starts a shell too.

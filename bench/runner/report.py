@@ -26,6 +26,7 @@ class Row:
     reordered: int
     faults: int
     """Payloads that came damaged, or twice."""
+    runs: int
 
     @classmethod
     def of(cls, load: Load, contender: str, runs: Sequence[Figures]) -> "Row":
@@ -35,7 +36,7 @@ class Row:
             round(sum(run.get(count, 0) for run in runs))
             for count in ("lost", "reordered", "faults")
         )
-        return cls(load.name, contender, load.unit, *spread, lost, reordered, faults)
+        return cls(load.name, contender, load.unit, *spread, lost, reordered, faults, len(runs))
 
     def flaws(self) -> str:
         counts = {"lost": self.lost, "reordered": self.reordered, "damaged or twice": self.faults}
@@ -43,10 +44,10 @@ class Row:
 
 
 def figures_table(rows: Sequence[Row]) -> str:
-    lines = [["Load", "Contender", "Median", "Least", "Most", "Unit", "Flaws"]]
+    lines = [["Load", "Contender", "Median", "Least", "Most", "Unit", "Runs", "Flaws"]]
     for row in rows:
         spread = map(number, (row.median, row.min, row.max))
-        lines.append([row.load, row.contender, *spread, row.unit, row.flaws()])
+        lines.append([row.load, row.contender, *spread, row.unit, str(row.runs), row.flaws()])
     return _table(lines, numeric=range(2, 5))
 
 

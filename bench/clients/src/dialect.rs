@@ -14,36 +14,35 @@ pub struct Dialect {
 
 #[derive(Clone)]
 pub struct Exchange {
-    pub request: &'static str,
-    pub reply_end: &'static str,
+    pub request: String,
+    pub reply_end: String,
 }
 
 impl Dialect {
-    pub fn redis(payload_bytes: usize) -> Self {
-        let command = |name| format!("*3\r\n$7\r\n{name}\r\n$5\r\nbench\r\n${payload_bytes}\r\n");
+    pub fn redis(topic: &str, payload_bytes: usize) -> Self {
+        let arguments = format!("${}\r\n{topic}\r\n${payload_bytes}\r\n", topic.len());
+        let command = |name| format!("*3\r\n$7\r\n{name}\r\n{arguments}");
         Self {
-            hello: Exchange { request: "PING\r\n", reply_end: "+PONG\r\n" },
+            hello: Exchange { request: "PING\r\n".into(), reply_end: "+PONG\r\n".into() },
             subscribe: Exchange {
-                request: "SUBSCRIBE bench __rumorwire__:gap\r\n",
-                reply_end: ":2\r\n",
+                request: format!("SUBSCRIBE {topic} __rumorwire__:gap\r\n"),
+                reply_end: ":2\r\n".into(),
             },
             publish: command("PUBLISH").into(),
             message: command("message").into(),
         }
     }
 
-    pub fn nats(payload_bytes: usize) -> Self {
+    pub fn nats(topic: &str, payload_bytes: usize) -> Self {
+        let exchange = |commands: &str| Exchange {
+            request: format!("CONNECT {{\"verbose\":false}}\r\n{commands}PING\r\n"),
+            reply_end: "PONG\r\n".into(),
+        };
         Self {
-            hello: Exchange {
-                request: "CONNECT {\"verbose\":false}\r\nPING\r\n",
-                reply_end: "PONG\r\n",
-            },
-            subscribe: Exchange {
-                request: "CONNECT {\"verbose\":false}\r\nSUB bench 1\r\nPING\r\n",
-                reply_end: "PONG\r\n",
-            },
-            publish: format!("PUB bench {payload_bytes}\r\n").into(),
-            message: format!("MSG bench 1 {payload_bytes}\r\n").into(),
+            hello: exchange(""),
+            subscribe: exchange(&format!("SUB {topic} 1\r\n")),
+            publish: format!("PUB {topic} {payload_bytes}\r\n").into(),
+            message: format!("MSG {topic} 1 {payload_bytes}\r\n").into(),
         }
     }
 }

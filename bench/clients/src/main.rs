@@ -1,26 +1,37 @@
-//! Pipelining clients of servers that already run: Rumorwire agents, `redis-server`, `nats-server`.
+//! Pipelining clients of servers that already run: Rumorwire agents, Redis, Valkey or NATS.
 //!
 //! `servers=HOST:PORT,...` names them, and node `i` of the load is a client of server `i`, counted
-//! round and round. `protocol=nats` speaks NATS instead of Redis's protocol.
+//! round and round. `protocol=nats` speaks NATS instead of Redis's protocol. `job=rooms` runs
+//! [`rooms`] against one server.
 
+mod connection;
 mod dialect;
+mod rooms;
 
-use std::net::SocketAddr;
+use std::{net::SocketAddr, time::Duration};
 
-use anyhow::{Context, Result, ensure};
-use bytes::{Buf, BytesMut};
+use anyhow::{Context, Result};
 use harness::{Load, Publisher, Tally};
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
+    io::AsyncWriteExt,
     net::{TcpStream, tcp::OwnedWriteHalf},
 };
 
-use crate::dialect::Dialect;
+use crate::{
+    connection::{BUFFER_BYTES, connect, read_messages, sender},
+    dialect::Dialect,
+};
 
-const BUFFER_BYTES: usize = 64 * 1024;
+const TOPIC: &str = "bench";
+/// Time for the subscriptions to reach every server. NATS loses what is published before that.
+const SETTLING_TIME: Duration = Duration::from_millis(300);
 
 fn main() -> Result<()> {
-    harness::broadcast::measure(start)
+    let load = Load::from_args()?;
+    match load.setting::<String>("job")?.as_deref() {
+        Some("rooms") => rooms::measure(&load),
+        _ => harness::broadcast::measure(start),
+    }
 }
 
 struct Client {
@@ -49,19 +60,15 @@ impl Publisher for Client {
 
 async fn start(load: &Load, tallies: Vec<Tally>) -> Result<Vec<Client>> {
     let dialect = match load.setting::<String>("protocol")?.as_deref() {
-        Some("nats") => Dialect::nats(load.payload_bytes),
-        _ => Dialect::redis(load.payload_bytes),
+        Some("nats") => Dialect::nats(TOPIC, load.payload_bytes),
+        _ => Dialect::redis(TOPIC, load.payload_bytes),
     };
     let servers: String = load.setting("servers")?.context("servers= is missing")?;
     let servers = servers.split(',').map(str::parse).collect::<Result<Vec<SocketAddr>, _>>()?;
     let mut clients = Vec::new();
     for (node, (tally, &server)) in tallies.into_iter().zip(servers.iter().cycle()).enumerate() {
         if node < load.publishers {
-            let (mut replies, socket) = connect(server, &dialect.hello).await?.into_split();
-            // A refused message shows up as lost.
-            tokio::spawn(
-                async move { tokio::io::copy(&mut replies, &mut tokio::io::sink()).await },
-            );
+            let socket = sender(server, &dialect.hello).await?;
             clients.push(Client { socket, dialect: dialect.clone(), pipeline: Vec::new() });
         }
         // A lone publisher has nothing to receive.
@@ -70,36 +77,27 @@ async fn start(load: &Load, tallies: Vec<Tally>) -> Result<Vec<Client>> {
             tokio::spawn(receive(socket, dialect.message.clone(), load.payload_bytes, tally));
         }
     }
+    tokio::time::sleep(SETTLING_TIME).await;
     Ok(clients)
 }
 
-async fn connect(server: SocketAddr, greeting: &dialect::Exchange) -> Result<TcpStream> {
-    let mut socket = TcpStream::connect(server).await.with_context(|| format!("dial {server}"))?;
-    socket.set_nodelay(true)?;
-    socket.write_all(greeting.request.as_bytes()).await?;
-    let mut reply = Vec::new();
-    while !reply.ends_with(greeting.reply_end.as_bytes()) {
-        ensure!(socket.read_buf(&mut reply).await? > 0, "{server} closed the connection");
-    }
-    Ok(socket)
-}
-
 /// All messages have one size, so each is `prefix`, a payload and a line's end.
-async fn receive(mut socket: TcpStream, prefix: Vec<u8>, payload_bytes: usize, mut tally: Tally) {
+async fn receive(socket: TcpStream, prefix: Vec<u8>, payload_bytes: usize, mut tally: Tally) {
     let frame_bytes = prefix.len() + payload_bytes + 2;
-    let mut buffer = BytesMut::with_capacity(4 * BUFFER_BYTES);
-    while let Ok(1..) = socket.read_buf(&mut buffer).await {
-        while buffer.len() >= frame_bytes {
-            if let Some(rest) = buffer.strip_prefix(&prefix[..]) {
-                tally.record(&rest[..payload_bytes]);
-                buffer.advance(frame_bytes);
+    read_messages(socket, |bytes| {
+        let mut rest = bytes;
+        while rest.len() >= frame_bytes {
+            if let Some(payload) = rest.strip_prefix(&prefix[..]) {
+                tally.record(&payload[..payload_bytes]);
+                rest = &rest[frame_bytes..];
             } else {
                 // A gap notice or a ping. Passing over it leaves any loss to the tally.
-                let line_end = buffer.iter().position(|&byte| byte == b'\n');
-                buffer.advance(line_end.map_or(buffer.len(), |at| at + 1));
+                let line_end = rest.iter().position(|&byte| byte == b'\n');
+                rest = &rest[line_end.map_or(rest.len(), |at| at + 1)..];
             }
         }
-        buffer.reserve(BUFFER_BYTES);
-    }
+        bytes.len() - rest.len()
+    })
+    .await;
     tally.excuse();
 }

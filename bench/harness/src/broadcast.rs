@@ -7,7 +7,10 @@ use std::{
 };
 
 use anyhow::Result;
-use tokio::{runtime::Runtime, time};
+use tokio::{
+    runtime::{Handle, Runtime},
+    time,
+};
 
 use crate::{
     Load, Tally, machine,
@@ -18,13 +21,16 @@ use crate::{
 
 /// After publishing ends, missing messages count as lost once none has arrived for this long.
 const DRAIN_PATIENCE: Duration = Duration::from_secs(3);
-/// A window that has not moved for this long was lost whole, and the publisher goes on.
+/// A window that has not moved for this long has stalled. That is counted, and the publisher goes on.
 const WINDOW_PATIENCE: Duration = Duration::from_millis(500);
 /// The share of a run, at its start and at its end, whose figures are compared: 15 s of 120.
 const END_SHARE: f64 = 1.0 / 8.0;
 
 /// The sending side of a node.
 pub trait Publisher: Send + 'static {
+    /// Whether `publish` blocks its thread. Each such publisher gets a thread of its own.
+    const BLOCKS: bool = false;
+
     fn publish(&mut self, payload: &[u8]) -> impl Future<Output = Result<()>> + Send;
 
     /// Sends what `publish` has buffered. Called before every pause.
@@ -45,7 +51,14 @@ pub fn measure<P: Publisher>(
     let (board, tallies) = Board::new(&load);
     let mut nodes = runtime.block_on(start(&load, tallies))?;
     let publishers: Vec<_> = (nodes.drain(..load.publishers).enumerate())
-        .map(|(index, node)| runtime.spawn(publish(node, index, load.clone(), board.clone())))
+        .map(|(index, node)| {
+            let task = publish(node, index, load.clone(), board.clone());
+            if P::BLOCKS {
+                runtime.spawn_blocking(|| Handle::current().block_on(task))
+            } else {
+                runtime.spawn(task)
+            }
+        })
         .collect();
 
     // This thread keeps the time, so that a saturated runtime cannot stretch it.
@@ -55,7 +68,7 @@ pub fn measure<P: Publisher>(
     let late = Sample::after(load.duration.mul_f64(1.0 - 2.0 * END_SHARE), &board)?;
     let last = Sample::after(load.duration.mul_f64(END_SHARE), &board)?;
     board.stopped.store(true, Relaxed);
-    drain(&board, || publishers.iter().all(|task| task.is_finished()));
+    drain(|| board.missing(), || publishers.iter().all(|task| task.is_finished()));
     for task in publishers.into_iter().filter(|task| task.is_finished()) {
         nodes.push(runtime.block_on(task)??);
     }
@@ -68,6 +81,7 @@ pub fn measure<P: Publisher>(
     report("cpu_ns", last.cpu_ns_since(&first));
     report("memory_mib", machine::peak_memory_mib()? / load.nodes as f64);
     report("lost", board.missing() as f64);
+    report("stalls", board.stalls.load(Relaxed) as f64);
     report("reordered", board.total(|score| &score.reordered) as f64);
     report("faults", board.total(|score| &score.faults) as f64);
     report("excused", (load.nodes - board.scores().count()) as f64);
@@ -123,17 +137,19 @@ async fn await_room(board: &Board, next: Header, window: u64) -> u64 {
         }
         let progress = board.progress[next.publisher].notified();
         if time::timeout(WINDOW_PATIENCE, progress).await.is_err() {
+            board.stalls.fetch_add(1, Relaxed);
             return next.sequence + window.div_ceil(4);
         }
     }
 }
 
-fn drain(board: &Board, all_published: impl Fn() -> bool) {
-    let (mut missing, mut moved) = (board.missing(), Instant::now());
-    while !(all_published() && board.missing() == 0) && moved.elapsed() < DRAIN_PATIENCE {
+/// Waits for the deliveries that are still `missing`, for as long as some arrive.
+pub fn drain(missing: impl Fn() -> u64, all_published: impl Fn() -> bool) {
+    let (mut before, mut moved) = (missing(), Instant::now());
+    while !(all_published() && missing() == 0) && moved.elapsed() < DRAIN_PATIENCE {
         sleep(Duration::from_millis(10));
-        if board.missing() != missing {
-            (missing, moved) = (board.missing(), Instant::now());
+        if missing() != before {
+            (before, moved) = (missing(), Instant::now());
         }
     }
 }

@@ -13,8 +13,10 @@ mod tally;
 
 pub use broadcast::Publisher;
 pub use load::Load;
+pub use payload::{Header, Payloads};
 pub use tally::Tally;
 
-fn report(figure: &str, value: f64) {
+/// Prints one figure.
+pub fn report(figure: &str, value: f64) {
     println!("{figure} {value}");
 }

@@ -69,6 +69,8 @@ pub(crate) struct Board {
     /// Wakes a publisher that waits for its window.
     pub progress: Vec<Notify>,
     pub stopped: AtomicBool,
+    /// How often a window stood still for so long that its publisher went on.
+    pub stalls: AtomicU64,
     scores: Vec<Score>,
     published: Vec<Padded>,
     /// A power of two: a receiver wakes the publisher when it passes a multiple of this.
@@ -107,6 +109,7 @@ impl Board {
             payloads: Payloads::new(load.payload_bytes),
             progress: (0..load.publishers).map(|_| Notify::new()).collect(),
             stopped: AtomicBool::new(false),
+            stalls: AtomicU64::new(0),
             scores: (0..load.nodes).map(score).collect(),
             published: per_publisher(),
             wake_every: match load.window {
