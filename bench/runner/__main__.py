@@ -105,8 +105,11 @@ def _run(plan: Plan, repeats: int | None, seconds: float | None) -> tuple[Runs, 
                 try:
                     figures = contender.run(seconds or trial.seconds)
                 except (OSError, subprocess.SubprocessError) as error:
-                    failures.append(f"FAILED: {label}: {error}")
-                    _say(failures[-1])
+                    if contender.is_peer and getattr(error, "returncode", 0) < 0:
+                        _say(f"NO FIGURE: {label} crashed")
+                    else:
+                        failures.append(f"FAILED: {label}: {error}")
+                        _say(failures[-1])
                     continue
                 shown = (f"{name}={report.number(each)}" for name, each in figures.items() if each)
                 _say(f"{label}: {' '.join(shown)}")

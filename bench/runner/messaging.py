@@ -18,7 +18,8 @@ RETENTION_MIB = 64
 
 def harness(program: Built, seconds: float, /, **settings: object) -> Figures:
     arguments = [f"{name}={value}" for name, value in {"seconds": seconds, **settings}.items()]
-    output = subprocess.check_output([program.path, *arguments], text=True, timeout=seconds + 120)
+    command = ["env", *program.environment, str(program.path), *arguments]
+    output = subprocess.check_output(command, text=True, timeout=seconds + 120)
     figures = {name: float(value) for name, value in map(str.split, output.splitlines())}
     if figures.get("excused", 0) != settings.get("killed", 0):
         raise ConnectionError(f"{figures['excused']:.0f} subscribers were disconnected")

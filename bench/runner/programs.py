@@ -18,6 +18,7 @@ class Built:
     name: str
     packages: tuple[str, ...] = ()
     workspace: Path = BENCH
+    environment: tuple[str, ...] = ()
 
     @property
     def path(self) -> Path:
@@ -59,6 +60,9 @@ IROH_SIMULATOR = Built("sim", ("iroh-gossip", IROH.name))
 GOSSIPSUB = Built("bench-gossipsub")
 CHITCHAT = Built("bench-chitchat")
 ZENOH = Built("bench-zenoh")
+# Zenoh 1.10 lets two threads read and write one TLS session at once. With traffic both ways, that
+# loses messages or crashes. So for such loads, one thread does both.
+SERIAL_ZENOH = Built(ZENOH.name, environment=("ZENOH_RUNTIME=(rx: (handover: tx))",))
 REDIS = Installed("redis-server", "Debian's redis-server")
 REDIS_BENCHMARK = Installed("redis-benchmark", "Debian's redis-tools")
 VALKEY = Installed("valkey-server", "conda-forge's valkey-server")

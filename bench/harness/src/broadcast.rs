@@ -20,7 +20,8 @@ use crate::{
 };
 
 /// After publishing ends, missing messages count as lost once none has arrived for this long.
-const DRAIN_PATIENCE: Duration = Duration::from_secs(3);
+/// Zenoh can leave the end of a burst in its TLS buffer until a keepalive, for up to 5 s.
+const DRAIN_PATIENCE: Duration = Duration::from_secs(6);
 /// A window that has not moved for this long has stalled. That is counted, and the publisher goes on.
 const WINDOW_PATIENCE: Duration = Duration::from_millis(500);
 /// The share of a run, at its start and at its end, whose figures are compared: 15 s of 120.

@@ -12,7 +12,7 @@ use super::arguments::Arguments;
 use super::parser::{Limits, Parser, ProtocolError, Step};
 use crate::shared::{ALLOWANCE_BYTES, Lease, PATIENCE, Socket};
 
-/// The most that one read takes, unless a command is longer.
+/// The most that one read takes, unless a command is longer or the client keeps the buffer full.
 pub const READ_BYTES: usize = 64 * 1024;
 
 /// Invariant: after each read, the lease equals the memory of the buffer and the parser.
@@ -22,6 +22,8 @@ pub struct CommandReader {
     buffer: Vec<u8>,
     /// Where the next command starts in `buffer`.
     start: usize,
+    /// Whether the last read left much in the buffer.
+    is_busy: bool,
     lease: Lease,
 }
 
@@ -34,7 +36,8 @@ pub enum Read {
 
 impl CommandReader {
     pub fn new(socket: ReadHalf<Socket>, lease: Lease) -> Self {
-        Self { socket, parser: Parser::default(), buffer: Vec::new(), start: 0, lease }
+        let (parser, buffer, start, is_busy) = Default::default();
+        Self { socket, parser, buffer, start, is_busy, lease }
     }
 
     pub fn parse(&mut self, limits: &Limits) -> Result<Step, ProtocolError> {
@@ -62,6 +65,8 @@ impl CommandReader {
         if is_long && !self.lease.grow(size + self.parser.held_bytes()).await {
             return Ok(Read::NoRoom);
         }
+        let size =
+            if self.is_busy { size.max(self.lease.budget().stride(READ_BYTES)) } else { size };
         let holds_room = is_long || self.buffer.len() > ALLOWANCE_BYTES;
         let bytes = loop {
             let read = poll_fn(|cx| self.poll_read(cx, size, is_long));
@@ -86,6 +91,7 @@ impl CommandReader {
     fn poll_read(&mut self, cx: &mut Context, size: usize, keep: bool) -> Poll<io::Result<usize>> {
         self.buffer.reserve_exact(size - self.buffer.len());
         let read = pin!(self.socket.read_buf(&mut self.buffer)).poll(cx);
+        self.is_busy = self.buffer.len() >= READ_BYTES;
         if read.is_pending() {
             self.buffer.shrink_to(if keep { size } else { 0 });
         }

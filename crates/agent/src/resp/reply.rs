@@ -17,6 +17,8 @@ pub const SHARED_BYTES: usize = 16 * 1024;
 /// client's patterns, and must not be copied for each.
 pub const LEAST_SHARED_BYTES: usize = 256;
 
+const MOST_USUAL_BYTES: usize = 320 * 1024;
+
 /// The version of the protocol that a connection has chosen with `HELLO`.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Protocol {
@@ -191,6 +193,8 @@ pub struct Encoder {
     pieces: VecDeque<Bytes>,
     piece_bytes: usize,
     tail: BytesMut,
+    /// How much the last write took of `tail`. A new buffer starts with that much room.
+    usual_bytes: usize,
 }
 
 impl Encoder {
@@ -237,6 +241,18 @@ impl Encoder {
         self.number(if self.protocol == Protocol::Resp3 { b'>' } else { b'*' }, length);
     }
 
+    /// Starts a message to a channel's subscriber, which its payload ends.
+    pub fn push_message_header(&mut self, is_sharded: bool, channel: &[u8]) {
+        self.push_header(3);
+        if is_sharded {
+            self.tail.extend_from_slice(b"$8\r\nsmessage\r\n");
+        } else {
+            self.tail.extend_from_slice(b"$7\r\nmessage\r\n");
+        }
+        self.bulk(channel);
+    }
+
+    #[inline]
     pub fn bulk(&mut self, bytes: &[u8]) {
         self.number(b'$', bytes.len());
         self.tail.reserve(bytes.len() + 2);
@@ -261,11 +277,16 @@ impl Encoder {
         items.into_iter().for_each(|item| self.reply(item));
     }
 
+    #[inline(always)]
     fn number(&mut self, mark: u8, number: impl itoa::Integer) {
         self.line(mark, itoa::Buffer::new().format(number).as_bytes());
     }
 
+    #[inline(always)]
     fn line(&mut self, mark: u8, text: &[u8]) {
+        if self.tail.capacity() == 0 {
+            self.tail.reserve(self.usual_bytes);
+        }
         self.tail.extend_from_slice(&[mark]);
         self.tail.extend_from_slice(text);
         self.tail.extend_from_slice(b"\r\n");
@@ -300,7 +321,11 @@ impl Buf for Encoder {
         self.tail.advance(bytes);
         if self.tail.is_empty() {
             // An idle connection keeps no buffer.
-            *self = Self { protocol: self.protocol, ..Self::default() };
+            *self = Self {
+                protocol: self.protocol,
+                usual_bytes: bytes.min(MOST_USUAL_BYTES),
+                ..Self::default()
+            };
         }
     }
 }

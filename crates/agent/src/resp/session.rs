@@ -5,8 +5,10 @@ use std::sync::Arc;
 use rumorwire::Store;
 
 use super::arguments::Arguments;
+use super::commands::store::StoreCommand;
 use super::commands::{
-    self, Command, Identity, Run, Transaction, Writes, clients, info, pubsub, rights, server, store,
+    self, Command, Identity, Reads, Run, Transaction, Writes, clients, info, pubsub, rights,
+    server, store,
 };
 use super::reply::{Elements, Outcome, Refusal, Reply};
 use super::writer::ReplyWriter;
@@ -15,20 +17,23 @@ use crate::text::printable;
 
 const NOT_IN_TRANSACTION: &str = "Command not allowed inside a transaction";
 
-/// Invariant: replies go out in the order of their commands, so `writes` is committed and answered
-/// before any other reply is encoded.
+/// Invariant: replies go out in the order of their commands, so `writes` or `reads` are carried
+/// out and answered before any other reply is encoded. At most one of the two has anything.
 pub struct Session<'a> {
     agent: &'a Agent,
     identity: Identity,
     transaction: Option<Transaction>,
     /// The pipeline's latest `SET`s, which will share one sync of the disk.
     writes: Writes,
+    /// Its latest `GET`s.
+    reads: Reads,
 }
 
 impl<'a> Session<'a> {
     pub fn new(agent: &'a Agent, client: &Arc<Client>) -> Self {
         let identity = Identity::new(client.clone());
-        Self { agent, identity, transaction: None, writes: Writes::default() }
+        let (transaction, writes, reads) = Default::default();
+        Self { agent, identity, transaction, writes, reads }
     }
 
     pub fn is_authenticated(&self) -> bool {
@@ -51,6 +56,18 @@ impl<'a> Session<'a> {
             }
             Err(refusal) => return self.refuse(out, refusal).await,
         };
+        // A subscriber's replies are not deferred, since its messages go out between them.
+        let is_get = matches!(command.run, Run::Store(StoreCommand::Get));
+        if is_get && self.transaction.is_none() && out.subscriber().is_none() {
+            if !self.writes.is_empty() || !self.reads.has_room(&words[1]) {
+                self.commit(out).await;
+            }
+            if self.reads.has_room(&words[1]) {
+                return self.reads.defer(&words[1]);
+            }
+        } else if !self.reads.is_empty() {
+            self.commit(out).await;
+        }
         if self.transaction.is_none() && self.defer(command, words) {
             return;
         }
@@ -86,10 +103,16 @@ impl<'a> Session<'a> {
         out.close_soon();
     }
 
-    /// Completes and answers the deferred writes.
+    /// Completes and answers the deferred commands.
     pub async fn commit(&mut self, out: &mut ReplyWriter) {
         if !self.writes.is_empty() {
             Box::pin(self.writes.commit()).await.into_iter().for_each(|outcome| out.reply(outcome));
+        }
+        if !self.reads.is_empty() {
+            let answered = std::mem::take(&mut self.reads).answer(self.agent, self.store(), out);
+            if Box::pin(answered).await.is_err() {
+                out.abandon();
+            }
         }
     }
 

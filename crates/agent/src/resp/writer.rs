@@ -18,7 +18,7 @@ use crate::shared::{
     ALLOWANCE_BYTES, Agent, Client, Kind, Lease, Outflow, PATIENCE, Socket, Total, Totals,
 };
 
-/// The most bytes of messages that are encoded for one write. The rest stay in the node's log.
+/// The bytes of messages that are usually encoded for one write. The rest stay in the node's log.
 const WRITE_BYTES: usize = 64 * 1024;
 
 /// Invariant: between commands, there is a subscriber only if the client has a subscription.
@@ -30,6 +30,7 @@ pub struct ReplyWriter {
     lease: Lease,
     totals: Arc<Totals>,
     is_closing: bool,
+    is_abandoned: bool,
 }
 
 impl ReplyWriter {
@@ -43,6 +44,7 @@ impl ReplyWriter {
             lease,
             totals,
             is_closing: false,
+            is_abandoned: false,
         }
     }
 
@@ -117,6 +119,11 @@ impl ReplyWriter {
     /// Makes the connection run no more commands, and end once its replies are sent.
     pub fn close_soon(&mut self) {
         self.is_closing = true;
+    }
+
+    /// Ends the connection after a failure, in which some replies were lost. None may follow them.
+    pub fn abandon(&mut self) {
+        (self.is_closing, self.is_abandoned) = (true, true);
     }
 
     pub fn is_closing(&self) -> bool {
@@ -206,10 +213,13 @@ impl ReplyWriter {
 
     /// Writes once. Ready if any bytes went out; pending if blocked, or with nothing to send.
     fn poll_send(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
+        if self.is_abandoned {
+            return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
+        }
         if let Some(subscriber) = &mut self.subscriber {
             subscriber.poll_bookmarks(cx, &mut self.outflow, self.encoder.remaining());
         }
-        self.deliver(Some(cx.waker()), self.lease.budget().step(WRITE_BYTES));
+        self.deliver(Some(cx.waker()), self.lease.budget().stride(WRITE_BYTES));
         if !self.encoder.has_remaining() {
             ready!(Pin::new(&mut self.socket).poll_flush(cx))?;
             self.outflow.note_flushed();

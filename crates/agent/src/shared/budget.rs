@@ -27,6 +27,7 @@ pub const KEY_BYTES: usize = 256;
 
 const MIN_BYTES: u64 = 1 << 20;
 const FRAMING_BYTES: u64 = 256 * 1024;
+const STRIDE: usize = 4;
 const RETRY: Duration = Duration::from_millis(20);
 
 /// Counts the bytes in all connections' buffers. Invariant: `used` is the sum of all leases.
@@ -87,6 +88,16 @@ impl Budget {
     /// How much to buffer at once: `wanted`, or only [`ALLOWANCE_BYTES`] while room is short.
     pub fn step(&self, wanted: usize) -> usize {
         if self.is_tight() { ALLOWANCE_BYTES } else { wanted }
+    }
+
+    /// As [`step`](Self::step), but more while nearly all is free. That saves system calls under
+    /// load, and cannot add up to much however many clients are busy.
+    pub fn stride(&self, wanted: usize) -> usize {
+        if self.used() + wanted * STRIDE <= self.limit / 8 {
+            wanted * STRIDE
+        } else {
+            self.step(wanted)
+        }
     }
 
     /// Counts a connection as evicted for stalling, and returns the error that closes it.

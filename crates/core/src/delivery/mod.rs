@@ -1,5 +1,6 @@
 //! From a delivered batch to the subscribers that want it: the inbox, and topic patterns.
 
+pub(crate) mod id_map;
 pub mod inbox;
 
 pub(crate) mod log;

@@ -1,10 +1,15 @@
 //! Finds the patterns that match a topic, without trying them all.
 //!
-//! Patterns are grouped by how many literal bytes they start and end with, and within a group
-//! sorted by a hash of those bytes. A topic then costs one look-up a group.
+//! Patterns that are one topic are kept by its hash. The others are grouped by how many literal
+//! bytes they start and end with, and within a group sorted by a hash of those bytes. A topic then
+//! costs one look-up, and one more for each group.
 
 use std::collections::BTreeMap;
 
+use siphasher::sip::SipHasher13;
+use smallvec::SmallVec;
+
+use super::id_map::IdMap;
 use crate::delivery::Pattern;
 use crate::{hash_bytes, mix};
 
@@ -14,54 +19,77 @@ const FEW: usize = 2;
 /// A value for each of some patterns.
 #[derive(Clone, Debug)]
 pub struct PatternMap<V> {
+    /// `None` until the first, so that an unused map allocates nothing.
+    topics: Option<IdMap<Namesakes<V>>>,
     /// Sorted, and none is empty.
     groups: Vec<(Ends, Group<V>)>,
     len: usize,
 }
 
+/// The patterns whose text has one hash, such as a topic and the glob that matches only that.
+type Namesakes<V> = SmallVec<[(Pattern, V); 1]>;
 /// See [`Pattern::literal_ends`].
-type Ends = Option<(usize, usize)>;
+type Ends = (usize, usize);
 type Group<V> = BTreeMap<(u64, Pattern), V>;
 
 impl<V> PatternMap<V> {
     /// Gives a pattern a value, and returns the one that it had.
     pub fn insert(&mut self, pattern: Pattern, value: V) -> Option<V> {
-        let at = self.group_of(&pattern).unwrap_or_else(|at| {
+        if let Some(held) = self.get_mut(&pattern) {
+            return Some(std::mem::replace(held, value));
+        }
+        self.len += 1;
+        let Some(ends) = pattern.literal_ends() else {
+            let topics = self.topics.get_or_insert_default();
+            topics.get_or_insert_with(id(pattern.text()), SmallVec::new).push((pattern, value));
+            return None;
+        };
+        let at = self.group_of(ends).unwrap_or_else(|at| {
             self.groups.reserve_exact(1);
-            self.groups.insert(at, (pattern.literal_ends(), Group::new()));
+            self.groups.insert(at, (ends, Group::new()));
             at
         });
-        let old = self.groups[at].1.insert(key(&pattern), value);
-        self.len += usize::from(old.is_none());
-        old
+        self.groups[at].1.insert(key(&pattern, ends), value)
     }
 
     /// The value of this very pattern.
     pub fn get(&self, pattern: &Pattern) -> Option<&V> {
-        self.groups[self.group_of(pattern).ok()?].1.get(&key(pattern))
+        let Some(ends) = pattern.literal_ends() else {
+            let namesakes = self.topics.as_ref()?.get(id(pattern.text()))?;
+            return namesakes.iter().find(|it| it.0 == *pattern).map(|(_, value)| value);
+        };
+        self.groups[self.group_of(ends).ok()?].1.get(&key(pattern, ends))
     }
 
     /// The value of this very pattern, to change.
     pub fn get_mut(&mut self, pattern: &Pattern) -> Option<&mut V> {
-        let at = self.group_of(pattern).ok()?;
-        self.groups[at].1.get_mut(&key(pattern))
+        let Some(ends) = pattern.literal_ends() else {
+            let namesakes = self.topics.as_mut()?.get_mut(id(pattern.text()))?;
+            return namesakes.iter_mut().find(|it| it.0 == *pattern).map(|(_, value)| value);
+        };
+        let at = self.group_of(ends).ok()?;
+        self.groups[at].1.get_mut(&key(pattern, ends))
     }
 
     /// Removes a pattern, and returns its value.
     pub fn remove(&mut self, pattern: &Pattern) -> Option<V> {
-        let at = self.group_of(pattern).ok()?;
-        let value = self.groups[at].1.remove(&key(pattern))?;
-        if self.groups[at].1.is_empty() {
-            self.groups.remove(at);
-        }
-        self.len -= 1;
-        Some(value)
+        let value = match pattern.literal_ends() {
+            None => self.remove_topic(pattern),
+            Some(ends) => self.remove_glob(pattern, ends),
+        };
+        self.len -= usize::from(value.is_some());
+        value
     }
 
     /// The values of the patterns that match `topic`.
     #[inline]
     pub fn matching(&self, topic: &[u8]) -> impl Iterator<Item = &V> {
-        self.groups.iter().flat_map(move |(ends, group)| {
+        let namesakes = self.topics.as_ref().and_then(|topics| match topics.len() {
+            1 => topics.values().next(),
+            _ => topics.get(id(topic)),
+        });
+        let exact = namesakes.into_iter().flatten().filter(move |it| it.0.text() == topic);
+        let globs = self.groups.iter().flat_map(move |(ends, group)| {
             let hash = (group.len() > FEW).then(|| hash_ends(topic, *ends));
             let candidates = match hash {
                 Some(hash) => group.range((hash, Pattern::LEAST)..),
@@ -70,13 +98,16 @@ impl<V> PatternMap<V> {
             candidates
                 .take_while(move |((other, _), _)| hash.is_none_or(|hash| hash == *other))
                 .filter_map(move |((_, pattern), value)| pattern.matches(topic).then_some(value))
-        })
+        });
+        exact.map(|(_, value)| value).chain(globs)
     }
 
     /// Each pattern with its value.
     pub fn iter(&self) -> impl Iterator<Item = (&Pattern, &V)> {
-        let entries = self.groups.iter().flat_map(|(_, group)| group);
-        entries.map(|((_, pattern), value)| (pattern, value))
+        let topics = self.topics.iter().flat_map(IdMap::values).flatten();
+        let globs = self.groups.iter().flat_map(|(_, group)| group);
+        let globs = globs.map(|((_, pattern), value)| (pattern, value));
+        topics.map(|(pattern, value)| (pattern, value)).chain(globs)
     }
 
     /// How many patterns there are.
@@ -89,23 +120,45 @@ impl<V> PatternMap<V> {
         self.len == 0
     }
 
-    fn group_of(&self, pattern: &Pattern) -> Result<usize, usize> {
-        self.groups.binary_search_by_key(&pattern.literal_ends(), |(ends, _)| *ends)
+    fn remove_topic(&mut self, pattern: &Pattern) -> Option<V> {
+        let (topics, id) = (self.topics.as_mut()?, id(pattern.text()));
+        let namesakes = topics.get_mut(id)?;
+        let (_, value) = namesakes.remove(namesakes.iter().position(|it| it.0 == *pattern)?);
+        if namesakes.is_empty() {
+            topics.remove(id);
+        }
+        Some(value)
+    }
+
+    fn remove_glob(&mut self, pattern: &Pattern, ends: Ends) -> Option<V> {
+        let at = self.group_of(ends).ok()?;
+        let value = self.groups[at].1.remove(&key(pattern, ends))?;
+        if self.groups[at].1.is_empty() {
+            self.groups.remove(at);
+        }
+        Some(value)
+    }
+
+    fn group_of(&self, ends: Ends) -> Result<usize, usize> {
+        self.groups.binary_search_by_key(&ends, |(ends, _)| *ends)
     }
 }
 
 impl<V> Default for PatternMap<V> {
     fn default() -> Self {
-        Self { groups: Vec::new(), len: 0 }
+        Self { topics: None, groups: Vec::new(), len: 0 }
     }
 }
 
-fn key(pattern: &Pattern) -> (u64, Pattern) {
-    (hash_ends(pattern.text(), pattern.literal_ends()), pattern.clone())
+fn id(topic: &[u8]) -> u64 {
+    SipHasher13::new().hash(topic)
 }
 
-fn hash_ends(text: &[u8], ends: Ends) -> u64 {
-    let Some((first, last)) = ends else { return hash_bytes(text) };
+fn key(glob: &Pattern, ends: Ends) -> (u64, Pattern) {
+    (hash_ends(glob.text(), ends), glob.clone())
+}
+
+fn hash_ends(text: &[u8], (first, last): Ends) -> u64 {
     let (start, end) = (&text[..first.min(text.len())], &text[text.len().saturating_sub(last)..]);
     mix(hash_bytes(start)) ^ hash_bytes(end)
 }

@@ -181,7 +181,7 @@ impl Engine {
         let now = host.now();
         self.on_heard(from, now);
         match frame.message {
-            Some(Message::Beat(())) if !self.neighbors().contains(&from) => {
+            Some(Message::Beat(_)) if !self.neighbors().contains(&from) => {
                 self.with_membership(host, |membership, cx| membership.on_stranger(from, cx));
             }
             Some(message) if frame.channel == Channel::EXIT.0 => {

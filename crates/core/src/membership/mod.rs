@@ -18,7 +18,7 @@ pub(crate) use healing::Healing;
 pub use healing::{FIRST_NODE_WAIT, Joining};
 pub use interface::Membership;
 pub(crate) use keepalive::Keepalive;
-pub use keepalive::{BEAT_PERIOD, CONGESTED_SILENCE, SILENCE};
+pub use keepalive::{CONGESTED_SILENCE, SILENCE};
 pub(crate) use mesh::{Mesh, Plan};
 pub use neighbors::NeighborSet;
 pub(crate) use subview::Subview;

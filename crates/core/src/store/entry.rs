@@ -1,9 +1,10 @@
 //! One version of one key: a value, or a *tombstone*, which records that the key was deleted.
 //! (Demers et al. call a tombstone a death certificate.) [`Life`] lists the stages of both.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use siphasher::sip::SipHasher13;
 
 use super::database::{MAX_KEY_BYTES, Section};
@@ -31,7 +32,7 @@ pub struct Entry {
 /// A key and its value, copied into one allocation so that no frame or client's buffer stays alive.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Content {
-    bytes: Bytes,
+    bytes: Arc<[u8]>,
     key_len: usize,
     hash: u64,
 }
@@ -65,8 +66,15 @@ impl Entry {
 
     /// The key and the value, without a copy.
     pub fn to_bytes(&self) -> (Bytes, Bytes) {
-        let mut value = self.content.bytes.clone();
+        let mut value = Bytes::from_owner(self.content.bytes.clone());
         (value.split_to(self.content.key_len), value)
+    }
+
+    /// The value, without a copy.
+    pub fn to_value(&self) -> Bytes {
+        let mut bytes = Bytes::from_owner(self.content.bytes.clone());
+        bytes.advance(self.content.key_len);
+        bytes
     }
 
     /// When it was written, and by whom.
@@ -144,7 +152,7 @@ impl Entry {
     }
 
     pub(super) fn without_value(&self) -> Self {
-        let content = Content { bytes: Bytes::copy_from_slice(self.key()), ..self.content };
+        let content = Content { bytes: self.key().into(), ..self.content };
         Self { content, ..*self }
     }
 
@@ -193,11 +201,20 @@ impl Entry {
 
 impl Content {
     pub fn new(key: &[u8], value: &[u8]) -> Self {
-        Self { bytes: [key, value].concat().into(), key_len: key.len(), hash: hash_key(key) }
+        let mut bytes: Arc<[u8]> = std::iter::repeat_n(0, key.len() + value.len()).collect();
+        let (for_key, for_value) = Arc::make_mut(&mut bytes).split_at_mut(key.len());
+        for_key.copy_from_slice(key);
+        for_value.copy_from_slice(value);
+        Self { bytes, key_len: key.len(), hash: hash_key(key) }
     }
 
     pub fn key(&self) -> &[u8] {
         &self.bytes[..self.key_len]
+    }
+
+    /// The key, and then the value.
+    pub fn bytes(&self) -> &Arc<[u8]> {
+        &self.bytes
     }
 
     pub fn hash(&self) -> u64 {

@@ -11,7 +11,7 @@ use super::handover::Handover;
 use super::merge::Merger;
 use super::spread::{self, Spread};
 use super::sync::{Scope, Syncer};
-use super::table::{self, Change, Interest, Keys, Stats, Table, Usage, WatchId};
+use super::table::{Change, Interest, Keys, Stats, Table, Usage, WatchId};
 use super::timing::Timing;
 use super::tombstones::{Holders, Sweeper};
 use super::unsaved::{Staged, State, Unsaved};
@@ -87,6 +87,24 @@ impl Store {
         self.table.active().find(hash_key(key), key).filter(|entry| entry.is_visible(now))
     }
 
+    /// The values of several keys. For many, that is much quicker than [`get`](Self::get) of each.
+    pub fn get_many<'a>(
+        &'a self,
+        keys: &'a [impl AsRef<[u8]>],
+        now: Time,
+    ) -> impl Iterator<Item = Option<&'a Arc<Entry>>> {
+        let hashes = Vec::from_iter(keys.iter().map(|key| hash_key(key.as_ref())));
+        self.table.active().prefetch(&hashes);
+        keys.iter().zip(hashes).map(move |(key, hash)| {
+            self.table.active().find(hash, key.as_ref()).filter(|entry| entry.is_visible(now))
+        })
+    }
+
+    /// Makes these writes quicker, if they are carried out next.
+    pub fn prefetch<'a>(&self, writes: impl Iterator<Item = &'a Write>) {
+        self.table.active().prefetch(&Vec::from_iter(writes.map(Write::hash)));
+    }
+
     /// The values whose keys start with `prefix` and lie beyond `after`, in the order of the keys.
     pub fn list<'a>(
         &'a self,
@@ -94,7 +112,7 @@ impl Store {
         after: Option<&[u8]>,
         now: Time,
     ) -> impl Iterator<Item = &'a Arc<Entry>> + use<'a> {
-        table::list(self.table.values(), prefix, after).filter(move |entry| entry.is_visible(now))
+        self.table.values().list(prefix, after).filter(move |entry| entry.is_visible(now))
     }
 
     /// Equal for stores with the same values and active tombstones.

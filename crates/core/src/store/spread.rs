@@ -114,12 +114,15 @@ impl Spread {
 
     /// Broadcasts the entries that wait, as far as flow control allows.
     pub fn flush(&mut self, cx: &mut Context) {
+        let mut encoded = Vec::new();
         while !self.outbox.is_empty() && self.plumtree.hold().is_none() {
             while (self.draft.bytes() as u64) < BATCH_BYTES
                 && let Some(entry) = self.outbox.pop_front()
             {
                 self.outbox_bytes -= entry.cost();
-                self.draft.push(&[], &entry.to_record(cx.now).encode_to_vec());
+                encoded.clear();
+                entry.to_record(cx.now).encode_raw(&mut encoded);
+                self.draft.push(&[], &encoded);
             }
             if let Some(batch) = self.draft.seal(cx.me, &cx.profile.name, false) {
                 self.plumtree.broadcast(Arc::new(batch), cx);

@@ -92,7 +92,7 @@ impl Unsaved {
             let rival = self.changes.get(entry.key()).and_then(|it| it.entry.as_ref());
             rival.is_none_or(|rival| rival.stamp < entry.stamp)
         };
-        let staged = staged.entries.iter().filter(is_latest).map(|it| (it.key(), Some(it)));
+        let staged = staged.latest.values().filter(is_latest).map(|it| (it.key(), Some(it)));
         changes.chain(staged).map(|(key, entry)| (key, entry.map(|entry| self.row(entry))))
     }
 

@@ -62,6 +62,10 @@ impl Write {
         self.content.cost()
     }
 
+    pub(super) fn hash(&self) -> u64 {
+        self.content.hash()
+    }
+
     /// Checks and stamps the write. Returns the entry to store, if any, and the client's answer.
     /// `usage` is that of both sections.
     pub(super) fn prepare(

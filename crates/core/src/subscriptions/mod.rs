@@ -10,10 +10,9 @@
 //! - `outbox`: this node's unsent changes.
 //! - `parts`: the version of each other node's part, and which parts are being loaded.
 //! - `loading`: the loading of one part.
-//! - `table`: the counts, and their indexes. `id_map` holds its rows.
+//! - `table`: the counts, and their indexes.
 //! - `key`: what a row of the table is about.
 
-mod id_map;
 mod key;
 mod loading;
 mod outbox;

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use smallvec::SmallVec;
 
-use super::id_map::IdMap;
 use super::key::{Holdup, Id, Key, id_of};
 use crate::delivery::PatternMap;
+use crate::delivery::id_map::IdMap;
 use crate::protocol::{Checked, Pattern, require};
 use crate::{Namespace, PeerId};
 

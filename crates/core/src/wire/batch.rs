@@ -224,11 +224,19 @@ impl Draft {
             after_main: None,
             after_numbered: None,
             time_ms: 0,
-            // Retention counts allocated bytes, so the block keeps no spare capacity.
-            block: std::mem::take(&mut self.block).into_boxed_slice().into(),
+            block: self.take_block(),
         };
         self.start = batch.end();
         Some(batch)
+    }
+
+    /// Retention counts allocated bytes, so the block keeps no spare capacity. The buffer stays for
+    /// the next batch, unless it is large.
+    fn take_block(&mut self) -> Bytes {
+        if self.block.capacity() > LARGE_BYTES {
+            return std::mem::take(&mut self.block).into_boxed_slice().into();
+        }
+        Bytes::copy_from_slice(self.block.drain(..).as_slice())
     }
 }
 

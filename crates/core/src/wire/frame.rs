@@ -40,7 +40,7 @@ pub enum Message {
     #[prost(message, tag = "2")]
     Data(Data),
     #[prost(message, tag = "3")]
-    Beat(()),
+    Beat(membership::Beat),
     #[prost(message, tag = "4")]
     IHave(plumtree::IHave),
 

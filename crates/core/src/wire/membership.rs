@@ -138,3 +138,15 @@ pub struct Unlink {
     #[prost(fixed64, optional, tag = "1")]
     pub instead: Option<PeerId>,
 }
+
+/// A keepalive. Both times are in ticks of half a second. The first release sends neither, and
+/// beats every second.
+#[derive(Clone, Copy, PartialEq, prost::Message)]
+pub struct Beat {
+    /// When the sender will send the next.
+    #[prost(uint32, tag = "1")]
+    pub next_ticks: u32,
+    /// The longest that it wants to wait between two of the receiver's.
+    #[prost(uint32, tag = "2")]
+    pub wanted_ticks: u32,
+}

@@ -11,6 +11,7 @@ pub(crate) mod pattern;
 pub(crate) mod publish;
 pub(crate) mod query;
 pub(crate) mod responder;
+mod run;
 pub(crate) mod status;
 pub(crate) mod store;
 pub(crate) mod subscription;

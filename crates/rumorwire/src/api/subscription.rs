@@ -8,16 +8,15 @@ use std::task::{Context, Poll, Waker, ready};
 
 use futures_core::Stream;
 use rumorwire_core::Namespace;
-use rumorwire_core::delivery::inbox::{Filter, Item, Numbering};
+use rumorwire_core::delivery::inbox::{Filter, Item};
 use rumorwire_core::engine::Interest;
 use rumorwire_core::resume::Replay;
-use rumorwire_core::wire::Batch;
-use rumorwire_core::wire::batch::Record;
 use rumorwire_core::wire::subscriptions::MAX_TOPIC_BYTES;
 use tokio::task::coop;
 
+use super::run::Run;
 use crate::runtime::{Owner, Reader, State};
-use crate::{Cursor, Error, Event, Gap, Message, Meter, Pattern, Position, Result};
+use crate::{Cursor, Error, Event, Gap, Meter, Pattern, Position, Result};
 
 /// The messages on some topics, from all nodes, this one included.
 ///
@@ -33,8 +32,6 @@ pub struct Subscription {
     replay: Option<Box<Replay>>,
     /// The position of the last message or gap that was returned or skipped.
     position: Position,
-    /// The bytes returned to the caller that the inbox has not yet been told of.
-    consumed_bytes: u64,
 }
 
 /// A subscription that has not started. See [`Node::subscription`](crate::Node::subscription).
@@ -50,21 +47,6 @@ pub struct SubscriptionBuilder {
     holds_back: bool,
     joins_routes: bool,
     label: Option<String>,
-}
-
-/// The batch being read.
-struct Run {
-    batch: Arc<Batch>,
-    numbering: Numbering,
-    /// `None` for a batch from the cluster's history, which has no place in this node's log.
-    first_index: Option<u64>,
-    /// The subscriber had the messages before this number when it resumed.
-    first_unseen: u64,
-    /// How many of its messages were returned or skipped. `record` is the last of them.
-    passed: u32,
-    record: Record,
-    /// Whether the topic of `record` matches the filter, if that is known.
-    matches: Option<bool>,
 }
 
 impl SubscriptionBuilder {
@@ -151,7 +133,7 @@ impl SubscriptionBuilder {
             ))
         })??;
         let node = self.node;
-        Ok(Subscription { node, reader, filter, run: None, replay, position, consumed_bytes: 0 })
+        Ok(Subscription { node, reader, filter, run: None, replay, position })
     }
 
     /// Makes the subscription keep a [`cursor`](Subscription::cursor), from which a later one can
@@ -211,8 +193,9 @@ impl SubscriptionBuilder {
 
 impl Subscription {
     /// Waits for the next event. Nothing is lost if the future is dropped.
+    #[inline]
     pub async fn next(&mut self) -> Option<Event> {
-        poll_fn(|cx| Pin::new(&mut *self).poll_next(cx)).await
+        poll_fn(|cx| self.poll_event(Some(cx.waker()))).await
     }
 
     /// The next event, if one is ready. Once this returns `None`, the subscription has given every
@@ -223,10 +206,10 @@ impl Subscription {
     /// with [`next`](Self::next) rather than calling this in a loop.
     #[inline]
     pub fn try_next(&mut self) -> Option<Event> {
-        self.next_in_run().map(Event::Message).or_else(|| match self.fetch(None) {
+        match self.poll_event(None) {
             Poll::Ready(event) => event,
             Poll::Pending => None,
-        })
+        }
     }
 
     /// Adds a pattern, and returns the position from which its messages are sure to come. Earlier
@@ -242,7 +225,7 @@ impl Subscription {
             self.reader.next_position(state)
         })?;
         self.filter.insert(pattern.0);
-        self.run.iter_mut().for_each(|run| run.matches = None);
+        self.run.iter_mut().for_each(Run::forget_matches);
         Ok(Position { index, ..self.position })
     }
 
@@ -253,7 +236,7 @@ impl Subscription {
         }
         self.node.with(|state| self.reader.remove(state, &pattern.0));
         self.filter.remove(&pattern.0);
-        self.run.iter_mut().for_each(|run| run.matches = None);
+        self.run.iter_mut().for_each(Run::forget_matches);
     }
 
     /// How far it has read. To resume from here, pass this to
@@ -274,10 +257,9 @@ impl Subscription {
     /// The cursor moves on while other topics' messages go by, and an old one expires. So save it
     /// every few seconds even if no message comes.
     pub fn cursor(&mut self) -> Option<Cursor> {
-        self.note_passed();
         let replay = self.replay.as_mut()?;
-        let reading = self.run.as_ref().filter(|run| run.passed < run.batch.count);
-        let reading = reading.map(|run| run.first_index.unwrap_or(0));
+        self.run.iter().for_each(|run| run.note_passed(replay));
+        let reading = self.run.as_ref().and_then(Run::unfinished_from);
         Some(self.node.with(|state| self.reader.cursor(state, replay, reading)))
     }
 
@@ -286,97 +268,56 @@ impl Subscription {
         Meter::new(Arc::clone(&self.node), self.reader.subscriber())
     }
 
-    /// Brings the cursor up to date with the batch being read.
-    fn note_passed(&mut self) {
-        if let (Some(replay), Some(Run { batch, numbering, passed: passed @ 1.., .. })) =
-            (&mut self.replay, &self.run)
-        {
-            let seq = batch.seq.saturating_add(numbering.place(passed - 1) + 1);
-            replay.pass(numbering.channel(), batch, seq);
-        }
-    }
-
-    #[inline]
-    fn next_in_run(&mut self) -> Option<Message> {
-        let run = self.run.as_mut()?;
-        while run.passed < run.batch.count {
-            let Some(record) = run.batch.record_after(&run.record) else { break };
-            if record.topic != run.record.topic {
-                run.matches = None;
-            }
-            let place = run.numbering.place(run.passed);
-            let (index, seq) =
-                (run.first_index.map(|it| it + place), run.batch.seq.wrapping_add(place));
-            let record_bytes = record.payload.end - run.record.payload.end;
-            (run.passed, run.record) = (run.passed + 1, record.clone());
-            let topic = || &run.batch.block[record.topic.clone()];
-            let matches = *run.matches.get_or_insert_with(|| self.filter.matches(topic()));
-            if matches && seq >= run.first_unseen && index.is_none_or(|it| it > self.position.index)
-            {
-                self.position.index = index.unwrap_or(self.position.index);
-                self.consumed_bytes += record_bytes as u64;
-                let (batch, channel) = (run.batch.clone(), run.numbering.channel());
-                return Some(Message { batch, record, channel, seq, position: self.position });
-            }
-        }
-        self.note_passed();
-        self.run = None;
-        None
-    }
-
-    /// Takes items from the log, until one holds an event for this subscription.
-    fn fetch(&mut self, waker: Option<&Waker>) -> Poll<Option<Event>> {
+    /// The next event. The `waker` is woken when there is one.
+    #[inline(always)]
+    fn poll_event(&mut self, waker: Option<&Waker>) -> Poll<Option<Event>> {
         loop {
-            let consumed_bytes = std::mem::take(&mut self.consumed_bytes);
-            let read = self.node.with(|state| {
-                let mut take = |state: &mut State, bytes| match &mut self.replay {
-                    None => self.reader.read(state, bytes, waker),
-                    Some(replay) => self.reader.replay(state, replay, bytes, waker),
-                };
-                let mut read = take(state, consumed_bytes);
-                // Only `try_next` flushes. `next` leaves it to the clock task, so batches can form.
-                if read.is_pending() && waker.is_none() && state.engine().has_draft() {
-                    state.flush();
-                    read = take(state, 0);
+            let run = self.run.as_mut();
+            if let Some(message) = run.and_then(|it| it.next(&self.filter, &mut self.position)) {
+                return Poll::Ready(Some(Event::Message(message)));
+            }
+            match ready!(self.poll_item(waker)) {
+                Some((Item::Batch(batch, numbering), index)) => {
+                    self.run = Some(Run::new((batch, numbering), index, self.replay.as_deref()));
                 }
-                if read.is_pending() && self.replay.as_ref().is_none_or(|it| it.is_live()) {
-                    // Nothing up to here matches, so a resumed subscription need not look at it.
-                    self.position.index = self.reader.next_position(state) - 1;
-                }
-                read
-            });
-            let Some((item, index)) = ready!(read) else { return Poll::Ready(None) };
-            let searched_bytes = if let Item::Batch(batch, _) = &item { batch.cost() } else { 0 };
-            match item {
-                Item::Batch(batch, numbering) => {
-                    let replay = self.replay.as_ref();
-                    let first_unseen =
-                        replay.map_or(0, |it| it.first_unseen(numbering.channel(), &batch));
-                    self.run = Some(Run {
-                        batch,
-                        numbering,
-                        first_index: index,
-                        first_unseen,
-                        passed: 0,
-                        record: Record::default(),
-                        matches: None,
-                    });
-                }
-                Item::Gap(gap) => {
+                Some((Item::Gap(gap), index)) => {
                     self.position.index = index.unwrap_or(self.position.index);
                     return Poll::Ready(Some(Event::Gap(Gap::new(gap))));
                 }
-            }
-            if let Some(message) = self.next_in_run() {
-                return Poll::Ready(Some(Event::Message(message)));
-            }
-            // History may hold much that matches no pattern. Searching it is progress, and must
-            // leave the runtime's other tasks their turns.
-            if let Some(waker) = waker.filter(|_| index.is_none()) {
-                self.consumed_bytes += searched_bytes;
-                ready!(coop::poll_proceed(&mut Context::from_waker(waker))).made_progress();
+                None => return Poll::Ready(None),
             }
         }
+    }
+
+    /// Ends the batch being read, and takes the next item with its position.
+    fn poll_item(&mut self, waker: Option<&Waker>) -> Poll<Option<(Item, Option<u64>)>> {
+        // A subscriber that always finds more must still let the node's own tasks run.
+        let budget = match waker {
+            Some(waker) => Some(ready!(coop::poll_proceed(&mut Context::from_waker(waker)))),
+            None => None,
+        };
+        let run = self.run.take();
+        run.iter().zip(&mut self.replay).for_each(|(run, replay)| run.note_passed(replay));
+        let consumed_bytes = run.as_ref().map_or(0, Run::progress_bytes);
+        let item = ready!(self.node.with(|state| {
+            let mut take = |state: &mut State, bytes| match &mut self.replay {
+                None => self.reader.read(state, bytes, waker),
+                Some(replay) => self.reader.replay(state, replay, bytes, waker),
+            };
+            let mut read = take(state, consumed_bytes);
+            // Only `try_next` flushes. `next` leaves it to the clock task, so batches can form.
+            if read.is_pending() && waker.is_none() && state.engine().has_draft() {
+                state.flush();
+                read = take(state, 0);
+            }
+            if read.is_pending() && self.replay.as_ref().is_none_or(|it| it.is_live()) {
+                // Nothing up to here matches, so a resumed subscription need not look at it.
+                self.position.index = self.reader.next_position(state) - 1;
+            }
+            read
+        }));
+        budget.iter().for_each(|budget| budget.made_progress());
+        Poll::Ready(item)
     }
 }
 
@@ -385,14 +326,7 @@ impl Stream for Subscription {
 
     #[inline]
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<Option<Event>> {
-        if let Some(message) = self.next_in_run() {
-            return Poll::Ready(Some(Event::Message(message)));
-        }
-        // A subscriber that always finds more must still let the node's own tasks run.
-        let budget = ready!(coop::poll_proceed(cx));
-        let event = ready!(self.fetch(Some(cx.waker())));
-        budget.made_progress();
-        Poll::Ready(event)
+        self.poll_event(Some(cx.waker()))
     }
 }
 

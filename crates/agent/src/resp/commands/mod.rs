@@ -6,6 +6,7 @@ mod expiry;
 mod identity;
 pub mod info;
 pub mod pubsub;
+mod reads;
 pub mod rights;
 pub mod server;
 pub mod store;
@@ -15,6 +16,7 @@ mod unsupported;
 mod writes;
 
 pub use identity::Identity;
+pub use reads::Reads;
 pub use table::{Command, Run, find};
 pub use transaction::Transaction;
 pub use writes::{Writes, set};

@@ -6,12 +6,12 @@ use bytes::Bytes;
 use rumorwire::{Entry, Pattern, Store};
 
 use super::expiry::{self, Expiry, Unit};
-use super::{unsupported, writes};
+use super::{reads, unsupported, writes};
 use crate::access::User;
 use crate::globs::{Matcher, literal_prefix};
 use crate::resp::arguments::{Arguments, excerpt, glob, integer, keyword};
 use crate::resp::reply::{Elements, Outcome, Refusal, Reply};
-use crate::shared::{Agent, Client, KEY_BYTES, Lease, Total, visible};
+use crate::shared::{Agent, Client, KEY_BYTES, Lease, visible};
 
 const MAX_SCAN_KEYS: i64 = 10_000;
 /// How many keys `KEYS` looks at in one go.
@@ -44,13 +44,10 @@ pub async fn run(
 ) -> Outcome {
     let key = arguments.get(0).unwrap_or_default();
     Ok(match command {
-        StoreCommand::Get => value(read(agent, store, key).await?),
+        StoreCommand::Get => reads::values(agent, store, arguments).await?.swap_remove(0),
         StoreCommand::GetAndExpire => get_and_expire(agent, store, arguments).await?,
         StoreCommand::GetMany => {
-            let mut values = Vec::new();
-            for key in arguments.iter() {
-                values.push(value(read(agent, store, key).await?));
-            }
+            let values = reads::values(agent, store, arguments).await?;
             // The size is known in advance, so this reply can wait for room and need not fail.
             let bytes = values.iter().map(Reply::held_bytes).sum();
             if bytes > agent.budget.share() {
@@ -151,20 +148,11 @@ async fn matching(page: Vec<Entry>, pattern: &Pattern) -> Vec<Reply> {
     keys
 }
 
-/// Reads a key, and counts the hit or the miss.
-async fn read(agent: &Agent, store: &Store, key: &[u8]) -> Result<Option<Entry>, Refusal> {
-    let entry = store.entry(key).await?;
-    agent.totals.add(if entry.is_some() { Total::Hits } else { Total::Misses }, 1);
-    Ok(entry)
-}
-
-fn value(entry: Option<Entry>) -> Reply {
-    entry.map_or(Reply::Null, |entry| Reply::Bulk(entry.value))
-}
-
 async fn get_and_expire(agent: &Agent, store: &Store, arguments: Arguments<'_>) -> Outcome {
     let expiry = expiry::of_getex(arguments.skip(1))?;
-    let Some(entry) = read(agent, store, &arguments[0]).await? else { return Ok(Reply::Null) };
+    let entry = store.entry(&arguments[0]).await?;
+    reads::count(agent, 1, entry.iter().len());
+    let Some(entry) = entry else { return Ok(Reply::Null) };
     match expiry? {
         Expiry::New(ttl) if ttl.or(entry.expires_in).is_some() => {
             set_expiry(store, &entry.key, ttl).await?;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use futures_util::StreamExt;
-use rumorwire::{Change, Event, Message};
+use rumorwire::{Change, Event, Message, Position};
 use serde::Serialize;
 
 use super::{Entry, Feed, Kind, Subscriber, hears_agent};
@@ -120,13 +120,23 @@ impl Subscriber {
             None => entry.since <= at,
             Some(resuming) => resuming.is_owed(feed, &entry.pattern, &message),
         };
-        if message.payload().len() * (1 + self.count(Kind::Pattern)) < SHARED_BYTES {
+        let is_small = message.payload().len() * (1 + self.count(Kind::Pattern)) < SHARED_BYTES;
+        if is_small && self.is_plainly_wanted(feed, at) {
+            out.push_message_header(kind == Kind::Shard, topic);
+            out.bulk(message.payload());
+        } else if is_small {
             self.push(out, (kind, topic), wanted, |out| out.bulk(message.payload()));
         } else {
             let payload = message.clone().into_payload();
             let copies = self.push(out, (kind, topic), wanted, |out| out.shared_bulk(&payload));
             self.feeds[feed].iter_mut().for_each(|it| it.draining_bytes += copies * payload.len());
         }
+    }
+
+    /// Whether a feed's message is sure to be for exactly one channel, so that no look-up is needed.
+    fn is_plainly_wanted(&self, feed: usize, at: Position) -> bool {
+        let has_all_begun = self.feeds[feed].as_ref().is_some_and(|it| it.latest_since <= at);
+        has_all_begun && self.resuming.is_none() && self.count(Kind::Pattern) == 0
     }
 
     pub(super) fn on_change(&mut self, out: &mut Encoder, database: u8, change: Change) {
@@ -171,9 +181,7 @@ impl Subscriber {
             (&self.entries[kind as usize], &self.entries[Kind::Pattern as usize]);
         let mut copies = 0;
         if channels.matching(channel).any(&wanted) {
-            out.push_header(3);
-            out.bulk(if kind == Kind::Shard { b"smessage" } else { b"message" });
-            out.bulk(channel);
+            out.push_message_header(kind == Kind::Shard, channel);
             payload(out);
             copies += 1;
         }

@@ -54,6 +54,8 @@ struct Entry {
 
 struct Feed {
     messages: Subscription,
+    /// Where the latest of its subscriptions began.
+    latest_since: Position,
     /// Bytes of large payloads that the node has handed over and the client has yet to take.
     draining_bytes: usize,
 }
@@ -191,6 +193,7 @@ impl Subscriber {
         }
         let added = self.listen(agent, kind, pattern.clone()).await;
         let since = added.inspect_err(|_| self.lease.set(held - cost(name)))?;
+        self.feeds[kind.feed()].iter_mut().for_each(|feed| feed.latest_since = since);
         let entry = Entry { pattern: pattern.clone(), since, _permit: permit };
         let hears_members = kind != Kind::Shard && hears_agent(&entry) && pattern.matches(MEMBERS);
         if hears_members && self.members.is_none() {
@@ -239,7 +242,8 @@ impl Subscriber {
 
     fn set_feed(&mut self, kind: Kind, messages: Subscription) {
         self.client.set_meter(kind, messages.meter());
-        self.feeds[kind.feed()] = Some(Feed { messages, draining_bytes: 0 });
+        let latest_since = messages.position();
+        self.feeds[kind.feed()] = Some(Feed { messages, latest_since, draining_bytes: 0 });
     }
 }
 

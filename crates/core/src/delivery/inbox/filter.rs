@@ -5,10 +5,16 @@ use std::collections::BTreeSet;
 
 use super::ReaderId;
 use super::item::Item;
+use super::picks::Pick;
 use crate::Gap;
 use crate::delivery::{Pattern, PatternMap};
 use crate::wire::Batch;
 use crate::wire::batch::Record;
+
+/// The readers of a pattern that matches more of a batch's messages than this search the batch.
+const MOST_PICKS: u32 = 8;
+/// Ranking this many readers again is quicker than remembering their ranks.
+const FEW_READERS: usize = 4;
 
 /// A set of patterns.
 #[derive(Clone, Debug, Default)]
@@ -84,8 +90,8 @@ pub(super) struct Index(PatternMap<Audience>);
 
 struct Audience {
     readers: BTreeSet<ReaderId>,
-    /// The position of the last batch that the pattern matched.
-    matched: Cell<u64>,
+    /// The position of the last batch that the pattern matched, and how many of its messages.
+    matched: Cell<(u64, u32)>,
     /// Its slowest awaited and slowest excused reader, and the version of the cursors that says so.
     ranked: RefCell<Option<Box<Ranked>>>,
 }
@@ -111,7 +117,9 @@ impl Audience {
             let lowest: &mut Option<Rank> = &mut slowest[usize::from(rank.is_excused)];
             *lowest = Some(lowest.map_or(rank, |other| other.min(rank)));
         }
-        **ranked.get_or_insert_default() = (version, slowest);
+        if self.readers.len() > FEW_READERS {
+            **ranked.get_or_insert_default() = (version, slowest);
+        }
         slowest
     }
 }
@@ -122,7 +130,7 @@ impl Index {
             audience.readers.insert(reader);
             audience.ranked.take();
         } else {
-            let (readers, matched, ranked) = ([reader].into(), Cell::new(0), RefCell::default());
+            let (readers, matched, ranked) = ([reader].into(), Cell::default(), RefCell::default());
             let audience = Audience { readers, matched, ranked };
             self.0.insert(pattern.clone(), audience);
         }
@@ -136,19 +144,31 @@ impl Index {
         }
     }
 
-    /// Visits the readers of each pattern that matches some message of the batch at `position`.
-    pub fn visit_readers(&self, batch: &Batch, position: u64, mut visit: impl FnMut(ReaderId)) {
-        let (mut unmatched, mut last_topic) = (self.0.len(), None);
-        for (topic, _) in batch.messages() {
-            if unmatched == 0 {
-                return;
+    /// Visits the readers of each message of the batch at `position`, with that message's pick.
+    /// After [`MOST_PICKS`], it visits a pattern's readers once without a pick, and then no more.
+    pub fn visit_readers(
+        &self,
+        (batch, position): (&Batch, u64),
+        mut visit: impl FnMut(ReaderId, Option<&Pick>),
+    ) {
+        let (mut unfinished, mut record) = (self.0.len(), Record::default());
+        // Whether the last message's topic had no readers left to visit.
+        let mut is_exhausted = false;
+        for at in position..position + u64::from(batch.count) {
+            let Some(next) = batch.record_after(&record).filter(|_| unfinished > 0) else { return };
+            if std::mem::replace(&mut record, next).topic == record.topic && is_exhausted {
+                continue;
             }
-            if last_topic.replace(topic).is_none_or(|last| !std::ptr::eq(last, topic)) {
-                for audience in self.0.matching(topic) {
-                    if audience.matched.replace(position) != position {
-                        unmatched -= 1;
-                        audience.readers.iter().copied().for_each(&mut visit);
-                    }
+            is_exhausted = true;
+            for audience in self.0.matching(&batch.block[record.topic.clone()]) {
+                let (matched_at, count) = audience.matched.get();
+                let earlier = if matched_at == position { count } else { 0 };
+                if earlier <= MOST_PICKS {
+                    audience.matched.set((position, earlier + 1));
+                    let pick = (earlier < MOST_PICKS).then(|| Pick::new(at, &record));
+                    audience.readers.iter().for_each(|&reader| visit(reader, pick.as_ref()));
+                    unfinished -= usize::from(pick.is_none());
+                    is_exhausted = false;
                 }
             }
         }

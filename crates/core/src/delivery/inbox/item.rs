@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::picks::Pick;
 use crate::wire::Batch;
 use crate::wire::batch::{Draft, OVERHEAD_BYTES};
 use crate::{Channel, Gap};
@@ -24,11 +25,13 @@ pub struct Numbering {
     channel: Channel,
     /// For an excerpt, each message's place in the published batch.
     places: Option<Arc<[u32]>>,
+    /// In an item that was handed to a reader, the messages that it wants, if they are known.
+    picks: Option<Vec<Pick>>,
 }
 
 impl Item {
     pub(crate) fn published(batch: Arc<Batch>, channel: Channel) -> Self {
-        Self::Batch(batch, Numbering { channel, places: None })
+        Self::Batch(batch, Numbering { channel, places: None, picks: None })
     }
 
     /// How many positions the item takes up.
@@ -36,6 +39,13 @@ impl Item {
         match self {
             Self::Batch(batch, numbering) => numbering.place(batch.count.saturating_sub(1)) + 1,
             Self::Gap(_) => 1,
+        }
+    }
+
+    /// Tells its reader where to look. An excerpt's messages have moved, so it is searched.
+    pub(super) fn set_picks(&mut self, picks: Option<Vec<Pick>>) {
+        if let Self::Batch(_, numbering @ Numbering { places: None, .. }) = self {
+            numbering.picks = picks;
         }
     }
 
@@ -73,6 +83,11 @@ impl Numbering {
     /// The lane that the messages came by.
     pub fn channel(&self) -> Channel {
         self.channel
+    }
+
+    /// The messages that the reader wants. `None` if it must search the batch for them.
+    pub fn take_picks(&mut self) -> Option<Vec<Pick>> {
+        self.picks.take()
     }
 
     /// How far the item's `nth` message lies after the batch's first number, and first position.

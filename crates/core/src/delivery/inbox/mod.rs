@@ -11,6 +11,7 @@ mod claims;
 mod entries;
 mod filter;
 mod item;
+mod picks;
 mod reader;
 mod readers;
 #[cfg(test)]
@@ -23,6 +24,7 @@ use std::vec::Drain;
 
 pub use filter::Filter;
 pub use item::{Item, Numbering};
+pub use picks::Pick;
 
 use self::claims::Claims;
 use self::entries::Entries;
@@ -35,11 +37,16 @@ use crate::{Channel, Event, Gap, Time};
 /// A stretch is a range of positions that a reader has yet to look at, and takes 16 bytes. All
 /// readers together may have one stretch for each this many bytes of the budget.
 const BYTES_PER_STRETCH: u64 = 128;
+/// Likewise for picks, which take 24 bytes. Past that, readers search their batches.
+const BYTES_PER_PICK: u64 = 512;
 /// Readers' charges are brought up to date at most this often, so that one pass serves many reads.
 const SETTLE_PERIOD: Duration = Duration::from_millis(10);
 /// The most work in one pass, which then takes about a millisecond. Each item counts as one, and so
-/// does each reader that has yet to read it.
+/// does each reader that is charged for it.
 const SETTLE_WORK: usize = 2048;
+/// Beyond this many readers of one item, each counts eightfold. They then have many topics, and
+/// finding each is a miss of the processor's cache.
+const CHEAP_READERS: usize = 8;
 /// After a recount, the next waits this long for each unit of work. So they take little of the time.
 const RECOUNT_PAUSE: Duration = Duration::from_micros(10);
 
@@ -76,7 +83,7 @@ impl Inbox {
             budget_bytes,
             retention_time,
             entries: Entries::default(),
-            readers: Readers::new(budget_bytes / BYTES_PER_STRETCH),
+            readers: Readers::new(budget_bytes / BYTES_PER_STRETCH, budget_bytes / BYTES_PER_PICK),
             claims: Claims::default(),
             next_settling: Time::LONG_AGO,
             recount_from: None,
@@ -149,7 +156,7 @@ impl Inbox {
 
     /// Removes a pattern from a reader's.
     pub fn remove_pattern(&mut self, id: ReaderId, pattern: &Pattern) {
-        self.readers.remove_pattern(id, pattern);
+        self.readers.remove_pattern(id, pattern, self.entries.next_position());
         let cursor = self.readers.cursor(id).map(|cursor| cursor.position);
         self.recount_soon(cursor);
         // The item at its cursor may be one that it no longer wants, and so may be dropped.
@@ -169,7 +176,8 @@ impl Inbox {
             let position = is_last.then(|| next.unwrap_or(self.next_position()) - 1);
             return Some((Item::Gap(gap), position));
         }
-        let item = self.entries.get(next?)?.clone();
+        let (position, mut item) = (next?, self.entries.get(next?)?.clone());
+        item.set_picks(self.readers.take_picks(id, position..position + item.positions()));
         self.readers.advance(id, &self.entries);
         Some((item, next))
     }
@@ -335,7 +343,7 @@ impl Inbox {
             Channel::DEFAULT
         };
         let (wanted, claims) = self.readers.claim(position, item);
-        let work = 1 + claims.len();
+        let work = 1 + claims.len() + 7 * claims.len().saturating_sub(CHEAP_READERS);
         self.claims.set(position, lane, claims);
         self.entries.cut_down(position, &wanted);
         work

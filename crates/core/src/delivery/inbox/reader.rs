@@ -7,6 +7,7 @@ use super::ReaderId;
 use super::entries::Entries;
 use super::filter::Filter;
 use super::item::Item;
+use super::picks::Picks;
 use crate::Gap;
 use crate::delivery::log::shrink;
 use crate::delivery::pace::Pace;
@@ -23,6 +24,7 @@ pub(super) struct Reader {
     /// The ranges of positions after the cursor that may hold something for this reader. They spare
     /// the reader of a quiet topic from searching the messages of all other topics.
     pub ahead: VecDeque<Range<u64>>,
+    pub picks: Picks,
     /// What was evicted before it was read.
     pub lost: VecDeque<Gap>,
     pub pace: Pace,
@@ -41,7 +43,8 @@ impl Reader {
     /// A reader with nothing to read, except for a gap if it has `lost` something.
     pub fn new(filter: Filter, is_lossy: bool, lost: Option<Gap>) -> Self {
         let (ahead, lost) = (VecDeque::new(), VecDeque::from_iter(lost));
-        Self { id: 0, filter, cursor: None, ahead, lost, pace: Pace::IDLE, is_lossy }
+        let (picks, pace) = (Picks::default(), Pace::IDLE);
+        Self { id: 0, filter, cursor: None, ahead, picks, lost, pace, is_lossy }
     }
 
     /// Searches the stretches ahead, and returns the position of the first item that it wants.
@@ -50,7 +53,7 @@ impl Reader {
         while next.is_none()
             && let Some(stretch) = self.ahead.pop_front()
         {
-            next = entries.within(stretch.clone()).find(|(_, item)| self.filter.wants(item));
+            next = entries.within(stretch.clone()).find(|(at, item)| self.wants(*at, item));
             if let Some(rest) = next.map(|(position, item)| position + item.positions())
                 && rest < stretch.end
             {
@@ -58,7 +61,17 @@ impl Reader {
             }
         }
         shrink(&mut self.ahead, 4);
-        next.map(|(position, _)| position)
+        let next = next.map(|(position, _)| position);
+        self.picks.drop_before(next.unwrap_or(u64::MAX));
+        next
+    }
+
+    fn wants(&mut self, position: u64, item: &Item) -> bool {
+        let picked = match item {
+            Item::Batch(..) => self.picks.wants(position..position + item.positions()),
+            Item::Gap(_) => None,
+        };
+        picked.unwrap_or_else(|| self.filter.wants(item))
     }
 
     /// Notes a new entry that the reader wants, and returns whether that added a stretch. Without

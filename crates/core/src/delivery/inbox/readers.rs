@@ -9,6 +9,7 @@ use super::claims::Claim;
 use super::entries::Entries;
 use super::filter::{Filter, Index, Rank};
 use super::item::{Item, PLACE_BYTES};
+use super::picks::Pick;
 use super::reader::{Cursor, Reader};
 use crate::delivery::Pattern;
 use crate::delivery::pace::Pace;
@@ -28,6 +29,8 @@ pub(super) struct Readers {
     behind: Behind,
     /// How many more stretches the readers may note ahead of their cursors. It may be overdrawn.
     spare_stretches: i64,
+    /// How many more picks they may hold.
+    spare_picks: usize,
     woken: Vec<ReaderId>,
 }
 
@@ -43,8 +46,9 @@ struct Behind {
 }
 
 impl Readers {
-    pub fn new(most_stretches: u64) -> Self {
-        Self { spare_stretches: most_stretches as i64, ..Self::default() }
+    pub fn new(most_stretches: u64, most_picks: u64) -> Self {
+        let (spare_stretches, spare_picks) = (most_stretches as i64, most_picks as usize);
+        Self { spare_stretches, spare_picks, ..Self::default() }
     }
 
     /// Adds a reader that has yet to look at the positions `ahead`.
@@ -52,6 +56,7 @@ impl Readers {
         let id = self.next_id;
         self.next_id += 1;
         reader.id = id;
+        reader.picks.give_up(ahead.end);
         self.resumed.extend(reader.filter.wants_history().then_some(id));
         reader.filter.patterns().for_each(|pattern| self.index.insert(id, pattern));
         self.spare_stretches -= i64::from(!ahead.is_empty() && reader.note_ahead(ahead, true));
@@ -66,6 +71,7 @@ impl Readers {
         self.resumed.remove(&id);
         self.behind.place(&mut reader, None);
         self.spare_stretches += reader.ahead.len() as i64;
+        self.spare_picks += reader.picks.len();
     }
 
     pub fn add_pattern(&mut self, id: ReaderId, pattern: Pattern) {
@@ -75,10 +81,13 @@ impl Readers {
         }
     }
 
-    pub fn remove_pattern(&mut self, id: ReaderId, pattern: &Pattern) {
+    /// The log ends at `next_position`.
+    pub fn remove_pattern(&mut self, id: ReaderId, pattern: &Pattern, next_position: u64) {
         if let Some(reader) = self.readers.get_mut(&id) {
             self.index.remove(id, pattern);
             reader.filter.remove(pattern);
+            self.spare_picks += reader.picks.len();
+            reader.picks.give_up(next_position);
         }
     }
 
@@ -164,10 +173,24 @@ impl Readers {
             Item::Gap(gap) => {
                 self.readers.values_mut().filter(|it| it.filter.wants_gap(gap)).for_each(tell);
             }
-            Item::Batch(batch, _) => self.index.visit_readers(batch, position, |id| {
-                self.readers.get_mut(&id).into_iter().for_each(&mut tell);
+            Item::Batch(batch, _) => self.index.visit_readers((batch, position), |id, pick| {
+                let Some(reader) = self.readers.get_mut(&id) else { return };
+                tell(reader);
+                let held = reader.picks.len();
+                match pick.filter(|_| self.spare_picks > 0) {
+                    Some(pick) => reader.picks.push(pick),
+                    None => reader.picks.give_up(position + item.positions()),
+                }
+                self.spare_picks = self.spare_picks + held - reader.picks.len();
             }),
         }
+    }
+
+    /// Takes a reader's picks in the item at these positions, unless it must search that item.
+    pub fn take_picks(&mut self, id: ReaderId, item: Range<u64>) -> Option<Vec<Pick>> {
+        let picks = self.readers.get_mut(&id)?.picks.take(item)?;
+        self.spare_picks += picks.len();
+        Some(picks)
     }
 
     /// Takes a reader's next gap, and says whether it is the last.
@@ -179,9 +202,10 @@ impl Readers {
     /// Moves a reader's cursor to the next item that it wants.
     pub fn advance(&mut self, id: ReaderId, entries: &Entries) {
         let Some(reader) = self.readers.get_mut(&id) else { return };
-        let stretches = reader.ahead.len();
+        let (stretches, picks) = (reader.ahead.len(), reader.picks.len());
         let next = reader.find_next(entries);
         self.spare_stretches += (stretches - reader.ahead.len()) as i64;
+        self.spare_picks += picks - reader.picks.len();
         if next.is_none() {
             reader.pace = Pace::IDLE;
         }
@@ -265,8 +289,8 @@ impl Readers {
     }
 
     #[cfg(test)]
-    pub fn spare_stretches(&self) -> i64 {
-        self.spare_stretches
+    pub fn spare(&self) -> (i64, usize) {
+        (self.spare_stretches, self.spare_picks)
     }
 }
 

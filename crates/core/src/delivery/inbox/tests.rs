@@ -190,13 +190,44 @@ fn one_unread_message_does_not_keep_the_others_from_expiring() {
     assert!(matches!(inbox.read(reader), Some((Item::Batch(..), Some(1)))));
 }
 
+fn picked(inbox: &mut Inbox, reader: ReaderId) -> Option<Vec<u64>> {
+    let Some((Item::Batch(_, mut numbering), _)) = inbox.read(reader) else { panic!("no batch") };
+    numbering.take_picks().map(|picks| picks.iter().map(Pick::position).collect())
+}
+
+#[test]
+fn a_reader_is_told_where_its_few_messages_are_and_searches_for_many() {
+    let (mut inbox, mut draft) = (Inbox::new(1 << 20, Duration::MAX), Draft::default());
+    let [few, many] = ["a", "x"].map(|glob| open(&mut inbox, glob, 1));
+    inbox.add_pattern(few, Pattern::glob("[ab]"));
+    let mut topics = ["x"; 20];
+    (topics[3], topics[4], topics[17]) = ("a", "a", "b");
+    deliver(&mut inbox, &mut draft, &topics);
+    assert_eq!(picked(&mut inbox, few), Some(vec![4, 5, 18]));
+    assert_eq!(picked(&mut inbox, many), None);
+}
+
+#[test]
+fn a_reader_that_drops_a_pattern_searches_what_came_before() {
+    let (mut inbox, mut draft) = (Inbox::new(1 << 20, Duration::MAX), Draft::default());
+    let reader = open(&mut inbox, "a", 1);
+    inbox.add_pattern(reader, Pattern::exact("b"));
+    deliver(&mut inbox, &mut draft, &["a", "b"]);
+    deliver(&mut inbox, &mut draft, &["b"]);
+    inbox.remove_pattern(reader, &Pattern::exact("b"));
+    deliver(&mut inbox, &mut draft, &["b", "a"]);
+    assert_eq!(picked(&mut inbox, reader), None);
+    assert_eq!(picked(&mut inbox, reader), Some(vec![5]));
+    assert!(inbox.read(reader).is_none());
+}
+
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(32))]
 
-    /// The log is small and the readers are many, so that they run out of stretches.
+    /// The log is small and the readers are many, so that they run out of stretches and picks.
     #[test]
     fn each_message_is_read_in_order_or_reported_lost(
-        steps in vec((vec("[abc]", 0..4), 0..40usize, 0..30u64), 0..200)
+        steps in vec((vec("[abc]", 0..12), 0..40usize, 0..30u64), 0..200)
     ) {
         let (mut inbox, mut draft) = (Inbox::new(12_000, Duration::MAX), Draft::default());
         let globs = ["a", "b", "[bc]", "*"].repeat(20);
@@ -209,12 +240,18 @@ proptest! {
         let read = |inbox: &mut Inbox, at: usize, owed: &mut VecDeque<u64>| {
             match inbox.read(readers[at])? {
                 (Item::Gap(gap), _) => drop(owed.drain(..gap.missed.unwrap() as usize)),
-                (Item::Batch(batch, numbering), first) => {
+                (Item::Batch(batch, mut numbering), first) => {
+                    let mut wanted = Vec::new();
                     for ((topic, _), nth) in batch.messages().zip(0..) {
                         let position = first.unwrap() + numbering.place(nth);
                         if Pattern::glob(globs[at]).matches(topic) {
                             assert_eq!(owed.pop_front(), Some(position));
+                            wanted.push((position, topic));
                         }
+                    }
+                    if let Some(picks) = numbering.take_picks() {
+                        let topic = |pick: &Pick| &batch.block[pick.record().topic];
+                        assert!(picks.iter().map(|it| (it.position(), topic(it))).eq(wanted));
                     }
                 }
             }
@@ -232,7 +269,7 @@ proptest! {
             }
             read(&mut inbox, at, &mut owed[at]);
             inbox.note_progress(readers[at], 1 << 20, now);
-            prop_assert!(inbox.readers.spare_stretches() >= -(globs.len() as i64));
+            prop_assert!(inbox.readers.spare().0 >= -(globs.len() as i64));
             prop_assert_eq!(inbox.check(), Ok(()));
         }
         for (at, owed) in owed.iter_mut().enumerate() {
@@ -240,7 +277,7 @@ proptest! {
             prop_assert!(owed.is_empty());
         }
         _ = inbox.review(now + SETTLE_PERIOD);
-        prop_assert_eq!(inbox.readers.spare_stretches() as u64, 12_000 / BYTES_PER_STRETCH);
+        prop_assert_eq!(inbox.readers.spare(), Inbox::new(12_000, Duration::MAX).readers.spare());
         prop_assert_eq!((inbox.lag_bytes(), inbox.backlog()), (0, Backlog::NONE));
     }
 }

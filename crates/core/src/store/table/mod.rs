@@ -8,14 +8,13 @@ mod watches;
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
-pub use order::list;
 pub use watches::{Change, Interest, Kind, WatchId};
 
-use self::order::{ByKey, ByTime, Ordered};
+use self::order::{ByTime, KeyOrder, Values};
 use self::tree::{FANOUT, ROOT, Summary, Tree};
 use self::watches::Watches;
 use super::database::{Database, Section};
-use super::entry::{Content, Entry, Life};
+use super::entry::{Content, Entry, Life, hash_key};
 use super::unsaved::Unsaved;
 use crate::protocol::{Checked, require};
 
@@ -35,7 +34,7 @@ pub struct Table {
     section: Section,
     has_been_used: bool,
     trees: [Tree; 3],
-    values: BTreeSet<ByKey>,
+    order: KeyOrder,
     /// One queue for each kind of entry that ages, ordered by time. See [`place_of`].
     queues: [BTreeSet<ByTime>; 5],
     usage: Usage,
@@ -114,8 +113,8 @@ impl Table {
     }
 
     /// The values in the order of their keys, expired or not.
-    pub fn values(&self) -> &BTreeSet<ByKey> {
-        &self.values
+    pub fn values(&self) -> Values<'_> {
+        self.order.values(self.active())
     }
 
     /// The first entry of each queue. The queue of spent entries comes last.
@@ -141,7 +140,7 @@ impl Table {
 
     pub fn stats(&self) -> Stats {
         let [active, dormant, spent] = self.trees.each_ref().map(|it| it.summary().count as u64);
-        let (keys, expiring) = (self.values.len() as u64, self.queues[0].len() as u64);
+        let (keys, expiring) = (self.order.len() as u64, self.queues[0].len() as u64);
         let tombstones = active - keys + dormant + spent;
         Stats { keys, expiring, bytes: self.usage.values, tombstones, dormant }
     }
@@ -155,8 +154,8 @@ impl Table {
     }
 
     /// The watches, with the values that their snapshots read.
-    pub fn watches_and_values(&mut self) -> (&mut Watches, &BTreeSet<ByKey>) {
-        (&mut self.watches, &self.values)
+    pub fn watches_and_values(&mut self) -> (&mut Watches, Values<'_>) {
+        (&mut self.watches, self.order.values(&self.trees[ACTIVE]))
     }
 
     pub fn unsaved(&self) -> Option<&Unsaved> {
@@ -170,10 +169,13 @@ impl Table {
     /// Stores an entry in the place of any other with its key.
     pub fn put(&mut self, entry: Arc<Entry>) {
         let old = self.find(&entry.content).cloned();
-        if let Some(old) = &old {
-            self.unindex(old);
+        match &old {
+            Some(old) if old.is_value() && entry.is_value() => self.replace_value(old, &entry),
+            _ => {
+                old.iter().for_each(|old| self.unindex(old));
+                self.index(&entry);
+            }
         }
-        self.index(&entry);
         if let Some(unsaved) = &mut self.unsaved {
             let had_row = old.as_ref().is_some_and(|old| !old.is_spent());
             unsaved.note(entry.key(), Some(entry.clone()).filter(|it| !it.is_spent()), had_row);
@@ -203,54 +205,60 @@ impl Table {
 
     /// Adds an entry whose key is new, and tells neither the watches nor the disk.
     pub fn index(&mut self, entry: &Arc<Entry>) {
-        let (tree, queue) = place_of(entry);
         self.has_been_used = true;
-        self.trees[tree].insert(entry.clone());
-        if let Some(queue) = queue {
-            self.queues[queue].insert(Ordered(entry.clone()));
-        }
+        self.trees[place_of(entry).0].insert(entry.clone());
         if entry.is_value() {
-            self.values.insert(Ordered(entry.clone()));
-            self.count(entry, 1);
+            self.order.insert(entry);
         }
-        *self.usage.of(entry) += entry.cost();
+        self.account(entry, 1);
     }
 
     fn unindex(&mut self, entry: &Arc<Entry>) {
-        let (tree, queue) = place_of(entry);
-        self.trees[tree].remove(entry);
-        if let Some(queue) = queue {
-            self.queues[queue].remove(&Ordered(entry.clone()));
-        }
+        self.trees[place_of(entry).0].remove(entry);
         if entry.is_value() {
-            self.values.remove(entry.key());
-            self.count(entry, -1);
+            self.order.remove(entry.key());
         }
-        *self.usage.of(entry) -= entry.cost();
+        self.account(entry, -1);
     }
 
-    fn count(&mut self, value: &Entry, change: i64) {
-        let Some(database) = self.section.database_of(value.key()) else { return };
+    /// The commonest write, and the quickest: the key stays where it is in both indexes.
+    fn replace_value(&mut self, old: &Arc<Entry>, new: &Arc<Entry>) {
+        self.trees[ACTIVE].replace(old, new.clone());
+        self.order.renew(new);
+        self.account(old, -1);
+        self.account(new, 1);
+    }
+
+    /// Adds an entry to its queue and to the counts, or with a `change` of -1 takes it out.
+    fn account(&mut self, entry: &Arc<Entry>, change: i64) {
+        if let Some(queue) = place_of(entry).1 {
+            let (queue, entry) = (&mut self.queues[queue], ByTime(entry.clone()));
+            _ = if change > 0 { queue.insert(entry) } else { queue.remove(&entry) };
+        }
+        let bytes = self.usage.of(entry);
+        *bytes = bytes.saturating_add_signed(change * entry.cost() as i64);
+        let database = self.section.database_of(entry.key()).filter(|_| entry.is_value());
+        let Some(database) = database else { return };
         let Keys { count, expiring } = &mut self.keys[usize::from(database.number())];
         *count = count.saturating_add_signed(change);
-        if value.life != Life::Lasting {
+        if entry.life != Life::Lasting {
             *expiring = expiring.saturating_add_signed(change);
         }
     }
 
     pub fn check(&self) -> Checked {
         self.trees.iter().try_for_each(Tree::check)?;
-        // Each entry's address is XORed in once for each index that should list it, and once for
-        // each that does. So all cancel out, and no index has to be searched.
+        // Each entry's address, or hash, is XORed in once for each index that should list it, and
+        // once for each that does. So all cancel out, and no index has to be searched.
         let address = |entry: &Arc<Entry>| Arc::as_ptr(entry).addr();
-        let mut values = self.values.iter().fold(0, |sum, it| sum ^ address(&it.0));
+        let mut values = self.order.iter().fold(0, |sum, key| sum ^ hash_key(key));
         let mut queues =
             self.queues.each_ref().map(|it| it.iter().fold(0, |sum, it| sum ^ address(&it.0)));
         let mut usage = Usage::default();
         for entry in self.trees.iter().flat_map(|tree| tree.range(0, u64::MAX)) {
             let is_found = self.find(&entry.content).map(address) == Some(address(entry));
             require(is_found, "a key of the store has two entries, or one that is out of place")?;
-            values ^= if entry.is_value() { address(entry) } else { 0 };
+            values ^= if entry.is_value() { entry.hash() } else { 0 };
             place_of(entry).1.inspect(|&queue| queues[queue] ^= address(entry));
             *usage.of(entry) += entry.cost();
         }

@@ -3,6 +3,7 @@
 //! It is a trie on hexadecimal digits, which grows and shrinks with its contents. A checksum is
 //! the exclusive or of the entries below, so nodes agree on it whatever shape their trees have.
 
+use std::hint::black_box;
 use std::sync::Arc;
 
 use crate::protocol::{Checked, require};
@@ -17,6 +18,7 @@ pub const ROOT: Branch = Branch { first: 0, depth: 0 };
 
 const SPLIT_ABOVE: usize = 64;
 const JOIN_BELOW: usize = 24;
+const CACHE_LINE_BYTES: usize = 64;
 
 /// Invariant: the summary of each subtree is that of the entries below it.
 #[derive(Default)]
@@ -46,7 +48,27 @@ impl Tree {
     }
 
     pub fn find(&self, hash: u64, key: &[u8]) -> Option<&Arc<Entry>> {
-        self.range(hash, hash).find(|entry| entry.key() == key)
+        let slots = self.leaf_from(hash).0.iter().take_while(|slot| slot.0 == hash);
+        slots.map(|(_, entry)| entry).find(|entry| entry.key() == key)
+    }
+
+    /// Brings what [`find`](Self::find) needs for these hashes into the processor's cache.
+    ///
+    /// One search waits for memory three times: for its leaf, its entry and its key. This takes all
+    /// searches a step at a time, so that their waits overlap.
+    pub fn prefetch(&self, hashes: &[u64]) {
+        for &hash in hashes {
+            let slots = self.leaf(hash).0.iter().step_by(CACHE_LINE_BYTES / size_of::<Slot>());
+            slots.for_each(|slot| _ = black_box(slot.0));
+        }
+        let found = Vec::from_iter(hashes.iter().filter_map(|&it| self.leaf_from(it).0.first()));
+        for (_, entry) in &found {
+            black_box((Arc::strong_count(entry), entry.hash(), entry.stamp, entry.life));
+        }
+        for bytes in found.iter().map(|(_, entry)| entry.content.bytes()) {
+            black_box((Arc::strong_count(bytes), bytes.get(CACHE_LINE_BYTES / 2).copied()));
+            black_box(bytes.last().copied());
+        }
     }
 
     /// The entries with hashes from `first` to `last`, in that order.
@@ -83,6 +105,24 @@ impl Tree {
     /// Removes an entry that is in the tree.
     pub fn remove(&mut self, entry: &Arc<Entry>) {
         self.remove_at(0, entry);
+    }
+
+    /// Puts an entry in the place of one with the same key, which is in the tree.
+    pub fn replace(&mut self, old: &Arc<Entry>, new: Arc<Entry>) {
+        let (mut tree, mut depth, change) = (self, 0, old.checksum() ^ new.checksum());
+        loop {
+            tree.summary.checksum ^= change;
+            match &mut tree.node {
+                Node::Branch(children) => tree = &mut children[digit(new.hash(), depth)],
+                Node::Leaf(slots) => {
+                    if let Some((_, held)) = slots.iter_mut().find(|it| Arc::ptr_eq(&it.1, old)) {
+                        *held = new;
+                    }
+                    return;
+                }
+            }
+            depth += 1;
+        }
     }
 
     pub fn check(&self) -> Checked {
@@ -138,14 +178,18 @@ impl Tree {
 
     /// The rest of the leaf that `hash` falls in, and the last hash that the leaf covers.
     fn leaf_from(&self, hash: u64) -> (&[Slot], u64) {
+        let (slots, depth) = self.leaf(hash);
+        let rest = &slots[slots.partition_point(|slot| slot.0 < hash)..];
+        (rest, last_hash(Branch { first: hash, depth }))
+    }
+
+    /// The leaf that `hash` falls in, and its depth.
+    fn leaf(&self, hash: u64) -> (&[Slot], u32) {
         let (mut tree, mut depth) = (self, 0);
         loop {
             match &tree.node {
                 Node::Branch(children) => tree = &children[digit(hash, depth)],
-                Node::Leaf(slots) => {
-                    let rest = &slots[slots.partition_point(|slot| slot.0 < hash)..];
-                    return (rest, last_hash(Branch { first: hash, depth }));
-                }
+                Node::Leaf(slots) => return (slots, depth),
             }
             depth += 1;
         }

@@ -1,11 +1,11 @@
 //! Watches: a snapshot in pages, then every change, with no hole between.
 
 use std::cell::LazyCell;
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::mem::take;
 use std::sync::Arc;
 
-use super::order::{ByKey, list};
+use super::order::Values;
 use crate::protocol::{Checked, require};
 use crate::store::entry::Entry;
 
@@ -129,7 +129,7 @@ impl Watches {
         &mut self,
         id: &WatchId,
         out: &mut VecDeque<Change>,
-        values: Option<&BTreeSet<ByKey>>,
+        values: Option<Values>,
         will_wait: bool,
     ) {
         let group = self.by_prefix.get_mut(&id.prefix);
@@ -142,7 +142,7 @@ impl Watches {
             }
             (Phase::Snapshot(_), None) => {}
             (Phase::Snapshot(passed), Some(values)) => {
-                for entry in list(values, &id.prefix, passed.as_deref()) {
+                for entry in values.list(&id.prefix, passed.as_deref()) {
                     out.push_back(Change::Set(entry.clone()));
                     bytes += entry.cost();
                     if bytes >= PAGE_BYTES {

@@ -156,6 +156,20 @@ impl Store {
         Ok(self.entry(key).await?.map(|entry| entry.value))
     }
 
+    /// The values of several keys, in their order. For many keys, that is several times as quick as
+    /// [`get`](Self::get) of each. Writes go on meanwhile, so it is no snapshot.
+    pub async fn get_many(&self, keys: &[impl AsRef<[u8]>]) -> Result<Vec<Option<Bytes>>> {
+        let mut values = Vec::with_capacity(keys.len());
+        for keys in keys.chunks(SLICE) {
+            let keys = Vec::from_iter(keys.iter().map(|it| self.database.stored_key(it.as_ref())));
+            let read = |store: &replica::Store, now| {
+                Vec::from_iter(store.get_many(&keys, now).map(|entry| Some(entry?.to_value())))
+            };
+            values.append(&mut self.read(read).await?);
+        }
+        Ok(values)
+    }
+
     /// A key's value and expiry.
     pub async fn entry(&self, key: impl AsRef<[u8]>) -> Result<Option<Entry>> {
         let key = self.database.stored_key(key.as_ref());

@@ -39,6 +39,7 @@ pub(crate) async fn write_all(
                 Some(Ok(Some(synced)))
             } else {
                 done = state.with_store(section, |store, cx| {
+                    store.prefetch(writes.as_slice().iter().take(SLICE).flatten());
                     let slice = writes.by_ref().take(SLICE);
                     slice.map(|write| store.write(write?, cx).map_err(refusal)).collect()
                 });

@@ -3,13 +3,15 @@
 //! Every `PUBLISH` looks up its topic. In a tree of 100,000 rows that misses the cache a dozen
 //! times, and here two or three times.
 
-use super::key::Id;
+/// A hash that clients cannot steer. If they could, they could put all their keys in one bucket.
+type Id = u64;
 
 /// The buckets are split or merged to keep their mean size within this range.
 const LOAD: (usize, usize) = (1, 6);
 
 /// Invariant: there are `2^bits` buckets, each sorted, and an id's highest bits are its bucket's
 /// number. So the buckets' order is that of the ids.
+#[derive(Clone, Debug)]
 pub struct IdMap<V> {
     buckets: Vec<Vec<(Id, V)>>,
     bits: u32,
@@ -17,6 +19,10 @@ pub struct IdMap<V> {
 }
 
 impl<V> IdMap<V> {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
     #[inline]
     pub fn get(&self, id: Id) -> Option<&V> {
         let (bucket, place) = self.find(id);
@@ -51,6 +57,12 @@ impl<V> IdMap<V> {
         if self.bits > 0 && self.len < LOAD.0 << self.bits {
             self.resize(self.bits - 1);
         }
+    }
+
+    /// The values, in the order of their ids.
+    #[inline]
+    pub fn values(&self) -> impl Iterator<Item = &V> {
+        self.buckets.iter().flatten().map(|(_, value)| value)
     }
 
     /// The pairs from `first` on, in order.
