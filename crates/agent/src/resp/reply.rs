@@ -195,6 +195,8 @@ pub struct Encoder {
     tail: BytesMut,
     /// How much the last write took of `tail`. A new buffer starts with that much room.
     usual_bytes: usize,
+    /// The size of `tail`'s allocation, when it was last written from.
+    allocated_bytes: usize,
 }
 
 impl Encoder {
@@ -233,6 +235,13 @@ impl Encoder {
                 }
             }
             Reply::Sent => {}
+        }
+    }
+
+    /// Frees the spare room of a buffer that is mostly empty, since no lease counts that.
+    pub fn trim(&mut self) {
+        if self.allocated_bytes.max(self.tail.capacity()) > 4 * self.tail.len() {
+            (self.tail, self.usual_bytes, self.allocated_bytes) = (self.tail[..].into(), 0, 0);
         }
     }
 
@@ -318,6 +327,7 @@ impl Buf for Encoder {
             }
             self.pieces.pop_front();
         }
+        self.allocated_bytes = self.allocated_bytes.max(self.tail.capacity());
         self.tail.advance(bytes);
         if self.tail.is_empty() {
             // An idle connection keeps no buffer.

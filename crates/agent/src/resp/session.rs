@@ -58,17 +58,20 @@ impl<'a> Session<'a> {
         };
         // A subscriber's replies are not deferred, since its messages go out between them.
         let is_get = matches!(command.run, Run::Store(StoreCommand::Get));
-        if is_get && self.transaction.is_none() && out.subscriber().is_none() {
-            if !self.writes.is_empty() || !self.reads.has_room(&words[1]) {
-                self.commit(out).await;
-            }
-            if self.reads.has_room(&words[1]) {
-                return self.reads.defer(&words[1]);
-            }
-        } else if !self.reads.is_empty() {
+        let get_key = (is_get && out.subscriber().is_none()).then(|| &words[1]);
+        let joins_deferred = match get_key {
+            Some(key) => self.writes.is_empty() && self.reads.has_room(key),
+            None => self.reads.is_empty(),
+        };
+        if !joins_deferred {
             self.commit(out).await;
         }
-        if self.transaction.is_none() && self.defer(command, words) {
+        if out.is_closing() {
+            return;
+        }
+        if self.transaction.is_none()
+            && (get_key.is_some_and(|key| self.reads.defer(key)) || self.defer(command, words))
+        {
             return;
         }
         self.commit(out).await;
@@ -110,8 +113,8 @@ impl<'a> Session<'a> {
         }
         if !self.reads.is_empty() {
             let answered = std::mem::take(&mut self.reads).answer(self.agent, self.store(), out);
-            if Box::pin(answered).await.is_err() {
-                out.abandon();
+            if let Err(failure) = Box::pin(answered).await {
+                out.abandon(failure);
             }
         }
     }

@@ -15,7 +15,7 @@ use super::arguments::Arguments;
 use super::reply::{Encoder, Outcome, Protocol, Reply};
 use super::subscriber::{Places, Subscriber, confirm};
 use crate::shared::{
-    ALLOWANCE_BYTES, Agent, Client, Kind, Lease, Outflow, PATIENCE, Socket, Total, Totals,
+    ALLOWANCE_BYTES, Agent, Budget, Client, Kind, Lease, Outflow, PATIENCE, Socket, Total, Totals,
 };
 
 /// The bytes of messages that are usually encoded for one write. The rest stay in the node's log.
@@ -30,7 +30,8 @@ pub struct ReplyWriter {
     lease: Lease,
     totals: Arc<Totals>,
     is_closing: bool,
-    is_abandoned: bool,
+    /// Why some replies were lost, if they were.
+    failure: Option<io::Error>,
 }
 
 impl ReplyWriter {
@@ -44,7 +45,7 @@ impl ReplyWriter {
             lease,
             totals,
             is_closing: false,
-            is_abandoned: false,
+            failure: None,
         }
     }
 
@@ -122,8 +123,8 @@ impl ReplyWriter {
     }
 
     /// Ends the connection after a failure, in which some replies were lost. None may follow them.
-    pub fn abandon(&mut self) {
-        (self.is_closing, self.is_abandoned) = (true, true);
+    pub fn abandon(&mut self, failure: io::Error) {
+        (self.is_closing, self.failure) = (true, Some(failure));
     }
 
     pub fn is_closing(&self) -> bool {
@@ -213,13 +214,15 @@ impl ReplyWriter {
 
     /// Writes once. Ready if any bytes went out; pending if blocked, or with nothing to send.
     fn poll_send(&mut self, cx: &mut Context) -> Poll<io::Result<()>> {
-        if self.is_abandoned {
-            return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
+        if let Some(failure) = &self.failure {
+            return Poll::Ready(Err(io::Error::new(failure.kind(), failure.to_string())));
         }
         if let Some(subscriber) = &mut self.subscriber {
             subscriber.poll_bookmarks(cx, &mut self.outflow, self.encoder.remaining());
         }
-        self.deliver(Some(cx.waker()), self.lease.budget().stride(WRITE_BYTES));
+        // Only a client that has taken everything gets a larger write.
+        let size = if self.encoder.has_remaining() { Budget::step } else { Budget::stride };
+        self.deliver(Some(cx.waker()), size(self.lease.budget(), WRITE_BYTES));
         if !self.encoder.has_remaining() {
             ready!(Pin::new(&mut self.socket).poll_flush(cx))?;
             self.outflow.note_flushed();
@@ -231,7 +234,10 @@ impl ReplyWriter {
         let written = pin!(self.socket.write_buf(&mut self.encoder)).poll(cx)?;
         match (written, &mut self.subscriber) {
             (Poll::Ready(0), _) => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-            (Poll::Ready(bytes), Some(subscriber)) => subscriber.note_sent(bytes),
+            (Poll::Ready(bytes), Some(subscriber)) => {
+                subscriber.note_sent(bytes, self.encoder.remaining() >= WRITE_BYTES);
+            }
+            (Poll::Pending, _) => self.encoder.trim(),
             _ => {}
         }
         self.lease.set(self.encoder.remaining());

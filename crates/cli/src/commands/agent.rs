@@ -28,8 +28,8 @@ Examples:
   rumorwire agent --bind 0.0.0.0 --key-file cluster.key --join seed.internal
   rumorwire agent --config agent.toml --check";
 
-/// The worker threads by default. A single one serves subscribers more slowly than Redis does, and
-/// more than two mostly queue for the node's lock.
+/// The worker threads by default. A second serves many busy clients faster, and more than two
+/// mostly queue for the node's lock.
 const DEFAULT_THREADS: usize = 2;
 /// How long an exit waits for standard output to take the line of addresses.
 const PRINTING_TIME: Duration = Duration::from_millis(250);

@@ -90,3 +90,33 @@ fn one_client_cannot_take_more_than_its_share() {
     let refusal = replies.find(|reply| reply.starts_with('-')).unwrap();
     assert!(refusal.contains("subscriptions is too large"), "{refusal}");
 }
+
+#[test]
+fn a_pipeline_of_reads_and_writes_is_answered_in_order_with_one_thread_or_two() {
+    for threads in ["1", "2"] {
+        let [agent] = cluster(&["--threads", threads]);
+        let (mut redis, long) = (agent.redis(), "k".repeat(5000));
+        let mut steps = vec![("GET a".into(), "$-1"), ("SET a 1".into(), "+OK")];
+        steps.extend((0..200).map(|_| ("GET a".to_owned(), "1")));
+        steps.extend([(format!("SET {long} 2"), "+OK"), ("GET a".into(), "1")]);
+        steps.extend([(format!("GET {long}"), "2"), ("GET a".into(), "1")]);
+        let rest = [("SET a 3", "+OK"), ("GET a", "3"), ("SELECT 1", "+OK"), ("GET a", "$-1")];
+        steps.extend(rest.map(|(command, reply)| (command.to_owned(), reply)));
+        redis.send(steps.iter().map(|(command, _)| format!("{command}\r\n")).collect::<String>());
+        steps.iter().for_each(|(command, reply)| assert_eq!(redis.reply(), *reply, "{command}"));
+        let info = redis.call("INFO stats");
+        assert!(info.contains("keyspace_hits:204") && info.contains("keyspace_misses:2"), "{info}");
+    }
+}
+
+#[test]
+fn a_pipeline_of_large_reads_waits_for_its_client_within_the_buffers() {
+    let [agent] = cluster(&SMALL_BUFFERS);
+    let (mut redis, value) = (agent.redis(), "x".repeat(400_000));
+    assert_eq!(redis.call(&format!("SET big {value}")), "+OK");
+    redis.send("GET big\r\n".repeat(60) + "PING\r\n");
+    wait_until("replies wait", || agent.metric("client_buffer_bytes") > 400_000);
+    assert!(agent.metric("client_buffer_bytes") < 2 << 20);
+    assert!((0..60).all(|_| redis.reply() == value));
+    assert_eq!(redis.reply(), "+PONG");
+}

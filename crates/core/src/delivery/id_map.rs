@@ -3,7 +3,7 @@
 //! Every `PUBLISH` looks up its topic. In a tree of 100,000 rows that misses the cache a dozen
 //! times, and here two or three times.
 
-/// A hash that clients cannot steer. If they could, they could put all their keys in one bucket.
+/// A strong hash. With a weak one, clients could cheaply put all their keys in one bucket.
 type Id = u64;
 
 /// The buckets are split or merged to keep their mean size within this range.

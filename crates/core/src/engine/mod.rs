@@ -38,10 +38,8 @@ use self::notices::Notices;
 use self::resume::Resuming;
 use self::unrouted::Unrouted;
 use crate::broadcast::Broadcast;
-use crate::membership::{
-    FIRST_NODE_WAIT, Healing, Joining, Keepalive, Membership, SILENCE, Subview, Zoned,
-};
-use crate::protocol::{Checked, has_roster_of};
+use crate::membership::{FIRST_NODE_WAIT, Healing, Joining, Keepalive, Membership, Subview, Zoned};
+use crate::protocol::{Checked, SILENCE, has_roster_of};
 use crate::roster::Roster;
 use crate::store::{Store, Written};
 use crate::wire::roster::{Profile, Status};

@@ -6,6 +6,7 @@
 
 use std::time::Duration;
 
+use crate::protocol::SILENCE;
 use crate::wire::membership::Beat;
 use crate::wire::{Message, Partial};
 use crate::{Context, Event, PeerChange, PeerId, Protocol, Time, Timer};
@@ -15,11 +16,9 @@ const TICK: Duration = Duration::from_millis(500);
 /// The ticks between two beats on a link. The first release needs the fewest.
 const FEWEST_TICKS: u32 = 2;
 const MOST_TICKS: u32 = 5;
-/// How late a beat may be.
+/// A neighbour is hung up on if its beat is this late, and it has been silent for [`SILENCE`].
 const GRACE: Duration = Duration::from_secs(2);
-/// A neighbour is hung up on if its beat is too late, and it was not heard at all for this long.
-pub const SILENCE: Duration = Duration::from_secs(3);
-/// The same while frames crawl to this node. Behind a full queue, TCP takes seconds to replace one
+/// Replaces [`SILENCE`] while frames crawl to this node. Behind a full queue, TCP takes seconds to replace one
 /// lost packet, and holds back all that follow it.
 pub const CONGESTED_SILENCE: Duration = Duration::from_secs(10);
 

@@ -31,7 +31,9 @@ pub use invariant::{Checked, require};
 pub(crate) use members::has_roster_of;
 pub use members::{MAX_MEMBERS, Members};
 pub use pattern::Pattern;
-pub use settings::{LEAST_RETENTION_BYTES, LEAST_RETENTION_TIME, MESSAGE_CEILING_BYTES, Settings};
+pub use settings::{
+    LEAST_RETENTION_BYTES, LEAST_RETENTION_TIME, MESSAGE_CEILING_BYTES, SILENCE, Settings,
+};
 pub use time::{Time, micros};
 pub use timer::Wakeup;
 pub use view::{View, sample};

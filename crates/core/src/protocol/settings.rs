@@ -4,6 +4,9 @@ use std::time::Duration;
 
 use crate::Features;
 
+/// A link that carries nothing for this long has missed a keepalive.
+pub const SILENCE: Duration = Duration::from_secs(3);
+
 /// The largest payload that the protocol carries, whatever a node's own limit.
 pub const MESSAGE_CEILING_BYTES: usize = 64 << 20;
 /// The smallest retention. Below it, batches' overhead would leave flow control too little.

@@ -175,3 +175,22 @@ async fn settings_of_the_store_that_cannot_work_are_refused() {
     nodes[0].store().delete("key").await.unwrap();
     eventually("the certificate", || nodes[1].store().stats().certificates == 1).await;
 }
+
+#[tokio::test]
+async fn many_keys_are_read_at_once_and_listed_with_their_latest_values() {
+    let node = joined(Node::builder()).await;
+    let store = node.store().database(3).unwrap();
+    // Short keys and long ones are indexed differently.
+    let keys = Vec::from_iter((0..600).map(|nth| format!("{nth:03}{}", "k".repeat(nth % 100))));
+    for value in ["old", "new"] {
+        for key in keys.iter().step_by(2) {
+            store.set(key, value).await.unwrap();
+        }
+    }
+    let expected = (0..600).map(|nth| (nth % 2 == 0).then(|| Bytes::from("new")));
+    assert_eq!(store.get_many(&keys).await.unwrap(), Vec::from_iter(expected));
+    assert_eq!(node.store().get_many(&keys[..1]).await.unwrap(), [None]);
+    let listed = store.list("", None, 1000).await.unwrap();
+    assert!(listed.iter().map(|it| &it.key).eq(keys.iter().step_by(2)));
+    assert!(listed.iter().all(|it| it.value == "new"));
+}

@@ -1,6 +1,6 @@
 //! Who subscribes to what, and the sharded topics.
 
-use rumorwire::{Node, Pattern};
+use rumorwire::{Node, Pattern, Subscription};
 
 use crate::support::{cluster, eventually, joined, message};
 
@@ -61,4 +61,28 @@ async fn past_the_tables_limit_a_subscription_works_and_the_status_warns() {
     assert!(nodes[0].topics().stats().topics < 1000 && nodes[0].topics().shortfall().is_some());
     nodes[0].publish("999", "heard").await.unwrap();
     assert_eq!(message(&mut subscriptions[999]).await.payload(), &b"heard"[..]);
+}
+
+#[tokio::test]
+async fn a_subscriber_of_a_few_among_many_topics_can_drop_one_or_resume_within_a_batch() {
+    let node = joined(Node::builder()).await;
+    let wanted = ["room 3", "room 5", "room 8"];
+    let builder = || wanted.into_iter().fold(node.subscription(), |it, topic| it.pattern(topic));
+    let mut rooms = builder().resumable().start().await.unwrap();
+    for nth in 0..30 {
+        node.publish(format!("room {}", nth % 10), nth.to_string()).await.unwrap();
+    }
+    let payloads = async |events: &mut Subscription, count| {
+        let mut all = Vec::new();
+        for _ in 0..count {
+            all.push(String::from_utf8(message(events).await.payload().into()).unwrap());
+        }
+        all.join(" ")
+    };
+    assert_eq!(payloads(&mut rooms, 2).await, "3 5");
+    let mut resumed = builder().resume(rooms.cursor().unwrap()).start().await.unwrap();
+    rooms.remove(&"room 8".into());
+    assert_eq!(payloads(&mut rooms, 4).await, "13 15 23 25");
+    assert!(rooms.try_next().is_none());
+    assert_eq!(payloads(&mut resumed, 7).await, "8 13 15 18 23 25 28");
 }

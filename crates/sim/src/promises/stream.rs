@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use fixedbitset::FixedBitSet;
 use rumorwire_core::engine::catalogue::Promises;
-use rumorwire_core::membership::SILENCE;
+use rumorwire_core::protocol::SILENCE;
 use rumorwire_core::wire::Batch;
 use rumorwire_core::{PeerId, Time};
 

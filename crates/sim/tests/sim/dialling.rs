@@ -105,7 +105,7 @@ fn they_add_little_to_the_idle_traffic() {
     };
     let (none, a_sixth) = (idle_frames(100), idle_frames(6));
     println!("{none} frames with none, {a_sixth} with a sixth");
-    assert!(a_sixth < none * 5 / 4);
+    assert!(a_sixth < none + 100 * 240, "over one more frame a second for each node");
 }
 
 #[test]

@@ -2,10 +2,10 @@
 
 use std::any::Any;
 
+use rumorwire_core::Channel;
 use rumorwire_core::membership::hyparview::HyParView;
 use rumorwire_core::wire::membership::{ForwardJoin, Neighbor};
 use rumorwire_core::wire::{Frame, Message};
-use rumorwire_core::{Channel, Time};
 use rumorwire_sim::observe::Trace;
 use rumorwire_sim::{Cluster, NodeId, NodeSpec, Overlay, millis, node_of, secs};
 
@@ -27,11 +27,6 @@ fn hand(cluster: &mut Cluster, from: NodeId, to: NodeId, message: Message) {
     let from = cluster.process(from);
     let frame = Frame { channel: Channel::MEMBERSHIP.0, message: Some(message) };
     cluster.with(to, |engine, host| engine.on_frame(from, frame, host));
-}
-
-fn traced(cluster: &Cluster) -> impl Iterator<Item = (Time, NodeId, NodeId, &Message)> {
-    let frames = cluster.observer::<Trace>().frames.iter();
-    frames.filter_map(|(at, from, to, frame)| Some((*at, *from, *to, frame.message.as_ref()?)))
 }
 
 fn full_node(cluster: &Cluster) -> NodeId {
@@ -108,7 +103,12 @@ fn only_a_node_with_an_empty_view_asks_at_high_priority_and_it_is_taken_in() {
     let urgent = Message::Neighbor(Neighbor { high_priority: true });
     assert!(!traced(&cluster).any(|(.., message)| *message == urgent));
 
+    // It misses its neighbours one by one, and must not replace the first before the last is gone.
+    cluster.partition([node]);
     cluster.thaw(node);
+    cluster.run_for(secs(10));
+    assert_eq!(cluster.neighbors(node), []);
+    cluster.heal();
     let is_back = |it: &Cluster| it.neighbors(node).iter().any(|&peer| it.is_alive(peer));
     cluster.wait_for("a live neighbour", secs(15), is_back);
     assert!(traced(&cluster).any(|(_, from, _, message)| from == node && *message == urgent));

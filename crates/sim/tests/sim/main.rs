@@ -1,6 +1,7 @@
 //! The protocols under faults and load, and the simulator itself. Every failure names its seed.
 
 mod addresses;
+mod beats;
 mod check;
 mod confirmations;
 mod dialling;

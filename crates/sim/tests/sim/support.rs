@@ -1,8 +1,10 @@
 //! What the tests share.
 
-use rumorwire_core::Features;
 use rumorwire_core::engine::catalogue::{Choices, Stack};
 use rumorwire_core::protocol::handover::Leftovers;
+use rumorwire_core::wire::Message;
+use rumorwire_core::{Features, Time};
+use rumorwire_sim::observe::Trace;
 use rumorwire_sim::{Cluster, NodeId, NodeSpec, Overlay, default_stack, node_of, secs, stack};
 
 pub const KIB: u64 = 1 << 10;
@@ -90,4 +92,10 @@ pub fn assert_gaps_add_up(cluster: &Cluster, node: NodeId, count: u64) {
     let missed: Option<u64> = history.gaps().iter().map(|gap| gap.missed).sum();
     assert!(history.delivered < count, "seed {seed}: n{node} lost nothing");
     assert_eq!(missed, Some(count - history.delivered), "seed {seed}, n{node}");
+}
+
+/// The messages that a [`Trace`] has seen, with their times, senders and receivers.
+pub fn traced(cluster: &Cluster) -> impl Iterator<Item = (Time, NodeId, NodeId, &Message)> {
+    let frames = cluster.observer::<Trace>().frames.iter();
+    frames.filter_map(|(at, from, to, frame)| Some((*at, *from, *to, frame.message.as_ref()?)))
 }

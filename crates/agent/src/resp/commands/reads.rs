@@ -30,10 +30,14 @@ impl Reads {
         self.keys.len() < MOST_KEYS && self.bytes.len() + key.len() <= ALLOWANCE_BYTES
     }
 
-    /// Queues a key for which it [has room](Self::has_room).
-    pub fn defer(&mut self, key: &[u8]) {
-        self.keys.push(self.bytes.len()..self.bytes.len() + key.len());
-        self.bytes.extend_from_slice(key);
+    /// Queues a key and returns true, if there is room for it.
+    pub fn defer(&mut self, key: &[u8]) -> bool {
+        let has_room = self.has_room(key);
+        if has_room {
+            self.keys.push(self.bytes.len()..self.bytes.len() + key.len());
+            self.bytes.extend_from_slice(key);
+        }
+        has_room
     }
 
     /// Answers the queued `GET`s. Whenever the client has too many replies unread, this waits for

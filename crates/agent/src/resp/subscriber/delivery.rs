@@ -20,9 +20,10 @@ const MAX_EVENTS: usize = 4096;
 const GAP_PATIENCE: Duration = Duration::from_secs(1);
 
 impl Subscriber {
-    /// Tells the node that a client which is busy with one large message is not stuck.
-    pub fn note_sent(&mut self, bytes: usize) {
-        if self.feeds.iter().flatten().all(|feed| feed.draining_bytes == 0) {
+    /// Tells the node that a client which is busy with one large message is not stuck. Nor is one
+    /// that `has_plenty` encoded already, and so takes no further message yet.
+    pub fn note_sent(&mut self, bytes: usize, has_plenty: bool) {
+        if !has_plenty && self.feeds.iter().flatten().all(|feed| feed.draining_bytes == 0) {
             return;
         }
         // The message holds up the other feed too.

@@ -8,15 +8,14 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::log::Past;
-use crate::membership::SILENCE;
-use crate::protocol::{Checked, require};
+use crate::protocol::{Checked, SILENCE, require};
 use crate::wire::Message;
 use crate::wire::batch::Mark;
 use crate::wire::plumtree::Floor;
 use crate::{Context, PeerId, Time, mix};
 
 /// Two nodes may differ by this much on when a message was published. Its age leaves out its time
-/// on the wire, which is at most a link's timeout.
+/// on the wire, which is rarely longer than the silence that ends a link.
 pub(super) const AGE_MARGIN: Duration = SILENCE;
 const MAX_RETIRED: usize = 4096;
 /// A new neighbour is told of this many streams although they ended before it started. It may be

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 
+use crate::protocol::SILENCE;
 use crate::wire::Message;
 use crate::wire::roster::Hail;
 use crate::{Context, Event, Features, Members, PeerId, Time};
@@ -133,10 +134,10 @@ impl Hails {
     }
 
     /// Something came from a peer, which answers any question about it. Returns whether the peer
-    /// had been silent.
+    /// had been silent, for longer than beats leave an idle link.
     pub fn on_heard(&mut self, peer: PeerId, now: Time) -> bool {
         self.close(peer);
-        self.heard.insert(peer, now).is_none_or(|before| now - before >= FRESH)
+        self.heard.insert(peer, now).is_none_or(|before| now - before >= SILENCE)
     }
 
     /// The peers that were heard lately.
@@ -180,7 +181,7 @@ impl Hails {
 
     /// Forgets old hails and old answers.
     pub fn expire(&mut self, members: &Members, now: Time) {
-        self.heard.retain(|_, heard| now - *heard < FRESH);
+        self.heard.retain(|_, heard| now - *heard < SILENCE);
         self.seen.retain(|_, (came, _)| now - *came < HAIL_KEPT);
         self.answers
             .retain(|&id, (came, _)| now - *came < ANSWER_KEPT && members.get(id).is_some());

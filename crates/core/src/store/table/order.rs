@@ -10,7 +10,7 @@ use super::tree::Tree;
 use crate::store::entry::{Entry, hash_key};
 
 /// A longer key is not copied, as the copy would be much of its entry's memory.
-const COPIED_BYTES: usize = 128;
+const COPIED_BYTES: usize = 64;
 
 /// The keys that have a value, in order. A search of them is slow, so it holds copies of the keys
 /// and not their entries: a new value for a key then changes nothing here.

@@ -66,8 +66,9 @@ impl Tree {
             black_box((Arc::strong_count(entry), entry.hash(), entry.stamp, entry.life));
         }
         for bytes in found.iter().map(|(_, entry)| entry.content.bytes()) {
-            black_box((Arc::strong_count(bytes), bytes.get(CACHE_LINE_BYTES / 2).copied()));
-            black_box(bytes.last().copied());
+            // That is all of a small value. The processor fetches ahead in a large one by itself.
+            let second_line = bytes.get(CACHE_LINE_BYTES - 2 * size_of::<usize>());
+            black_box((Arc::strong_count(bytes), second_line.copied(), bytes.last().copied()));
         }
     }
 
