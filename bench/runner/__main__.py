@@ -57,9 +57,11 @@ def _options() -> argparse.Namespace:
     add("loads", nargs="*", metavar="LOAD", help="a load, or the first word of several: latency")
     add("--json", action="store_true", help="print JSON instead of tables")
     add("-c", "--contender", action="append", choices=sorted(contenders), help="repeatable")
-    add("-r", "--repeats", type=int, help="runs of each contender (3 or 5; 1 for the longest loads)")
-    add("-s", "--seconds", type=float, help="measured time of each run (2; idle 15; soak 120)")
-    add("--docs", action="store_true", help="write the figures and the plot into the manual")
+    add(
+        "-r", "--repeats", type=int, help="runs of each contender (3 or 5; 1 for the longest loads)"
+    )
+    add("-s", "--seconds", type=float, help="measured time of each run (2; idle 60; soak 120)")
+    add("--docs", action="store_true", help="write the figures and the plots into the manual")
     building = parser.add_mutually_exclusive_group().add_argument
     building("--build-only", action="store_true", help="build what the loads need, and stop")
     building("--no-build", action="store_true", help="run what was built before")

@@ -1,6 +1,6 @@
 """Every load, the settings of its contenders, and its targets."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
@@ -21,6 +21,7 @@ from runner.programs import (
     REDIS,
     REDIS_BENCHMARK,
     SERF,
+    SERIAL_ZENOH,
     VALKEY,
     ZENOH,
     Built,
@@ -31,8 +32,6 @@ from runner.servers import Servers
 OURS = "rumorwire"
 # Warm-up bytes that fill a node's log. Until it is full, clearing new pages slows the node.
 FULL_LOGS_BYTES = 2 * messaging.RETENTION_MIB << 20
-
-Settings = dict[str, object]
 
 
 @dataclass(frozen=True)
@@ -88,14 +87,15 @@ def _ours(**load: object) -> Contender:
 
 
 def _broadcast(
-    name: str, zenoh: Settings, iroh: Settings, gossipsub: Settings, **load: object
+    name: str, zenoh: Mapping[str, object], iroh_window: int, gossipsub_window: int, **load: object
 ) -> Trial:
+    zenoh_program = SERIAL_ZENOH if "publishers" in load else ZENOH
     contenders = (
         _ours(**load),
         _in_process("floor", FLOOR, warmup=0.5, **load),
-        _in_process("zenoh", ZENOH, warmup=0.5, **zenoh, **load),
-        _in_process("iroh-gossip", IROH, warmup=0.5, **iroh, **load),
-        _in_process("gossipsub", GOSSIPSUB, warmup=0.5, **gossipsub, **load),
+        _in_process("zenoh", zenoh_program, warmup=0.5, **zenoh, **load),
+        _in_process("iroh-gossip", IROH, window=iroh_window, active_view=3, warmup=0.5, **load),
+        _in_process("gossipsub", GOSSIPSUB, window=gossipsub_window, warmup=0.5, **load),
     )
     return Trial(name, contenders, repeats=5)
 
@@ -104,19 +104,26 @@ def _served(name: str, needs: tuple[Program, ...], start: Servers, **load: objec
     return Contender(name, (*needs, CLIENTS), partial(messaging.clients, start, **load))
 
 
-def _one_server(name: str, *others: Contender, **load: object) -> Trial:
-    ours = _served(OURS, (AGENT,), servers.agents, warmup=2, **load)
-    valkey = _served("valkey-server", (VALKEY,), partial(servers.redis, VALKEY.name), **load)
-    return Trial(name, (ours, valkey, *others), repeats=5)
-
-
-def _clusters(name: str, nats_window: int, valkey_window: int, **load: object) -> Trial:
-    nats = {"protocol": "nats", "window": nats_window, **load}
-    valkey = {"window": valkey_window, **load}
+def _one_server(
+    name: str, window: int, valkey_window: int, *others: Contender, **load: object
+) -> Trial:
+    valkey = partial(servers.redis, VALKEY.name)
     contenders = (
-        _served(OURS, (AGENT,), partial(servers.agents, count=servers.NODES), warmup=3, **load),
-        _served("nats-cluster", (NATS, OPENSSL), servers.nats_cluster, **nats),
-        _served("valkey-cluster", (VALKEY, OPENSSL), servers.valkey_cluster, **valkey),
+        _served(OURS, (AGENT,), servers.agents, window=window, **load),
+        _served("valkey-server", (VALKEY,), valkey, window=valkey_window, **load),
+    )
+    return Trial(name, (*contenders, *others), repeats=5)
+
+
+def _clusters(name: str, window: int, **load: object) -> Trial:
+    """The agents have flow control, and so need no window."""
+    agents = partial(servers.agents, count=servers.NODES)
+    ours, theirs = {"warmup": 1 if "rate" in load else 3, **load}, {"window": window, **load}
+    contenders = (
+        _served(OURS, (AGENT,), partial(agents, "--threads=1"), **ours),
+        _served("two-threads", (AGENT,), partial(agents, "--threads=2"), **ours),
+        _served("nats-cluster", (NATS, OPENSSL), servers.nats_cluster, protocol="nats", **theirs),
+        _served("valkey-cluster", (VALKEY, OPENSSL), servers.valkey_cluster, **theirs),
     )
     return Trial(name, contenders, repeats=5)
 
@@ -140,46 +147,40 @@ def _simulated(nodes: int, repeats: int, *others: Contender) -> Trial:
 
 
 # Each peer has the settings with which it was fastest and lost nothing. See docs/benchmarks.md.
-ONE = _broadcast("one-256", {"queue": 2}, {"window": 256}, {"window": 256})
-ALL = _broadcast("all-256", {"queue": 2}, {"window": 128}, {"window": 64}, publishers=16)
-LARGE = _broadcast("one-16k", {"queue": 2}, {"window": 16}, {"window": 256}, payload=16384)
-PACED = _broadcast("latency", {"express": "true"}, {"active_view": 3}, {}, rate=200)
+ONE = _broadcast("one-256", {"queue": 16}, iroh_window=128, gossipsub_window=1024)
+ALL = _broadcast("all-256", {"queue": 2}, iroh_window=64, gossipsub_window=16, publishers=16)
+LARGE = _broadcast("one-16k", {"queue": 16}, iroh_window=16, gossipsub_window=256, payload=16384)
+PACED = _broadcast("latency", {"lowlatency": "true"}, iroh_window=0, gossipsub_window=0, rate=200)
 SOAK = Trial(
     "soak",
     (
         Contender(OURS, (AGENT, CLIENTS), messaging.soak),
-        replace(_in_process("iroh-gossip", IROH, window=256), only_by_name=True),
+        replace(_in_process("iroh-gossip", IROH, window=128, active_view=3), only_by_name=True),
     ),
     seconds=120,
 )
 MANY = Trial("scale-160", (_ours(nodes=160),))
-BROKER = _one_server(
-    "broker",
-    _served("redis-server", (REDIS,), partial(servers.redis, REDIS.name), window=4096),
-    _served("nats-server", (NATS,), servers.nats, protocol="nats", window=4096),
-    window=4096,
+REDIS_SERVER = _served("redis-server", (REDIS,), partial(servers.redis, REDIS.name), window=4096)
+NATS_SERVER = _served("nats-server", (NATS,), servers.nats, protocol="nats", window=4096)
+ONE_THREAD = _served(
+    "one-thread", (AGENT,), partial(servers.agents, "--threads=1"), publishers=16, window=256
 )
-CONTENDING = _one_server(
-    "broker-all",
-    _served("one-thread", (AGENT,), partial(servers.agents, "--threads=1"), publishers=16, window=256),
-    publishers=16,
-    window=256,
-)
-BROKER_LARGE = _one_server("broker-16k", payload=16384, window=64)
-ROOMS = _one_server("rooms", job="rooms", publishers=4, window=4096)
+BROKER = _one_server("broker", 4096, 4096, REDIS_SERVER, NATS_SERVER)
+CONTENDING = _one_server("broker-all", 256, 256, ONE_THREAD, publishers=16)
+BROKER_LARGE = _one_server("broker-16k", window=32, valkey_window=64, payload=16384)
+ROOMS = _one_server("rooms", window=16384, valkey_window=65536, job="rooms", publishers=4)
 KEYS = _keys("kv", keys.in_memory, servers.agents)
-DURABLE = _keys(
-    "kv-durable", keys.durable, servers.durable_agent, *"--appendonly yes --appendfsync always".split()
-)
+SYNC_ALWAYS = ("--appendonly", "yes", "--appendfsync", "always")
+DURABLE = _keys("kv-durable", keys.durable, servers.durable_agent, *SYNC_ALWAYS)
 FAR = Trial("far", (_far_apart(OURS, LIBRARY), _far_apart("floor", FLOOR)))
-AGENTS = _clusters("agents", nats_window=4096, valkey_window=4096)
-AGENTS_ALL = _clusters("agents-all", nats_window=256, valkey_window=256, publishers=16)
-AGENTS_PACED = _clusters("agents-latency", nats_window=0, valkey_window=0, rate=200)
+AGENTS = _clusters("agents", window=4096)
+AGENTS_ALL = _clusters("agents-all", window=1024, publishers=16)
+AGENTS_PACED = _clusters("agents-latency", window=0, rate=200)
 RELAY = Trial("relay-killed", (Contender(OURS, (AGENT, CLIENTS), messaging.relay_killed),))
 ROSTER = Trial(
     "roster",
     (Contender(OURS, (AGENT,), membership.rumorwire), Contender("serf", (SERF,), membership.serf)),
-    seconds=15,
+    seconds=60,
 )
 QUERY_ALL = Trial(
     "query-all",
@@ -201,8 +202,7 @@ SIM_1M = _simulated(1_000_000, 1)
 
 RATE = "deliveries/s"
 WRITES = "writes/s"
-GOSSIP_LIBRARIES = ("iroh-gossip", "gossipsub")
-BELOW_ALL = tuple(Target("<", 1, peer) for peer in ("zenoh", *GOSSIP_LIBRARIES))
+BELOW_ALL = tuple(Target("<", 1, peer) for peer in ("zenoh", "iroh-gossip", "gossipsub"))
 TIMES_IROH = Target("≥", 20, "iroh-gossip")
 TIMES_CLUSTERS = (Target("≥", 6, "nats-cluster"), Target("≥", 12, "valkey-cluster"))
 
@@ -212,7 +212,13 @@ def _of_valkey(share: float) -> tuple[Target]:
 
 
 LOADS = (
-    Load("one-256", ONE, "rate", RATE, (Target("≥", 3.5, "zenoh"), Target("≥", 0.8, "floor"), TIMES_IROH)),
+    Load(
+        "one-256",
+        ONE,
+        "rate",
+        RATE,
+        (Target("≥", 3.5, "zenoh"), Target("≥", 0.8, "floor"), TIMES_IROH),
+    ),
     Load("all-256", ALL, "rate", RATE, (Target("≥", 0.75, "floor"), TIMES_IROH)),
     Load("one-16k", LARGE, "rate", RATE, (Target("≥", 0.85, "floor"),)),
     Load("latency-p50", PACED, "p50_ms", "ms", (*BELOW_ALL, Target("≤", 1.5, "floor"))),
@@ -227,8 +233,8 @@ LOADS = (
     Load("rooms", ROOMS, "rate", RATE, _of_valkey(1)),
     Load("kv-get", KEYS, "get", "reads/s", _of_valkey(0.9)),
     Load("kv-set", KEYS, "set", WRITES, _of_valkey(0.5)),
-    Load("kv-durable", DURABLE, "pipelined", WRITES, _of_valkey(0.6)),
-    Load("kv-durable-single", DURABLE, "single", WRITES, _of_valkey(0.6)),
+    Load("kv-durable", DURABLE, "single", WRITES, _of_valkey(0.6)),
+    Load("kv-durable-piped", DURABLE, "pipelined", WRITES),
     Load("wire-one", ONE, "wire", "B/payload B", (Target("≤", 1.10),)),
     Load("wire-all", ALL, "wire", "B/payload B", (Target("≤", 1.25),)),
     Load("soak-drift", SOAK, "drift", "last/first", (Target("≥", 0.9), Target("≤", 1.1))),

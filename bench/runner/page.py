@@ -1,28 +1,60 @@
-"""Writes results into the manual: its tables, its plot, and the rows that both come from."""
+"""Writes results into the manual: its tables, its plots, and the rows that both come from."""
 
 import json
 import os
 import platform
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
 from runner import report
-from runner.loads import LOADS, OURS
+from runner.loads import LOADS
 from runner.programs import BENCH, ROOT
 from runner.report import Row
 
 RESULTS = BENCH / "results.json"
 PAGE = ROOT / "docs" / "benchmarks.md"
-PLOT = ROOT / "docs" / "benchmarks.svg"
 
-PANELS = {
-    "one-256": "256 B, one publisher",
-    "all-256": "256 B, all 16 publish",
-    "one-16k": "16 KiB, one publisher",
-}
-WIDTH, LABEL_WIDTH, BAR_WIDTH, LINE_HEIGHT = 720, 110, 490, 22
+# For each plot: its file, its heading, and the loads that it shows.
+PLOTS = (
+    (
+        "benchmarks.svg",
+        "Deliveries a second among 16 nodes (more is better)",
+        {
+            "one-256": "Libraries: 256 B, one publisher",
+            "all-256": "Libraries: 256 B, all 16 publish",
+            "one-16k": "Libraries: 16 KiB, one publisher",
+            "agents": "Servers: 256 B, one publisher",
+            "agents-all": "Servers: 256 B, all 16 publish",
+        },
+    ),
+    (
+        "benchmarks-latency.svg",
+        "Milliseconds from publishing to delivery among 16 nodes (less is better)",
+        {
+            "latency-p50": "Libraries: p50",
+            "latency-p99": "Libraries: p99",
+            "agents-latency-p50": "Servers: p50",
+            "agents-latency-p99": "Servers: p99",
+        },
+    ),
+    (
+        "benchmarks-server.svg",
+        "One server (more is better)",
+        {
+            "broker": "Deliveries a second: 256 B",
+            "broker-16k": "Deliveries a second: 16 KiB",
+            "rooms": "Deliveries a second: 100,000 channels",
+            "kv-get": "Reads a second",
+            "kv-set": "Writes a second",
+            "kv-durable": "Synced writes a second",
+        },
+    ),
+)
+WIDTH, LABEL_WIDTH, BAR_WIDTH, LINE_HEIGHT = 720, 120, 480, 22
+OUR_COLOUR, FLOOR_COLOUR, PEER_COLOUR = "#1f6feb", "#c4c9d0", "#d9822b"
+PEERS = {each.name for load in LOADS for each in load.trial.contenders if each.is_peer}
 
 
 def refresh(fresh: Sequence[Row]) -> None:
@@ -33,7 +65,8 @@ def refresh(fresh: Sequence[Row]) -> None:
         new, old = ([row for row in source if row.load == load.name] for source in (fresh, kept))
         rows += new or old
     RESULTS.write_text(as_json(rows))
-    PLOT.write_text("\n".join(_plot(rows)) + "\n")
+    for name, heading, titles in PLOTS:
+        PAGE.with_name(name).write_text("\n".join(_plot(heading, titles, rows)) + "\n")
     text = PAGE.read_text()
     parts = {
         "machine": _machine(),
@@ -57,16 +90,15 @@ def _machine() -> str:
     return f"Measured on {len(os.sched_getaffinity(0))} cores ({processor}), Linux {kernel}.\n"
 
 
-def _plot(rows: Sequence[Row]) -> Iterator[str]:
+def _plot(heading: str, titles: Mapping[str, str], rows: Sequence[Row]) -> Iterator[str]:
     """Bars of the medians with their spread, each load on a linear scale of its own."""
-    panels = {title: [row for row in rows if row.load == name] for name, title in PANELS.items()}
+    panels = {title: [row for row in rows if row.load == name] for name, title in titles.items()}
     height = LINE_HEIGHT * (2 + sum(2 + len(bars) for bars in panels.values()))
     yield (
         f'<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}" '
         f'viewBox="0 0 {WIDTH} {height}" font-family="sans-serif" font-size="13" fill="#222">'
     )
     yield f'<rect width="{WIDTH}" height="{height}" fill="#fff"/>'
-    heading = "Deliveries a second among 16 nodes (median, with least and most)"
     yield f'<text x="12" y="24" font-size="16">{heading}</text>'
     y = 24
     for title, bars in panels.items():
@@ -79,7 +111,8 @@ def _plot(rows: Sequence[Row]) -> Iterator[str]:
 
 
 def _bar(row: Row, y: int, scale: float) -> Iterator[str]:
-    colour = {OURS: "#1f6feb", "floor": "#c4c9d0"}.get(row.contender, "#d9822b")
+    others = FLOOR_COLOUR if row.contender == "floor" else PEER_COLOUR
+    colour = others if row.contender in PEERS else OUR_COLOUR
     least, most = (LABEL_WIDTH + value * scale for value in (row.min, row.max))
     yield f'<text x="{LABEL_WIDTH - 8}" y="{y}" text-anchor="end">{row.contender}</text>'
     size = f'width="{row.median * scale:.1f}" height="16"'

@@ -53,7 +53,9 @@ def valkey_cluster() -> Iterator[list[str]]:
         for at in range(NODES):
             own = ["--tls-port", str(TLS_PORT + at), "--cluster-port", str(CLUSTER_PORT + at)]
             own += ["--cluster-config-file", f"nodes-{at}.conf"]
-            addresses.append(_start(stack, [*_redis_command("valkey-server", at), *flags, *own], at))
+            addresses.append(
+                _start(stack, [*_redis_command("valkey-server", at), *flags, *own], at)
+            )
         clients = [stack.enter_context(Redis(_connect(CLIENT_PORT + at))) for at in range(NODES)]
         for at, client in enumerate(clients):
             for other in range(at):

@@ -1,7 +1,7 @@
 //! Zenoh's peers in a full mesh over TLS, with scouting off. Publishers block when a queue is full.
 //!
-//! `queue=N` is the batches that each link queues, `express=true` sends each message at once, and
-//! `lowlatency=true` picks the transport that has no queues.
+//! `queue=N` is the batches that each link queues, and `lowlatency=true` picks the transport that
+//! has no queues.
 
 use std::{net::TcpListener, time::Duration};
 
@@ -33,7 +33,7 @@ impl Publisher for Node {
 }
 
 async fn start(load: &Load, tallies: Vec<Tally>) -> Result<Vec<Node>> {
-    let (transport, express) = (transport(load)?, load.setting("express")?.unwrap_or(false));
+    let transport = transport(load)?;
     let (mut endpoints, mut nodes) = (Vec::new(), Vec::new());
     for tally in tallies {
         let endpoint = format!("tls/{}", TcpListener::bind("127.0.0.1:0")?.local_addr()?);
@@ -44,14 +44,14 @@ async fn start(load: &Load, tallies: Vec<Tally>) -> Result<Vec<Node>> {
             "scouting": { "multicast": { "enabled": false }, "gossip": { "enabled": false } },
             "transport": transport,
         });
-        nodes.push(open(config, express, tally).await.map_err(|error| anyhow!(error))?);
+        nodes.push(open(config, tally).await.map_err(|error| anyhow!(error))?);
         endpoints.push(endpoint);
     }
     tokio::time::sleep(SETTLING_TIME).await;
     Ok(nodes)
 }
 
-async fn open(config: Value, express: bool, mut tally: Tally) -> zenoh::Result<Node> {
+async fn open(config: Value, mut tally: Tally) -> zenoh::Result<Node> {
     let session = zenoh::open(Config::from_json5(&config.to_string())?).await?;
     // A callback runs on the thread that read the message, which saves a channel.
     session
@@ -61,7 +61,7 @@ async fn open(config: Value, express: bool, mut tally: Tally) -> zenoh::Result<N
         .background()
         .await?;
     let publisher = session.declare_publisher(TOPIC).congestion_control(CongestionControl::Block);
-    Ok(Node { publisher: publisher.express(express).await?, _session: session })
+    Ok(Node { publisher: publisher.await?, _session: session })
 }
 
 fn transport(load: &Load) -> Result<Value> {
