@@ -49,6 +49,7 @@ class Witness:
 
 def rumorwire(seconds: float) -> Figures:
     def changes(subscriber: Redis) -> Changes:
+        subscriber.connection.settimeout(None)
         with subscriber:
             while True:
                 member = json.loads(subscriber.message()[1])
