@@ -49,14 +49,15 @@ impl<V> IdMap<V> {
         &mut bucket[place].1
     }
 
-    pub fn remove(&mut self, id: Id) {
-        let (bucket, Ok(place)) = self.find(id) else { return };
-        self.buckets[bucket].remove(place);
+    pub fn remove(&mut self, id: Id) -> Option<V> {
+        let (bucket, place) = self.find(id);
+        let (_, value) = self.buckets[bucket].remove(place.ok()?);
         self.buckets[bucket].shrink_to_fit();
         self.len -= 1;
         if self.bits > 0 && self.len < LOAD.0 << self.bits {
             self.resize(self.bits - 1);
         }
+        Some(value)
     }
 
     /// The values, in the order of their ids.

@@ -5,9 +5,9 @@
 //! costs one look-up, and one more for each group.
 
 use std::collections::BTreeMap;
+use std::iter::once;
 
 use siphasher::sip::SipHasher13;
-use smallvec::SmallVec;
 
 use super::id_map::IdMap;
 use crate::delivery::Pattern;
@@ -27,7 +27,13 @@ pub struct PatternMap<V> {
 }
 
 /// The patterns whose text has one hash, such as a topic and the glob that matches only that.
-type Namesakes<V> = SmallVec<[(Pattern, V); 1]>;
+/// It is no `SmallVec`, which would cost the library's public map its covariance.
+#[derive(Clone, Debug)]
+struct Namesakes<V> {
+    first: (Pattern, V),
+    others: Vec<(Pattern, V)>,
+}
+
 /// See [`Pattern::literal_ends`].
 type Ends = (usize, usize);
 type Group<V> = BTreeMap<(u64, Pattern), V>;
@@ -40,8 +46,7 @@ impl<V> PatternMap<V> {
         }
         self.len += 1;
         let Some(ends) = pattern.literal_ends() else {
-            let topics = self.topics.get_or_insert_default();
-            topics.get_or_insert_with(id(pattern.text()), SmallVec::new).push((pattern, value));
+            self.insert_topic(pattern, value);
             return None;
         };
         let at = self.group_of(ends).unwrap_or_else(|at| {
@@ -65,7 +70,8 @@ impl<V> PatternMap<V> {
     pub fn get_mut(&mut self, pattern: &Pattern) -> Option<&mut V> {
         let Some(ends) = pattern.literal_ends() else {
             let namesakes = self.topics.as_mut()?.get_mut(id(pattern.text()))?;
-            return namesakes.iter_mut().find(|it| it.0 == *pattern).map(|(_, value)| value);
+            let mut all = once(&mut namesakes.first).chain(&mut namesakes.others);
+            return all.find(|it| it.0 == *pattern).map(|(_, value)| value);
         };
         let at = self.group_of(ends).ok()?;
         self.groups[at].1.get_mut(&key(pattern, ends))
@@ -88,7 +94,8 @@ impl<V> PatternMap<V> {
             1 => topics.values().next(),
             _ => topics.get(id(topic)),
         });
-        let exact = namesakes.into_iter().flatten().filter(move |it| it.0.text() == topic);
+        let namesakes = namesakes.into_iter().flat_map(Namesakes::iter);
+        let exact = namesakes.filter(move |it| it.0.text() == topic);
         let globs = self.groups.iter().flat_map(move |(ends, group)| {
             let hash = (group.len() > FEW).then(|| hash_ends(topic, *ends));
             let candidates = match hash {
@@ -104,7 +111,7 @@ impl<V> PatternMap<V> {
 
     /// Each pattern with its value.
     pub fn iter(&self) -> impl Iterator<Item = (&Pattern, &V)> {
-        let topics = self.topics.iter().flat_map(IdMap::values).flatten();
+        let topics = self.topics.iter().flat_map(IdMap::values).flat_map(Namesakes::iter);
         let globs = self.groups.iter().flat_map(|(_, group)| group);
         let globs = globs.map(|((_, pattern), value)| (pattern, value));
         topics.map(|(pattern, value)| (pattern, value)).chain(globs)
@@ -120,13 +127,25 @@ impl<V> PatternMap<V> {
         self.len == 0
     }
 
+    fn insert_topic(&mut self, pattern: Pattern, value: V) {
+        let (topics, id) = (self.topics.get_or_insert_default(), id(pattern.text()));
+        let (first, others) = ((pattern, value), Vec::new());
+        match topics.get_mut(id) {
+            Some(namesakes) => namesakes.others.push(first),
+            None => _ = topics.get_or_insert_with(id, || Namesakes { first, others }),
+        }
+    }
+
     fn remove_topic(&mut self, pattern: &Pattern) -> Option<V> {
         let (topics, id) = (self.topics.as_mut()?, id(pattern.text()));
-        let namesakes = topics.get_mut(id)?;
-        let (_, value) = namesakes.remove(namesakes.iter().position(|it| it.0 == *pattern)?);
-        if namesakes.is_empty() {
-            topics.remove(id);
-        }
+        let Namesakes { first, others } = topics.get_mut(id)?;
+        let (_, value) = if first.0 != *pattern {
+            others.swap_remove(others.iter().position(|it| it.0 == *pattern)?)
+        } else if let Some(other) = others.pop() {
+            std::mem::replace(first, other)
+        } else {
+            topics.remove(id)?.first
+        };
         Some(value)
     }
 
@@ -147,6 +166,16 @@ impl<V> PatternMap<V> {
 impl<V> Default for PatternMap<V> {
     fn default() -> Self {
         Self { topics: None, groups: Vec::new(), len: 0 }
+    }
+}
+
+// The library's public map is `Unpin` whatever its values are.
+impl<V> Unpin for PatternMap<V> {}
+
+impl<V> Namesakes<V> {
+    #[inline]
+    fn iter(&self) -> impl Iterator<Item = &(Pattern, V)> {
+        once(&self.first).chain(&self.others)
     }
 }
 
