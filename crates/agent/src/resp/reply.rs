@@ -17,7 +17,11 @@ pub const SHARED_BYTES: usize = 16 * 1024;
 /// client's patterns, and must not be copied for each.
 pub const LEAST_SHARED_BYTES: usize = 256;
 
-const MOST_USUAL_BYTES: usize = 320 * 1024;
+/// A buffer that outgrows this size gets [`LARGE_BYTES`] at once. Large buffers of many sizes would
+/// each keep pages of their own in the allocator, several MiB for each thread.
+const SMALL_BYTES: usize = 32 * 1024;
+/// Room for the largest write to a subscriber.
+const LARGE_BYTES: usize = 320 * 1024;
 
 /// The version of the protocol that a connection has chosen with `HELLO`.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -254,9 +258,9 @@ impl Encoder {
     pub fn push_message_header(&mut self, is_sharded: bool, channel: &[u8]) {
         self.push_header(3);
         if is_sharded {
-            self.tail.extend_from_slice(b"$8\r\nsmessage\r\n");
+            self.append(b"$8\r\nsmessage\r\n");
         } else {
-            self.tail.extend_from_slice(b"$7\r\nmessage\r\n");
+            self.append(b"$7\r\nmessage\r\n");
         }
         self.bulk(channel);
     }
@@ -264,7 +268,7 @@ impl Encoder {
     #[inline]
     pub fn bulk(&mut self, bytes: &[u8]) {
         self.number(b'$', bytes.len());
-        self.tail.reserve(bytes.len() + 2);
+        self.reserve(bytes.len() + 2);
         self.tail.extend_from_slice(bytes);
         self.tail.extend_from_slice(b"\r\n");
     }
@@ -293,12 +297,25 @@ impl Encoder {
 
     #[inline(always)]
     fn line(&mut self, mark: u8, text: &[u8]) {
-        if self.tail.capacity() == 0 {
-            self.tail.reserve(self.usual_bytes);
-        }
+        self.reserve(text.len() + 3);
         self.tail.extend_from_slice(&[mark]);
         self.tail.extend_from_slice(text);
         self.tail.extend_from_slice(b"\r\n");
+    }
+
+    #[inline(always)]
+    fn append(&mut self, bytes: &[u8]) {
+        self.reserve(bytes.len());
+        self.tail.extend_from_slice(bytes);
+    }
+
+    #[inline(always)]
+    fn reserve(&mut self, bytes: usize) {
+        if self.tail.capacity() - self.tail.len() < bytes {
+            let wanted = (self.tail.len() + bytes).max(self.usual_bytes);
+            let size = if wanted > SMALL_BYTES { wanted.max(LARGE_BYTES) } else { wanted };
+            self.tail.reserve(size - self.tail.len());
+        }
     }
 }
 
@@ -333,7 +350,7 @@ impl Buf for Encoder {
             // An idle connection keeps no buffer.
             *self = Self {
                 protocol: self.protocol,
-                usual_bytes: bytes.min(MOST_USUAL_BYTES),
+                usual_bytes: bytes.min(LARGE_BYTES),
                 ..Self::default()
             };
         }

@@ -18,8 +18,8 @@ const FEWEST_TICKS: u32 = 2;
 const MOST_TICKS: u32 = 5;
 /// A neighbour is hung up on if its beat is this late, and it has been silent for [`SILENCE`].
 const GRACE: Duration = Duration::from_secs(2);
-/// Replaces [`SILENCE`] while frames crawl to this node. Behind a full queue, TCP takes seconds to replace one
-/// lost packet, and holds back all that follow it.
+/// Replaces [`SILENCE`] while frames crawl to this node. Behind a full queue, TCP takes seconds to
+/// replace one lost packet, and holds back all that follow it.
 pub const CONGESTED_SILENCE: Duration = Duration::from_secs(10);
 
 /// Invariant: while keepalives are on, `links` lists exactly the neighbours.
