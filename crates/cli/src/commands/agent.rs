@@ -8,7 +8,6 @@ use anyhow::Result;
 use clap::ArgMatches;
 use rumorwire_agent::settings::{self, LogFormat, Secrets, Settings, Usage};
 use rumorwire_agent::{Process, Running};
-use tokio::runtime::Builder;
 use tokio::select;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::Level;
@@ -59,9 +58,7 @@ pub fn run(args: &Args, flags: &ArgMatches) -> Result<()> {
     }
     let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
     let threads = settings.threads.map_or(cores.min(DEFAULT_THREADS), usize::from);
-    // A scheduler that has no other thread to hand work to answers sooner.
-    let mut runtime =
-        if threads == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
     let runtime = memory::thrifty_runtime(runtime.worker_threads(threads).enable_all())?;
     let outcome = runtime.block_on(async {
         let (interrupt, mut hangups) = (process::interrupt()?, signal(SignalKind::hangup())?);
