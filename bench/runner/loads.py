@@ -115,15 +115,17 @@ def _one_server(
     return Trial(name, (*contenders, *others), repeats=5)
 
 
-def _clusters(name: str, window: int, **load: object) -> Trial:
+def _clusters(name: str, nats_window: int, valkey_window: int, **load: object) -> Trial:
     """The agents have flow control, and so need no window."""
     agents = partial(servers.agents, count=servers.NODES)
-    ours, theirs = {"warmup": 1 if "rate" in load else 3, **load}, {"window": window, **load}
+    ours = {"warmup": 1 if "rate" in load else 3, **load}
+    nats = {"window": nats_window, "protocol": "nats", **load}
+    valkey = {"window": valkey_window, **load}
     contenders = (
         _served(OURS, (AGENT,), partial(agents, "--threads=1"), **ours),
         _served("two-threads", (AGENT,), partial(agents, "--threads=2"), **ours),
-        _served("nats-cluster", (NATS, OPENSSL), servers.nats_cluster, protocol="nats", **theirs),
-        _served("valkey-cluster", (VALKEY, OPENSSL), servers.valkey_cluster, **theirs),
+        _served("nats-cluster", (NATS, OPENSSL), servers.nats_cluster, **nats),
+        _served("valkey-cluster", (VALKEY, OPENSSL), servers.valkey_cluster, **valkey),
     )
     return Trial(name, contenders, repeats=5)
 
@@ -173,9 +175,9 @@ KEYS = _keys("kv", keys.in_memory, servers.agents)
 SYNC_ALWAYS = ("--appendonly", "yes", "--appendfsync", "always")
 DURABLE = _keys("kv-durable", keys.durable, servers.durable_agent, *SYNC_ALWAYS)
 FAR = Trial("far", (_far_apart(OURS, LIBRARY), _far_apart("floor", FLOOR)))
-AGENTS = _clusters("agents", window=4096)
-AGENTS_ALL = _clusters("agents-all", window=1024, publishers=16)
-AGENTS_PACED = _clusters("agents-latency", window=0, rate=200)
+AGENTS = _clusters("agents", nats_window=4096, valkey_window=4096)
+AGENTS_ALL = _clusters("agents-all", nats_window=1024, valkey_window=256, publishers=16)
+AGENTS_PACED = _clusters("agents-latency", nats_window=0, valkey_window=0, rate=200)
 RELAY = Trial("relay-killed", (Contender(OURS, (AGENT, CLIENTS), messaging.relay_killed),))
 ROSTER = Trial(
     "roster",
